@@ -1,0 +1,1 @@
+"""The `zoo` command, one runner for each paper, and the benchmarks."""

@@ -1,0 +1,1 @@
+"""Array in, array out: the numerical cores of the detectors. Not public."""

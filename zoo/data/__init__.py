@@ -1,0 +1,1 @@
+"""Readers, preprocessing and batching: all that happens before a detector sees arrays."""

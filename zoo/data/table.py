@@ -1,0 +1,44 @@
+"""A table of signals on the host, as every reader delivers it."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float64, Int8
+
+UNLABELLED = -1
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SignalTable:
+    """Sensor readings in time order, or in input order where there is no time.
+
+    Attributes:
+      names: The signals, all different.
+      values: Readings in the file's own units. A missing one is NaN; none is infinite.
+      times: Never NaT. In UTC if the source gave offsets, else without a zone.
+      labels: Ground truth: 0 normal, 1 anomalous, -1 not given.
+      units: The unit of each signal that has one.
+      ignored: Each column that is no signal, with the reason.
+      source: What to call the data in messages.
+    """
+
+    names: tuple[str, ...]
+    values: Float64[np.ndarray, "rows signals"]
+    times: pd.DatetimeIndex | None = None
+    labels: Int8[np.ndarray, " rows"] | None = None
+    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    ignored: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    source: str = "the data"
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "SignalTable":
+        return dataclasses.replace(
+            self,
+            values=self.values[rows],
+            times=None if self.times is None else self.times[rows],
+            labels=None if self.labels is None else self.labels[rows],
+        )

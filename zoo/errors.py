@@ -1,0 +1,9 @@
+"""What the library raises and warns of when the user, not the code, must act."""
+
+
+class InputError(ValueError):
+    """A file, setting or model that cannot be used. One line names the cause and the remedy."""
+
+
+class InputWarning(UserWarning):
+    """The work went on, but something about the input limits what the result means."""

@@ -1,0 +1,1 @@
+"""Plant simulators, which write labelled data sets."""
