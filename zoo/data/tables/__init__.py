@@ -1,0 +1,23 @@
+"""Reads tables of signals.
+
+A container (`delimited`, `frames`) delivers a `RawTable`: named columns of cells, in batches.
+Everything after that is shared: `roles` says what each column is for, `parsing` turns cells into
+times, numbers and labels, and `reading` hands them out whole or in chunks.
+"""
+
+from zoo.data.tables.columns import Columns, read_columns
+from zoo.data.tables.describe import describe_table
+from zoo.data.tables.options import TableOptions
+from zoo.data.tables.reading import TableSource, open_table, read_table
+from zoo.data.tables.spool import TableChunks
+
+__all__ = [
+    "Columns",
+    "TableChunks",
+    "TableOptions",
+    "TableSource",
+    "describe_table",
+    "open_table",
+    "read_columns",
+    "read_table",
+]

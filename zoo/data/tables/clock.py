@@ -1,0 +1,179 @@
+"""Follows a table's time column from batch to batch: order of day and month, and time zone."""
+
+import dataclasses
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+from jaxtyping import Bool, Int64
+
+from zoo.data.tables.numbers import parse_numbers
+from zoo.data.tables.options import TableOptions
+from zoo.data.tables.raw import Batch, RawTable, quote, trimmed
+from zoo.data.tables.timestamps import (
+    INVALID,
+    ORDERS,
+    SECOND,
+    Moments,
+    moments_of_numbers,
+    parse_moments,
+)
+from zoo.errors import InputError
+
+_ORDERS_BY_DAYFIRST = {None: ORDERS, True: ("dmy",), False: ("mdy", "ymd")}
+_CLEARLY_MORE_REGULAR = 1.5
+
+
+class TimeSource(NamedTuple):
+    """Where the time stands: a column, perhaps another with the time of day, a numeric unit."""
+
+    column: int
+    clock_column: int | None = None
+    unit: str | None = None
+
+
+@dataclasses.dataclass
+class _Extent:
+    """How far the times reach in one reading of the dates, and their finest step."""
+
+    first: float = np.inf
+    last: float = -np.inf
+    step: float = np.inf
+
+    def include(self, times: Int64[np.ndarray, " rows"]) -> None:
+        ordered = np.sort(times).astype(float)
+        steps = np.diff(ordered)
+        self.first, self.last = min(self.first, ordered[0]), max(self.last, ordered[-1])
+        self.step = min(self.step, steps[steps > 0].min(initial=np.inf))
+
+    def steps_spanned(self) -> float:
+        """The wrong reading turns days into months, and so leaves most steps empty."""
+        return max(1.0, (self.last - self.first) / self.step)
+
+
+class Clock:
+    """Reads the times of one pass over a table, and gathers evidence on the order of dates."""
+
+    def __init__(
+        self, raw: RawTable, source: TimeSource, options: TableOptions, order: str | None = None
+    ) -> None:
+        self._raw, self._source, self._timezone = raw, source, options.timezone
+        orders = [order] if order else _ORDERS_BY_DAYFIRST[options.dayfirst]
+        self._extents = {order: _Extent() for order in orders}
+        self._doubt: tuple[str, str] | None = None
+        self._zoned: bool | None = None
+        self._recent: list[int] = []
+        self._direction = 0
+        self._zone_error: InputError | None = None
+        self._orders_used: set[str] = set()
+
+    def read(self, batch: Batch) -> pd.DatetimeIndex:
+        """The batch's times in the likeliest order so far."""
+        moments = self._moments(batch)
+        valid = {order: moments.by_order[order] != INVALID for order in self._extents}
+        if not any(rows.all() for rows in valid.values()):
+            place, cell = self._cell(batch, max(int(rows.argmin()) for rows in valid.values()))
+            raise InputError(
+                f"{place}: {cell} is not a time like the others; mend or remove the row, "
+                "or check --time_column and --dayfirst."
+            )
+        self._extents = {o: extent for o, extent in self._extents.items() if valid[o].all()}
+        readings = [moments.by_order[order] for order in self._extents]
+        if len(readings) > 1:
+            differs = np.any([reading != readings[0] for reading in readings[1:]], axis=0)
+            if differs.any() and self._doubt is None:
+                self._doubt = self._cell(batch, int(differs.argmax()))
+            for extent, reading in zip(self._extents.values(), readings, strict=True):
+                extent.include(reading)
+        order = self._ranking()[0]
+        if self._doubt:
+            self._orders_used.add(order)
+        return self._index(batch, moments.by_order[order], moments.zoned)
+
+    def correction(self) -> str | None:
+        """After the last batch: the order in which to read again, or None if all was right."""
+        best, *others = self._ranking()
+        if others and self._doubt:
+            place, cell = self._doubt
+            if not re.match(r"'\d\d-", cell) and best != "ymd":
+                others = [order for order in others if order != "ymd"]  # Only with dashes.
+            bar = self._extents[best].steps_spanned() * _CLEARLY_MORE_REGULAR
+            if any(self._extents[order].steps_spanned() < bar for order in others):
+                raise InputError(
+                    f"{place}: the date in {cell} may or may not begin with the day; "
+                    "say which with --dayfirst=true or --dayfirst=false."
+                )
+        if self._orders_used - {best}:
+            return best
+        if self._zone_error:
+            raise self._zone_error
+        return None
+
+    def _ranking(self) -> list[str]:
+        def irregularity(order: str) -> float:
+            handicap = _CLEARLY_MORE_REGULAR if order == "ymd" else 1
+            return self._extents[order].steps_spanned() * handicap
+
+        return sorted(self._extents, key=irregularity)
+
+    def _moments(self, batch: Batch) -> Moments:
+        column, clock_column, unit = self._source
+        cells = batch.columns[column]
+        if unit not in (None, "digits"):
+            return moments_of_numbers(parse_numbers(cells, batch.positions)[0], str(unit))
+        if clock_column is not None:
+            dates = pc.replace_substring_regex(trimmed(cells), r"[ T]0?0:00(:00(\.0+)?)?$", "")
+            cells = pc.binary_join_element_wise(dates, trimmed(batch.columns[clock_column]), " ")
+        elif unit == "digits":
+            cells = trimmed(cells)
+        return parse_moments(cells, list(self._extents))
+
+    def _cell(self, batch: Batch, row: int) -> tuple[str, str]:
+        columns = [column for column in self._source[:2] if column is not None]
+        text = " ".join(trimmed(batch.columns[c][row : row + 1])[0].as_py() for c in columns)
+        return self._raw.place(batch.positions[row], self._source.column), quote(text)
+
+    def _index(
+        self, batch: Batch, times: Int64[np.ndarray, " rows"], zoned: Bool[np.ndarray, " rows"]
+    ) -> pd.DatetimeIndex:
+        if self._zoned is None:
+            self._zoned = bool(zoned[0] or self._timezone)
+        if self._timezone:
+            times = self._to_utc(batch, times, zoned)
+        elif (zoned != self._zoned).any():
+            place, cell = self._cell(batch, int((zoned != self._zoned).argmax()))
+            raise InputError(
+                f"{place}: times with and without an offset are mixed at {cell}; "
+                "give the zone of those without with --timezone."
+            )
+        index = pd.DatetimeIndex(times.view("datetime64[ns]"))
+        return index.tz_localize("UTC") if self._zoned else index
+
+    def _to_utc(
+        self, batch: Batch, times: Int64[np.ndarray, " rows"], zoned: Bool[np.ndarray, " rows"]
+    ) -> Int64[np.ndarray, " rows"]:
+        local = pd.DatetimeIndex(times.view("datetime64[ns]"))
+        both = [
+            local.tz_localize(self._timezone, np.full(len(local), summer), "NaT").asi8
+            for summer in (True, False)
+        ]
+        self._direction = self._direction or int(np.sign(times[-1] - times[0]))
+        direction = self._direction or 1
+        first, second = np.where(zoned, times, np.sort(both, axis=0)[::direction])
+        if (first == INVALID).any() and self._zone_error is None:
+            place, cell = self._cell(batch, int((first == INVALID).argmax()))
+            self._zone_error = InputError(
+                f"{place}: clocks in {self._timezone} skipped {cell}; if the logger keeps no "
+                "summer time, give its offset, such as --timezone=+01:00."
+            )
+        # In the hour that comes twice, its second run begins where the clock steps back.
+        for row in np.flatnonzero(first != second):
+            before = [*self._recent, *map(int, first[max(0, row - 2) : row])][-2:]
+            advance = (first[row] - before[-1]) * direction if before else 1
+            is_hourly = len(before) == 2 and abs(before[1] - before[0]) >= 3600 * SECOND
+            if advance < 0 or (advance == 0 and is_hourly):
+                first[row] = second[row]
+        self._recent = [*self._recent, *map(int, first[-2:])][-2:]
+        return first

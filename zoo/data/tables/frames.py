@@ -1,0 +1,105 @@
+"""DataFrames, Series and arrays as tables."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from zoo.data.table import SignalTable
+from zoo.data.tables.options import DEFAULT_OPTIONS, TableOptions
+from zoo.data.tables.raw import Batch, RawTable, distinct_names
+from zoo.data.tables.roles import FEWEST_COUNTED_TYPED_ROWS
+from zoo.data.tables.vocabulary import is_counter_name, is_time_name, truth_name, unit_in_name
+from zoo.errors import InputError
+
+_SOURCE = "the data"
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A DataFrame with at least one row and column."""
+    frame = data.to_frame() if isinstance(data, pd.Series) else data
+    if not isinstance(frame, pd.DataFrame):
+        frame = _frame_of_array(data)
+    if 0 in frame.shape:
+        raise InputError(f"{_SOURCE} is empty; give at least one row and one numeric column.")
+    return frame
+
+
+def _frame_of_array(data: Any) -> pd.DataFrame:
+    try:
+        array = np.asanyarray(data)
+    except ValueError:
+        raise InputError(f"{_SOURCE} has rows of different lengths; pad them with NaN.") from None
+    if array.ndim not in (1, 2):
+        raise InputError(
+            f"a {type(data).__name__} of {array.ndim} dimensions is no table; "
+            "give a path, a DataFrame, or an array of rows by signals."
+        )
+    return pd.DataFrame(array)
+
+
+def read_clean_frame(frame: pd.DataFrame, options: TableOptions) -> SignalTable | None:
+    """The table if the frame is just signals in order, else None. Live rows come this way."""
+    times = frame.index if isinstance(frame.index, pd.DatetimeIndex) else None
+    if times is None and not _is_row_number(frame.index):
+        return None
+    if times is not None and (times.hasnans or not times.is_monotonic_increasing):
+        return None
+    plain = _plain_names(tuple(map(str, frame.columns.tolist())), options)
+    if plain is None:
+        return None
+    names, units, may_count_rows = plain
+    values = frame.to_numpy()
+    if values.dtype.kind not in "fiub":
+        return None
+    if may_count_rows and len(values) >= FEWEST_COUNTED_TYPED_ROWS:
+        return None
+    values = np.array(values, np.float64, order="C")
+    values[np.isinf(values)] = np.nan
+    if times is not None and times.tz is not None:
+        times = times.tz_convert("UTC")
+    return SignalTable(names, values, times, units=dict(units))
+
+
+@functools.lru_cache(maxsize=64)
+def _plain_names(
+    header: tuple[str, ...], options: TableOptions
+) -> tuple[tuple[str, ...], dict[str, str], bool] | None:
+    names = distinct_names(name.strip() for name in header)
+    if options not in (DEFAULT_OPTIONS, TableOptions(signals=names)):
+        return None
+    if any(truth_name(name) or is_time_name(name) for name in names):
+        return None
+    units = {name: unit for name in names if (unit := unit_in_name(name))}
+    return names, units, any(map(is_counter_name, names))
+
+
+def _is_row_number(index: pd.Index) -> bool:
+    return pd.api.types.is_numeric_dtype(index.dtype) and not is_time_name(str(index.name))
+
+
+def open_frame(frame: pd.DataFrame) -> RawTable:
+    """The frame's columns, after its index if that may hold the time."""
+    header = [str(name).strip() for name in frame.columns]
+    columns = [_as_arrow(column) for _, column in frame.items()]
+    for level in reversed(range(frame.index.nlevels)):
+        index = frame.index.get_level_values(level)
+        if not _is_row_number(index):
+            name = "index" if index.name is None else str(index.name)
+            header.insert(0, f"{name} (index)" if name in header else name)
+            columns.insert(0, _as_arrow(index))
+    batch = Batch(columns, np.arange(len(frame)))
+    return RawTable(_SOURCE, distinct_names(header), lambda: iter([batch]), position_word="row")
+
+
+def _as_arrow(column: pd.Series | pd.Index) -> pa.Array:
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = pd.PeriodIndex(column).to_timestamp()
+    if column.dtype.kind in "fiub":
+        return pa.array(column.to_numpy(np.float64, na_value=np.nan), from_pandas=True)
+    if pd.api.types.is_datetime64_any_dtype(column.dtype):
+        return pa.array(pd.DatetimeIndex(column))
+    cells = pa.array(column.astype("string"), pa.string(), from_pandas=True)
+    return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells

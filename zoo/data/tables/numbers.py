@@ -1,0 +1,172 @@
+"""Reads cells as numbers, and finds what a column's points and commas mean.
+
+Only a cell like 1,234 or 1.234 depends on the decimal mark. Any other has one reading, and that
+reading is evidence for the doubtful ones.
+"""
+
+import dataclasses
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Float64, Int64
+
+from zoo.data.tables.raw import RawTable, is_text, matches, quote, trimmed, try_cast
+from zoo.errors import InputError
+
+_SPACERS = "[ '\u2019\u00a0\u202f\u2009]"
+_MINUS = "[\u2212\u2013]"
+_DOUBTFUL = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+MISSING = r"|[+-]?nan|na|n/a|#n/a|null|none|-+"
+MOST_STATUS_WORDS = 8
+
+
+def _number_pattern(mark: str, grouper: str) -> str:
+    grouped = rf"[1-9]\d{{0,2}}(?:{grouper}\d\d)*(?:(?:{grouper}|{_SPACERS})\d{{3}})+"
+    return rf"[+-]?(?:(?:\d+|{grouped})(?:{mark}\d*)?|{mark}\d+)(?:e[+-]?\d+)?"
+
+
+_WITH_POINT = _number_pattern(r"\.", ",")
+_WITH_COMMA = _number_pattern(",", r"\.")
+_NUMBER = re.compile(f"{_MINUS}?(?:{_WITH_POINT}|{_WITH_COMMA})", re.IGNORECASE)
+_WORDS = {"true": 1.0, "false": 0.0, r"\+?inf(inity)?": np.inf, "-inf(inity)?": -np.inf}
+
+
+@dataclasses.dataclass(frozen=True)
+class Tally:
+    """What a column's cells were. The tallies of its batches add up.
+
+    Attributes:
+      numbers: How many cells are numbers.
+      texts: How many are neither numbers nor plainly missing.
+      words: A few of those texts.
+      marks: The decimal marks that some cell proves.
+      doubtful: How many cells depend on the decimal mark. A batch may omit those that
+        it read with a mark that it also proves.
+      example: The position and text of the first of them.
+    """
+
+    numbers: int = 0
+    texts: int = 0
+    words: tuple[str, ...] = ()
+    marks: frozenset[str] = frozenset()
+    doubtful: int = 0
+    example: tuple[int, str] | None = None
+
+    def __add__(self, later: "Tally") -> "Tally":
+        return Tally(
+            self.numbers + later.numbers,
+            self.texts + later.texts,
+            tuple(dict.fromkeys(self.words + later.words))[: MOST_STATUS_WORDS + 1],
+            self.marks | later.marks,
+            self.doubtful + later.doubtful,
+            self.example or later.example,
+        )
+
+
+def looks_like_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def parse_numbers(
+    cells: pa.Array, positions: Int64[np.ndarray, " rows"], decimal: str = "."
+) -> tuple[Float64[np.ndarray, " rows"], Tally]:
+    """Correctly rounded values, NaN where a cell is no number, and a tally of the cells."""
+    if pa.types.is_temporal(cells.type):
+        cells = trimmed(cells)
+    if not is_text(cells):
+        values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        return values, Tally(numbers=_count(values))
+    return _parse_plain(cells, decimal) or _parse_any(trimmed(cells), positions, decimal)
+
+
+def _parse_plain(
+    cells: pa.Array, decimal: str
+) -> tuple[Float64[np.ndarray, " rows"], Tally] | None:
+    """The fast path: bare numbers with no mark, or with one that the first cells prove."""
+    if _contains(cells[:256], ","):
+        if decimal != "," or _contains(cells, "."):
+            return None
+        mark, floats = ",", try_cast(pc.replace_substring(cells, ",", "."), pa.float64())
+    else:
+        mark, floats = ".", try_cast(cells, pa.float64())
+    if floats is None:
+        return None
+    values = floats.to_numpy(zero_copy_only=False)
+    for part in (cells[:256], cells):
+        marked = part.filter(pc.match_substring(part, mark))
+        if not matches(marked, _DOUBTFUL).all():
+            proof = Tally(numbers=_count(values), marks=frozenset(mark))
+            return (values, proof) if mark == decimal else None
+    return None if len(marked) else (values, Tally(numbers=_count(values)))
+
+
+def _parse_any(
+    cells: pa.Array, positions: Int64[np.ndarray, " rows"], decimal: str
+) -> tuple[Float64[np.ndarray, " rows"], Tally]:
+    # Each different cell is read once: status words and coarse readings repeat.
+    encoded = pc.fill_null(cells, "").dictionary_encode()
+    rows = encoded.indices.to_numpy()
+    distinct = pc.replace_substring_regex(encoded.dictionary, f"^{_MINUS}", "-")
+    as_point, as_comma = matches(distinct, _WITH_POINT), matches(distinct, _WITH_COMMA)
+    only = {".": as_point & ~as_comma, ",": as_comma & ~as_point}
+
+    values = np.full(len(distinct), np.nan)
+    for mark, grouper in ((".", ","), (",", ".")):
+        chosen = only[mark] | (as_point & as_comma & (mark == decimal))
+        bare = pc.replace_substring_regex(distinct.filter(chosen), f"[{grouper}]|{_SPACERS}", "")
+        values[chosen] = pc.replace_substring(bare, ",", ".").cast(pa.float64()).to_numpy()
+    others = np.flatnonzero(~(as_point | as_comma))
+    for word, value in _WORDS.items():
+        values[others[matches(distinct.take(others), word)]] = value
+
+    texts = np.isnan(values) & ~matches(distinct, MISSING)
+    doubtful = np.flatnonzero(matches(distinct, _DOUBTFUL)[rows])
+    return values[rows], Tally(
+        numbers=_count(values[rows]),
+        texts=int(texts[rows].sum()),
+        words=tuple(distinct.filter(texts)[: MOST_STATUS_WORDS + 1].to_pylist()),
+        marks=frozenset(mark for mark, proofs in only.items() if proofs.any()),
+        doubtful=len(doubtful),
+        example=(positions[doubtful[0]], cells[doubtful[0]].as_py()) if len(doubtful) else None,
+    )
+
+
+def _contains(cells: pa.Array, text: str) -> bool:
+    return bool(pc.any(pc.match_substring(cells, text)).as_py())
+
+
+def _count(values: Float64[np.ndarray, " rows"]) -> int:
+    return len(values) - int(np.isnan(values).sum())
+
+
+def likely_decimals(tallies: Mapping[int, Tally]) -> dict[int, str | None]:
+    """Each column's decimal mark as it proves, else as the other columns do, else None."""
+    in_table = frozenset().union(*(tally.marks for tally in tallies.values()))
+    proved = {column: tally.marks or in_table for column, tally in tallies.items()}
+    return {column: min(marks) if len(marks) == 1 else None for column, marks in proved.items()}
+
+
+def settle_decimals(raw: RawTable, tallies: Mapping[int, Tally]) -> dict[int, str]:
+    """Each column's decimal mark, given the tallies of whole columns."""
+    return {
+        column: mark or _customary_decimal(raw, column, tallies[column])
+        for column, mark in likely_decimals(tallies).items()
+    }
+
+
+def _customary_decimal(raw: RawTable, column: int, tally: Tally) -> str:
+    if tally.example is None:
+        return "."
+    position, cell = tally.example
+    mark = "," if "," in cell else "."
+    # Semicolons go with either mark. There, 987 beside 1.234 may well be counting thousands.
+    is_clear = tally.doubtful == tally.numbers if raw.delimiter == ";" else mark == "."
+    if is_clear and not tally.marks:
+        return mark
+    raise InputError(
+        f"{raw.place(position, column)}: {quote(cell)} may hold a decimal mark or a thousands "
+        "separator; give the decimal mark with --decimal=. or --decimal=,"
+    )
