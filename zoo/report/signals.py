@@ -1,0 +1,145 @@
+"""The report on a table of signals: verdict, episodes, plots."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zoo.data.table import SignalTable
+from zoo.report import formats, geometry
+from zoo.report.episodes import MAX_QUIET_ROWS
+from zoo.report.page import Section, render_section
+from zoo.report.rows import NO_CAUSE, to_rows
+from zoo.report.summary import MAX_PLOTS, Summary
+
+# Thinning makes a dozen copies of what it is given, so a wide chunk is taken in pieces.
+_CELLS_AT_ONCE = 2**18
+_DIRECTIONS = {1: "too high", -1: "too low", 0: ""}
+
+
+class SignalReport:
+    """Takes scored rows chunk by chunk, in fixed memory, and renders them as sections."""
+
+    def __init__(self) -> None:
+        self._summary: Summary | None = None
+
+    def add(self, data: SignalTable, scores: pd.DataFrame) -> None:
+        """Takes the next rows, and their scores with the columns of scores.csv."""
+        if len(data) != len(scores):
+            raise ValueError(f"Got {len(data)} rows of data but {len(scores)} rows of scores.")
+        if not len(data):
+            return
+        if self._summary is None:
+            self._summary = Summary(data)
+        if data.names != self._summary.names:
+            raise ValueError(f"The signals changed from {self._summary.names} to {data.names}.")
+        step = max(1, _CELLS_AT_ONCE // len(data.names))
+        for start in range(0, len(data), step):
+            piece = slice(start, start + step)
+            self._summary.add(to_rows(data[piece], scores.iloc[piece], self._summary.rows))
+
+    def sections(self, metrics: Mapping[str, Any] | None = None) -> list[Section]:
+        """Renders the rows so far; more may be added later. `metrics` is as metrics.json."""
+        summary = self._summary
+        if summary is None:
+            return [render_section("Verdict", "no_rows.html")]
+        plotted = _plotted_signals(summary)
+        sections = [_verdict(summary)]
+        if summary.episodes.count:
+            sections.append(_episodes(summary))
+        if metrics is not None:
+            sections.append(render_section("Against the labels", "metrics.html", metrics=metrics))
+        return [*sections, _plots(summary, plotted), _signal_table(summary)]
+
+
+def _plotted_signals(summary: Summary) -> list[int]:
+    """Prefers the causes of listed episodes, then the signals most blamed and most flagged."""
+    listed = np.isin(np.arange(len(summary.names)), summary.episodes.listed()["cause"])
+    ranking = np.lexsort((-summary.flagged_rows, -summary.blamed_rows, ~listed))
+    return sorted(ranking[:MAX_PLOTS].tolist())
+
+
+def _describe(episode: np.void, summary: Summary) -> dict[str, Any]:
+    start, end, cause = float(episode["start"]), float(episode["end"]), int(episode["cause"])
+    rows = int(episode["last_row"] - episode["first_row"]) + 1
+    timed = summary.axis.timed and end > start
+    return {
+        "start": start,
+        "end": end,
+        "place": summary.axis.place(start),
+        "length": formats.duration(end - start) if timed else formats.counted(rows, "row"),
+        "alarms": int(episode["alarms"]),
+        "cause": cause,
+        "signal": "" if cause == NO_CAUSE else summary.names[cause],
+        "direction": _DIRECTIONS[int(episode["side"])],
+        "peak": float(episode["peak"]),
+    }
+
+
+def _verdict(summary: Summary) -> Section:
+    episodes = [_describe(episode, summary) for episode in summary.episodes.listed()]
+    time = geometry.timeline(summary)
+    outages = time.outages.end - time.outages.start
+    last_alarm = np.fmax.reduce(summary.event("anomalous").highest.value)
+    return render_section(
+        "Verdict",
+        "verdict.html",
+        summary=summary,
+        judged=summary.rows - summary.event_rows["learning"],
+        longest=max(episodes, key=lambda episode: episode["alarms"], default=None),
+        highest=max(episodes, key=lambda episode: episode["peak"], default=None),
+        ongoing=last_alarm == summary.rows,
+        first=summary.axis.place(time.first[0]),
+        last=summary.axis.place(time.last[-1]),
+        longest_outage=summary.axis.length(outages.max()) if len(outages) else "",
+        outage_start=summary.axis.place(time.outages.start[outages.argmax()])
+        if len(outages)
+        else "",
+    )
+
+
+def _episodes(summary: Summary) -> Section:
+    first, last = summary.edges()
+    return render_section(
+        "Alarm episodes",
+        "episodes.html",
+        episodes=[_describe(episode, summary) for episode in summary.episodes.listed()],
+        count=summary.episodes.count,
+        axis=summary.axis,
+        max_quiet_rows=MAX_QUIET_ROWS,
+        # Zooming closer than some buckets would show an episode without its surroundings.
+        margin=20 * float(np.median(np.diff(np.r_[first, last[-1]]))),
+    )
+
+
+def _plots(summary: Summary, plotted: list[int]) -> Section:
+    from zoo.report import plots  # Imports Bokeh, which adding rows need not wait for.
+
+    plotter, traces = plots.Plotter(summary), summary.signals()
+    events, score = plotter.events(), plotter.score(summary.score())
+    panels = {signal: plotter.signal(traces[signal]) for signal in plotted}
+    return render_section(
+        "Score and signals",
+        "plots.html",
+        figures=[events, score.figure, *(panel.figure for panel in panels.values())],
+        summary=summary,
+        events=events,
+        score=score,
+        panels=panels,
+        marks=plotter.marks,
+        has_limits=any(trace.has_limits for trace in traces),
+        x_range=plotter.x_range,
+        colours={"value": plots.INK, "band": plots.BAND, "alarm": plots.ALARM},
+    )
+
+
+def _signal_table(summary: Summary) -> Section:
+    ranges = [
+        (np.fmin.reduce(trace.values.lowest.value), np.fmax.reduce(trace.values.highest.value))
+        for trace in summary.signals()
+    ]
+    order = np.argsort(-summary.blamed_rows, kind="stable").tolist()
+    return render_section(
+        "All signals", "signals.html", summary=summary, ranges=ranges, order=order
+    )
