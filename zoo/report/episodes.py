@@ -48,9 +48,9 @@ class EpisodeLog:
         self._closed = contenders[np.sort(_leaders(contenders))]
 
     def listed(self) -> Episodes:
-        """The most important episodes, in time order."""
+        """The most important episodes, the most important first."""
         contenders = np.concatenate([self._closed, self._open])
-        return contenders[np.sort(_leaders(contenders)[:MAX_LISTED])]
+        return contenders[_leaders(contenders)[:MAX_LISTED]]
 
 
 def _single_alarms(rows: Rows) -> Episodes:
@@ -82,6 +82,7 @@ def _join(parts: Episodes) -> Episodes:
 
 
 def _leaders(episodes: Episodes) -> Int[np.ndarray, " leaders"]:
-    """The highest and the longest in turn: a small fault that lasts matters as a spike does."""
-    rankings = [np.argsort(-episodes[key], kind="stable") for key in ("peak", "alarms")]
-    return pd.unique(np.column_stack(rankings)[:MAX_LISTED].ravel())
+    """The longest and the highest in turn: a small fault that lasts matters as a spike does."""
+    by_alarms, by_peak = -episodes["alarms"], -episodes["peak"]
+    longest, highest = np.lexsort((by_peak, by_alarms)), np.lexsort((by_alarms, by_peak))
+    return pd.unique(np.column_stack([longest, highest])[:MAX_LISTED].ravel())

@@ -44,7 +44,8 @@ def duration(milliseconds: float) -> str:
         return f"{milliseconds:.3g} ms"
     if milliseconds < 60_000:
         return f"{milliseconds / 1000:.3g} s"
-    rest, parts = round(milliseconds), []
+    rest = round(milliseconds)
+    parts: list[tuple[int, str]] = []
     for unit, size in _MILLISECONDS.items():
         count, rest = divmod(rest, size)
         if count or parts:

@@ -11,7 +11,7 @@ Vector = Float64[np.ndarray, " points"]
 
 _OUTAGE_BUCKETS = 5
 # In units of the usual spread: values further out than this would flatten all the others.
-_OFF_SCALE_SPREADS = 30
+_OFF_SCALE_SPREADS = 100
 
 
 class Spans(NamedTuple):

@@ -4,13 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from bokeh import models
+from bokeh.models.glyph import Glyph
+from bokeh.models.renderers.glyph_renderer import GlyphRenderer
 
 from zoo.report import geometry
 from zoo.report.summary import Summary, Trace
 
 INK, BAND, ALARM, MUTED, RULE = "#1f3a5f", "#cfe3f5", "#d1352b", "#5d6b7a", "#e6eaef"
 _LOG_SCORE_ABOVE = 50
-_LOG_SCORE_RANGE = (0.3, 1e6)
+_LOG_SCORE_RANGE = (0.3, 1e4)
 
 
 class Mark(NamedTuple):
@@ -48,7 +50,7 @@ class Plotter:
         start, end = self._time.first.min(), self._time.last.max()
         margin = 0.01 * (end - start) or (1000 if self._timed else 1)
         bounds = (start - margin, end + margin)
-        self.x_range = models.Range1d(*bounds, bounds=bounds, min_interval=min(margin, 1))
+        self.x_range = models.Range1d(start=bounds[0], end=bounds[1], bounds=bounds, min_interval=1)
         spans = {
             name: self._time.outages
             if name == "outage"
@@ -67,13 +69,15 @@ class Plotter:
         plot = self._plot((lanes - 0.5, -0.5), height=36 + 20 * lanes)
         for lane, (mark, source) in enumerate(self._sources.items()):
             # The outline keeps a single row visible among millions.
-            style = {"fill_color": mark.colour, "line_color": mark.colour, "line_width": 1.5}
-            plot.add_glyph(source, models.HBar(y=lane, height=0.55, left="x0", right="x1", **style))
-        names = {lane: mark.lane for lane, mark in enumerate(self.marks)}
-        ticker = models.FixedTicker(ticks=list(names))
-        plot.add_layout(
-            models.LinearAxis(ticker=ticker, major_label_overrides=names, **_AXIS), "left"
+            bar = models.HBar(y=lane, height=0.55, left="x0", right="x1", line_width=1.5)
+            bar.fill_color = bar.line_color = mark.colour
+            plot.add_glyph(source, bar)
+        axis = models.LinearAxis(**_AXIS)
+        axis.update(
+            ticker=list(range(lanes)),
+            major_label_overrides={lane: mark.lane for lane, mark in enumerate(self.marks)},
         )
+        plot.add_layout(axis, "left")
         return plot
 
     def score(self, trace: Trace) -> Panel:
@@ -89,13 +93,14 @@ class Plotter:
     def _series(self, trace: Trace, view: tuple[float, float], logarithmic: bool) -> Panel:
         plot = self._plot(view, height=170)
         _add_value_axis(plot, view, logarithmic)
+        for mark, source in self._sources.items():
+            if mark.shaded:
+                shade = models.VStrip(fill_alpha=0.14, line_alpha=0.25)
+                shade.fill_color = shade.line_color = mark.colour
+                plot.add_glyph(source, shade)
         if trace.limits is not None:
             outline = geometry.band(trace.limits, self._time, view)
             _draw(plot, models.Patch(fill_color=BAND, line_color=None), *outline)
-        for mark, source in self._sources.items():
-            if mark.shaded:
-                style = {"fill_color": mark.colour, "fill_alpha": 0.14, "line_alpha": 0.25}
-                plot.add_glyph(source, models.VStrip(line_color=mark.colour, **style))
 
         x, y = geometry.line(trace.values, self._time)
         curve = _draw(plot, models.Line(line_color=INK, line_join="bevel"), x, y.clip(*view))
@@ -109,15 +114,16 @@ class Plotter:
         _mark(plot, flagged_x[shown], flagged_y[shown], "circle", ALARM, 4)
         # A score near zero is below any logarithmic axis, and is no spike.
         above, below = y > view[1], (y < view[0]) & (not logarithmic)
-        _mark(plot, x[above], y[above].clip(*view), "triangle", ALARM, 11)
-        _mark(plot, x[below], y[below].clip(*view), "inverted_triangle", ALARM, 11)
+        bottom, top = (np.geomspace if logarithmic else np.linspace)(*view, 21)[[1, -2]]
+        _mark(plot, x[above], np.full(above.sum(), top), "triangle", ALARM, 11)
+        _mark(plot, x[below], np.full(below.sum(), bottom), "inverted_triangle", ALARM, 11)
         return Panel(plot, bool((above | below).any()), logarithmic)
 
     def _plot(self, view: tuple[float, float], height: int) -> models.Plot:
         zoom = models.BoxZoomTool(dimensions="width")
         plot = models.Plot(
             x_range=self.x_range,
-            y_range=models.Range1d(*view),
+            y_range=models.Range1d(start=view[0], end=view[1]),
             height=height,
             sizing_mode="stretch_width",
             toolbar=models.Toolbar(tools=[zoom], active_drag=zoom),
@@ -128,18 +134,12 @@ class Plotter:
             min_border_left=76,
             min_border_right=8,
         )
-        axis = models.DatetimeAxis(**_AXIS) if self._timed else models.LinearAxis(**_AXIS)
-        if self._timed:
-            axis.formatter = models.DatetimeTickFormatter(**_TIME_FORMATS)
-        else:
-            axis.ticker = models.BasicTicker(min_interval=1)
-            axis.formatter = models.NumeralTickFormatter(format="0,0")
-        axis.ticker.desired_num_ticks = 5
+        axis = _time_axis() if self._timed else _row_axis()
         plot.add_layout(axis, "below")
         plot.add_layout(models.Grid(dimension=0, ticker=axis.ticker, grid_line_color=RULE))
         return plot
 
-    def _hover(self, curve: models.GlyphRenderer, view: tuple[float, float]) -> models.HoverTool:
+    def _hover(self, curve: GlyphRenderer, view: tuple[float, float]) -> models.HoverTool:
         reading = models.CustomJSHover(
             code=f"return value > {view[0]} && value < {view[1]}"
             f" ? String(+value.toPrecision({_digits(view) + 2})) : 'off scale'"
@@ -173,6 +173,20 @@ _TIME_FORMATS: dict[str, Any] = {
 }
 
 
+def _time_axis() -> models.DatetimeAxis:
+    axis = models.DatetimeAxis(formatter=models.DatetimeTickFormatter(**_TIME_FORMATS), **_AXIS)
+    axis.ticker.desired_num_ticks = 5
+    return axis
+
+
+def _row_axis() -> models.LinearAxis:
+    axis = models.LinearAxis(
+        ticker=models.BasicTicker(min_interval=1, desired_num_ticks=5), **_AXIS
+    )
+    axis.update(formatter=models.NumeralTickFormatter(format="0,0"))
+    return axis
+
+
 def _digits(view: tuple[float, float]) -> int:
     """The significant digits that tell the ticks of this view apart."""
     low, high = view
@@ -185,16 +199,15 @@ def _add_value_axis(plot: models.Plot, view: tuple[float, float], logarithmic: b
     axis = models.LogAxis(**_AXIS) if logarithmic else models.LinearAxis(**_AXIS)
     axis.ticker.desired_num_ticks = 4
     # Bokeh's own labels would show 40000000.1 and 40000000.2 alike, as 4.000e+7.
-    axis.formatter = models.CustomJSTickFormatter(
+    formatter = models.CustomJSTickFormatter(
         code=f"const t = +tick.toPrecision({_digits(view)});"
         " return Math.abs(t) >= 1e9 ? t.toExponential() : String(t)"
     )
+    axis.update(formatter=formatter)
     plot.add_layout(axis, "left")
 
 
-def _draw(
-    plot: models.Plot, glyph: models.Glyph, x: geometry.Vector, y: geometry.Vector
-) -> models.GlyphRenderer:
+def _draw(plot: models.Plot, glyph: Glyph, x: geometry.Vector, y: geometry.Vector) -> GlyphRenderer:
     glyph.update(x="x", y="y")
     return plot.add_glyph(models.ColumnDataSource({"x": x, "y": y}), glyph)
 
