@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -52,7 +53,8 @@ class Columns:
         if tally.texts:
             row = int((np.isnan(values) & ~matches(trimmed(cells), MISSING)).argmax())
             raise InputError(
-                f"{self.place(row, name)}: {quote(cells[row].as_py())} is no number; mend or remove the row."
+                f"{self.place(row, name)}: {quote(cells[row].as_py())} is no number; "
+                "mend or remove the row."
             )
         if self._options.decimal or not tally.doubtful:
             return values
@@ -72,9 +74,16 @@ class Columns:
         return times
 
 
-def read_columns(path: str | os.PathLike[str], options: TableOptions = DEFAULT_OPTIONS) -> Columns:
-    """Reads a delimited file into memory, in any dialect that `read_table` takes."""
-    raw = open_file(path, options)
+def read_columns(
+    path: str | os.PathLike[str],
+    options: TableOptions = DEFAULT_OPTIONS,
+    known_names: Collection[str] = ("path", "score"),
+) -> Columns:
+    """Reads a delimited file into memory, in any dialect that `read_table` takes.
+
+    The header is the first row with one of `known_names`, or else where `read_table` finds it.
+    """
+    raw = open_file(path, options, [name.casefold() for name in known_names])
     batches = list(raw.batches())
     columns = zip(*(batch.columns for batch in batches), strict=True)
     positions = np.concatenate([batch.positions for batch in batches])

@@ -4,52 +4,51 @@ import contextlib
 import csv
 import functools
 import itertools
-import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import TextIO
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.csv
 
 from zoo.data.tables.encoding import detect_encoding
-from zoo.data.tables.layout import Layout, Row, find_layout, is_comment, is_value, split_rows
-from zoo.data.tables.raw import Batch, RawTable, as_mask, distinct_names, quote, trimmed
-from zoo.data.tables.timestamps import looks_like_moment
+from zoo.data.tables.fillers import footer_start, row_at, without_fillers
+from zoo.data.tables.layout import Layout, find_layout, is_comment, is_value, split_rows
+from zoo.data.tables.raw import Batch, RawTable, distinct_names, quote
 from zoo.errors import InputError, InputWarning
 
 BLOCK_CHARS = 1 << 22
 _HEAD_LINES = 300
 _MOST_LINE_CHARS = 1 << 22
-_MOST_FOOTER_ROWS = 30
-_SUMMARY = re.compile(
-    r"(grand |sub)?(totals?|sum|summe|gesamt|summary|average|avg|mean|mittelwert|median|std"
-    r"|min(imum)?|max(imum)?|count|rows|records|end|exported|generated)\b[^/\\._]*$",
-    re.IGNORECASE,
-)
 
 
-def open_delimited(path: Path, encoding: str | None = None) -> RawTable:
+def open_delimited(path: Path, encoding: str | None, known_names: Collection[str] = ()) -> RawTable:
     """Finds the file's dialect and header. Rows are read when the batches are asked for."""
     if path.is_dir():
         raise InputError(f"{path} is a folder; give the path of a table in it.")
     with _own_errors(path, encoding):
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not a regular file; save the table to one first.")
+        errors = "strict" if encoding else "replace"
         encoding = encoding or detect_encoding(path)
-    with _own_errors(path, encoding), path.open(encoding=encoding) as file:
+
+    @contextlib.contextmanager
+    def open_text() -> Iterator[TextIO]:
+        with _own_errors(path, encoding), path.open(encoding=encoding, errors=errors) as file:
+            yield file
+
+    with open_text() as file:
         head = itertools.islice(iter(lambda: _read_line(file, path), ""), _HEAD_LINES)
-        layout = find_layout([_without_marks(line) for line in head])
+        layout = find_layout([_without_marks(line) for line in head], known_names)
     if layout is None:
         raise InputError(f"{path} is empty; give a table with a header and rows of numbers.")
     names = distinct_names(layout.header)
     return RawTable(
         source=str(path),
         names=names,
-        batches=functools.partial(_batches, path, encoding, layout, set()),
+        batches=functools.partial(_batches, path, open_text, layout, set()),
         units={n: unit for n, unit in zip(names, layout.units, strict=False) if unit.strip("-")},
         delimiter=layout.delimiter,
     )
@@ -102,14 +101,19 @@ def _blocks(file: TextIO, path: Path) -> Iterator[str]:
         yield held if held.endswith("\n") else held + "\n"
 
 
-def _batches(path: Path, encoding: str, layout: Layout, said: set[str]) -> Iterator[Batch]:
+def _batches(
+    path: Path,
+    open_text: Callable[[], contextlib.AbstractContextManager[TextIO]],
+    layout: Layout,
+    said: set[str],
+) -> Iterator[Batch]:
     def warn(kind: str, line: int, message: str) -> None:
         if kind not in said:  # Once a file, however many rows and passes there are.
             said.add(kind)
             warnings.warn(f"{path}, line {line}: {message}", InputWarning, stacklevel=2)
 
     line, rows = layout.skipped_lines + 1, 0
-    with _own_errors(path, encoding), path.open(encoding=encoding) as file:
+    with open_text() as file:
         for _ in range(layout.skipped_lines):
             file.readline()
         for block, following in itertools.pairwise(itertools.chain(_blocks(file, path), [""])):
@@ -117,14 +121,17 @@ def _batches(path: Path, encoding: str, layout: Layout, said: set[str]) -> Itera
             batch, short_lines = _split_regular(block, layout, line, count), list[int]()
             if batch is None:
                 batch, short_lines = _split_ragged(block, layout, line, path)
-            batch = _without_fillers(batch, layout)
-            end = len(batch.positions) if following else _footer_start(batch, layout)
+            batch, blank_lines = without_fillers(batch, layout)
+            end = len(batch.positions) if following else footer_start(batch, layout)
             if end < len(batch.positions):
-                text = quote(" ".join(filter(None, _row(batch, end))))
+                text = quote(" ".join(filter(None, row_at(batch, end))))
                 warn("footer", batch.positions[end], f"the footer from {text} on is left out.")
                 batch = Batch([cells[:end] for cells in batch.columns], batch.positions[:end])
             for short in np.intersect1d(short_lines, batch.positions)[:1] if short_lines else ():
                 warn("short", short, "this and any other short row end in missing values.")
+            if layout.time_column is None and end:  # Such a line may have been a sample.
+                for blank in blank_lines[blank_lines < batch.positions[-1]][:1]:
+                    warn("blank", blank, "this and any other row without values is left out.")
             line, rows = line + count, rows + end
             if end:
                 yield batch
@@ -165,7 +172,7 @@ def _split_ragged(block: str, layout: Layout, line: int, path: Path) -> tuple[Ba
     rows, positions, short_lines = [], [], []
     for preceding, row in split_rows(lines, layout.delimiter):
         position = line + preceding
-        if not any(row) or (is_comment(row) and len(row) != width):
+        if is_comment(row) and len(row) != width:
             continue
         if '"' in lines[preceding] and any(_holds_rows(cell, layout) for cell in row):
             raise InputError(f"{path}, line {position}: a quote is never closed; remove it.")
@@ -189,52 +196,3 @@ def _holds_rows(cell: str, layout: Layout) -> bool:
         and any(is_value(part.strip()) for part in text.split(layout.delimiter))
         for text in cell.split("\n")[1:]
     )
-
-
-def _without_fillers(batch: Batch, layout: Layout) -> Batch:
-    """Drops blank rows, comments and repeats of the header."""
-    first = trimmed(batch.columns[0])
-    blank = as_mask(pc.equal(first, ""))
-    for cells in batch.columns[1:]:
-        if blank.any():
-            blank = blank & as_mask(pc.equal(trimmed(cells), ""))
-    keep = ~blank
-    suspects = as_mask(pc.starts_with(first, "#")).copy()
-    for header in layout.header_rows:
-        if any(header) and not all(map(is_value, filter(None, header))):
-            j = next(j for j, name in enumerate(header) if name)
-            suspects |= as_mask(pc.equal(trimmed(batch.columns[j]) if j else first, header[j]))
-    for i in np.flatnonzero(suspects):
-        row = _row(batch, i)
-        if row in layout.header_rows or (is_comment(row) and not any(map(is_value, row))):
-            keep[i] = False
-    if keep.all():
-        return batch
-    return Batch([cells.filter(keep) for cells in batch.columns], batch.positions[keep])
-
-
-def _row(batch: Batch, i: int) -> Row:
-    return [(cells[i].as_py() or "").strip() for cells in batch.columns]
-
-
-def _footer_start(batch: Batch, layout: Layout) -> int:
-    """The first of the closing rows that hold totals or remarks."""
-    count = len(batch.positions)
-    if count < 2:
-        return count
-    opening = _row(batch, 0)
-
-    def is_footer(row: Row) -> bool:
-        filled = [cell for cell in row if cell]
-        is_summary = _SUMMARY.match(filled[0]) is not None
-        if layout.time_column is not None:
-            time = row[layout.time_column]
-            is_remark = not any(map(is_value, filled[1:])) and not re.match(r"\d+[-/.]", time)
-            return not looks_like_moment(time) and (is_summary or is_remark or not time)
-        is_remark = len(filled) == 1 < len(row) and " " in filled[0] and not is_value(filled[0])
-        return is_remark or (is_summary and not _SUMMARY.match(opening[0]))
-
-    end = count
-    while end > max(1, count - _MOST_FOOTER_ROWS) and is_footer(_row(batch, end - 1)):
-        end -= 1
-    return end

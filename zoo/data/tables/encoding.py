@@ -20,7 +20,7 @@ _BINARY_STARTS = (b"PK\x03\x04", b"\x1f\x8b", b"PAR1", b"%PDF", b"\x89PNG", b"\x
 
 
 def detect_encoding(path: Path) -> str:
-    """The encoding that the file marks, else UTF-8 if all of it is valid, else a code page."""
+    """The encoding that the file marks, else UTF-8 if all of it agrees, else a code page."""
     with path.open("rb") as file:
         head = file.read(4096)
     for mark, encoding in _MARKS:
@@ -43,14 +43,14 @@ def _blocks(path: Path) -> Iterator[bytes]:
 
 
 def _is_utf8(path: Path) -> bool:
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    try:
-        for block in _blocks(path):
-            decoder.decode(block)
-        decoder.decode(b"", final=True)
-    except UnicodeDecodeError:
-        return False
-    return True
+    """A stray byte is forgiven where more characters prove UTF-8 than deny it."""
+    decoder = codecs.getincrementaldecoder("utf-8")(errors="replace")
+    beyond_ascii = invalid = 0
+    for text in map(decoder.decode, _blocks(path)):
+        if not text.isascii():
+            beyond_ascii += len(text) - len(text.encode("ascii", errors="ignore"))
+            invalid += text.count("\ufffd")
+    return 2 * invalid <= beyond_ascii
 
 
 def _guess_code_page(path: Path) -> str:

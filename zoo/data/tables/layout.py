@@ -4,11 +4,11 @@ import csv
 import dataclasses
 import re
 import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from zoo.data.tables.numbers import MISSING, looks_like_number
 from zoo.data.tables.timestamps import looks_like_moment
-from zoo.data.tables.vocabulary import is_time_name, looks_like_unit
+from zoo.data.tables.vocabulary import is_time_name, looks_like_status, looks_like_unit
 
 Row = list[str]
 _DELIMITERS = ("\t", ";", "|", ",")  # The comma loses ties, as it may be a decimal mark.
@@ -46,16 +46,20 @@ def split_rows(lines: Sequence[str], delimiter: str) -> Iterator[tuple[int, Row]
 
 
 def is_comment(row: Row) -> bool:
-    """True of `# note`, but not of the spreadsheet error `#N/A`."""
-    return bool(row) and re.match(r"#(?![A-Z/0]+[!?]?$)", row[0]) is not None
+    """True of `# note`, but not of the spreadsheet error `#N/A` or the file `#2.png`."""
+    return bool(row) and re.match(r"#(?![A-Z/0]+[!?]?$|\S.*\.\w+$)", row[0]) is not None
 
 
 def is_value(cell: str) -> bool:
     return looks_like_number(cell) or looks_like_moment(cell)
 
 
-def find_layout(lines: Sequence[str]) -> Layout | None:
-    """The layout of a file that begins with these lines, or None if all are blank."""
+def find_layout(lines: Sequence[str], known_names: Collection[str] = ()) -> Layout | None:
+    """The layout of a file that begins with these lines, or None if all are blank.
+
+    A row with one of `known_names`, which are in lower case, is the header, and all below it is
+    data. That serves tables whose rows may hold neither number nor time.
+    """
     declared = re.fullmatch(r'"?sep=(.)"?[,;\t ]*\n?', lines[0], re.IGNORECASE) if lines else None
     if declared:
         lines = ["\n", *lines[1:]]
@@ -64,6 +68,10 @@ def find_layout(lines: Sequence[str]) -> Layout | None:
     if not numbered:
         return None
     starts, rows = zip(*numbered, strict=True)
+
+    for start, row in numbered:
+        if any(cell.casefold() in known_names for cell in row):
+            return Layout(delimiter, row, [], [row], start + 1, None)
 
     body = _body(rows)
     width = statistics.mode(map(len, body))
@@ -180,12 +188,9 @@ def _header_rows(
     def merit(i: int) -> tuple[bool, bool, bool, int, int]:
         is_wide = 2 * len(cells(i)) > len(judged)
         is_status = len(set(cells(i))) == 1 < len(cells(i)) or all(
-            re.fullmatch(MISSING, cell.lower()) for cell in cells(i)
+            looks_like_status(cell) for cell in cells(i)
         )
         return is_wide and not is_status, names_time(i), not is_units(i), len(set(cells(i))), i
 
     names = max(range(len(above)), key=merit)
-    if len(judged) == 1 and not names_time(names) and time is None and not is_units(0):
-        titles = [i for i in range(len(above)) if is_comment(above[i]) or " " in above[i][0]]
-        names = next((i for i in range(len(above)) if i not in titles and cells(i)), names)
     return names, next((i for i in range(names + 1, len(above)) if is_units(i)), None)

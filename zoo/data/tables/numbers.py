@@ -17,7 +17,8 @@ from zoo.data.tables.raw import RawTable, is_text, matches, quote, trimmed, try_
 from zoo.errors import InputError
 
 _SPACERS = "[ '\u2019\u00a0\u202f\u2009]"
-_MINUS = "[\u2212\u2013]"
+_NEGATIVE = r"^(?:[\x{2212}\x{2013}](.+)|\((\d.*)\)|(\d.*)-)$"  # As typesetters and ledgers write.
+_FULL_WIDTH = r"[.,+-]*[\x{ff0b}-\x{ff19}][\x{ff0b}-\x{ff19}.,+-]*"
 _DOUBTFUL = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 MISSING = r"|[+-]?nan|na|n/a|#n/a|null|none|-+"
 MOST_STATUS_WORDS = 8
@@ -30,7 +31,7 @@ def _number_pattern(mark: str, grouper: str) -> str:
 
 _WITH_POINT = _number_pattern(r"\.", ",")
 _WITH_COMMA = _number_pattern(",", r"\.")
-_NUMBER = re.compile(f"{_MINUS}?(?:{_WITH_POINT}|{_WITH_COMMA})", re.IGNORECASE)
+_NUMBER = re.compile(f"[\u2212\u2013]?(?:{_WITH_POINT}|{_WITH_COMMA})-?", re.IGNORECASE)
 _WORDS = {"true": 1.0, "false": 0.0, r"\+?inf(inity)?": np.inf, "-inf(inity)?": -np.inf}
 
 
@@ -109,7 +110,7 @@ def _parse_any(
     # Each different cell is read once: status words and coarse readings repeat.
     encoded = pc.fill_null(cells, "").dictionary_encode()
     rows = encoded.indices.to_numpy()
-    distinct = pc.replace_substring_regex(encoded.dictionary, f"^{_MINUS}", "-")
+    distinct = _respelled(encoded.dictionary)
     as_point, as_comma = matches(distinct, _WITH_POINT), matches(distinct, _WITH_COMMA)
     only = {".": as_point & ~as_comma, ",": as_comma & ~as_point}
 
@@ -127,11 +128,19 @@ def _parse_any(
     return values[rows], Tally(
         numbers=_count(values[rows]),
         texts=int(texts[rows].sum()),
-        words=tuple(distinct.filter(texts)[: MOST_STATUS_WORDS + 1].to_pylist()),
+        words=tuple(encoded.dictionary.filter(texts)[: MOST_STATUS_WORDS + 1].to_pylist()),
         marks=frozenset(mark for mark, proofs in only.items() if proofs.any()),
         doubtful=len(doubtful),
         example=(positions[doubtful[0]], cells[doubtful[0]].as_py()) if len(doubtful) else None,
     )
+
+
+def _respelled(cells: pa.Array) -> pa.Array:
+    """With ASCII digits, and the minus sign in front."""
+    is_full_width = matches(cells, _FULL_WIDTH)
+    if is_full_width.any():
+        cells = pc.if_else(is_full_width, pc.utf8_normalize(cells, "NFKC"), cells)
+    return pc.replace_substring_regex(cells, _NEGATIVE, r"-\1\2\3")
 
 
 def _contains(cells: pa.Array, text: str) -> bool:

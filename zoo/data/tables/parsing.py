@@ -1,6 +1,8 @@
 """Turns a raw table into signals, in one pass unless late rows overturn an early guess."""
 
 import dataclasses
+import re
+import warnings
 from collections.abc import Iterator, Mapping
 from itertools import chain
 from typing import NamedTuple, Protocol
@@ -12,10 +14,12 @@ from zoo.data.tables.clock import Clock
 from zoo.data.tables.labels import parse_labels
 from zoo.data.tables.numbers import Tally, likely_decimals, parse_numbers, settle_decimals
 from zoo.data.tables.options import TableOptions
-from zoo.data.tables.raw import Batch, RawTable, is_text, listing
+from zoo.data.tables.raw import Batch, RawTable, is_text, listing, quote
 from zoo.data.tables.roles import Roles, assign_roles, reason_against
-from zoo.data.tables.vocabulary import unit_in_name
-from zoo.errors import InputError
+from zoo.data.tables.vocabulary import is_tag_name, unit_in_name
+from zoo.errors import InputError, InputWarning
+
+_STARTS_LIKE_A_READING = re.compile(r"\W*\d")
 
 
 class Store(Protocol):
@@ -68,7 +72,39 @@ def parse_table(raw: RawTable, options: TableOptions, store: Store) -> Verdict:
         _fill(store, raw, raw.batches(), roles, settled, clock)
         if clock:
             clock.correction()
+    _warn_of_lost_readings(raw, signals)
+    _warn_if_long(raw, first, roles, [j for j in tallies if len(tallies[j].words) > 1], signals)
     return verdict
+
+
+def _warn_of_lost_readings(raw: RawTable, signals: Mapping[int, Tally]) -> None:
+    """A status word is plainly missing, but `12.5 kW` or `<0.1` was meant as a reading."""
+    for j, tally in signals.items():
+        for word in filter(_STARTS_LIKE_A_READING.match, tally.words):
+            warnings.warn(
+                f"{raw.source}, column {raw.names[j]!r}: cells like {quote(word)} are read as "
+                "missing; leave only the number in them.",
+                InputWarning,
+                stacklevel=2,
+            )
+            return
+
+
+def _warn_if_long(
+    raw: RawTable, first: Batch, roles: Roles, worded: list[int], signals: Mapping[int, Tally]
+) -> None:
+    """Warns of a table with a row for each tag and time, whose one column mixes many sensors."""
+    tags = [raw.names[j] for j in worded if j not in signals]
+    if not tags or roles.time is None or roles.time.clock_column is not None:
+        return
+    times = first.columns[roles.time.column]
+    if any(map(is_tag_name, tags)) or 2 * len(times.unique()) <= len(times):
+        warnings.warn(
+            f"{raw.source} seems to hold several sensors, told apart by {listing(tags)}, and is "
+            "read as one series; give each sensor a column of its own.",
+            InputWarning,
+            stacklevel=2,
+        )
 
 
 def _guess_decimals(first: Batch, roles: Roles, options: TableOptions) -> dict[int, str]:

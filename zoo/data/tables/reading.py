@@ -3,7 +3,7 @@
 import contextlib
 import os
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
@@ -57,9 +57,13 @@ def open_table(
         yield TableChunks(spool, parse_table(raw, options, spool))
 
 
-def open_file(path: str | os.PathLike[str], options: TableOptions) -> RawTable:
+def open_file(
+    path: str | os.PathLike[str], options: TableOptions, known_names: Collection[str] = ()
+) -> RawTable:
     """The one place that chooses a file's container."""
-    return open_delimited(Path(os.path.expanduser(path)), options.encoding)  # noqa: PTH111
+    # Unlike Path's, this leaves alone a name like ~$plant.csv.
+    expanded = os.path.expanduser(path)  # noqa: PTH111
+    return open_delimited(Path(expanded), options.encoding, known_names)
 
 
 def _concatenate(parts: Sequence[SignalTable]) -> SignalTable:

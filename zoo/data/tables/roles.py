@@ -54,8 +54,11 @@ def assign_roles(raw: RawTable, first: Batch, options: TableOptions) -> Roles:
             raise InputError(
                 f"{raw.source}: column {raw.names[j]!r} is {role}; take it out of --signals."
             )
+    beside = _second_table_start(raw, samples, time)
     for j in open_columns:
         reason = _reason_at_sight(raw.names[j], first.columns[j], samples[j], time is not None)
+        if j >= beside:
+            reason = "in a second table, which has its own times"
         if j not in taken and (reason or chosen):
             ignored[j] = reason or "not among --signals"
     candidates = chosen or [j for j in open_columns if j not in taken and j not in ignored]
@@ -133,6 +136,17 @@ def _find_time(
         if _numeric_unit(samples[j]) if is_numeric else samples[j] and j not in clocks:
             return source(j)
     return None
+
+
+def _second_table_start(
+    raw: RawTable, samples: dict[int, list[str]], time: TimeSource | None
+) -> int:
+    """The first column of dates that stands past a blank column, else the table's width."""
+    for j in range(time.column + 3 if time else len(samples), len(samples)):
+        follows_gap = raw.names[j - 1] == f"Unnamed: {j - 1}" and not samples[j - 1]
+        if follows_gap and _mostly(looks_like_moment, samples[j]):
+            return j
+    return len(samples)
 
 
 def _reason_at_sight(name: str, cells: pa.Array, sample: list[str], has_time: bool) -> str | None:

@@ -12,11 +12,16 @@ _COUNTER_NAME = re.compile(
     r"|(unnamed|level) \d+|n|no|nr|num|number|id|idx|index|count(er)?"
     r"|(row|line|rec|record|sample|scan|seq|sequence) ?(no|nr|num|number|id|index)?"
 )
+_TAG_NAME = re.compile(r"(tag|sensor|signal|entity|var|variable|channel|metric) ?(name|id)?")
 _BRACKETED = re.compile(r"[\[(]([^\[\]()]{1,20})[\])]$")
 _UNIT = re.compile(
     r"[\[(].*[\])]|.*[°%/²³].*|-|deg\w* ?[cf]?|rpm|ppm|psi|volts?|amps?|watts?|celsius"
     r"|[kmgµμuh]?(w|wh|va|varh?|v|a|ah|hz|pa|bar|g|m|l|s|n|nm|j|ohm|ω)|[cfkh]|min|m3",
     re.IGNORECASE,
+)
+_STATUS = re.compile(
+    r"|nan|n a|na|null|none|inf|error|err|bad( \w+)?|(\w+ )?(failed|timeout)|no (data|value)"
+    r"|unavailable|unknown|invalid|offline|missing"
 )
 LABEL_NAMES = ("label", "anomaly")
 TRUTH_NAMES = (*LABEL_NAMES, "changepoint")
@@ -35,10 +40,20 @@ def is_counter_name(name: str) -> bool:
     return _COUNTER_NAME.fullmatch(_words(name)) is not None
 
 
+def is_tag_name(name: str) -> bool:
+    """Whether the column says which sensor a row is from."""
+    return _TAG_NAME.fullmatch(_words(name)) is not None
+
+
 def truth_name(name: str) -> str | None:
     """Which of TRUTH_NAMES the column has, be it in capitals or a numbered repeat."""
     bare = re.sub(r" \(\d+\)$", "", name.strip().casefold())
     return bare if bare in TRUTH_NAMES else None
+
+
+def looks_like_status(cell: str) -> bool:
+    """Whether the cell is a failed reading rather than a name. Matters only next to the header."""
+    return _STATUS.fullmatch(_words(cell)) is not None
 
 
 def looks_like_unit(cell: str) -> bool:

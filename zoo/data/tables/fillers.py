@@ -1,0 +1,67 @@
+"""Rows of a table that hold no sample: blanks, comments, repeated headers and the footer."""
+
+import re
+
+import numpy as np
+import pyarrow.compute as pc
+from jaxtyping import Int64
+
+from zoo.data.tables.layout import Layout, Row, is_comment, is_value
+from zoo.data.tables.raw import Batch, as_mask, trimmed
+from zoo.data.tables.timestamps import looks_like_moment
+
+_MOST_FOOTER_ROWS = 30
+_SUMMARY = re.compile(
+    r"(grand |sub)?(totals?|sum|summe|gesamt|summary|average|avg|mean|mittelwert|median|std"
+    r"|min(imum)?|max(imum)?|count|rows|records|end|exported|generated)\b[^/\\._]*$",
+    re.IGNORECASE,
+)
+
+
+def without_fillers(batch: Batch, layout: Layout) -> tuple[Batch, Int64[np.ndarray, " blanks"]]:
+    """Drops blank rows, comments and repeats of the header, and says where the blanks were."""
+    first = trimmed(batch.columns[0])
+    blank = as_mask(pc.equal(first, ""))
+    for cells in batch.columns[1:]:
+        if blank.any():
+            blank = blank & as_mask(pc.equal(trimmed(cells), ""))
+    keep = ~blank
+    suspects = as_mask(pc.starts_with(first, "#")).copy()
+    for header in layout.header_rows:
+        if any(header) and not all(map(is_value, filter(None, header))):
+            j = next(j for j, name in enumerate(header) if name)
+            suspects |= as_mask(pc.equal(trimmed(batch.columns[j]) if j else first, header[j]))
+    for i in np.flatnonzero(suspects).tolist():
+        row = row_at(batch, i)
+        if row in layout.header_rows or (is_comment(row) and not any(map(is_value, row))):
+            keep[i] = False
+    columns = batch.columns if keep.all() else [cells.filter(keep) for cells in batch.columns]
+    return Batch(columns, batch.positions[keep]), batch.positions[blank]
+
+
+def row_at(batch: Batch, i: int) -> Row:
+    return [(cells[i].as_py() or "").strip() for cells in batch.columns]
+
+
+def footer_start(batch: Batch, layout: Layout) -> int:
+    """The first of the closing rows that hold totals or remarks."""
+    count = len(batch.positions)
+    if count < 2:
+        return count
+    opening = row_at(batch, 0)
+
+    def is_footer(row: Row) -> bool:
+        filled = [cell for cell in row if cell]
+        is_summary = _SUMMARY.match(filled[0]) is not None
+        if layout.time_column is not None:
+            time = row[layout.time_column]
+            is_remark = not any(map(is_value, filled[1:])) and not re.match(r"\d+[-/.]", time)
+            return not looks_like_moment(time) and (is_summary or is_remark or not time)
+        is_lone = row[0] == "".join(row) and len(row) > 1 and not is_value(row[0])
+        is_remark = is_lone and is_value(opening[0]) and bool(re.search(" |```", row[0]))
+        return is_remark or (is_summary and bool(row[0]) and not _SUMMARY.match(opening[0]))
+
+    end = count
+    while end > max(1, count - _MOST_FOOTER_ROWS) and is_footer(row_at(batch, end - 1)):
+        end -= 1
+    return end
