@@ -81,7 +81,7 @@ class Clock:
             )
         self._extents = {o: extent for o, extent in self._extents.items() if valid[o].all()}
         readings = [moments.by_order[order] for order in self._extents]
-        if len(readings) > 1:
+        if any(reading is not readings[0] for reading in readings):  # ISO has one reading.
             differs = np.any([reading != readings[0] for reading in readings[1:]], axis=0)
             if differs.any() and self._doubt is None:
                 self._doubt = self._cell(batch, int(differs.argmax()))

@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import functools
 import itertools
 import warnings
 from collections.abc import Callable, Collection, Iterator
@@ -16,7 +15,7 @@ import pyarrow.csv
 from zoo.data.tables.encoding import detect_encoding
 from zoo.data.tables.fillers import footer_start, row_at, without_fillers
 from zoo.data.tables.layout import Layout, find_layout, is_comment, is_value, split_rows
-from zoo.data.tables.raw import Batch, RawTable, distinct_names, quote
+from zoo.data.tables.raw import Batch, RawTable, distinct_names, quote, read_ahead
 from zoo.errors import InputError, InputWarning
 
 BLOCK_CHARS = 1 << 22
@@ -45,10 +44,11 @@ def open_delimited(path: Path, encoding: str | None, known_names: Collection[str
     if layout is None:
         raise InputError(f"{path} is empty; give a table with a header and rows of numbers.")
     names = distinct_names(layout.header)
+    said: set[str] = set()
     return RawTable(
         source=str(path),
         names=names,
-        batches=functools.partial(_batches, path, open_text, layout, set()),
+        batches=lambda: read_ahead(_batches(path, open_text, layout, said)),
         units={n: unit for n, unit in zip(names, layout.units, strict=False) if unit.strip("-")},
         delimiter=layout.delimiter,
     )
@@ -117,8 +117,9 @@ def _batches(
         for _ in range(layout.skipped_lines):
             file.readline()
         for block, following in itertools.pairwise(itertools.chain(_blocks(file, path), [""])):
-            count = block.count("\n")
-            batch, short_lines = _split_regular(block, layout, line, count), list[int]()
+            data = block.encode()
+            count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+            batch, short_lines = _split_regular(data, layout, line, count), list[int]()
             if batch is None:
                 batch, short_lines = _split_ragged(block, layout, line, path)
             batch, blank_lines = without_fillers(batch, layout)
@@ -139,12 +140,11 @@ def _batches(
         raise InputError(f"{path} has no rows below its first line; export it again with data.")
 
 
-def _split_regular(block: str, layout: Layout, line: int, count: int) -> Batch | None:
+def _split_regular(data: bytes, layout: Layout, line: int, count: int) -> Batch | None:
     """The fast path, for a block in which each line is one row of full width."""
-    if ' "' in block:  # Arrow does not see a quote behind padding.
+    if b'"' in data and b' "' in data:  # Arrow does not see a quote behind padding.
         return None
     names = [str(j) for j in range(len(layout.header))]
-    data = block.encode()
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data),

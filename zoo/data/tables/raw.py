@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,18 @@ class RawTable:
         nearest = difflib.get_close_matches(name, self.names, n=8, cutoff=0)
         remedy = f"give --{flag} one of" if flag else "add it, or rename one of"
         raise InputError(f"{self.source} has no column {name!r}; {remedy} {listing(nearest)}.")
+
+
+def read_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
+    """Splits the next batch while the caller converts this one. Arrow releases the GIL."""
+    pool = ThreadPoolExecutor(max_workers=1)
+    try:
+        coming = pool.submit(next, batches, None)
+        while (batch := coming.result()) is not None:
+            coming = pool.submit(next, batches, None)
+            yield batch
+    finally:
+        pool.shutdown(wait=False)  # After an error this runs in whichever thread collects it.
 
 
 def find_name(names: Sequence[str], name: str) -> int | None:
