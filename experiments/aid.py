@@ -1,0 +1,151 @@
+"""AID on the public SKAB and battery data: `python -m experiments.aid --data=FOLDER`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from absl import app, flags
+
+import zoo
+from experiments import running
+from zoo.metrics import metrics_of
+
+FLAGS = flags.FLAGS
+_TRAINING_ROWS = 400  # as on SKAB's leaderboard
+_PLAIN_PAPER: dict[str, Any] = {"threshold": 0.99735, "adaptation": None}
+
+
+def skab_runs(folder: Path) -> dict[Path, zoo.SignalTable]:
+    paths = [path for path in folder.glob("*/*.csv") if path.stem.isdigit()]
+    paths.sort(key=lambda path: (path.parent.name, int(path.stem)))
+    return {path: zoo.read(path) for path in paths}
+
+
+def _rates(table: pd.DataFrame) -> dict[str, float]:
+    # Both protocols count a row without a verdict as no alarm.
+    found = metrics_of(table.replace({"decision": {"learning": "normal"}}))
+    return {name: found[name] for name in ("f1", "false_alarm_rate", "missed_alarm_rate")}
+
+
+def paper_protocol(runs: dict[Path, zoo.SignalTable]) -> pd.DataFrame:
+    """All runs joined into one stream, watched with the published settings."""
+    frames = [
+        pd.DataFrame(run.values, run.times, run.names).assign(label=run.labels)
+        for run in runs.values()
+    ]
+    joined = pd.concat(frames)
+    orders = {"time order": joined, "file order": joined.reset_index(drop=True)}
+    tables = {f"paper(), {k}": zoo.watch(zoo.AID.paper(), data)[1] for k, data in orders.items()}
+    tables["always alarm"] = tables["paper(), time order"].assign(decision="anomalous")
+    return pd.DataFrame([{"method": name, **_rates(table)} for name, table in tables.items()])
+
+
+def leaderboard_tables(
+    detector: zoo.Detector, runs: dict[Path, zoo.SignalTable], learn: bool = False
+) -> dict[Path, pd.DataFrame]:
+    """Each run's later rows, judged by a model of its first ones."""
+    tables = {}
+    for path, run in runs.items():
+        model, rest = zoo.fit(detector, run[:_TRAINING_ROWS]), run[_TRAINING_ROWS:]
+        tables[path] = zoo.watch(model, rest)[1] if learn else zoo.score(model, rest)
+    return tables
+
+
+def leaderboard_protocol(runs: dict[Path, zoo.SignalTable]) -> pd.DataFrame:
+    """Counts pooled over runs, with no point adjustment. Settings were chosen on even files."""
+    published = zoo.AID.paper(**_PLAIN_PAPER, grace=_TRAINING_ROWS - 1)
+    default = leaderboard_tables(zoo.AID(), runs)
+    methods = {
+        "AID(), score": default,
+        "AID(), watch": leaderboard_tables(zoo.AID(), runs, learn=True),
+        "published at 3 sigma, score": leaderboard_tables(published, runs),
+        "published at 3 sigma, watch": leaderboard_tables(published, runs, learn=True),
+        "always alarm": {path: t.assign(decision="anomalous") for path, t in default.items()},
+    }
+    rows = []
+    for method, tables in methods.items():
+        for files, parities in (("even", [0]), ("odd", [1]), ("all", [0, 1])):
+            if part := [t for path, t in tables.items() if int(path.stem) % 2 in parities]:
+                rows.append({"method": method, "files": files, **_rates(pd.concat(part))})
+    return pd.DataFrame(rows)
+
+
+def fan_fault(folder: Path) -> pd.DataFrame:
+    data = zoo.read(folder / "kokam_norm.csv")
+    truth = zoo.read(folder / "kokam_ground_truth.csv")
+    faulty = pd.Series(truth.values[:, 0] >= 0.5, truth.times)[data.times].to_numpy()
+    start, rows = int(faulty.argmax()), []
+    spans: dict[str, Any] = {"window": "7d", "grace": "1d"}
+    methods = {
+        "AID()": zoo.AID(**spans),
+        "published at 3 sigma": zoo.AID.paper(**_PLAIN_PAPER, **spans),
+    }
+    for method, detector in methods.items():
+        table = zoo.watch(detector, data)[1]
+        alarm = (table.decision == "anomalous").to_numpy()
+        judged = (table.decision != "learning").to_numpy()
+        delay = table.time[start:][alarm[start:]].min() - table.time[start]
+        rows.append(
+            {
+                "method": method,
+                "delay_s": delay.total_seconds(),
+                "alarms_before": alarm[:start][judged[:start]].mean(),
+                "faulty_rows_flagged": alarm[faulty].mean(),
+                "alarms_once_fan_runs": alarm[start:][~faulty[start:]].mean(),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def moved_storage(folder: Path, out: Path) -> pd.DataFrame:
+    """The unit that was moved outdoors, with the spans of the paper's case study."""
+    data = zoo.read(folder / "data_BESS_norm.csv")
+    table = zoo.watch(zoo.AID(window="4d", grace="1d", adaptation="3h"), data)[1]
+    gap = table.time.diff()
+    outages = table.sampling_anomaly & (gap > 3 * gap.median())
+    changes = table.change_point & ~table.change_point.shift(fill_value=False)
+    events = pd.concat(
+        [
+            pd.DataFrame({"time": table.time[changes], "event": "change point"}),
+            pd.DataFrame({"time": table.time[outages], "event": "outage of " + gap[outages].astype(str)}),
+        ]
+    ).sort_values("time")
+    _plot_storage(data, table, changes, outages, out / "moved_storage.png")
+    return events
+
+
+def _plot_storage(
+    data: zoo.SignalTable, table: pd.DataFrame, changes: pd.Series, outages: pd.Series, path: Path
+) -> None:
+    with running.figure(path, rows=len(data.names), sharex=True) as axes:
+        for axis, name, values in zip(axes, data.names, data.values.T, strict=True):
+            low, high = table[f"{name}.low"], table[f"{name}.high"]
+            axis.fill_between(table.time, low, high, color="0.85", label="limits")
+            axis.plot(table.time, values, linewidth=0.7)
+            flagged = np.where((values < low) | (values > high), values, np.nan)
+            axis.plot(table.time, flagged, "r.", markersize=2, label="flagged")
+            axis.vlines(table.time[changes], 0, 1, "orange", label="change point")
+            axis.vlines(table.time[outages], 0, 1, "green", label="outage")
+            axis.set(title=name, ylim=(-0.05, 1.05))
+        axes[0].legend(loc="lower left", ncols=4)
+
+
+def main(_: list[str]) -> None:
+    data, out = Path(FLAGS.data), Path(FLAGS.out)
+    skab = running.find(data, "valve1", ["skab", "data"])
+    battery = running.find(data, "kokam_norm.csv", ["battery"])
+    if not skab and not battery:
+        raise app.UsageError(f"{data} holds neither SKAB's valve1/ nor kokam_norm.csv", exitcode=2)
+    if skab:
+        runs = skab_runs(skab)
+        running.publish(out, "skab_paper_protocol", paper_protocol(runs))
+        running.publish(out, "skab_leaderboard", leaderboard_protocol(runs))
+    if battery:
+        running.publish(out, "fan_fault", fan_fault(battery))
+        running.publish(out, "moved_storage", moved_storage(battery, out))
+
+
+if __name__ == "__main__":
+    running.define_flags("aid", "SKAB's data folder, the battery files' folder, or their parent.")
+    app.run(main)

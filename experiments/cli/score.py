@@ -1,0 +1,22 @@
+"""Judges DATA by a saved model, which stays as it is. Writes scores.csv and report.html."""
+
+from absl import flags
+
+import zoo
+from experiments.cli import shared
+from zoo.stream import Stream
+
+ARGUMENT = "DATA"
+
+
+def define(values: flags.FlagValues) -> None:
+    flags.DEFINE_string("model", None, "The folder of a saved model.", flag_values=values)
+    shared.define_outputs(values)
+    shared.define_reading(values)
+
+
+def run(values: flags.FlagValues, source: str) -> None:
+    shared.folder_flag(values, "out")
+    model = zoo.load(shared.folder_flag(values, "model"))
+    with shared.opened(values, source) as (_, chunks):
+        shared.judge(values, source, Stream(model, learn=False), chunks)

@@ -1,0 +1,132 @@
+"""Flags and steps that several verbs have in common."""
+
+import contextlib
+import dataclasses
+import itertools
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from absl import flags
+from tqdm import tqdm
+
+import zoo
+from zoo import api
+from zoo.data.centring import Limits
+from zoo.data.tables import TableOptions, open_table
+from zoo.outputs import write_outputs
+from zoo.settings import split_assignments
+from zoo.stream import Stream
+
+
+def define_reading(values: flags.FlagValues) -> None:
+    shared: dict[str, Any] = {"default": None, "flag_values": values}
+    flags.DEFINE_list("signals", help="Read only these columns, with commas between.", **shared)
+    flags.DEFINE_list("ignore", help="Leave these columns out.", **shared)
+    flags.DEFINE_string("time_column", help="The column that holds the time.", **shared)
+    flags.DEFINE_string("label_column", help="The column that holds ground truth.", **shared)
+    flags.DEFINE_string("timezone", help="Of times with no offset, as Europe/Berlin.", **shared)
+    flags.DEFINE_bool("dayfirst", help="Whether 01/02/2024 is the first of February.", **shared)
+    flags.DEFINE_string("decimal", help="The decimal mark, . or ,", **shared)
+    flags.DEFINE_string("encoding", help="The text encoding, such as cp1252.", **shared)
+
+
+def reading_options(values: flags.FlagValues) -> TableOptions:
+    given = {field.name: values[field.name].value for field in dataclasses.fields(TableOptions)}
+    options: dict[str, Any] = {
+        name: tuple(value) if isinstance(value, list) else value
+        for name, value in given.items()
+        if value is not None
+    }
+    return TableOptions(**options)
+
+
+@contextlib.contextmanager
+def opened(values: flags.FlagValues, source: str) -> Iterator[tuple[Any, Iterator[Any]]]:
+    """The first chunk of `source`, and all its chunks under a progress bar."""
+    with open_table(Path(source), reading_options(values)) as table:
+        chunks = iter(table)
+        first = next(chunks)
+
+        def counted() -> Iterator[Any]:
+            with tqdm(total=table.rows, unit=" rows", unit_scale=True, delay=3, leave=False) as bar:
+                for chunk in itertools.chain([first], chunks):
+                    yield chunk
+                    bar.update(len(chunk))
+
+        yield first, counted()
+
+
+def define_seed(values: flags.FlagValues) -> None:
+    flags.DEFINE_integer("seed", 0, "For all that is random.", 0, 2**31 - 1, flag_values=values)
+
+
+def define_out(values: flags.FlagValues) -> None:
+    flags.DEFINE_string("out", None, "The folder to write to.", flag_values=values)
+
+
+def define_outputs(values: flags.FlagValues) -> None:
+    define_out(values)
+    flags.DEFINE_bool("report", True, "Write report.html.", flag_values=values)
+
+
+def define_detector(values: flags.FlagValues) -> None:
+    names = ", ".join(zoo.detector_names())
+    flags.DEFINE_string("detector", "aid", f"One of {names}.", flag_values=values)
+    flags.DEFINE_string("preset", "default", "default, or paper as published.", flag_values=values)
+    flags.DEFINE_multi_string("set", [], "A setting, as window=7d. Repeats.", flag_values=values)
+    flags.DEFINE_multi_string(
+        "limit",
+        [],
+        "A signal's physical limits, as NAME=LOW:HIGH; a side may be empty. Repeats.",
+        flag_values=values,
+    )
+    define_seed(values)
+
+
+def folder_flag(values: flags.FlagValues, name: str) -> Path:
+    """The value of a flag that must be given, and must not name a file."""
+    if not values[name].value:
+        raise flags.Error(f"--{name}=DIR is required")
+    folder = Path(values[name].value)
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise zoo.InputError(f"--{name}={folder}: {existing} is a file; give a folder")
+    return folder
+
+
+def chosen_detector(values: flags.FlagValues) -> zoo.Detector:
+    return zoo.make_detector(values.detector, values.preset, split_assignments(values.set))
+
+
+def chosen_limits(values: flags.FlagValues) -> Limits:
+    limits = {}
+    for text in values.limit:
+        name, _, sides = text.rpartition("=")
+        try:
+            low, high = (float(side) if side.strip() else None for side in sides.split(":"))
+        except ValueError:
+            raise flags.Error(f"--limit={text} is not NAME=LOW:HIGH") from None
+        limits[name] = (low, high)
+    return limits
+
+
+def new_model(values: flags.FlagValues, detector: zoo.Detector, first: Any) -> zoo.Model:
+    return api.start(detector, first, seed=values.seed, limits=chosen_limits(values))
+
+
+def judge(values: flags.FlagValues, source: str, stream: Stream, chunks: Iterator[Any]) -> None:
+    """Fills --out, and sums it up on stderr."""
+    out = folder_flag(values, "out")
+    if Path(source).resolve() == (out / "scores.csv").resolve():
+        raise zoo.InputError(f"{source} would be overwritten by its scores: give another --out")
+    outcome = write_outputs(stream, chunks, out, Path(source).name if values.report else None)
+    counts = ", ".join(f"{count:,} {name}" for name, count in outcome.decisions.items())
+    say(f"{counts}: see {out / ('report.html' if values.report else 'scores.csv')}")
+    if list(outcome.decisions) == ["learning"]:
+        say("nothing was judged: the data ended while the detector was still learning")
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr)

@@ -1,0 +1,41 @@
+"""What the papers' runners and the benchmarks share: flags, tables and plots."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from absl import flags
+
+
+def define_flags(name: str, data_help: str) -> None:
+    flags.DEFINE_string("data", None, data_help, required=True)
+    flags.DEFINE_string("out", f"out/{name}", "The folder for tables and plots.")
+
+
+def find(root: Path, marker: str, subfolders: list[str]) -> Path | None:
+    """`root`, or the one of its `subfolders`, that holds `marker`."""
+    candidates = [root, *(root / name for name in subfolders)]
+    return next((folder for folder in candidates if (folder / marker).exists()), None)
+
+
+def show(title: str, table: pd.DataFrame) -> None:
+    print(f"\n{title}\n{table.to_string(index=False, float_format='{:.4g}'.format)}", flush=True)
+
+
+def publish(out: Path, name: str, table: pd.DataFrame) -> None:
+    out.mkdir(parents=True, exist_ok=True)
+    table.to_csv(out / f"{name}.csv", index=False)
+    show(name.replace("_", " "), table)
+
+
+@contextlib.contextmanager
+def figure(path: Path, rows: int = 1, columns: int = 1, **sharing: Any) -> Iterator[Any]:
+    """Axes, in a flat array, that are saved to `path` when the block ends."""
+    from matplotlib.figure import Figure
+
+    canvas = Figure(figsize=(11, 3.2 * rows), layout="constrained")
+    yield canvas.subplots(rows, columns, squeeze=False, **sharing).ravel()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    canvas.savefig(path, dpi=110)

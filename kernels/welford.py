@@ -1,0 +1,139 @@
+"""Rolling mean and covariance by Welford's update and its inverse, in square-root form.
+
+Welford adds c d d' to the scatter matrix S. Here that step is applied to a factor W of the
+precision, W'W = inv(S), so a row costs O(k^2) and nothing is inverted. Whatever rounding does to
+W, W'W stays positive semi-definite, and W is only the square root as ill-conditioned as S.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from kernels import ring
+
+# Three floors under a signal's deviation keep stuck and identical sensors invertible.
+_RELATIVE_FLOOR = 1e-4  # of its own deviation, for the part that the others cannot explain
+_ROUNDING_FLOOR = 2.4e-7  # of its mean: two units in float32's last place
+_ABSOLUTE_FLOOR = 1e-15
+
+# Rank-one steps lose digits in proportion to how far they move a variance.
+_TRUSTED_RATIO = 16.0
+_BLOCK_ROWS = 256
+
+
+class Moments(NamedTuple):
+    """Statistics of a window of rows.
+
+    The mean is `anchor + offset`: in one float32, a step of 1/n would round away.
+    """
+
+    rows: Int[Array, ""]
+    anchor: Float[Array, " k"]
+    offset: Float[Array, " k"]
+    squares: Float[Array, " k"]  # the diagonal of S
+    whitener: Float[Array, "k k"]  # W
+    exact_squares: Float[Array, " k"]  # `squares` when last recomputed
+    worn: Bool[Array, ""]  # too many digits are lost: recompute before use
+
+    @property
+    def degrees(self) -> Float[Array, ""]:
+        return jnp.maximum(self.rows - 1, 1).astype(jnp.float32)
+
+    def deviation(self, row: Float[Array, " k"]) -> Float[Array, " k"]:
+        return (row - self.anchor) - self.offset
+
+
+def empty(signals: int) -> Moments:
+    zeros, ones = jnp.zeros(signals, jnp.float32), jnp.ones(signals, jnp.float32)
+    return Moments(jnp.int32(0), zeros, zeros, ones, jnp.diag(ones), ones, jnp.array(False))
+
+
+def whiten(
+    whitener: Float[Array, "k k"], deviation: Float[Array, " k"]
+) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
+    """W d and W'W d."""
+    white = jnp.matmul(whitener, deviation, precision="highest")
+    return white, jnp.matmul(white, whitener, precision="highest")
+
+
+def update(moments: Moments, row: Float[Array, " k"], sign: Int[Array, ""]) -> Moments:
+    """Adds `row` (sign 1), takes it out again (-1), or does nothing (0)."""
+    rows = moments.rows + sign
+    step = sign / jnp.maximum(rows, 1).astype(jnp.float32)
+    weight = step * moments.rows
+    deviation = jnp.where(sign != 0, moments.deviation(row), 0.0)
+    squares = moments.squares + weight * deviation**2
+
+    white, pull = whiten(moments.whitener, deviation)
+    growth = 1 + weight * jnp.sum(white**2)  # det(S) changes by this factor
+    root = jnp.sqrt(growth)
+    whitener = moments.whitener - (weight / (root * (1 + root)) * white)[:, None] * pull
+
+    trusted = _is_moderate(growth) & _is_moderate(squares / moments.exact_squares).all()
+    return moments._replace(
+        rows=rows,
+        offset=moments.offset + step * deviation,
+        squares=squares,
+        whitener=whitener,
+        worn=moments.worn | ~trusted | ((sign != 0) & (rows < 2)),
+    )
+
+
+def _is_moderate(ratio: Float[Array, "*n"]) -> Bool[Array, "*n"]:
+    return (ratio > 1 / _TRUSTED_RATIO) & (ratio < _TRUSTED_RATIO)
+
+
+def recompute(window: ring.Ring) -> Moments:
+    """The moments of the rows in `window`, by QR, in time proportional to their number."""
+    signals = window.items.shape[-1]
+    block_rows = min(_BLOCK_ROWS, window.capacity)
+    blocks = -(-window.count // block_rows)
+    rows = jnp.maximum(window.count, 1).astype(jnp.float32)
+
+    def block(index: Array, origin: Array) -> Float[Array, "block 1+k"]:
+        ages = index * block_rows + jnp.arange(block_rows)
+        padded = jnp.pad(ring.take(window, ages) - origin, ((0, 0), (1, 0)), constant_values=1)
+        return jnp.where((ages < window.count)[:, None], padded, 0.0)
+
+    def factor(*parts: Array) -> Array:
+        return jnp.linalg.qr(jnp.concatenate(parts), mode="r")
+
+    first = ring.take(window, jnp.int32(0))
+    total = jax.lax.fori_loop(
+        0, blocks, lambda i, total: total + block(i, first)[:, 1:].sum(0), jnp.zeros_like(first)
+    )
+    anchor = first + total / rows
+    # The leading column of ones takes up what is left of the mean.
+    upper = jax.lax.fori_loop(
+        0,
+        blocks,
+        lambda i, upper: factor(upper, block(i, anchor)),
+        jnp.zeros((signals + 1, signals + 1), jnp.float32),
+    )
+    offset = upper[0, 1:] / jnp.where(window.count > 0, upper[0, 0], 1.0)
+    squares = jnp.sum(upper[1:, 1:] ** 2, axis=0)
+    floor = _RELATIVE_FLOOR**2 * squares + rows * (
+        (_ROUNDING_FLOOR * anchor) ** 2 + _ABSOLUTE_FLOOR**2
+    )
+    whitener = jax.scipy.linalg.solve_triangular(
+        factor(upper[1:, 1:], jnp.diag(jnp.sqrt(floor))),
+        jnp.eye(signals, dtype=jnp.float32),
+        trans="T",
+    )
+    squares += floor
+    return Moments(window.count, anchor, offset, squares, whitener, squares, jnp.array(False))
+
+
+def refresh(moments: Moments, window: ring.Ring) -> Moments:
+    """Recomputes `moments` if they are worn.
+
+    A loop that runs at most once, since under `vmap` a `cond` would recompute at every row.
+    """
+    return jax.lax.while_loop(lambda m: m.worn, lambda _: recompute(window), moments)
+
+
+def covariance(moments: Moments) -> Float[Array, "k k"]:
+    root = jnp.linalg.inv(moments.whitener)
+    return jnp.matmul(root, root.T, precision="highest") / moments.degrees

@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    beside_checkout = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("ZOO_TEST_DATA", beside_checkout))
+    if not folder.is_dir():
+        pytest.skip("the public data sets are absent: set ZOO_TEST_DATA to their folder")
+    return folder

@@ -1,0 +1,27 @@
+"""The checks that every detector must pass, ours and yours."""
+
+from zoo.conformance.checks import CHECKS
+from zoo.conformance.trial import Trial
+from zoo.detector import Detector
+
+__all__ = ["CHECKS", "Trial", "check_detector"]
+
+
+def check_detector(detector: Detector) -> None:
+    """Runs the conformance suite on made-up data. The detector's class must be registered.
+
+    It checks that jit equals eager, vmap equals a loop, the state keeps its structure, nothing is
+    traced twice, scores are causal and independent of batching and padding, a seed repeats, a
+    saved model gives the same scores, a planted fault outscores normal data, and that the code
+    lowers for CUDA and TPU.
+
+    Raises:
+      AssertionError: The first check that fails, with its name in a note.
+    """
+    trial = Trial(detector)
+    for check in CHECKS:
+        try:
+            check(trial)
+        except AssertionError as error:
+            error.add_note(f"{type(detector).__name__} fails the check {check.__name__}")
+            raise

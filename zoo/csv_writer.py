@@ -1,0 +1,50 @@
+"""Tables as CSV, quickly, with users' text kept from running as a spreadsheet formula."""
+
+import csv
+import io
+from typing import BinaryIO
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+_FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
+
+
+def append(file: BinaryIO, table: pd.DataFrame) -> None:
+    """Writes the rows of `table`, after its header if the file is empty."""
+    if file.tell() == 0:
+        header = io.StringIO()
+        csv.writer(header).writerow(_as_text(pa.array(table.columns)).to_pylist())
+        file.write(header.getvalue().removesuffix("\r\n").encode() + b"\n")
+    columns = pa.table({str(i): _column(table[name]) for i, name in enumerate(table.columns)})
+    # Arrow quotes all text or none.
+    needs_quotes = any(
+        pc.any(pc.match_substring_regex(column, '[,"\r\n]')).as_py()
+        for column in columns.itercolumns()
+        if column.type == pa.string()
+    )
+    style = "needed" if needs_quotes else "none"
+    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=style)
+    pyarrow.csv.write_csv(columns, file, options)
+
+
+def _column(values: pd.Series) -> pa.Array:
+    if values.dtype.kind == "M":
+        return _iso_times(pd.DatetimeIndex(values))
+    column = pa.array(values, from_pandas=True)
+    return column if values.dtype.kind in "biuf" else _as_text(column)
+
+
+def _as_text(cells: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(cells.cast(pa.string()), _FORMULA_START, r"'\1")
+
+
+def _iso_times(times: pd.DatetimeIndex) -> pa.Array:
+    instants, known = times.values, ~times.isna()  # in UTC, if they have a zone
+    units = ("s", "ms", "us", "ns")
+    unit = next(u for u in units if (instants.astype(f"M8[{u}]") == instants)[known].all())
+    text = pa.array(np.datetime_as_string(instants, unit=unit), pa.string(), mask=~known)  # type: ignore[call-overload]
+    return text if times.tz is None else pc.binary_join_element_wise(text, "+00:00", "")

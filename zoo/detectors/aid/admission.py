@@ -1,0 +1,88 @@
+"""Which rows are learned: those clear of any alarm, and those of a new regime (equation 23)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from kernels import ring
+from zoo.detectors.aid.settings import Settings
+
+
+class Regime(NamedTuple):
+    """The rows of the adaptation period, each 1 if an alarm kept it from being learned."""
+
+    recent: ring.Ring
+    disturbed: Int[Array, ""]  # their sum
+    clock: Int[Array, ""]
+    covered: Int[Array, ""]  # ticks seen, up to the period
+
+
+class Guard(NamedTuple):
+    """Rows held back until it is clear that no alarm follows them."""
+
+    held: ring.Ring
+    since_alarm: Int[Array, ""]
+    since_direct: Int[Array, ""]  # rows since one was learned without being held
+
+
+def empty_regime(settings: Settings) -> Regime:
+    zero = jnp.int32(0)
+    capacity = settings.adaptation_span.capacity(settings.capacity)
+    return Regime(ring.empty(capacity, zero), zero, zero, zero)
+
+
+def empty_guard(settings: Settings, signals: int) -> Guard:
+    held = ring.empty(settings.guard + 1, jnp.zeros(signals, jnp.float32))
+    return Guard(held, jnp.int32(2 * settings.guard + 1), jnp.int32(0))
+
+
+def note_alarm(
+    settings: Settings, guard: Guard, alarm: Bool[Array, ""], live: Bool[Array, ""]
+) -> tuple[Guard, Bool[Array, ""]]:
+    """Also says whether an alarm is within `guard` rows of the row that is next to be learned."""
+    reach = 2 * settings.guard
+    since_alarm = jnp.where(alarm, 0, jnp.minimum(guard.since_alarm + live, reach + 1))
+    return guard._replace(since_alarm=since_alarm), since_alarm <= reach
+
+
+def track_regime(
+    settings: Settings,
+    regime: Regime,
+    disturbed: Bool[Array, ""],
+    gap: Float[Array, ""],
+    live: Bool[Array, ""],
+) -> tuple[Regime, Bool[Array, ""]]:
+    """Also says whether more than `threshold` of a whole adaptation period is disturbed."""
+    span = settings.adaptation_span
+    ticks = span.ticks(gap) * live
+    clock, covered = regime.clock + ticks, jnp.minimum(regime.covered + ticks, span.length)
+    recent = ring.push(regime.recent, disturbed.astype(jnp.int32), clock, live)
+    recent, total = span.expire(
+        recent, clock, regime.disturbed + (disturbed & live), lambda sum_, item, n: sum_ - item * n
+    )
+    changed = (recent.count - total < (1 - settings.threshold) * recent.count) & (
+        covered == span.length
+    )
+    return Regime(recent, total, clock, covered), changed & live
+
+
+def hold(
+    settings: Settings,
+    guard: Guard,
+    row: Float[Array, " k"],
+    stamp: Int[Array, ""],
+    direct: Bool[Array, ""],
+    live: Bool[Array, ""],
+) -> tuple[Guard, Float[Array, " k"], Int[Array, ""], Bool[Array, ""]]:
+    """Takes `row`, and hands on the one from `guard` rows ago, or `row` itself if `direct`.
+
+    Returns:
+      The guard, the row handed on, its stamp, and whether it has yet to be learned.
+    """
+    held = ring.push(guard.held, row, stamp, live)
+    row = jnp.where(direct, row, ring.take(held, jnp.int32(0)))
+    stamp = jnp.where(direct, stamp, held.stamps[held.oldest])
+    since = jnp.where(direct, 0, jnp.minimum(guard.since_direct + live, settings.guard + 1))
+    held = ring.drop(held, (held.count == held.capacity).astype(jnp.int32))
+    return Guard(held, guard.since_alarm, since), row, stamp, direct | (since > settings.guard)

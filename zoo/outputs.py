@@ -1,0 +1,55 @@
+"""The folder that `score` and `watch` fill: scores.csv, metrics.json and report.html."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from zoo import csv_writer, files
+from zoo.data.table import SignalTable
+from zoo.metrics import Metrics
+from zoo.stream import Stream
+
+
+class Outcome(NamedTuple):
+    decisions: dict[str, int]  # how many samples got each
+    metrics: dict[str, Any] | None
+    sections: list[Any]  # of the report
+
+
+def write_outputs(
+    stream: Stream, chunks: Iterable[SignalTable], folder: Path, title: str | None
+) -> Outcome:
+    """Runs `stream` over `chunks`, in flat memory. Without a `title` there is no report."""
+    report = None
+    if title is not None:
+        from zoo.report.signals import SignalReport  # takes a second
+
+        report = SignalReport()
+    metrics, decisions = Metrics(), pd.Series(dtype=int)
+    with files.replacing(folder / "scores.csv") as file:
+        for chunk in chunks:
+            chunk = stream.preprocessing.select(chunk)
+            table = stream.table(chunk)
+            csv_writer.append(file, table)
+            metrics.add(table)
+            decisions = decisions.add(table["decision"].value_counts(), fill_value=0)
+            if report is not None:
+                report.add(chunk, table)
+
+    # Files that an earlier run left would now describe other scores.
+    result, sections = metrics.result(), []
+    if result is None:
+        (folder / "metrics.json").unlink(missing_ok=True)
+    else:
+        files.write_text(folder / "metrics.json", json.dumps(result, indent=2) + "\n")
+    if report is None or title is None:
+        (folder / "report.html").unlink(missing_ok=True)
+    else:
+        from zoo.report.page import render_page
+
+        sections = report.sections(result)
+        files.write_text(folder / "report.html", render_page(title, sections))
+    return Outcome(decisions.astype(int).to_dict(), result, sections)

@@ -1,0 +1,62 @@
+"""Detectors by name. A class is imported when first asked for, since some need heavy libraries."""
+
+import dataclasses
+import pkgutil
+from collections.abc import Mapping
+from typing import Any
+
+from zoo.detector import Detector
+from zoo.errors import InputError
+from zoo.settings import typed_settings
+
+_CLASSES: dict[str, str | type] = {
+    "aid": "zoo.detectors.aid:AID",
+}
+
+
+def detector_names() -> list[str]:
+    """The names that `make_detector` and `--detector` take."""
+    return list(_CLASSES)
+
+
+def register(name: str, cls: type) -> None:
+    """Adds a detector class of your own, so that its models can be saved and loaded."""
+    if name in _CLASSES and detector_class(name) is not cls:
+        raise InputError(f"the name {name!r} belongs to another detector: choose a new one")
+    _CLASSES[name] = cls
+
+
+def detector_class(name: str) -> Any:
+    if name not in _CLASSES:
+        raise InputError(f"there is no detector {name!r}: choose from {', '.join(_CLASSES)}")
+    entry = _CLASSES[name]
+    return pkgutil.resolve_name(entry) if isinstance(entry, str) else entry
+
+
+def name_of(detector: Detector) -> str:
+    cls = type(detector)
+    for name, entry in _CLASSES.items():
+        may_match = not isinstance(entry, str) or entry.endswith(f":{cls.__name__}")
+        if may_match and detector_class(name) is cls:
+            return name
+    raise InputError(f"{cls.__name__} is not registered: call zoo.register(name, {cls.__name__})")
+
+
+def settings_of(detector: Any) -> dict[str, Any]:
+    return dataclasses.asdict(detector)
+
+
+def make_detector(
+    name: str, preset: str = "default", settings: Mapping[str, Any] | None = None
+) -> Detector:
+    """The detector of this name, as `--detector`, `--preset` and `--set` would give it.
+
+    Args:
+      name: One of `detector_names()`.
+      preset: "default" or "paper".
+      settings: Changes to the preset, as values or as text.
+    """
+    cls = detector_class(name)
+    if preset not in ("default", "paper"):
+        raise InputError(f"there is no preset {preset!r}: choose default or paper")
+    return (cls.paper if preset == "paper" else cls)(**typed_settings(cls, settings or {}))

@@ -1,0 +1,129 @@
+"""Saved models: a folder with model.json and the Orbax checkpoint that it names.
+
+A save writes a new checkpoint beside the old one, and then replaces model.json in one step.
+"""
+
+import json
+import os
+import re
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from zoo import checkpoints, files, registry
+from zoo.data.centring import SignalPreprocessing
+from zoo.errors import InputError
+from zoo.model import Model
+
+FORMAT_VERSION = 1
+_INDEX = "model.json"
+_CHECKPOINT = re.compile(r"state-[0-9a-f]{12}")
+
+
+def holds_model(folder: Path) -> bool:
+    """Whether `folder` has a saved model. Raises if it is something that `save` must not touch."""
+    if (folder / _INDEX).exists():
+        return True
+    if folder.exists() and not (folder.is_dir() and all(map(_is_leftover, folder.iterdir()))):
+        raise InputError(f"{folder} exists and has no {_INDEX}: give a model, or a new folder")
+    return False
+
+
+def check_target(folder: Path) -> None:
+    """Raises unless `save` may write to `folder`."""
+    if holds_model(folder):
+        _read_index(folder)
+
+
+def _is_leftover(path: Path) -> bool:
+    return bool(_CHECKPOINT.match(path.name)) or path.name.startswith(f".{_INDEX}.")
+
+
+def save(model: Model, path: str | os.PathLike) -> None:
+    """Writes `model` to the folder `path`. A model that is there stays whole until this one is.
+
+    Raises:
+      InputError: `path` holds something else, or a model that is damaged or of a newer format.
+    """
+    folder = Path(path)
+    check_target(folder)
+    arrays = checkpoints.named_arrays(model.state)
+    checkpoint = f"state-{uuid.uuid4().hex[:12]}"
+    index = {
+        "format_version": FORMAT_VERSION,
+        "detector": registry.name_of(model.detector),
+        "settings": registry.settings_of(model.detector),
+        "signals": list(model.preprocessing.names),
+        "preprocessing": model.preprocessing.to_json(),
+        "checkpoint": checkpoint,
+        "sha256": checkpoints.digest(arrays),
+    }
+    text = json.dumps(index, indent=2, allow_nan=False, default=lambda number: number.item())
+    folder.mkdir(parents=True, exist_ok=True)
+    checkpoints.write(folder / checkpoint, arrays)
+    files.write_text(folder / _INDEX, text + "\n")
+    for old in filter(_is_leftover, list(folder.iterdir())):
+        if old.is_file():
+            old.unlink()
+        elif old.name != checkpoint:
+            shutil.rmtree(old)
+
+
+def load(path: str | os.PathLike) -> Model:
+    """Opens a model that `save` wrote, on any number of devices. No saved code is run.
+
+    Raises:
+      InputError: There is no model at `path`, or it is damaged, or of a newer format.
+    """
+    folder = Path(path)
+    if not (folder / _INDEX).is_file():
+        raise InputError(f"{folder} is no saved model, as it has no {_INDEX}: make one by `zoo fit`")
+    index = _read_index(folder)
+    try:
+        return _restore(folder, index)
+    except InputError as error:
+        raise InputError(f"{folder / _INDEX}: {error}") from error
+    except KeyError as error:
+        raise _damaged(folder, f"{_INDEX} lacks {error}") from error
+    except (ValueError, TypeError, AttributeError) as error:
+        raise _damaged(folder, str(error).partition("\n")[0]) from error
+
+
+def _read_index(folder: Path) -> dict[str, Any]:
+    try:
+        index = json.loads((folder / _INDEX).read_bytes())
+    except ValueError as error:
+        raise _damaged(folder, f"{_INDEX} is not JSON") from error
+    version = index.get("format_version") if isinstance(index, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise _damaged(folder, f"{_INDEX} has no format version")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} is of format version {version}, newer than this program's "
+            f"{FORMAT_VERSION}: upgrade energy-anomaly-zoo"
+        )
+    return index
+
+
+def _restore(folder: Path, index: dict[str, Any]) -> Model:
+    detector = registry.make_detector(index["detector"], settings=index["settings"])
+    preprocessing = SignalPreprocessing.from_json(index["signals"], index["preprocessing"])
+    if not _CHECKPOINT.fullmatch(index["checkpoint"]):
+        raise ValueError(f"{_INDEX} names no checkpoint")
+    example = preprocessing.example()
+    like = jax.eval_shape(detector.init, jax.random.key(0), example)
+    state = checkpoints.read(folder / index["checkpoint"], like, index["sha256"])
+    # Only a leading axis may differ: that of a queue which has grown, or of a neighbour bank.
+    for saved, fresh in zip(jax.tree.leaves(state), jax.tree.leaves(like), strict=True):
+        if saved.shape[1:] != fresh.shape[1:]:
+            raise ValueError(f"the checkpoint does not fit {_INDEX}")
+    return Model(detector, state, preprocessing)
+
+
+def _damaged(folder: Path, cause: str) -> InputError:
+    return InputError(
+        f"the model {folder} is damaged ({cause}): restore a copy, or fit into a new folder"
+    )

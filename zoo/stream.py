@@ -1,0 +1,113 @@
+"""Running a model over data that comes in chunks, from one live row to a file of millions."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Int
+
+from zoo.data import batching
+from zoo.data.table import UNLABELLED, SignalTable
+from zoo.detector import (
+    Decision,
+    Detector,
+    Growing,
+    Online,
+    Sequential,
+    SignalVerdict,
+    State,
+    Timed,
+)
+from zoo.errors import InputError
+from zoo.model import Model
+
+_BATCH_ROWS = 1024
+_DECISION_NAMES = np.array([decision.name.lower() for decision in sorted(Decision)], object)
+
+
+class _Undecided(NamedTuple):
+    """The verdict of a detector that has no rule of its own."""
+
+    score: Float[Array, " samples"]
+    decision: Int[Array, " samples"]
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled_step(detector: Detector, learn: bool) -> Callable[[State, Any], tuple[State, Any]]:
+    def score_only(state: State, batch: Any) -> tuple[State, _Undecided]:
+        scores = detector.score(state, batch)
+        if isinstance(detector, Sequential):
+            state = detector.advance(state, batch)
+        return state, _Undecided(scores, jnp.full(scores.shape, Decision.REVIEW.value, jnp.int8))
+
+    step: Any = score_only
+    if isinstance(detector, Online):
+        step = detector.update if learn else detector.judge
+    return jax.jit(step, donate_argnums=0)
+
+
+class Stream:
+    """A model at work. It has its own copy of the state, which it updates in place."""
+
+    def __init__(self, model: Model, *, learn: bool) -> None:
+        detector = model.detector
+        self._model = model
+        self._state = jax.tree.map(jnp.array, model.state)
+        self._step = _compiled_step(detector, learn)
+        self._growing = detector if learn and isinstance(detector, Growing) else None
+        self._room = 0
+        self._time_need = detector.why_times_are_needed() if isinstance(detector, Timed) else None
+        self.preprocessing = model.preprocessing if learn else model.preprocessing.restarted()
+
+    def model(self) -> Model:
+        """The model as it stands now."""
+        state = jax.tree.map(jnp.array, self._state)
+        return dataclasses.replace(self._model, state=state, preprocessing=self.preprocessing)
+
+    def push(self, data: SignalTable) -> dict[str, Any]:
+        """The columns of scores.csv for the next rows."""
+        if data.times is None and self._time_need:
+            raise InputError(f"{data.source} has no times, and {self._time_need}")
+        data = self.preprocessing.select(data)
+        self.preprocessing, batch = self.preprocessing.prepare(data)
+        return self._columns(data, self._run(batch, len(data)))
+
+    def _run(self, batch: Any, rows: int) -> Any:
+        if self._growing and self._room < rows:
+            self._room = max(rows, _BATCH_ROWS)
+            self._state = self._growing.make_room(self._state, self._room)
+        self._room -= rows
+        if rows == 1:
+            self._state, verdict = self._step(self._state, batch)
+            return type(verdict)(*map(np.asarray, verdict))
+        verdicts = []
+        for piece in batching.pieces(batch, _BATCH_ROWS):
+            self._state, verdict = self._step(self._state, piece)
+            verdicts.append(verdict)
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:rows], *verdicts)
+
+    def _columns(self, data: SignalTable, verdict: Any) -> dict[str, Any]:
+        columns: dict[str, Any] = {} if data.times is None else {"time": data.times}
+        columns["score"] = verdict.score
+        columns["decision"] = _DECISION_NAMES[verdict.decision - Decision.LEARNING.value]
+        if data.labels is not None:
+            unknown = data.labels == UNLABELLED
+            columns["label"] = np.where(unknown, np.nan, data.labels) if unknown.any() else data.labels
+        if isinstance(verdict, SignalVerdict):
+            parts: Any = verdict.flags, verdict.low, verdict.high
+            lows, highs = self.preprocessing.limits_in_units(data.values, *parts)
+            columns["root_cause"] = np.array([*data.names, ""], object)[verdict.root_cause]
+            columns["change_point"] = verdict.change_point
+            columns["sampling_anomaly"] = verdict.sampling_anomaly
+            for name, low, high in zip(data.names, lows.T, highs.T, strict=True):
+                columns[f"{name}.low"], columns[f"{name}.high"] = low, high
+        return columns
+
+    def table(self, data: SignalTable) -> pd.DataFrame:
+        """`push`, as a DataFrame."""
+        return pd.DataFrame(self.push(data))
