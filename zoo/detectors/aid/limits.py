@@ -15,6 +15,7 @@ from zoo.detectors.aid.settings import Settings
 
 _SPIKE_WEIGHT = 0.7  # single readings have heavier tails than their average
 _DRIFT_ROWS = 500.0  # a window much longer than this has seen how far a signal wanders
+_TRUSTED_ROWS = 4400.0  # and one this long at most doubles a variance, however slow the signal
 _FEWEST_READINGS = 30
 
 
@@ -44,15 +45,16 @@ def _scales(
     """The spread to allow a single residual, and a smoothed one."""
     white_share = 1 / (2 * settings.smoothing - 1)  # of white noise's variance, after smoothing
     # (1 + rho) / (1 - rho) of the smoothed residual, relative to that of smoothed white noise.
-    slowness = (4 * normal.level_square / (normal.step_square + 1e-12) - 1) * white_share
+    slowness = (4 * normal.level_square / (normal.step_square + 1e-6 * normal.level_square + 1e-36) - 1) * white_share
     unseen = 1 / (1 + (normal.moments.degrees / _DRIFT_ROWS) ** 2)
-    widening = 1 + settings.drift * jnp.maximum(slowness - 1, 0) * unseen
+    most = (_TRUSTED_ROWS / normal.moments.degrees) ** 3
+    widening = 1 + jnp.clip(settings.drift * (slowness - 1) * unseen, 0, most)
     # A regression is less sure far from its data; this also keeps blame off healthy signals.
     widening *= 1 + jnp.array([[settings.extrapolation], [0]], jnp.float32) * found.leverage
     single = found.sigma * jnp.sqrt(widening) / jnp.sqrt(jnp.maximum(normal.presence, 1e-6))
     if settings.smoothing == 1:
         return single, single
-    return single, single * jnp.sqrt(jnp.maximum(normal.level_square, white_share / 2))
+    return single, single * jnp.sqrt(jnp.maximum(normal.smooth_share, white_share / 2))
 
 
 def _test(

@@ -15,16 +15,18 @@ _FARTHEST_SIGMAS = 1e12  # squares of more would overflow
 _REFRESH_ROWS = 1024
 # The averages below weigh the i-th of n rows by i^2: early residuals come from a poor model.
 _RECENCY = 3.0
-_WILDEST_RESIDUAL = 6.0
+_WILDEST_SIGMAS = 6.0
+_MOST_SHARE = 3.0  # what a steady trend gives; more is left over from a regime that has expired
 
 
 class Normality(NamedTuple):
     window: ring.Ring
     moments: welford.Moments
     presence: Float[Array, " k"]  # share of the window in which the signal was read
-    level: Float[Array, "2 k"]  # the smoothed residual of the learned rows, in sigmas
+    level: Float[Array, "2 k"]  # the smoothed residual of the learned rows
     level_square: Float[Array, "2 k"]  # its mean square
     step_square: Float[Array, "2 k"]  # the mean square of its steps
+    smooth_share: Float[Array, "2 k"]  # of the residual's variance, left after smoothing
 
 
 class Residuals(NamedTuple):
@@ -36,7 +38,7 @@ class Residuals(NamedTuple):
 def empty(settings: Settings, signals: int) -> Normality:
     zeros = jnp.zeros((2, signals), jnp.float32)
     window = ring.empty(settings.window_span.capacity(settings.capacity), zeros[0])
-    return Normality(window, welford.empty(signals), zeros[0], zeros, zeros, zeros)
+    return Normality(window, welford.empty(signals), zeros[0], zeros, zeros, zeros, zeros)
 
 
 def deviation(moments: welford.Moments, row: Float[Array, " k"]) -> Float[Array, " k"]:
@@ -65,16 +67,19 @@ def learn(
     rate = keep / (moments.rows + 1).astype(jnp.float32)
     recent_rate = jnp.minimum(1.0, _RECENCY * rate)
     found = residuals(moments, moments.whitener, deviation(moments, row))
-    sigmas = jnp.clip(found.residual / found.sigma, -_WILDEST_RESIDUAL, _WILDEST_RESIDUAL)
-    step = jnp.where(keep, (sigmas - normal.level) / settings.smoothing, 0.0)
+    wildest = _WILDEST_SIGMAS * found.sigma
+    residual = jnp.clip(found.residual, -wildest, wildest)
+    step = jnp.where(keep & (moments.rows > 1), (residual - normal.level) / settings.smoothing, 0.0)
     level = normal.level + step
+    level_square = normal.level_square + recent_rate * (level**2 - normal.level_square)
     return Normality(
         ring.push(normal.window, row, stamp, keep),
         welford.update(moments, row, keep.astype(jnp.int32)),
         normal.presence + rate * (present - normal.presence),
         level,
-        normal.level_square + recent_rate * (level**2 - normal.level_square),
+        level_square,
         normal.step_square + recent_rate * (step**2 - normal.step_square),
+        jnp.where(keep, jnp.minimum(level_square / found.sigma**2, _MOST_SHARE), normal.smooth_share),
     )
 
 

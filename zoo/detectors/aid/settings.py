@@ -18,11 +18,11 @@ class Settings:
     adaptation: int | str | None = None
     grace: int | str | None = None
     smoothing: int = 4
-    drift: float = 1.5
+    drift: float = 2.0
     extrapolation: float = 10.0
     marginal: bool = True
-    release: float = 0.7
-    guard: int = 15
+    release: float = 0.6
+    guard: int = 30
     capacity: int = 32768
 
     def __post_init__(self) -> None:
