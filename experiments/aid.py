@@ -108,7 +108,9 @@ def moved_storage(folder: Path, out: Path) -> pd.DataFrame:
     events = pd.concat(
         [
             pd.DataFrame({"time": table.time[changes], "event": "change point"}),
-            pd.DataFrame({"time": table.time[outages], "event": "outage of " + gap[outages].astype(str)}),
+            pd.DataFrame(
+                {"time": table.time[outages], "event": "outage of " + gap[outages].astype(str)}
+            ),
         ]
     ).sort_values("time")
     _plot_storage(data, table, changes, outages, out / "moved_storage.png")

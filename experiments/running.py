@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from absl import flags
+from absl import flags, logging
 
 
 def define_flags(name: str, data_help: str) -> None:
+    flags.FLAGS.set_default("verbosity", logging.WARNING)
     flags.DEFINE_string("data", None, data_help, required=True)
     flags.DEFINE_string("out", f"out/{name}", "The folder for tables and plots.")
 

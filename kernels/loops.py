@@ -5,6 +5,7 @@ the arithmetic when arrays are small. It can compile a loop as one kernel instea
 that calls LAPACK. So the loop is left whenever the heavy step is due, and entered again after it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,17 +15,6 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool
 
 Carry = TypeVar("Carry")
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Under `vmap`, one answer for all lanes: a loop that ends lane by lane copies its carry."""
-    return flag
-
-
-@_in_any_lane.def_vmap
-def _(_size: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _in_any_lane(flags.any()), False
 
 
 def _as_one_kernel(function: Callable[..., tuple], *arguments: Any) -> tuple:
@@ -48,14 +38,36 @@ def scan_with_repairs(
     """`lax.scan` of `step(repair(prepare(carry, row)), row)` over `rows`.
 
     `repair` must leave a carry that is not worn as it is, and return one that is not worn.
-    `prepare` is also run on a row of zeros after the last one, and must take that for padding.
+    Rows of zeros may be run before and after `rows`, and must be taken for padding.
     """
+
+    def plain(carry: Carry, rows: Any) -> tuple[Carry, Any]:
+        return jax.lax.scan(lambda c, row: step(repair(prepare(c, row)), row), carry, rows)
+
+    if not len(jax.tree.leaves(rows)[0]):
+        return plain(carry, rows)
+    fused = jax.custom_batching.custom_vmap(
+        functools.partial(_scan_in_runs, prepare, is_worn, repair, step)
+    )
+
+    @fused.def_vmap
+    def _(size: int, batched: list, *arguments: Any) -> tuple[Any, Any]:
+        # A fleet's arrays are not small, and a single kernel cannot hold its scatters.
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+        result = jax.vmap(plain, axes, axis_size=size)(*arguments)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return fused(carry, rows)
+
+
+def _scan_in_runs(
+    prepare: Callable, is_worn: Callable, repair: Callable, step: Callable, carry: Any, rows: Any
+) -> tuple[Any, Any]:
     length = len(jax.tree.leaves(rows)[0])
-    if length == 0:
-        return jax.lax.scan(step, carry, rows)
 
     def row_at(index: Array | int) -> Any:
-        return jax.tree.map(lambda part: part[index], rows)
+        real = (index >= 0) & (index < length)
+        return jax.tree.map(lambda part: jnp.where(real, part[index], jnp.zeros_like(part[0])), rows)
 
     def finish_one(loop: tuple) -> tuple:
         index, carry, outputs = loop
@@ -65,15 +77,11 @@ def scan_with_repairs(
             outputs,
             output,
         )
-        following = jax.tree.map(
-            lambda part: jnp.where(index + 1 < length, part, jnp.zeros_like(part)),
-            row_at(index + 1),
-        )
-        return index + 1, prepare(carry, following), outputs
+        return index + 1, prepare(carry, row_at(index + 1)), outputs
 
     def until_worn(*loop: Any) -> tuple:
         return jax.lax.while_loop(
-            lambda loop: (loop[0] < length) & ~_in_any_lane(is_worn(loop[1])), finish_one, loop
+            lambda loop: (loop[0] < length) & ~is_worn(loop[1]), finish_one, loop
         )
 
     shapes = jax.eval_shape(step, carry, row_at(0))[1]
@@ -81,5 +89,5 @@ def scan_with_repairs(
     return jax.lax.while_loop(
         lambda loop: loop[0] < length,
         lambda loop: _as_one_kernel(until_worn, loop[0], repair(loop[1]), loop[2]),
-        (jnp.int32(0), prepare(carry, row_at(0)), outputs),
+        (jnp.int32(-1), carry, outputs),  # from -1, so that the first `prepare` is inside as well
     )[1:]

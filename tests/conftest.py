@@ -15,3 +15,11 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("the public data sets are absent: set ZOO_TEST_DATA to their folder")
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_caches(tmp_path_factory):
+    """The command's caches go to a temporary folder, not to the user's home."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield

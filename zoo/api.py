@@ -43,7 +43,9 @@ def start(
     if isinstance(detector, type) or not isinstance(detector, Detector):
         raise InputError(f"{detector!r} is no detector: give one such as zoo.AID()")
     preprocessing = SignalPreprocessing.start(data.names, limits)
-    return Model(detector, detector.init(jax.random.key(seed), preprocessing.example()), preprocessing)
+    return Model(
+        detector, detector.init(jax.random.key(seed), preprocessing.example()), preprocessing
+    )
 
 
 def fit(detector: Detector, data: Any, *, seed: int = 0, limits: Limits | None = None) -> Model:

@@ -58,6 +58,8 @@ def read(folder: Path, like: Any, expected_digest: str) -> Any:
         name = _name(path)
         if name not in arrays and leaf.size:
             raise ValueError(f"the checkpoint {folder.name} lacks {name}")
-        return jax.numpy.asarray(arrays[name] if name in arrays else np.zeros(leaf.shape, leaf.dtype))
+        return jax.numpy.asarray(
+            arrays[name] if name in arrays else np.zeros(leaf.shape, leaf.dtype)
+        )
 
     return jax.tree_util.tree_map_with_path(restore, like)

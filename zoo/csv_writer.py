@@ -43,7 +43,7 @@ def _as_text(cells: pa.Array) -> pa.Array:
 
 
 def _iso_times(times: pd.DatetimeIndex) -> pa.Array:
-    instants, known = times.values, ~times.isna()  # in UTC, if they have a zone
+    instants, known = (times.tz_convert(None) if times.tz else times).to_numpy(), ~times.isna()
     units = ("s", "ms", "us", "ns")
     unit = next(u for u in units if (instants.astype(f"M8[{u}]") == instants)[known].all())
     text = pa.array(np.datetime_as_string(instants, unit=unit), pa.string(), mask=~known)  # type: ignore[call-overload]

@@ -80,7 +80,9 @@ def load(path: str | os.PathLike) -> Model:
     """
     folder = Path(path)
     if not (folder / _INDEX).is_file():
-        raise InputError(f"{folder} is no saved model, as it has no {_INDEX}: make one by `zoo fit`")
+        raise InputError(
+            f"{folder} is no saved model, as it has no {_INDEX}: make one by `zoo fit`"
+        )
     index = _read_index(folder)
     try:
         return _restore(folder, index)

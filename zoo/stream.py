@@ -97,7 +97,9 @@ class Stream:
         columns["decision"] = _DECISION_NAMES[verdict.decision - Decision.LEARNING.value]
         if data.labels is not None:
             unknown = data.labels == UNLABELLED
-            columns["label"] = np.where(unknown, np.nan, data.labels) if unknown.any() else data.labels
+            columns["label"] = (
+                np.where(unknown, np.nan, data.labels) if unknown.any() else data.labels
+            )
         if isinstance(verdict, SignalVerdict):
             parts: Any = verdict.flags, verdict.low, verdict.high
             lows, highs = self.preprocessing.limits_in_units(data.values, *parts)

@@ -50,7 +50,7 @@ def opened(values: flags.FlagValues, source: str) -> Iterator[tuple[Any, Iterato
         first = next(chunks)
 
         def counted() -> Iterator[Any]:
-            with tqdm(total=table.rows, unit=" rows", unit_scale=True, delay=3, leave=False) as bar:
+            with tqdm(total=table.rows, unit=" rows", unit_scale=True, disable=None, leave=False) as bar:
                 for chunk in itertools.chain([first], chunks):
                     yield chunk
                     bar.update(len(chunk))

@@ -16,7 +16,9 @@ ARGUMENT = "SOURCE"
 
 def define(values: flags.FlagValues) -> None:
     shared.define_outputs(values)
-    flags.DEFINE_string("model", None, "A folder that keeps state between runs.", flag_values=values)
+    flags.DEFINE_string(
+        "model", None, "A folder that keeps state between runs.", flag_values=values
+    )
     shared.define_detector(values)
     shared.define_reading(values)
 

@@ -28,7 +28,9 @@ def _stack(*trees: Any) -> Any:
 def settings_are_frozen_and_hashable(trial: Trial) -> None:
     detector: Any = trial.detector
     assert isinstance(detector, Detector) and isinstance(type(detector).paper(), type(detector))
-    assert dataclasses.is_dataclass(detector) and vars(type(detector))["__dataclass_params__"].frozen
+    assert (
+        dataclasses.is_dataclass(detector) and vars(type(detector))["__dataclass_params__"].frozen
+    )
     assert {detector: "found"}.get(copy.copy(detector)) == "found"
 
 

@@ -21,7 +21,7 @@ class Regime(NamedTuple):
 class Guard(NamedTuple):
     """Rows held back until it is clear that no alarm follows them."""
 
-    held: ring.Ring
+    held: ring.Ring  # of each row, its values and which of them were read
     since_alarm: Int[Array, ""]
     since_direct: Int[Array, ""]  # rows since one was learned without being held
 
@@ -33,7 +33,7 @@ def empty_regime(settings: Settings) -> Regime:
 
 
 def empty_guard(settings: Settings, signals: int) -> Guard:
-    held = ring.empty(settings.guard + 1, jnp.zeros(signals, jnp.float32))
+    held = ring.empty(settings.guard + 1, jnp.zeros((2, signals), jnp.float32))
     return Guard(held, jnp.int32(2 * settings.guard + 1), jnp.int32(0))
 
 
@@ -70,11 +70,11 @@ def track_regime(
 def hold(
     settings: Settings,
     guard: Guard,
-    row: Float[Array, " k"],
+    row: Float[Array, "2 k"],
     stamp: Int[Array, ""],
     direct: Bool[Array, ""],
     live: Bool[Array, ""],
-) -> tuple[Guard, Float[Array, " k"], Int[Array, ""], Bool[Array, ""]]:
+) -> tuple[Guard, Float[Array, "2 k"], Int[Array, ""], Bool[Array, ""]]:
     """Takes `row`, and hands on the one from `guard` rows ago, or `row` itself if `direct`.
 
     Returns:
@@ -86,3 +86,12 @@ def hold(
     since = jnp.where(direct, 0, jnp.minimum(guard.since_direct + live, settings.guard + 1))
     held = ring.drop(held, (held.count == held.capacity).astype(jnp.int32))
     return Guard(held, guard.since_alarm, since), row, stamp, direct | (since > settings.guard)
+
+
+def held_row(
+    settings: Settings, guard: Guard, place: Int[Array, ""]
+) -> tuple[Float[Array, "2 k"], Bool[Array, ""]]:
+    """A row that is held, 0 being the oldest, and whether it is unlearned and clear of alarms."""
+    age = guard.held.count - 1 - place
+    clear = (age >= 0) & (age < guard.since_direct) & (guard.since_alarm - age > settings.guard)
+    return ring.take(guard.held, place), clear

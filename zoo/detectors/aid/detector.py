@@ -100,7 +100,7 @@ class AID(Settings):
 
     def judge(self, state: AIDState, batch: Signals) -> tuple[AIDState, SignalVerdict]:
         """Judges each row by what is known already, even if the grace period is not over."""
-        settled = _refresh(state)
+        settled = _settle(self, state)
         rows, signals = settled.normal.moments.rows, batch.values.shape[-1]
         ready = ~_in_grace(self, settled) | (rows >= signals + 2)
 
@@ -135,7 +135,7 @@ class AID(Settings):
 
     def moments(self, state: AIDState) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
         """The mean and covariance of the window."""
-        moments = _refresh(state).normal.moments
+        moments = _settle(self, state).normal.moments
         return moments.anchor + moments.offset, welford.covariance(moments)
 
 
@@ -154,6 +154,18 @@ def _complete(detector: AID, batch: Signals) -> Signals:
 
 def _refresh(state: AIDState) -> AIDState:
     return state._replace(normal=normality.refresh(state.normal))
+
+
+def _settle(settings: Settings, state: AIDState) -> AIDState:
+    """The state once learning stops: no later alarm can cast doubt on the rows held back."""
+
+    def admit(place: Array, normal: normality.Normality) -> normality.Normality:
+        normal = normality.refresh(normality.expire(settings, normal, state.clock, jnp.int32(0)))
+        lesson, clear = admission.held_row(settings, state.guard, place)
+        return normality.learn(settings, normal, lesson[0], lesson[1] > 0, state.clock, clear)
+
+    # The last place is empty, so its turn only expires and refreshes.
+    return state._replace(normal=jax.lax.fori_loop(0, settings.guard + 1, admit, state.normal))
 
 
 def _in_grace(settings: Settings, state: AIDState) -> Bool[Array, ""]:
@@ -212,11 +224,12 @@ def _watch_row(settings: Settings, state: AIDState, row: Any) -> tuple[AIDState,
     # An outage says nothing about the regime, so it counts as one usual gap.
     gap = jnp.where(verdict.sampling_anomaly, jnp.minimum(row.gaps, state.sampling.mean), row.gaps)
     regime, changed = admission.track_regime(settings, state.regime, disturbed, gap, live)
+    lesson = jnp.stack([filled, present.astype(jnp.float32)])
     direct = (in_grace & live) | changed
-    guard, lesson, stamp, fresh = admission.hold(settings, guard, filled, state.clock, direct, live)
+    guard, lesson, stamp, fresh = admission.hold(settings, guard, lesson, state.clock, direct, live)
     keep = direct | (live & fresh & ~disturbed)
     return state._replace(
-        normal=normality.learn(settings, state.normal, lesson, present, stamp, keep),
+        normal=normality.learn(settings, state.normal, lesson[0], lesson[1] > 0, stamp, keep),
         memory=jax.tree.map(lambda part: part * ~in_grace, memory),
         guard=guard,
         regime=regime,

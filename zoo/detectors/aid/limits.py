@@ -45,7 +45,9 @@ def _scales(
     """The spread to allow a single residual, and a smoothed one."""
     white_share = 1 / (2 * settings.smoothing - 1)  # of white noise's variance, after smoothing
     # (1 + rho) / (1 - rho) of the smoothed residual, relative to that of smoothed white noise.
-    slowness = (4 * normal.level_square / (normal.step_square + 1e-6 * normal.level_square + 1e-36) - 1) * white_share
+    slowness = (
+        4 * normal.level_square / (normal.step_square + 1e-6 * normal.level_square + 1e-36) - 1
+    ) * white_share
     unseen = 1 / (1 + (normal.moments.degrees / _DRIFT_ROWS) ** 2)
     most = (_TRUSTED_ROWS / normal.moments.degrees) ** 3
     widening = 1 + jnp.clip(settings.drift * (slowness - 1) * unseen, 0, most)
@@ -113,7 +115,9 @@ def judge(
     if bounds is not None:
         low, high = jnp.clip(low, *bounds), jnp.clip(high, *bounds)
         beyond = jnp.maximum(bounds[0] - row, row - bounds[1])
-        score = jnp.where(beyond > 0, jnp.maximum(score, settings.sigmas + beyond / single[1]), score)
+        score = jnp.where(
+            beyond > 0, jnp.maximum(score, settings.sigmas + beyond / single[1]), score
+        )
 
     judged = usable & ready
     low, high = jnp.where(judged, low, jnp.nan), jnp.where(judged, high, jnp.nan)

@@ -79,7 +79,9 @@ def learn(
         level,
         level_square,
         normal.step_square + recent_rate * (step**2 - normal.step_square),
-        jnp.where(keep, jnp.minimum(level_square / found.sigma**2, _MOST_SHARE), normal.smooth_share),
+        jnp.where(
+            keep, jnp.minimum(level_square / found.sigma**2, _MOST_SHARE), normal.smooth_share
+        ),
     )
 
 

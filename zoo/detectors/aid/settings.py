@@ -21,7 +21,7 @@ class Settings:
     drift: float = 2.0
     extrapolation: float = 10.0
     marginal: bool = True
-    release: float = 0.6
+    release: float = 0.7
     guard: int = 30
     capacity: int = 32768
 

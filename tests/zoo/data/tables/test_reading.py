@@ -122,7 +122,7 @@ def test_real_files_agree_with_pandas(real_data):
     for path in paths:
         delimiter = "," if path.parent.name == "battery" else ";"
         frame = pd.read_csv(
-            path, sep=delimiter, index_col=0, parse_dates=True, float_precision="round_trip"
+            path, sep=delimiter, index_col=0, parse_dates=True
         ).sort_index(kind="stable")
         table = read_table(path)
         signals = frame.drop(columns=["anomaly", "changepoint"], errors="ignore")

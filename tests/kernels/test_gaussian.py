@@ -1,0 +1,49 @@
+import jax
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kernels import gaussian
+
+marginalise = jax.jit(gaussian.marginalise)
+
+
+def problem(seed):
+    rng = np.random.default_rng(seed)
+    covariance = np.cov(rng.normal(size=(5, 12)) + rng.normal(size=12))
+    whitener = np.linalg.inv(np.linalg.cholesky(covariance)).astype(np.float32)
+    return covariance, whitener, rng.normal(size=5).astype(np.float32)
+
+
+def schur(covariance, deviation, these, given):
+    slopes = np.linalg.solve(covariance[np.ix_(given, given)], covariance[np.ix_(given, these)]).T
+    spread = covariance[np.ix_(these, these)] - slopes @ covariance[np.ix_(given, these)]
+    return slopes @ deviation[given], spread
+
+
+@given(st.integers(0, 10**6), st.sets(st.integers(0, 4), max_size=4))
+def test_conditionals_equal_the_schur_complement_on_the_marginal(seed, gone):
+    covariance, whitener, deviation = problem(seed)
+    missing, kept = np.isin(range(5), list(gone)), sorted(set(range(5)) - gone)
+    factor, filled = marginalise(whitener, deviation, missing, jax.random.key(0), 0.0)
+    found = gaussian.conditionals(factor, np.where(missing, 0, deviation))
+    for signal in kept:
+        others = [other for other in kept if other != signal]
+        mean, variance = schur(covariance, deviation, [signal], others)
+        distance = deviation[others] @ np.linalg.solve(
+            covariance[np.ix_(others, others)], deviation[others]
+        )
+        np.testing.assert_allclose(found.residual[signal], deviation[signal] - mean[0], atol=1e-4)
+        np.testing.assert_allclose(found.variance[signal], variance[0, 0], rtol=1e-4)
+        np.testing.assert_allclose(found.distance_of_others[signal], distance, atol=2e-3, rtol=1e-3)
+    expected = schur(covariance, deviation, sorted(gone), kept)[0]
+    np.testing.assert_allclose(filled[missing], expected, atol=1e-4)
+
+
+def test_stand_ins_follow_the_conditional_distribution():
+    covariance, whitener, deviation = problem(0)
+    missing, keys = np.array([1, 0, 1, 1, 0], bool), jax.random.split(jax.random.key(0), 20_000)
+    draws = jax.vmap(lambda key: marginalise(whitener, deviation, missing, key, 1.0)[1])(keys)
+    mean, spread = schur(covariance, deviation, [0, 2, 3], [1, 4])
+    np.testing.assert_allclose(draws[:, missing].mean(0), mean, atol=0.03)
+    np.testing.assert_allclose(np.cov(draws[:, missing].T), spread, atol=0.05)

@@ -1,0 +1,74 @@
+import doctest
+import inspect
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import zoo
+from tests.plants import readings
+
+
+@pytest.fixture(scope="module")
+def model():
+    return zoo.fit(zoo.AID(), readings(500))
+
+
+def test_the_table_has_the_promised_columns(model):
+    table = zoo.score(model, readings(3).assign(label=[0, 1, 0]))
+    assert list(table) == [
+        *"time score decision label root_cause change_point sampling_anomaly".split(),
+        *(f"{name}.{side}" for name in "abc" for side in ("low", "high")),
+    ]
+
+
+def test_columns_are_matched_by_name_and_an_array_by_position(model):
+    frame = readings(50, seed=1)
+    table = zoo.score(model, frame)
+    assert zoo.score(model, frame[["c", "a", "b"]]).equals(table)
+    assert zoo.score(model, frame.to_numpy()).score.equals(table.score)
+    with pytest.warns(zoo.InputWarning, match="not fitted on 'd'"):
+        assert zoo.score(model, frame.assign(d=1.5)).equals(table)
+    with pytest.raises(zoo.InputError, match="lacks 'b'"):
+        zoo.score(model, frame.rename(columns={"b": "B2"}))
+
+
+def test_watching_leaves_the_given_model_as_it_was(model):
+    frame = readings(900)[500:]
+    before = zoo.score(model, frame)
+    later = zoo.watch(model, frame)[0]
+    assert zoo.score(model, frame).equals(before)
+    assert not np.allclose(zoo.score(later, frame).score, before.score)
+
+
+def test_warnings_for_too_little_data_and_for_going_back_in_time(model):
+    with pytest.warns(zoo.InputWarning, match="still learning"):
+        zoo.fit(zoo.AID(), readings(50))
+    with pytest.warns(zoo.InputWarning, match="starts before"):
+        zoo.watch(model, readings(5))
+
+
+def test_settings_come_from_text():
+    settings = {"window": "7d", "grace": "100", "marginal": "false", "adaptation": "none"}
+    expected = zoo.AID.paper(window="7d", grace=100, marginal=False, adaptation=None)
+    assert zoo.make_detector("aid", "paper", settings) == expected
+
+
+@pytest.mark.parametrize("name", zoo.__all__)
+def test_a_public_name_is_documented_and_its_example_runs(name):
+    thing = getattr(zoo, name)
+    assert thing.__doc__ and not thing.__doc__.startswith(f"{name}(")
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(thing), {}, name, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_importing_is_light_and_changes_no_jax_setting():
+    code = """
+import sys, jax
+before = dict(jax.config.values)
+import zoo
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert not {"orbax", "distrax", "flax", "sklearn", "bokeh"} & set(sys.modules)
+"""
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -1,0 +1,58 @@
+import dataclasses
+import functools
+from typing import ClassVar
+
+import jax.numpy as jnp
+import pytest
+
+import zoo
+from zoo import registry
+from zoo.conformance import CHECKS, Trial, checks
+
+
+@functools.cache
+def trial(name):
+    return Trial(zoo.make_detector(name))
+
+
+@pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
+@pytest.mark.parametrize("name", zoo.detector_names())
+def test_every_detector_conforms(name, check):
+    check(trial(name))
+
+
+@dataclasses.dataclass(frozen=True)
+class Peeking:
+    """Centres each batch on itself, and so breaks three promises."""
+
+    batch_type: ClassVar[type] = zoo.Signals
+
+    @classmethod
+    def paper(cls):
+        return cls()
+
+    def init(self, key, example):
+        return jnp.zeros(())
+
+    def update(self, state, batch):
+        return state, {}
+
+    def score(self, state, batch):
+        return jnp.abs(batch.values - batch.values.mean(0)).max(1)
+
+
+@pytest.mark.parametrize(
+    "check",
+    [checks.scores_are_causal, checks.batch_size_does_not_matter, checks.padding_does_not_matter],
+)
+def test_the_suite_catches_a_broken_promise(check):
+    with pytest.raises(AssertionError):
+        check(Trial(Peeking()))
+
+
+def test_the_public_checker_names_the_failed_check(monkeypatch):
+    monkeypatch.setattr(registry, "_CLASSES", dict(registry._CLASSES))
+    zoo.register("peeking", Peeking)
+    with pytest.raises(AssertionError) as failure:
+        zoo.check_detector(Peeking())
+    assert failure.value.__notes__ == ["Peeking fails the check batch_size_does_not_matter"]
