@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from absl import app, flags
+from absl import flags
 
 import zoo
 from experiments import running
@@ -133,12 +133,12 @@ def _plot_storage(
         axes[0].legend(loc="lower left", ncols=4)
 
 
-def main(_: list[str]) -> None:
+def main() -> None:
     data, out = Path(FLAGS.data), Path(FLAGS.out)
     skab = running.find(data, "valve1", ["skab", "data"])
     battery = running.find(data, "kokam_norm.csv", ["battery"])
     if not skab and not battery:
-        raise app.UsageError(f"{data} holds neither SKAB's valve1/ nor kokam_norm.csv", exitcode=2)
+        raise zoo.InputError(f"{data} holds neither SKAB's valve1/ nor kokam_norm.csv")
     if skab:
         runs = skab_runs(skab)
         running.publish(out, "skab_paper_protocol", paper_protocol(runs))
@@ -150,4 +150,4 @@ def main(_: list[str]) -> None:
 
 if __name__ == "__main__":
     running.define_flags("aid", "SKAB's data folder, the battery files' folder, or their parent.")
-    app.run(main)
+    running.run(main)

@@ -1,18 +1,34 @@
 """What the papers' runners and the benchmarks share: flags, tables and plots."""
 
 import contextlib
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from absl import flags, logging
+from absl import app, flags, logging
+
+import zoo
 
 
 def define_flags(name: str, data_help: str) -> None:
-    flags.FLAGS.set_default("verbosity", logging.WARNING)
     flags.DEFINE_string("data", None, data_help, required=True)
     flags.DEFINE_string("out", f"out/{name}", "The folder for tables and plots.")
+
+
+def run(main: Callable[[], None]) -> None:
+    """Parses the flags and runs `main`. A user's mistake exits 2 with one line."""
+
+    def guarded(_: list[str]) -> None:
+        logging.set_verbosity(logging.WARNING)  # at absl's level, JAX and Orbax chatter
+        try:
+            main()
+        except zoo.InputError as error:
+            print(error, file=sys.stderr)
+            sys.exit(2)
+
+    app.run(guarded)
 
 
 def find(root: Path, marker: str, subfolders: list[str]) -> Path | None:

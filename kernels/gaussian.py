@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from kernels.welford import whiten
+from kernels.welford import column_sums, whiten
 
 
 class Conditionals(NamedTuple):
@@ -18,8 +18,7 @@ class Conditionals(NamedTuple):
 def conditionals(whitener: Float[Array, "k k"], deviation: Float[Array, " k"]) -> Conditionals:
     """With P = W'W, variable i has residual (P d)_i / P_ii and variance 1 / P_ii."""
     white, pull = whiten(whitener, deviation)
-    # As a product, since XLA does not vectorise a sum over the leading axis on CPUs.
-    precision = jnp.matmul(jnp.ones_like(deviation), whitener**2, precision="highest")
+    precision = column_sums(whitener**2)
     variance = 1 / jnp.where(precision > 0, precision, 1.0)
     residual = pull * variance
     # The margin swallows what rounding leaves when one variable holds the whole distance.
@@ -61,6 +60,6 @@ def marginalise(
             filled + mixing[:, index] * shift,
         )
 
-    start = (missing, whitener, jnp.eye(missing.size, dtype=jnp.float32), known)
+    start: tuple[Array, ...] = (missing, whitener, jnp.eye(missing.size, dtype=jnp.float32), known)
     _, factor, _, filled = jax.lax.while_loop(lambda carry: carry[0].any(), remove_one, start)
     return factor, filled

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, Shaped
 
@@ -33,8 +34,8 @@ def push(
     """
     slot = (ring.oldest + ring.count) % ring.capacity
     return Ring(
-        ring.items.at[slot].set(item, mode="promise_in_bounds"),
-        ring.stamps.at[slot].set(stamp, mode="promise_in_bounds"),
+        jax.lax.dynamic_update_index_in_dim(ring.items, item, slot, 0),
+        jax.lax.dynamic_update_index_in_dim(ring.stamps, stamp, slot, 0),
         ring.oldest,
         ring.count + keep,
     )

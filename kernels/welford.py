@@ -97,33 +97,55 @@ def recompute(window: ring.Ring) -> Moments:
         padded = jnp.pad(ring.take(window, ages) - origin, ((0, 0), (1, 0)), constant_values=1)
         return jnp.where((ages < window.count)[:, None], padded, 0.0)
 
-    def factor(*parts: Array) -> Array:
-        return jnp.linalg.qr(jnp.concatenate(parts), mode="r")
-
     first = ring.take(window, jnp.int32(0))
     total = jax.lax.fori_loop(
-        0, blocks, lambda i, total: total + block(i, first)[:, 1:].sum(0), jnp.zeros_like(first)
+        0, blocks, lambda i, total: total + column_sums(block(i, first))[1:], jnp.zeros_like(first)
     )
     anchor = first + total / rows
     # The leading column of ones takes up what is left of the mean.
     upper = jax.lax.fori_loop(
         0,
         blocks,
-        lambda i, upper: factor(upper, block(i, anchor)),
+        lambda i, upper: _triangle(upper, block(i, anchor)),
         jnp.zeros((signals + 1, signals + 1), jnp.float32),
     )
     offset = upper[0, 1:] / jnp.where(window.count > 0, upper[0, 0], 1.0)
-    squares = jnp.sum(upper[1:, 1:] ** 2, axis=0)
+    squares = column_sums(upper[1:, 1:] ** 2)
     floor = _RELATIVE_FLOOR**2 * squares + rows * (
         (_ROUNDING_FLOOR * anchor) ** 2 + _ABSOLUTE_FLOOR**2
     )
-    whitener = jax.scipy.linalg.solve_triangular(
-        factor(upper[1:, 1:], jnp.diag(jnp.sqrt(floor))),
-        jnp.eye(signals, dtype=jnp.float32),
-        trans="T",
-    )
+    whitener = _inverse_transposed(_triangle(upper[1:, 1:], jnp.diag(jnp.sqrt(floor))))
     squares += floor
     return Moments(window.count, anchor, offset, squares, whitener, squares, jnp.array(False))
+
+
+def column_sums(matrix: Float[Array, "n k"]) -> Float[Array, " k"]:
+    """As a product, since XLA does not vectorise a sum over the leading axis on CPUs."""
+    return jnp.matmul(jnp.ones_like(matrix[:, 0]), matrix, precision="highest")
+
+
+# The next two stand in for LAPACK, a call to which would keep AID from being one kernel.
+def _triangle(*parts: Float[Array, "_ k"]) -> Float[Array, "k k"]:
+    """R of the QR decomposition of the stacked parts, by modified Gram-Schmidt."""
+    columns = jnp.concatenate(parts).T
+
+    def project_out(columns: Array, index: Array) -> tuple[Array, Array]:
+        length = jnp.sqrt(jnp.matmul(columns[index], columns[index], precision="highest"))
+        unit = jnp.where(length > 0, columns[index] / length, 0.0)
+        row = jnp.matmul(columns, unit, precision="highest") * (indices >= index)
+        return columns - row[:, None] * unit, row
+
+    indices = jnp.arange(len(columns))
+    return jax.lax.scan(project_out, columns, indices)[1]
+
+
+def _inverse_transposed(upper: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    def substitute(index: Array, lower: Array) -> Array:
+        known = jnp.matmul(upper[:, index], lower, precision="highest")
+        row = ((jnp.arange(len(upper)) == index) - known) / upper[index, index]
+        return jax.lax.dynamic_update_index_in_dim(lower, row, index, 0)
+
+    return jax.lax.fori_loop(0, len(upper), substitute, jnp.zeros_like(upper))
 
 
 def refresh(moments: Moments, window: ring.Ring) -> Moments:

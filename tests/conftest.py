@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import settings
 
@@ -20,6 +21,10 @@ def real_data():
 @pytest.fixture(scope="session", autouse=True)
 def private_caches(tmp_path_factory):
     """The command's caches go to a temporary folder, not to the user's home."""
+    # Many tests compile the same step, and the workers' folders have one parent.
+    jax.config.update(
+        "jax_compilation_cache_dir", str(tmp_path_factory.getbasetemp().parent / "jax")
+    )
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield

@@ -72,7 +72,7 @@ def fit_chunks(model: Model, chunks: Iterable[SignalTable]) -> Model:
     for chunk in chunks:
         last_decision = stream.push(chunk)["decision"][-1]
     if last_decision == "learning":
-        message = f"{chunk.source} ends while the detector is still learning: give it more data"
+        message = f"{chunk.source} ends while the detector is still learning: more data is safer"
         warnings.warn(message, InputWarning, stacklevel=3)
     return stream.model()
 

@@ -88,6 +88,8 @@ class Detector(Protocol):
 
     batch_type: ClassVar[type]
 
+    def __hash__(self) -> int: ...
+
     @classmethod
     def paper(cls, **settings: Any) -> Self:
         """The published method with the published settings, but for those given."""
@@ -136,3 +138,11 @@ class Timed(Protocol):
 
     def why_times_are_needed(self) -> str | None:
         """The setting that cannot work without times, and its remedy; None if there is none."""
+
+
+@runtime_checkable
+class Fusible(Protocol):
+    """The ability to run `update` as one CPU kernel, which takes a fraction of the time."""
+
+    def fits_one_kernel(self, state: State) -> bool:
+        """Whether the arrays are small, and `update` neither scatters nor calls a library."""

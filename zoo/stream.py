@@ -1,54 +1,27 @@
 """Running a model over data that comes in chunks, from one live row to a file of millions."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, Int
 
 from zoo.data import batching
 from zoo.data.table import UNLABELLED, SignalTable
 from zoo.detector import (
     Decision,
-    Detector,
     Growing,
-    Online,
-    Sequential,
     SignalVerdict,
-    State,
     Timed,
 )
 from zoo.errors import InputError
 from zoo.model import Model
+from zoo.steps import Stepper
 
 _BATCH_ROWS = 1024
 _DECISION_NAMES = np.array([decision.name.lower() for decision in sorted(Decision)], object)
-
-
-class _Undecided(NamedTuple):
-    """The verdict of a detector that has no rule of its own."""
-
-    score: Float[Array, " samples"]
-    decision: Int[Array, " samples"]
-
-
-@functools.lru_cache(maxsize=32)
-def _compiled_step(detector: Detector, learn: bool) -> Callable[[State, Any], tuple[State, Any]]:
-    def score_only(state: State, batch: Any) -> tuple[State, _Undecided]:
-        scores = detector.score(state, batch)
-        if isinstance(detector, Sequential):
-            state = detector.advance(state, batch)
-        return state, _Undecided(scores, jnp.full(scores.shape, Decision.REVIEW.value, jnp.int8))
-
-    step: Any = score_only
-    if isinstance(detector, Online):
-        step = detector.update if learn else detector.judge
-    return jax.jit(step, donate_argnums=0)
 
 
 class Stream:
@@ -57,8 +30,7 @@ class Stream:
     def __init__(self, model: Model, *, learn: bool) -> None:
         detector = model.detector
         self._model = model
-        self._state = jax.tree.map(jnp.array, model.state)
-        self._step = _compiled_step(detector, learn)
+        self._stepper = Stepper(detector, model.state, learn)
         self._growing = detector if learn and isinstance(detector, Growing) else None
         self._room = 0
         self._time_need = detector.why_times_are_needed() if isinstance(detector, Timed) else None
@@ -66,7 +38,7 @@ class Stream:
 
     def model(self) -> Model:
         """The model as it stands now."""
-        state = jax.tree.map(jnp.array, self._state)
+        state = jax.tree.map(jnp.array, self._stepper.state)
         return dataclasses.replace(self._model, state=state, preprocessing=self.preprocessing)
 
     def push(self, data: SignalTable) -> dict[str, Any]:
@@ -78,17 +50,14 @@ class Stream:
         return self._columns(data, self._run(batch, len(data)))
 
     def _run(self, batch: Any, rows: int) -> Any:
+        stepper = self._stepper
         if self._growing and self._room < rows:
             self._room = max(rows, _BATCH_ROWS)
-            self._state = self._growing.make_room(self._state, self._room)
+            stepper.state = self._growing.make_room(stepper.state, self._room)
         self._room -= rows
         if rows == 1:
-            self._state, verdict = self._step(self._state, batch)
-            return type(verdict)(*map(np.asarray, verdict))
-        verdicts = []
-        for piece in batching.pieces(batch, _BATCH_ROWS):
-            self._state, verdict = self._step(self._state, piece)
-            verdicts.append(verdict)
+            return stepper.step_one(batch)
+        verdicts = [stepper.step(piece) for piece in batching.pieces(batch, _BATCH_ROWS)]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:rows], *verdicts)
 
     def _columns(self, data: SignalTable, verdict: Any) -> dict[str, Any]:

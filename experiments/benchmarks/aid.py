@@ -3,9 +3,9 @@
 import tempfile
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
-from absl import app
 
 import zoo
 from experiments import running
@@ -71,10 +71,11 @@ def memory(rows: int) -> dict[str, float]:
     return {"rows": rows, "seconds": seconds, "peak_MB": peak, "report_MB": report}
 
 
-def main(_: list[str]) -> None:
+def main() -> None:
+    jax.config.update("jax_cpu_enable_async_dispatch", False)  # as the `zoo` command does
     running.show("speed", pd.DataFrame(map(speed, (8, 60))))
     running.show("memory", pd.DataFrame(map(memory, (1_000_000, 10_000_000))))
 
 
 if __name__ == "__main__":
-    app.run(main)
+    running.run(main)

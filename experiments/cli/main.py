@@ -67,7 +67,7 @@ def _run_verb(verb: str, arguments: list[str]) -> None:
     if len(positional) != bool(module.ARGUMENT):
         wanted = f"one {module.ARGUMENT}" if module.ARGUMENT else "only flags"
         raise flags.Error(f"{verb} takes {wanted}, and got {len(positional)} arguments")
-    _cache_compilations()
+    _configure_jax()
     module.run(values, *positional)
 
 
@@ -78,10 +78,12 @@ def _describe(flag: flags.Flag) -> str:
     return flags.text_wrap(text, 100, " " * 20, f"  {name:17} ")
 
 
-def _cache_compilations() -> None:
+def _configure_jax() -> None:
     import jax
 
-    if jax.config.jax_compilation_cache_dir is None:
+    # Handing a step to another thread takes longer than a live row does.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         folder = home / "energy-anomaly-zoo" / "jax"
         try:

@@ -50,7 +50,9 @@ def opened(values: flags.FlagValues, source: str) -> Iterator[tuple[Any, Iterato
         first = next(chunks)
 
         def counted() -> Iterator[Any]:
-            with tqdm(total=table.rows, unit=" rows", unit_scale=True, disable=None, leave=False) as bar:
+            with tqdm(
+                total=table.rows, unit=" rows", unit_scale=True, disable=None, leave=False
+            ) as bar:
                 for chunk in itertools.chain([first], chunks):
                     yield chunk
                     bar.update(len(chunk))
@@ -89,7 +91,7 @@ def folder_flag(values: flags.FlagValues, name: str) -> Path:
     """The value of a flag that must be given, and must not name a file."""
     if not values[name].value:
         raise flags.Error(f"--{name}=DIR is required")
-    folder = Path(values[name].value)
+    folder = Path(str(values[name].value))
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir():
         raise zoo.InputError(f"--{name}={folder}: {existing} is a file; give a folder")

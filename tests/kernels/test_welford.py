@@ -12,7 +12,9 @@ update, recompute = jax.jit(welford.update), jax.jit(welford.recompute)
 def queue_of(rows, oldest=0, capacity=700):
     items = np.full((capacity, rows.shape[1]), np.nan, np.float32)
     items[(oldest + np.arange(len(rows))) % capacity] = rows
-    return ring.Ring(jnp.asarray(items), np.zeros(capacity, np.int32), np.int32(oldest), np.int32(len(rows)))
+    return ring.Ring(
+        jnp.asarray(items), np.zeros(capacity, np.int32), np.int32(oldest), np.int32(len(rows))
+    )
 
 
 def correlated(seed, rows):

@@ -18,7 +18,7 @@ def model():
 def test_the_table_has_the_promised_columns(model):
     table = zoo.score(model, readings(3).assign(label=[0, 1, 0]))
     assert list(table) == [
-        *"time score decision label root_cause change_point sampling_anomaly".split(),
+        *["time", "score", "decision", "label", "root_cause", "change_point", "sampling_anomaly"],
         *(f"{name}.{side}" for name in "abc" for side in ("low", "high")),
     ]
 

@@ -49,7 +49,7 @@ def state_keeps_its_structure(trial: Trial) -> None:
 
 
 def nothing_is_traced_twice(trial: Trial) -> None:
-    traces = []
+    traces: list[None] = []
 
     @jax.jit
     def step(state: Any, batch: Any) -> tuple[Any, Any]:

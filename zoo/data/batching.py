@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-Batch = TypeVar("Batch", bound=tuple)
+Batch = TypeVar("Batch", bound=Any)
 
 
 def pad(batch: Batch, size: int) -> Batch:

@@ -1,5 +1,7 @@
 """What an operator may expect of `zoo.AID()`."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -82,6 +84,14 @@ def test_a_stuck_or_identical_sensor_is_quiet_until_it_departs(twin):
     assert np.isfinite(table.score).all() and (low <= high).all()
     assert alarms(table)[:4500].mean() < 0.005
     assert outside(frame, table)[4500, 1]
+
+
+@pytest.mark.parametrize("signals", [128, 129])
+def test_many_signals_in_one_kernel_and_in_many(signals):
+    values = np.random.default_rng(0).normal(size=(1001, signals))
+    values[1000, 77] = 15
+    model = zoo.fit(zoo.AID(grace=1000), values[:1000])
+    assert zoo.watch(model, values[1000:])[1].root_cause[0] == "77"
 
 
 def test_one_signal_is_enough():
@@ -172,7 +182,7 @@ def test_rows_chunks_and_a_saved_model_give_one_result(settings, tmp_path):
     frame.iloc[590:620, 0] += 3
     model, tables = zoo.AID(**settings), []
     cuts = [0, 1, 2, 300, *range(580, 640), 1600]
-    for start, stop in zip(cuts, cuts[1:], strict=False):
+    for start, stop in itertools.pairwise(cuts):
         model, table = zoo.watch(model, frame[start:stop])
         tables.append(table)
         if stop in (1, 600):

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from kernels import loops, welford
+from kernels import welford
 from zoo.detector import Decision, Signals, SignalVerdict
 from zoo.detectors.aid import admission, limits, normality, sampling
 from zoo.detectors.aid.settings import Settings
 from zoo.errors import InputError
 
 _LARGEST_VALUE = 1e15  # sums of squares of more would overflow
+_MOST_FUSED_SIGNALS = 128
 
 
 class AIDState(NamedTuple):
@@ -89,14 +90,7 @@ class AID(Settings):
 
     def update(self, state: AIDState, batch: Signals) -> tuple[AIDState, SignalVerdict]:
         """Judges each row, then learns from it."""
-        return loops.scan_with_repairs(
-            prepare=functools.partial(_pass_time, self),
-            is_worn=lambda state: state.normal.moments.worn,
-            repair=_refresh,
-            step=functools.partial(_watch_row, self),
-            carry=state,
-            rows=_complete(self, batch),
-        )
+        return jax.lax.scan(functools.partial(_watch_row, self), state, _complete(self, batch))
 
     def judge(self, state: AIDState, batch: Signals) -> tuple[AIDState, SignalVerdict]:
         """Judges each row by what is known already, even if the grace period is not over."""
@@ -109,6 +103,10 @@ class AID(Settings):
 
         memory, verdict = jax.lax.scan(step, state.memory, _complete(self, batch))
         return state._replace(memory=memory), verdict
+
+    def fits_one_kernel(self, state: AIDState) -> bool:
+        """With more signals the arithmetic outweighs the overhead."""
+        return state.normal.presence.shape[-1] <= _MOST_FUSED_SIGNALS
 
     def score(self, state: AIDState, batch: Signals) -> Float[Array, " rows"]:
         """Sigmas of the worst signal in each row; 0 where there is no verdict."""
@@ -152,15 +150,11 @@ def _complete(detector: AID, batch: Signals) -> Signals:
     return Signals(values, jnp.where(valid, gaps, jnp.nan).astype(jnp.float32), valid, bounds)
 
 
-def _refresh(state: AIDState) -> AIDState:
-    return state._replace(normal=normality.refresh(state.normal))
-
-
 def _settle(settings: Settings, state: AIDState) -> AIDState:
     """The state once learning stops: no later alarm can cast doubt on the rows held back."""
 
     def admit(place: Array, normal: normality.Normality) -> normality.Normality:
-        normal = normality.refresh(normality.expire(settings, normal, state.clock, jnp.int32(0)))
+        normal = normality.expire(settings, normal, state.clock, jnp.int32(0))
         lesson, clear = admission.held_row(settings, state.guard, place)
         return normality.learn(settings, normal, lesson[0], lesson[1] > 0, state.clock, clear)
 
@@ -214,6 +208,7 @@ def _pass_time(settings: Settings, state: AIDState, row: Any) -> AIDState:
 
 
 def _watch_row(settings: Settings, state: AIDState, row: Any) -> tuple[AIDState, SignalVerdict]:
+    state = _pass_time(settings, state, row)
     in_grace = _in_grace(settings, state)
     memory, verdict, filled = _judge_row(settings, state, row, ~in_grace)
 

@@ -62,7 +62,7 @@ def learn(
     stamp: Int[Array, ""],
     keep: Bool[Array, ""],
 ) -> Normality:
-    """Adds `row` to the window if `keep`. Call `expire` and `refresh` before the result is used."""
+    """Adds `row` to the window if `keep`. Call `expire` before the result is used."""
     moments = normal.moments
     rate = keep / (moments.rows + 1).astype(jnp.float32)
     recent_rate = jnp.minimum(1.0, _RECENCY * rate)
@@ -88,7 +88,7 @@ def learn(
 def expire(
     settings: Settings, normal: Normality, now: Int[Array, ""], rows_seen: Int[Array, ""]
 ) -> Normality:
-    """Takes expired rows out, and now and then marks the moments as due for `refresh`."""
+    """Takes expired rows out, and now and then recomputes the moments from the window."""
     window, moments = settings.window_span.expire(
         normal.window, now, normal.moments, lambda m, row, n: welford.update(m, row, -n)
     )
@@ -96,8 +96,5 @@ def expire(
     # constant, and the assets of a fleet recompute at the same rows.
     lowest_bit = rows_seen & -rows_seen
     due = lowest_bit >= jnp.maximum(_REFRESH_ROWS, window.count // 2)
-    return normal._replace(window=window, moments=moments._replace(worn=moments.worn | due))
-
-
-def refresh(normal: Normality) -> Normality:
-    return normal._replace(moments=welford.refresh(normal.moments, normal.window))
+    moments = welford.refresh(moments._replace(worn=moments.worn | due), window)
+    return normal._replace(window=window, moments=moments)

@@ -121,9 +121,9 @@ def test_real_files_agree_with_pandas(real_data):
     assert paths
     for path in paths:
         delimiter = "," if path.parent.name == "battery" else ";"
-        frame = pd.read_csv(
-            path, sep=delimiter, index_col=0, parse_dates=True
-        ).sort_index(kind="stable")
+        frame = pd.read_csv(path, sep=delimiter, index_col=0, parse_dates=True).sort_index(
+            kind="stable"
+        )
         table = read_table(path)
         signals = frame.drop(columns=["anomaly", "changepoint"], errors="ignore")
         assert table.names == tuple(signals)

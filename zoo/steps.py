@@ -1,0 +1,106 @@
+"""A detector's compiled step, from a state and a batch to the next state and a verdict."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from kernels import fusing
+from zoo.detector import Decision, Detector, Fusible, Online, Sequential, State
+
+Step = Callable[[State, Any], tuple[State, Any]]
+
+
+class Undecided(NamedTuple):
+    """The verdict of a detector that has no rule of its own."""
+
+    score: Float[Array, " samples"]
+    decision: Int[Array, " samples"]
+
+
+def _step(detector: Detector, learn: bool) -> Step:
+    if isinstance(detector, Online):
+        return detector.update if learn else detector.judge
+
+    def score_only(state: State, batch: Any) -> tuple[State, Undecided]:
+        scores = detector.score(state, batch)
+        if isinstance(detector, Sequential):
+            state = detector.advance(state, batch)
+        return state, Undecided(scores, jnp.full(scores.shape, Decision.REVIEW.value, jnp.int8))
+
+    return score_only
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(detector: Detector, learn: bool, fusible: bool) -> Step:
+    step = _step(detector, learn)
+    return fusing.as_one_kernel(step) if fusible else jax.jit(step, donate_argnums=0)
+
+
+class _Fused(NamedTuple):
+    pack: Callable[[State], fusing.Packed]
+    unpack: Callable[[fusing.Packed], State]
+    step: Step  # on a packed state, with the sample and the verdict as words
+    verdict: Any  # its shapes
+
+
+@functools.lru_cache(maxsize=32)
+def _fused(detector: Detector, learn: bool, structure: Any, shapes: tuple) -> _Fused:
+    like, batch = structure.unflatten(shapes)
+    step = jax.jit(_step(detector, learn))
+
+    verdict = step.eval_shape(like, batch)[1]
+
+    def packed_step(packed: fusing.Packed, words: Array) -> tuple[fusing.Packed, Array]:
+        leaves, fields = jax.tree.flatten(batch)
+        sample = jax.tree.unflatten(fields, fusing.from_words(words, leaves))
+        state, found = step(fusing.unpack(packed, like), sample)
+        return fusing.pack(state), fusing.to_words(list(found))
+
+    unpack = jax.jit(functools.partial(fusing.unpack, like=like))
+    return _Fused(jax.jit(fusing.pack), unpack, fusing.as_one_kernel(packed_step), verdict)
+
+
+class Stepper:
+    """Owns a copy of a state, and updates it in place."""
+
+    def __init__(self, detector: Detector, state: State, learn: bool) -> None:
+        self._key = detector, learn
+        self._state = jax.tree.map(jnp.array, state)
+        self._fused: _Fused | None = None  # while set, the state is packed
+        small = isinstance(detector, Fusible) and detector.fits_one_kernel(state)
+        self._fusible = small and learn and fusing.can_fuse()
+        self._step = _compiled(detector, learn, self._fusible)
+
+    @property
+    def state(self) -> State:
+        """Good until the next step only."""
+        if self._fused:
+            self._state, self._fused = self._fused.unpack(self._state), None
+        return self._state
+
+    @state.setter
+    def state(self, state: State) -> None:
+        self._state, self._fused = state, None
+
+    def step(self, batch: Any) -> Any:
+        self._state, verdict = self._step(self.state, batch)
+        return verdict
+
+    def step_one(self, sample: Any) -> Any:
+        """`step` for a live sample, with the verdict as NumPy arrays."""
+        if not self._fusible:
+            return jax.tree.map(np.asarray, self.step(sample))
+        if not self._fused:
+            leaves, structure = jax.tree.flatten((self._state, sample))
+            shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+            self._fused = _fused(*self._key, structure, shapes)
+            self._state = self._fused.pack(self._state)
+        words = fusing.to_words([part for part in sample if part is not None], np.concatenate)
+        self._state, words = self._fused.step(self._state, words)
+        like = self._fused.verdict
+        return type(like)(*fusing.from_words(np.asarray(words), like))
