@@ -1,6 +1,9 @@
 """Anomaly detection for energy assets, in JAX. The names below are the whole public API."""
 
 from zoo.api import fit, read, score, watch
+from zoo.calibration.classic import classic_threshold
+from zoo.calibration.thresholds import Thresholds
+from zoo.calibration.xltt import calibrate
 from zoo.conformance import check_detector
 from zoo.data.table import SignalTable
 from zoo.detector import (
@@ -36,8 +39,11 @@ __all__ = [
     "SignalTable",
     "SignalVerdict",
     "Signals",
+    "Thresholds",
     "Timed",
+    "calibrate",
     "check_detector",
+    "classic_threshold",
     "detector_names",
     "fit",
     "load",

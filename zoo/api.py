@@ -114,4 +114,5 @@ def _chunks(data: SignalTable) -> Iterable[SignalTable]:
 
 def _run(stream: Stream, data: SignalTable) -> pd.DataFrame:
     tables = [stream.table(chunk) for chunk in _chunks(data)]
+    stream.warn_of_drift()
     return tables[0] if len(tables) == 1 else pd.concat(tables, ignore_index=True)

@@ -1,11 +1,13 @@
 """Writing a file so that it is either whole or as it was."""
 
 import contextlib
+import json
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 
 @contextlib.contextmanager
@@ -26,3 +28,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode())
+
+
+def as_json(content: Any) -> str:
+    """Strict JSON. It has no word for infinity, but parsers read 1e999 as that."""
+    text = json.dumps(content, indent=2, default=lambda number: number.item())
+    return re.sub(r"(?m)(?<=[ -])Infinity(?=,?$)", "1e999", text) + "\n"

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from zoo.calibration.thresholds import Thresholds
 from zoo.data.centring import SignalPreprocessing
 from zoo.detector import Detector, State
 
@@ -14,8 +15,14 @@ class Model:
       detector: The method and its settings.
       state: What the detector has learned.
       preprocessing: How data becomes the detector's batches.
+      thresholds: If given, they decide, in place of the detector's own rule.
     """
 
     detector: Detector
     state: State = dataclasses.field(repr=False)
     preprocessing: SignalPreprocessing
+    thresholds: Thresholds | None = None
+
+    def with_thresholds(self, thresholds: Thresholds | None) -> "Model":
+        """This model, deciding by the result of `calibrate`."""
+        return dataclasses.replace(self, thresholds=thresholds)

@@ -1,6 +1,5 @@
 """The folder that `score` and `watch` fill: scores.csv, metrics.json and report.html."""
 
-import json
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -39,17 +38,21 @@ def write_outputs(
             if report is not None:
                 report.add(chunk, table)
 
+    stream.warn_of_drift()
     # Files that an earlier run left would now describe other scores.
     result, sections = metrics.result(), []
     if result is None:
         (folder / "metrics.json").unlink(missing_ok=True)
     else:
-        files.write_text(folder / "metrics.json", json.dumps(result, indent=2) + "\n")
+        files.write_text(folder / "metrics.json", files.as_json(result))
     if report is None or title is None:
         (folder / "report.html").unlink(missing_ok=True)
     else:
+        from zoo.report.calibration import calibration_section
         from zoo.report.page import render_page
 
         sections = report.sections(result)
+        if stream.thresholds:
+            sections.insert(1, calibration_section(stream.thresholds, stream.histogram))
         files.write_text(folder / "report.html", render_page(title, sections))
     return Outcome(decisions.astype(int).to_dict(), result, sections)

@@ -14,6 +14,7 @@ from typing import Any
 import jax
 
 from zoo import checkpoints, files, registry
+from zoo.calibration.thresholds import Thresholds
 from zoo.data.centring import SignalPreprocessing
 from zoo.errors import InputError
 from zoo.model import Model
@@ -58,13 +59,14 @@ def save(model: Model, path: str | os.PathLike) -> None:
         "settings": registry.settings_of(model.detector),
         "signals": list(model.preprocessing.names),
         "preprocessing": model.preprocessing.to_json(),
+        "thresholds": model.thresholds.to_json() if model.thresholds else None,
         "checkpoint": checkpoint,
         "sha256": checkpoints.digest(arrays),
     }
-    text = json.dumps(index, indent=2, allow_nan=False, default=lambda number: number.item())
+    text = files.as_json(index)
     folder.mkdir(parents=True, exist_ok=True)
     checkpoints.write(folder / checkpoint, arrays)
-    files.write_text(folder / _INDEX, text + "\n")
+    files.write_text(folder / _INDEX, text)
     for old in filter(_is_leftover, list(folder.iterdir())):
         if old.is_file():
             old.unlink()
@@ -122,7 +124,8 @@ def _restore(folder: Path, index: dict[str, Any]) -> Model:
     for saved, fresh in zip(jax.tree.leaves(state), jax.tree.leaves(like), strict=True):
         if saved.shape[1:] != fresh.shape[1:]:
             raise ValueError(f"the checkpoint does not fit {_INDEX}")
-    return Model(detector, state, preprocessing)
+    thresholds = Thresholds.from_json(index["thresholds"]) if index["thresholds"] else None
+    return Model(detector, state, preprocessing, thresholds)
 
 
 def _damaged(folder: Path, cause: str) -> InputError:

@@ -16,7 +16,7 @@ Step = Callable[[State, Any], tuple[State, Any]]
 
 
 class Undecided(NamedTuple):
-    """The verdict of a detector that has no rule of its own."""
+    """The verdict of a detector that has no rule of its own: thresholds replace its decisions."""
 
     score: Float[Array, " samples"]
     decision: Int[Array, " samples"]
@@ -30,7 +30,7 @@ def _step(detector: Detector, learn: bool) -> Step:
         scores = detector.score(state, batch)
         if isinstance(detector, Sequential):
             state = detector.advance(state, batch)
-        return state, Undecided(scores, jnp.full(scores.shape, Decision.REVIEW.value, jnp.int8))
+        return state, Undecided(scores, jnp.full(scores.shape, Decision.NORMAL.value, jnp.int8))
 
     return score_only
 

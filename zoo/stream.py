@@ -1,6 +1,7 @@
 """Running a model over data that comes in chunks, from one live row to a file of millions."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import jax
@@ -8,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from zoo.calibration.thresholds import Thresholds
 from zoo.data import batching
 from zoo.data.table import UNLABELLED, SignalTable
 from zoo.detector import (
     Decision,
     Growing,
+    Online,
     SignalVerdict,
     Timed,
 )
-from zoo.errors import InputError
+from zoo.errors import InputError, InputWarning
 from zoo.model import Model
 from zoo.steps import Stepper
 
@@ -33,6 +36,10 @@ class Stream:
         self._stepper = Stepper(detector, model.state, learn)
         self._growing = detector if learn and isinstance(detector, Growing) else None
         self._room = 0
+        self.thresholds = model.thresholds
+        if self.thresholds is None and not isinstance(detector, Online):
+            self.thresholds = Thresholds(-np.inf, np.inf)
+        self.histogram: np.ndarray | None = None  # of the scores so far, for the drift check
         self._time_need = detector.why_times_are_needed() if isinstance(detector, Timed) else None
         self.preprocessing = model.preprocessing if learn else model.preprocessing.restarted()
 
@@ -62,8 +69,11 @@ class Stream:
 
     def _columns(self, data: SignalTable, verdict: Any) -> dict[str, Any]:
         columns: dict[str, Any] = {} if data.times is None else {"time": data.times}
-        columns["score"] = verdict.score
-        columns["decision"] = _DECISION_NAMES[verdict.decision - Decision.LEARNING.value]
+        # In float64, a score that is written out and read back meets a threshold as it does here.
+        columns["score"] = scores = verdict.score.astype(np.float64)
+        columns["decision"] = _DECISION_NAMES[
+            self._decide(scores, verdict.decision) - Decision.LEARNING.value
+        ]
         if data.labels is not None:
             unknown = data.labels == UNLABELLED
             columns["label"] = (
@@ -78,6 +88,25 @@ class Stream:
             for name, low, high in zip(data.names, lows.T, highs.T, strict=True):
                 columns[f"{name}.low"], columns[f"{name}.high"] = low, high
         return columns
+
+    def _decide(self, scores: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """Thresholds decide wherever the detector has a verdict."""
+        if self.thresholds is None:
+            return own
+        judged = own >= Decision.NORMAL
+        if self.thresholds.reference:
+            seen = self.thresholds.reference.histogram(scores[judged])
+            self.histogram = seen if self.histogram is None else self.histogram + seen
+        return np.where(judged, self.thresholds.decide(scores), own)
+
+    def warn_of_drift(self) -> None:
+        reference = self.thresholds.reference if self.thresholds else None
+        if reference and self.histogram is not None and reference.drift(self.histogram).drifted:
+            message = (
+                "the scores have drifted from those of the calibration: there are more faults, "
+                "or the plant has changed and the thresholds need calibrating again"
+            )
+            warnings.warn(message, InputWarning, stacklevel=4)
 
     def table(self, data: SignalTable) -> pd.DataFrame:
         """`push`, as a DataFrame."""

@@ -26,4 +26,6 @@ def seconds_and_peak_megabytes(code: str) -> tuple[float, float]:
     report = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     start = time.perf_counter()
     output = subprocess.check_output([sys.executable, "-c", code + report])
-    return time.perf_counter() - start, int(output.split()[-1]) / 1024
+    *printed, kilobytes = output.decode().splitlines()
+    print(*printed, sep="\n")
+    return time.perf_counter() - start, int(kilobytes) / 1024

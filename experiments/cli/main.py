@@ -17,6 +17,7 @@ VERBS = {
     "fit": "learn a model from DATA",
     "score": "judge DATA, and leave the model as it is",
     "watch": "judge each sample, then learn from it",
+    "calibrate": "find thresholds with a guarantee from labelled scores",
     "simulate": "write a labelled, simulated data set",
 }
 _USER_ERROR = 2
@@ -28,7 +29,7 @@ def run() -> None:
 
 def main(arguments: list[str]) -> int:
     if not arguments or arguments[0] in ("--help", "-h", "help"):
-        verbs = "\n".join(f"  {verb:10}{purpose}" for verb, purpose in VERBS.items())
+        verbs = "\n".join(f"  {verb:11}{purpose}" for verb, purpose in VERBS.items())
         print(f"usage: zoo VERB ...\n\n{verbs}\n\n`zoo VERB --help` lists a verb's flags.")
         return 0
     if arguments[0] == "--version":

@@ -20,10 +20,11 @@ from zoo.settings import split_assignments
 from zoo.stream import Stream
 
 
-def define_reading(values: flags.FlagValues) -> None:
+def define_reading(values: flags.FlagValues, columns: bool = True) -> None:
     shared: dict[str, Any] = {"default": None, "flag_values": values}
-    flags.DEFINE_list("signals", help="Read only these columns, with commas between.", **shared)
-    flags.DEFINE_list("ignore", help="Leave these columns out.", **shared)
+    if columns:
+        flags.DEFINE_list("signals", help="Read only these columns, with commas between.", **shared)
+        flags.DEFINE_list("ignore", help="Leave these columns out.", **shared)
     flags.DEFINE_string("time_column", help="The column that holds the time.", **shared)
     flags.DEFINE_string("label_column", help="The column that holds ground truth.", **shared)
     flags.DEFINE_string("timezone", help="Of times with no offset, as Europe/Berlin.", **shared)
@@ -33,7 +34,9 @@ def define_reading(values: flags.FlagValues) -> None:
 
 
 def reading_options(values: flags.FlagValues) -> TableOptions:
-    given = {field.name: values[field.name].value for field in dataclasses.fields(TableOptions)}
+    given = {
+        field.name: getattr(values, field.name, None) for field in dataclasses.fields(TableOptions)
+    }
     options: dict[str, Any] = {
         name: tuple(value) if isinstance(value, list) else value
         for name, value in given.items()

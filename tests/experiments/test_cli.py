@@ -38,7 +38,7 @@ def test_watch_writes_what_the_library_returns(pump):
     assert run("watch pump.csv --out=out") == 0
     table, expected = scores("out"), zoo.watch(zoo.AID(), pump)[1]
     assert list(table) == list(expected) and table.time[1] == "2025-01-01T00:01:00"
-    np.testing.assert_array_equal(table.score.astype("f"), expected.score)
+    np.testing.assert_array_equal(table.score, expected.score)
     np.testing.assert_array_equal(
         outside(pump[list("abc")], table).any(1), table.decision == "anomalous"
     )
@@ -151,3 +151,42 @@ def test_simulate_repeats_with_its_seed():
         assert run(f"simulate scada --out={name} --seed={seed}") == 0
     a, b, c = (Path(name, "scada.csv").read_bytes() for name in "abc")
     assert a == b != c
+
+
+def test_calibrated_thresholds_decide_and_reach_the_report(capsys):
+    frame = readings(4000, seed=5).assign(label=(np.arange(4000) // 50 % 4 == 3).astype(int))
+    frame.assign(b=frame.b + 0.5 * frame.label).to_csv("labelled.csv", index_label="time")
+    assert run("fit pump.csv --model=m") == run("score labelled.csv --model=m --out=c") == 0
+    assert run("calibrate c/scores.csv --risk=fpr:0.05 --risk=fnr:0.05 --model=m") == 0
+    printed = capsys.readouterr()
+    cut = json.loads(printed.out)
+    assert cut["certified"] and "autocorrelated" in printed.err
+    for verb in ("score", "watch"):
+        assert run(f"{verb} labelled.csv --model=m --out=out") == 0
+        table = scores("out")
+        above = np.where(table.score >= cut["high"], "anomalous", "review")
+        assert (table.decision == np.where(table.score <= cut["low"], "normal", above)).all()
+        assert set(table.decision) == {"normal", "review", "anomalous"}
+        assert cut["promise"] in Path("out/report.html").read_text()
+    frame.assign(b=frame.b + 3).to_csv("moved.csv", index_label="time")
+    assert run("score moved.csv --model=m --out=out") == 0
+    assert "drifted" in capsys.readouterr().err and "drifted" in Path("out/report.html").read_text()
+    assert run("calibrate c/scores.csv --group=day") == 0
+    assert "45 groups" in capsys.readouterr().err
+
+
+def test_calibrate_prints_strict_json_when_nothing_is_certified(capsys):
+    Path("few.csv").write_text("Label;Score\nnormal;0,5\nnormal;0,25\nanomalous;inf\n")
+    assert run("calibrate few.csv") == 0
+    cut = json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
+    assert (cut["low"], cut["high"], cut["samples_needed"]) == (-np.inf, np.inf, {"fpr": 45})
+    Path("nan.csv").write_text("score,label\n1,0\nnan,1\n")
+    for line in (
+        "nan.csv",
+        "pump.csv",
+        "few.csv --risk=fpr",
+        "few.csv --risk=x:0.1",
+        "few.csv --delta=1",
+    ):
+        assert run(f"calibrate {line}") == 2
+        assert len(capsys.readouterr().err.splitlines()) == 1

@@ -1,0 +1,100 @@
+"""Learn-then-test over all pairs of cuts, from counts. Nothing here has an axis of samples.
+
+A pair (i, j), i <= j, calls normal what is at or below cut i, and anomalous what is above cut j.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from kernels import pvalues
+
+Counts = Float[Array, "2 2 cuts"]
+"""Of normal and of anomalous samples: how many are at or below each cut, and how many above."""
+
+
+class Test(NamedTuple):
+    """The hypothesis that a mean loss is above `alpha`.
+
+    Tables are by label, then by decision: normal, review, anomalous.
+    """
+
+    counts: Counts
+    losses: Float[Array, "2 3"]
+    counted: Float[Array, "2 3"]  # 1 for the cells that the mean is over
+    alpha: Float[Array, ""]
+    units: Float[Array, ""]  # independent groups; or 0, to take the samples that are counted
+
+
+class Kind(NamedTuple):
+    """What is known of a test before the data."""
+
+    uses_low: bool
+    uses_high: bool
+    monotone: bool
+    binary: bool
+
+
+def _cells(counts: Counts, low: Int[Array, ""], high: Int[Array, ""]) -> Float[Array, "2 3"]:
+    below, above = counts[:, 0], counts[:, 1]
+    return jnp.stack([below[:, low], below[:, high] - below[:, low], above[:, high]], axis=1)
+
+
+def _p_value(test: Test, binary: bool, low: Array, high: Array) -> Float[Array, ""]:
+    cells = _cells(test.counts, low, high)
+    n = jnp.where(test.units > 0, test.units, jnp.sum(cells * test.counted))
+    bound = pvalues.binomial if binary else pvalues.hoeffding_bentkus
+    return bound(jnp.sum(cells * test.losses), n, test.alpha)
+
+
+def holm(p: Float[Array, " m"], family: Int[Array, ""], delta: Array) -> Bool[Array, " m"]:
+    """Holm's step-down rejections. Entries beyond the `family` are 1."""
+    ordered = jnp.sort(p)
+    failing = ordered * jnp.maximum(family - jnp.arange(p.size), 1) > delta
+    return p < jnp.min(jnp.where(failing, ordered, jnp.inf))
+
+
+@functools.partial(jax.jit, static_argnames=("kinds", "bonferroni"))
+def best_certified_pair(
+    tests: tuple[Test, ...],
+    kinds: tuple[Kind, ...],
+    counts: Counts,
+    cuts: Int[Array, ""],
+    delta: Float[Array, ""],
+    bonferroni: bool,
+) -> tuple[Int[Array, ""], Int[Array, ""], Int[Array, ""]]:
+    """The certified pair with the least FNR + FPR + review rate, and how many are certified.
+
+    Only the first `cuts` of the counts are real; padding keeps the shapes, and the code, the same.
+    """
+    singles = jnp.arange(counts.shape[-1])
+    lows, highs = jnp.triu_indices(singles.size)
+    certified = real = highs < cuts
+    for test, kind in zip(tests, kinds, strict=True):
+        # A risk that looks at one threshold is one hypothesis for each cut, not for each pair.
+        both = kind.uses_low and kind.uses_high
+        tested = (lows, highs) if both else (singles, singles)
+        p = jax.vmap(functools.partial(_p_value, test, kind.binary))(*tested)
+        p = jnp.where(tested[1] < cuts, p, 1.0)
+        if bonferroni:
+            rejected = p * real.sum() <= delta
+        elif kind.monotone:  # a fixed sequence, whose p-values only rise
+            rejected = p <= delta / len(tests)
+        else:
+            rejected = holm(p, real.sum() if both else cuts, delta / len(tests))
+        certified &= rejected if both else rejected[lows if kind.uses_low else highs]
+
+    sizes = counts[:, :, 0].sum(1)
+
+    def cost(low: Array, high: Array) -> Float[Array, ""]:
+        cells = _cells(counts, low, high)
+        both = cells[1, 0] / sizes[1] + cells[0, 2] / sizes[0] + cells[:, 1].sum() / sizes.sum()
+        # With one class there is nothing to trade: one threshold, as far in as is certified.
+        alone = jnp.where(low == high, jnp.where(sizes[1] == 0, high, -high), jnp.inf)
+        return jnp.where(sizes.min() > 0, both, alone)
+
+    best = jnp.argmin(jnp.where(certified, jax.vmap(cost)(lows, highs), jnp.inf))
+    return lows[best], highs[best], certified.sum()

@@ -1,0 +1,1 @@
+"""From scores to thresholds: risks, xLTT, classic rules, and the drift check."""

@@ -1,0 +1,116 @@
+"""Risks as tables of loss by label and decision, and their tests."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float64
+
+from kernels.ltt import Kind, Test
+from zoo.calibration.samples import Samples
+from zoo.errors import InputError
+
+Loss = Callable[[int, int], float]
+
+_DECISIONS = (0, -1, 1)  # the tables' columns; their rows are the labels
+_BUILT_IN = {  # the losses, and the cells that their mean is over
+    "fpr": ([[0, 0, 1], [0, 0, 0]], [[1, 1, 1], [0, 0, 0]]),
+    "fnr": ([[0, 0, 0], [1, 0, 0]], [[0, 0, 0], [1, 1, 1]]),
+    "fdr": ([[0, 0, 1], [0, 0, 0]], [[0, 0, 1], [0, 0, 1]]),
+    "f1": ([[0, 0, 1], [1, 0, 0]], [[0, 0, 1], [1, 0, 1]]),
+}
+_SAMPLES = {"fpr": "normal", "fnr": "anomalous", "fdr": "anomalous", "f1": "anomalous"}
+
+
+class Risk(NamedTuple):
+    name: str
+    alpha: float  # the limit on the mean loss
+    losses: Float64[np.ndarray, "2 3"]
+    counted: Float64[np.ndarray, "2 3"]
+
+    @property
+    def monotone(self) -> bool:
+        return self.name in ("fpr", "fnr")
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether the thresholds decide which samples the mean is over."""
+        return bool((self.counted != self.counted[:, :1]).any())
+
+    def kind(self, grouped: bool, exact: bool) -> Kind:
+        tables = np.concatenate([self.losses, self.counted])
+        uses_low, uses_high = (bool((tables[:, 1] != tables[:, i]).any()) for i in (0, 2))
+        binary = exact and not grouped and bool(np.isin(self.losses, (0, 1)).all())
+        return Kind(uses_low, uses_high, self.monotone, binary)
+
+
+def check_share(name: str, value: object) -> float:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} is {value!r}: give a share between 0 and 1, such as 0.05")
+    return float(value)
+
+
+def make_risks(limits: Mapping[str, float], losses: Mapping[str, Loss]) -> list[Risk]:
+    if not isinstance(limits, Mapping) or not limits:
+        raise InputError('no risk is given: give one with its limit, as {"fpr": 0.05}')
+    for name in losses:
+        if name in _BUILT_IN or name not in limits:
+            raise InputError(f"the loss {name!r} needs a name of its own, and a limit in risks")
+    risks = []
+    for name, limit in limits.items():
+        alpha = check_share(f"the limit on {name}", limit)
+        if name in losses:
+            table = np.array([[losses[name](d, y) for d in _DECISIONS] for y in (0, 1)], float)
+            if not ((table >= 0) & (table <= 1)).all():
+                raise InputError(f"the loss {name!r} leaves [0, 1]: divide it by its largest value")
+            risks.append(Risk(name, alpha, table, np.ones((2, 3))))
+        elif name in _BUILT_IN:
+            # With q the share of errors among TP, FP and FN, 1 - F1 = q / (2 - q).
+            alpha = 2 * alpha / (1 + alpha) if name == "f1" else alpha
+            risks.append(Risk(name, alpha, *np.array(_BUILT_IN[name], float)))
+        else:
+            raise InputError(f"there is no risk {name!r}: choose from {', '.join(_BUILT_IN)}")
+    return risks
+
+
+def count(ordered: tuple[np.ndarray, ...], cuts: np.ndarray) -> Float64[np.ndarray, "2 2 cuts"]:
+    """From each class's sorted scores, how many are at or below each cut, and how many above."""
+    below = [np.searchsorted(scores, cuts, side="right") for scores in ordered]
+    return np.array([(n, len(s) - n) for n, s in zip(below, ordered, strict=True)], float)
+
+
+def hypothesis_over_samples(risk: Risk, counts: Float64[np.ndarray, "2 2 cuts"]) -> Test:
+    return Test(*(np.float32(x) for x in (counts, risk.losses, risk.counted, risk.alpha, 0)))  # type: ignore[arg-type]
+
+
+def hypothesis_over_groups(
+    risk: Risk, samples: Samples, cuts: Float64[np.ndarray, " cuts"]
+) -> Test:
+    """Each group is one draw, whose loss is the mean over its samples."""
+    losses = risk.losses
+    if risk.is_ratio:
+        # E[loss] / E[counted] <= alpha exactly if this loss, also in [0, 1], has a mean <= alpha.
+        losses = losses + risk.alpha * (1 - risk.counted)
+    else:
+        samples = samples.where(risk.counted[samples.faulty.astype(int), 0] > 0)
+    assert samples.groups is not None
+    sizes, bins = np.bincount(samples.groups), len(cuts) + 1
+    places = np.searchsorted(cuts, samples.scores) + bins * samples.faulty
+    weights = np.bincount(places, 1 / sizes[samples.groups], 2 * bins).reshape(2, bins)
+    below, above = weights.cumsum(1)[:, :-1], weights[:, ::-1].cumsum(1)[:, -2::-1]
+    parts = (np.stack([below, above], 1), losses, risk.counted, risk.alpha, (sizes > 0).sum())
+    return Test(*(np.float32(part) for part in parts))  # type: ignore[arg-type]
+
+
+def shortfall(risk: Risk, samples: Samples, level: float, tested_share: float) -> tuple[int, str]:
+    """The fewest samples or groups that could certify `risk`, and that in words."""
+    needed = math.ceil(math.log(level) / math.log1p(-risk.alpha) / tested_share)
+    what = _SAMPLES.get(risk.name, "labelled")
+    if what != "labelled":
+        samples = samples.where(samples.faulty == (what != "normal"))
+    have, unit = len(samples.scores), f"{what} samples"
+    if samples.groups is not None:
+        have, unit = len(np.unique(samples.groups)), f"groups with {unit}"
+    return needed, f"{risk.name} needs at least {needed} {unit} even with no error, and has {have}"

@@ -1,0 +1,71 @@
+"""Scores, labels and groups, checked."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float64, Int
+
+from zoo.errors import InputError, InputWarning
+
+_STRONG_CORRELATION = 0.3
+_ENOUGH_TO_TELL = 20_000
+
+
+class Samples(NamedTuple):
+    scores: Float64[np.ndarray, " n"]
+    faulty: Bool[np.ndarray, " n"]
+    groups: Int[np.ndarray, " n"] | None  # numbered from 0
+
+    def where(self, rows: Bool[np.ndarray, " n"]) -> "Samples":
+        groups = None if self.groups is None else self.groups[rows]
+        return Samples(self.scores[rows], self.faulty[rows], groups)
+
+    def sorted_by_class(self) -> tuple[Float64[np.ndarray, " _"], Float64[np.ndarray, " _"]]:
+        return np.sort(self.scores[~self.faulty]), np.sort(self.scores[self.faulty])
+
+
+def _numbers(name: str, values: Any) -> Float64[np.ndarray, " n"]:
+    try:
+        numbers = np.asarray(values, np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers") from None
+    if numbers.ndim != 1 or not numbers.size:
+        raise InputError(f"{name} have the shape {numbers.shape}: give one for each sample")
+    return numbers
+
+
+def checked_samples(scores: Any, labels: Any, group: Any = None) -> Samples:
+    scores = _numbers("scores", scores)
+    labels = np.zeros(len(scores)) if labels is None else _numbers("labels", labels)
+    groups = None if group is None else pd.factorize(pd.Series(group))[0]
+    for name, values in {"labels": labels, "groups": groups}.items():
+        if values is not None and len(values) != len(scores):
+            raise InputError(f"there are {len(scores)} scores but {len(values)} {name}: match them")
+    if (bad := np.isnan(scores)).any():
+        raise InputError(f"score {bad.argmax()} is NaN: leave such samples out")
+    if (bad := (labels != 0) & (labels != 1)).any():
+        raise InputError(
+            f"label {bad.argmax()} is {labels[bad][0]:g}: give 0 (normal) or 1 (fault)"
+        )
+    if groups is not None and (bad := groups < 0).any():
+        raise InputError(f"group {bad.argmax()} is missing: give every sample one")
+    return Samples(scores, labels == 1, groups)
+
+
+def warn_if_dependent(samples: Samples) -> None:
+    """By the rank correlation of each score with the next one of its class."""
+    for faulty in (False, True):
+        scores = samples.scores[samples.faulty == faulty][:_ENOUGH_TO_TELL]
+        ranks = pd.Series(scores).rank().to_numpy() - (len(scores) + 1) / 2
+        if not ranks.any():
+            continue
+        correlation = ranks[1:] @ ranks[:-1] / (ranks @ ranks)
+        if correlation > max(_STRONG_CORRELATION, 3.5 / np.sqrt(len(ranks))):
+            message = (
+                f"neighbouring scores are autocorrelated ({correlation:.2f}), so the guarantee may "
+                "not hold: give a group, such as the day or the module"
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
+            return

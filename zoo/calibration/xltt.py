@@ -1,0 +1,148 @@
+"""xLTT: two thresholds whose risks are bounded with a stated confidence."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from kernels import ltt
+from zoo.calibration import grid as grids
+from zoo.calibration import risks as risk_tests
+from zoo.calibration.drift import Reference
+from zoo.calibration.risks import Loss, Risk
+from zoo.calibration.samples import Samples, checked_samples, warn_if_dependent
+from zoo.calibration.thresholds import Thresholds
+from zoo.errors import InputError, InputWarning
+
+_FREE_CUTS = 252  # for monotone risks, where more cuts cost no power
+_PAID_CUTS = 32
+_MOST_CUTS = 4096
+
+
+def calibrate(
+    scores: Any,
+    labels: Any = None,
+    risks: Mapping[str, float] | None = None,
+    delta: float = 0.1,
+    *,
+    group: Any = None,
+    losses: Mapping[str, Loss] | None = None,
+    correction: Literal["auto", "bonferroni"] = "auto",
+    p_value: Literal["auto", "hoeffding_bentkus"] = "auto",
+    grid: Any = None,
+    seed: int = 0,
+) -> Thresholds:
+    """Thresholds that keep every risk within its limit, with probability 1 - `delta`.
+
+    Each pair low <= high of a grid is tested, with a correction for their number. Of those that
+    pass, the one with the least FNR + FPR + review rate is returned. If none does, the result is
+    (-inf, +inf), with a warning. The method is xLTT, which extends Learn then Test (Angelopoulos
+    and others, 2021).
+
+    Args:
+      scores: Of any detector, higher for more anomalous, on samples that it has not learned.
+      labels: 0 normal, 1 anomalous. None means that all are normal.
+      risks: Limits on "fpr", "fnr", "fdr", "f1" (1 - F1), or names in `losses`. By default, "fpr"
+        is limited to 0.05.
+      delta: The chance of failure that is accepted.
+      group: Each sample's day or module, where samples within one are not independent.
+      losses: Your own, as {name: loss(decision, label)} in [0, 1], averaged over all samples.
+      correction: "auto" is a fixed sequence for "fpr" and "fnr", and Holm for other risks.
+      p_value: "auto" is the exact binomial where it is valid, else Hoeffding-Bentkus.
+      grid: How many cuts to try, or the cuts themselves, chosen without a look at these scores.
+      seed: Picks the samples that choose the grid, for risks other than "fpr" and "fnr".
+
+    Example:
+      >>> import numpy as np, zoo
+      >>> labels = np.arange(2000) % 2
+      >>> scores = np.random.default_rng(0).normal(1.5 * labels)
+      >>> cut = zoo.calibrate(scores, labels, risks={"fpr": 0.05, "fnr": 0.1}, delta=0.1)
+      >>> cut.decide([-1.0, 1.0, 3.0]).tolist()
+      [0, -1, 1]
+    """
+    limits = {"fpr": 0.05} if risks is None else risks
+    chosen = risk_tests.make_risks(limits, losses or {})
+    delta = risk_tests.check_share("delta", delta)
+    if correction not in ("auto", "bonferroni"):
+        raise InputError(f"there is no correction {correction!r}: choose auto or bonferroni")
+    if p_value not in ("auto", "hoeffding_bentkus"):
+        raise InputError(f"there is no p-value {p_value!r}: choose auto or hoeffding_bentkus")
+    samples, bonferroni = checked_samples(scores, labels, group), correction == "bonferroni"
+    if group is None:
+        warn_if_dependent(samples)
+
+    ordered, monotone = samples.sorted_by_class(), all(risk.monotone for risk in chosen)
+    free, level = monotone and not bonferroni, delta / len(chosen)
+    cuts, tested, size = _cuts(samples, ordered, grid, monotone, free, seed)
+    if free and grid is None:
+        cuts = grids.tidy(cuts, *(grids.critical_cuts(ordered, risk, level) for risk in chosen))
+    padded = np.pad(cuts, (0, 32 * math.ceil(max(size, len(cuts)) / 32) - len(cuts)), "edge")
+    counts = risk_tests.count(ordered, padded)
+    if group is None:
+        seen = counts if tested is samples else risk_tests.count(tested.sorted_by_class(), padded)
+        tests = tuple(risk_tests.hypothesis_over_samples(risk, seen) for risk in chosen)
+    else:
+        tests = tuple(risk_tests.hypothesis_over_groups(risk, tested, padded) for risk in chosen)
+    kinds = tuple(risk.kind(group is not None, p_value == "auto") for risk in chosen)
+    found = ltt.best_certified_pair(tests, kinds, np.float32(counts), len(cuts), delta, bonferroni)
+
+    units = len(samples.scores) if samples.groups is None else int(samples.groups.max()) + 1
+    terms: dict[str, Any] = {
+        "risks": {name: float(limit) for name, limit in limits.items()},
+        "delta": delta,
+        "grouped": group is not None,
+        "reference": Reference.of(ordered, units),
+    }
+    if not found[2]:
+        pairs = size * (size + 1) // 2
+        levels = [
+            delta / pairs if bonferroni else level / _family(kind, size, pairs) for kind in kinds
+        ]
+        return _uncertified(chosen, levels, samples, tested is samples, terms)
+    low, high = float(cuts[int(found[0])]), float(cuts[int(found[1])])
+    if monotone and grid is None and all(map(len, ordered)):
+        low, high = grids.centred(low, ordered), grids.centred(high, ordered)
+    return Thresholds(low, math.nextafter(high, math.inf), **terms)
+
+
+def _cuts(
+    samples: Samples, ordered: tuple, grid: Any, monotone: bool, free: bool, seed: int
+) -> tuple[np.ndarray, Samples, int]:
+    """The cuts, the samples to test them on, and how many cuts there could be."""
+    if grid is not None and np.ndim(grid):
+        cuts = grids.tidy(np.asarray(grid, np.float64).ravel())
+        if not 0 < len(cuts) <= _MOST_CUTS or np.isnan(cuts).any():
+            raise InputError(f"the grid is unusable: give 1 to {_MOST_CUTS} cuts, none NaN")
+        return cuts, samples, len(cuts)
+    size = (_FREE_CUTS if free else _PAID_CUTS) if grid is None else grid
+    if not isinstance(size, int | np.integer) or not 2 <= size <= _MOST_CUTS:
+        raise InputError(f"the grid is {grid!r}: give 2 to {_MOST_CUTS} cuts")
+    size = int(size)
+    if monotone:  # any grid is valid: see docs/calibration.md
+        return grids.tidy(grids.cuts_from(ordered, size)), samples, size
+    aside = grids.held_out(samples, seed)
+    cuts = grids.cuts_from(samples.where(aside).sorted_by_class(), size)
+    return grids.tidy(cuts), samples.where(~aside), size
+
+
+def _family(kind: ltt.Kind, cuts: int, pairs: int) -> int:
+    return 1 if kind.monotone else pairs if kind.uses_low and kind.uses_high else cuts
+
+
+def _uncertified(
+    risks: list[Risk], levels: list[float], samples: Samples, all_tested: bool, terms: dict
+) -> Thresholds:
+    share = 1 if all_tested else 1 - grids.GRID_SHARE
+    needs = {
+        risk.name: risk_tests.shortfall(risk, samples, level, share)
+        for risk, level in zip(risks, levels, strict=True)
+    }
+    note = (
+        "No thresholds could be certified, so every sample goes to review: "
+        f"{'; '.join(words for _, words in needs.values())}. Add samples, or loosen a limit."
+    )
+    warnings.warn(note, InputWarning, stacklevel=3)
+    needed = {name: number for name, (number, _) in needs.items()}
+    return Thresholds(-math.inf, math.inf, samples_needed=needed, note=note, **terms)

@@ -1,0 +1,1 @@
+"""Flax layers, and the training steps that several detectors share."""

@@ -1,0 +1,72 @@
+"""The report's section on thresholds: the promise, both distributions, the band, and drift."""
+
+import math
+
+import numpy as np
+from bokeh.plotting import figure
+
+from zoo.calibration.drift import Reference
+from zoo.calibration.thresholds import Thresholds
+from zoo.report.page import Section, render_section
+from zoo.report.plots import ALARM, INK, MUTED
+
+_BINS = 40
+
+
+def calibration_section(cut: Thresholds, histogram: np.ndarray | None) -> Section:
+    """`histogram` is of the scores in use, on the edges of the thresholds' reference."""
+    reference, drift, figures = cut.reference, None, []
+    if reference and histogram is not None:
+        drift = reference.drift(histogram)
+        if len(reference.edges) > 1:
+            figures = [_distributions(cut, reference, histogram)]
+    has_band = cut.high > math.nextafter(cut.low, math.inf)
+    return render_section(
+        "Thresholds", "calibration.html", figures, cut=cut, drift=drift, has_band=has_band
+    )
+
+
+def _distributions(cut: Thresholds, reference: Reference, histogram: np.ndarray) -> figure:
+    edges = np.array(reference.edges)
+    logarithmic = edges[0] > 0 and edges[-1] > 30 * np.median(edges)
+    bins = (np.geomspace if logarithmic else np.linspace)(edges[0], edges[-1], _BINS + 1)
+    plot = figure(
+        height=240,
+        sizing_mode="stretch_width",
+        x_axis_type="log" if logarithmic else "linear",
+        x_axis_label="score",
+        y_axis_label="share",
+        x_range=(bins[0], bins[-1]),
+        tools="",
+        toolbar_location=None,
+    )
+    curves = {
+        "normal": (np.array(reference.normal), INK),
+        "anomalous": (np.array(reference.anomalous), ALARM),
+        "this data": (histogram.cumsum(), MUTED),
+    }
+    top = 0.0
+    for name, (counts, colour) in curves.items():
+        if not counts[-1]:
+            continue
+        # What lies beyond the ends joins the end bins.
+        below = np.r_[0, np.interp(bins[1:-1], edges, counts[:-1]), counts[-1]]
+        shares = np.diff(below) / counts[-1]
+        top = max(top, shares.max())
+        if name == "this data":
+            heights = np.r_[shares, shares[-1]]
+            plot.step(bins, heights, mode="after", color=colour, line_width=2, legend_label=name)
+        else:
+            plot.quad(bins[:-1], bins[1:], shares, 0, color=colour, alpha=0.4, legend_label=name)
+    low, high = np.clip([cut.low, cut.high], bins[0], bins[-1])
+    plot.quad(
+        [low],
+        [high],
+        [top],
+        [0],
+        fill_color="#f0a020",
+        fill_alpha=0.2,
+        line_color="#a0612b",
+        legend_label="review",
+    )
+    return plot
