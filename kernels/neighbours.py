@@ -1,0 +1,64 @@
+"""Exact nearest neighbours and k-means, in memory that does not grow with queries times bank."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+_PAIRS_AT_ONCE = 2**23
+
+
+def _in_chunks(work: Callable[[Array], Any], rows: Array, most: int) -> Any:
+    """`work(rows)`, done on at most so many rows at a time."""
+    chunks = max(math.ceil(len(rows) / max(most, 1)), 1)
+    size = math.ceil(len(rows) / chunks)
+    padded = jnp.pad(rows, ((0, chunks * size - len(rows)), (0, 0)))
+    results = lax.map(work, padded.reshape(chunks, size, rows.shape[1]))
+    return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[: len(rows)], results)
+
+
+@functools.partial(jax.jit, static_argnames="k")
+def nearest(
+    queries: Float[Array, "q d"], bank: Float[Array, "b d"], k: int
+) -> tuple[Float[Array, "q k"], Int[Array, "q k"]]:
+    """Squared Euclidean distances to the k nearest rows of the bank, ascending, and which rows."""
+    if not 1 <= k <= len(bank):
+        raise ValueError(f"k must be from 1 to the bank's {len(bank)} rows, not {k}")
+    half_norms = jnp.square(bank).sum(1) / 2
+
+    def search(chunk: Array) -> tuple[Array, Array]:
+        closeness = jnp.dot(chunk, bank.T, precision=lax.Precision.HIGHEST) - half_norms
+        best, rows = lax.top_k(closeness, k)
+        return jnp.maximum(jnp.square(chunk).sum(1, keepdims=True) - 2 * best, 0), rows
+
+    return _in_chunks(search, queries, _PAIRS_AT_ONCE // len(bank))
+
+
+@functools.partial(jax.jit, static_argnames=("clusters", "iterations"))
+def kmeans(
+    key: PRNGKeyArray, points: Float[Array, "n d"], clusters: int, iterations: int = 10
+) -> tuple[Float[Array, "clusters d"], Int[Array, " n"]]:
+    """Lloyd's algorithm from random points: the centres, and the nearest centre to each point.
+
+    A centre that loses all its points stays where it is.
+    """
+    if not 1 <= clusters <= len(points):
+        raise ValueError(f"clusters must be from 1 to the {len(points)} points, not {clusters}")
+
+    def assign(centres: Array) -> Array:
+        return nearest(points, centres, 1)[1][:, 0]
+
+    def improve(_: int, centres: Array) -> Array:
+        assignment = assign(centres)
+        counts = jnp.bincount(assignment, length=clusters)[:, None]
+        moves = jax.ops.segment_sum(points - centres[assignment], assignment, clusters)
+        return centres + moves / jnp.maximum(counts, 1)
+
+    start = jax.random.choice(key, points, (clusters,), replace=False)
+    centres = lax.fori_loop(0, iterations, improve, start)
+    return centres, assign(centres)
