@@ -1,46 +1,74 @@
 """Anomaly detection for energy assets, in JAX. The names below are the whole public API."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from zoo.abilities import (
+    Comparing,
+    Explaining,
+    Finishing,
+    Fusible,
+    Growing,
+    Imaging,
+    Intake,
+    Online,
+    Plan,
+    Pretrained,
+    Sequential,
+    Thresholding,
+    Timed,
+    Trainable,
+)
 from zoo.api import fit, read, score, watch
 from zoo.calibration.classic import classic_threshold
 from zoo.calibration.thresholds import Thresholds
 from zoo.calibration.xltt import calibrate
 from zoo.conformance import check_detector
+from zoo.data.image_set import ImageSet
 from zoo.data.table import SignalTable
-from zoo.detector import (
-    Decision,
-    Detector,
-    Frames,
-    Fusible,
-    Growing,
-    Online,
-    Sequential,
-    Signals,
-    SignalVerdict,
-    Timed,
-)
+from zoo.detector import Camera, Decision, Detector, Frames, FrameVerdict, Signals, SignalVerdict
 from zoo.detectors.aid import AID
 from zoo.errors import InputError, InputWarning
 from zoo.model import Model
 from zoo.registry import detector_names, make_detector, register
 from zoo.saving import load, save
 
+if TYPE_CHECKING:
+    from zoo.detectors.supcon import SupCon
+
+# These need flax, which takes a second to import.
+_LAZY = {"SupCon": "zoo.detectors.supcon"}
+
 __all__ = [
     "AID",
+    "Camera",
+    "Comparing",
     "Decision",
     "Detector",
+    "Explaining",
+    "Finishing",
+    "FrameVerdict",
     "Frames",
     "Fusible",
     "Growing",
+    "ImageSet",
+    "Imaging",
     "InputError",
     "InputWarning",
+    "Intake",
     "Model",
     "Online",
+    "Plan",
+    "Pretrained",
     "Sequential",
     "SignalTable",
     "SignalVerdict",
     "Signals",
+    "SupCon",
+    "Thresholding",
     "Thresholds",
     "Timed",
+    "Trainable",
     "calibrate",
     "check_detector",
     "classic_threshold",
@@ -54,3 +82,13 @@ __all__ = [
     "score",
     "watch",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'zoo' has no attribute {name!r}")
+    return getattr(importlib.import_module(_LAZY[name]), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

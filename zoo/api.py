@@ -1,25 +1,36 @@
 """Read, fit, score and watch: the library above the protocol."""
 
+import os
 import warnings
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import jax
 import pandas as pd
 
+from zoo.abilities import Imaging, Intake, Online
 from zoo.data.centring import Limits, SignalPreprocessing
-from zoo.data.table import SignalTable
+from zoo.data.image_set import ImageSet
+from zoo.data.images import holds_images, read_images
+from zoo.data.imaging import ImagePreprocessing
+from zoo.data.kinds import Data
 from zoo.data.tables import TableOptions, read_table
 from zoo.detector import Detector
 from zoo.errors import InputError, InputWarning
 from zoo.model import Model
-from zoo.stream import Stream
+from zoo.streams import Stream, stream_for
+from zoo.streams.stream import check_data
+from zoo.training import resuming
+from zoo.training.fitting import Course, fit_offline
 
 _CHUNK_ROWS = 65536
 
 
-def read(source: Any, **options: Any) -> SignalTable:
-    """Reads a file, a DataFrame or an array. A DataFrame's DatetimeIndex is its time.
+def read(source: Any, **options: Any) -> Data:
+    """Reads a file, a folder, a zip, a manifest, a DataFrame or an array.
+
+    A DataFrame's DatetimeIndex is its time. An array of three or four axes is a set of images.
 
     Args:
       source: What to read. What was read already is returned as it is.
@@ -29,26 +40,43 @@ def read(source: Any, **options: Any) -> SignalTable:
     Raises:
       InputError: It cannot be read; the message says where, and what to do.
     """
-    if isinstance(source, SignalTable):
+    if isinstance(source, Data):
         if options:
             raise InputError(f"{source.source} is read already: give options with its source")
         return source
-    return read_table(source, TableOptions(**options))
+    return (read_images if holds_images(source) else read_table)(source, TableOptions(**options))
 
 
-def start(
-    detector: Detector, data: SignalTable, *, seed: int = 0, limits: Limits | None = None
-) -> Model:
+def start(detector: Detector, data: Data, *, seed: int = 0, limits: Limits | None = None) -> Model:
     """A model for data like `data` that has learned nothing."""
     if isinstance(detector, type) or not isinstance(detector, Detector):
         raise InputError(f"{detector!r} is no detector: give one such as zoo.AID()")
-    preprocessing = SignalPreprocessing.start(data.names, limits)
-    return Model(
-        detector, detector.init(jax.random.key(seed), preprocessing.example()), preprocessing
-    )
+    check_data(detector, data)
+    preprocessing: SignalPreprocessing | ImagePreprocessing
+    if not isinstance(data, ImageSet):
+        preprocessing = SignalPreprocessing.start(data.names, limits)
+    elif limits:
+        raise InputError(f"{data.source} has images, and limits are for signals: leave them out")
+    elif not data.readable.any():
+        raise InputError(f"{data.source} has no image that can be read")
+    else:
+        intake = detector.intake() if isinstance(detector, Imaging) else Intake()
+        preprocessing = ImagePreprocessing.start(intake, data)
+    state = detector.init(jax.random.key(seed), preprocessing.example())
+    return Model(detector, state, preprocessing)
 
 
-def fit(detector: Detector, data: Any, *, seed: int = 0, limits: Limits | None = None) -> Model:
+def fit(
+    detector: Detector,
+    data: Any,
+    *,
+    seed: int = 0,
+    limits: Limits | None = None,
+    max_minutes: float | None = None,
+    validation: Any = None,
+    checkpoints: str | os.PathLike | None = None,
+    resume: bool = False,
+) -> Model:
     """Learns what is normal from `data`.
 
     Args:
@@ -56,6 +84,10 @@ def fit(detector: Detector, data: Any, *, seed: int = 0, limits: Limits | None =
       data: Whatever `read` takes.
       seed: For all that is random.
       limits: Physical limits that clip the moving ones, as {signal: (low, high)}.
+      max_minutes: Fits the whole schedule into about this time.
+      validation: Data for early stopping and the default threshold, in place of a part of `data`.
+      checkpoints: A folder that keeps the state of training until it ends.
+      resume: Go on from that state, as if never stopped.
 
     Example:
       >>> import numpy as np, zoo
@@ -63,41 +95,82 @@ def fit(detector: Detector, data: Any, *, seed: int = 0, limits: Limits | None =
       >>> zoo.score(model, np.array([[0.0, 0.0, 0.0], [0.0, 15.0, 0.0]])).decision.tolist()
       ['normal', 'anomalous']
     """
-    data = read(data)
-    return fit_chunks(start(detector, data, seed=seed, limits=limits), _chunks(data))
+    folder = None if checkpoints is None else Path(checkpoints)
+    course = Course(seed, max_minutes, folder, resume)
+    data, validation = read(data), None if validation is None else read(validation)
+    model = start(detector, data, seed=seed, limits=limits)
+    if isinstance(detector, Online):
+        return fit_online(model, _chunks(data), course, validation)
+    model = fit_offline(model, data, course, validation)
+    if folder:
+        resuming.discard(folder)
+    return model
 
 
-def fit_chunks(model: Model, chunks: Iterable[SignalTable]) -> Model:
-    stream = Stream(model, learn=True)
-    for chunk in chunks:
+def fit_online(
+    model: Model, chunks: Iterable[Data], course: Course, validation: Data | None = None
+) -> Model:
+    """One pass, in flat memory."""
+    if validation is not None or course.resume:
+        name = type(model.detector).__name__
+        _warn(f"{name} learns in one pass, with no validation and nothing to resume")
+    stream = stream_for(model, learn=True)
+    for number, chunk in enumerate(chunks):
+        if number and course.seconds and course.elapsed() > course.seconds:
+            _warn(f"the time ran out before the end of {chunk.source}: the rest is not learned")
+            break
+        if isinstance(chunk, ImageSet):
+            chunk = _normal_images(chunk)
         last_decision = stream.push(chunk)["decision"][-1]
+    if last_decision == "learning" and isinstance(chunk, ImageSet):
+        raise InputError(
+            f"{chunk.source} has {len(chunk):,} normal frames, too few for "
+            f"{type(model.detector).__name__} to learn from: add more"
+        )
     if last_decision == "learning":
-        message = f"{chunk.source} ends while the detector is still learning: more data is safer"
-        warnings.warn(message, InputWarning, stacklevel=3)
+        _warn(f"{chunk.source} ends while the detector is still learning: more data is safer")
     return stream.model()
+
+
+def _normal_images(data: ImageSet) -> ImageSet:
+    normal = data[data.readable if data.labels is None else data.readable & (data.labels != 1)]
+    if not len(normal):
+        raise InputError(f"{data.source} has no normal frame to learn from: add some")
+    return normal
 
 
 def score(model: Model, data: Any) -> pd.DataFrame:
     """Judges whatever `read` takes, and learns nothing. Returns the table of scores.csv."""
-    return _run(Stream(_checked(model), learn=False), read(data))
+    return _run(stream_for(_checked(model), learn=False), read(data))
 
 
 def watch(model: Model | Detector, data: Any) -> tuple[Model, pd.DataFrame]:
-    """Scores each sample, then learns from it.
+    """Scores each sample, then learns from it. A trained network only keeps it as context.
 
     Rows give the same results one at a time, in chunks, or across `save` and `load`.
 
     Args:
-      model: A model, or a detector to start one from nothing.
+      model: A model, or a detector that learns online, to start one from nothing.
       data: Whatever `read` takes.
 
     Returns:
       The model for what follows, and the table of scores.csv.
     """
     data = read(data)
-    stream = Stream(model if isinstance(model, Model) else start(model, data), learn=True)
+    if not isinstance(model, Model):
+        model = start(check_online(model), data)
+    stream = stream_for(model, learn=True)
     table = _run(stream, data)
     return stream.model(), table
+
+
+def check_online(detector: Detector) -> Detector:
+    if isinstance(detector, Detector) and not isinstance(detector, Online):
+        raise InputError(
+            f"{type(detector).__name__} cannot learn while it watches: fit it first, and watch "
+            "with that model"
+        )
+    return detector
 
 
 def _checked(model: Model) -> Model:
@@ -106,13 +179,19 @@ def _checked(model: Model) -> Model:
     return model
 
 
-def _chunks(data: SignalTable) -> Iterable[SignalTable]:
+def _chunks(data: Data) -> Iterable[Data]:
     if not len(data):
         raise InputError(f"{data.source} has no rows")
+    if isinstance(data, ImageSet):  # its pixels are not in memory
+        return [data]
     return (data[first : first + _CHUNK_ROWS] for first in range(0, len(data), _CHUNK_ROWS))
 
 
-def _run(stream: Stream, data: SignalTable) -> pd.DataFrame:
+def _run(stream: Stream, data: Data) -> pd.DataFrame:
     tables = [stream.table(chunk) for chunk in _chunks(data)]
     stream.warn_of_drift()
     return tables[0] if len(tables) == 1 else pd.concat(tables, ignore_index=True)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=4)

@@ -1,4 +1,4 @@
-"""The protocol that every detector follows, its batches, and the further abilities it may have."""
+"""The protocol that every detector follows, its batches, and what it says of a sample."""
 
 import enum
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, runtime_checkable
@@ -42,7 +42,7 @@ class Frames(NamedTuple):
       valid: False for padding, which a detector passes over. None means that all images count.
       labels: 0 normal, 1 anomalous, -1 unknown.
       classes: The kind of fault, as an index into the model's class names; -1 unknown.
-      gaps: Seconds since the frame before.
+      gaps: Seconds since the frame before. NaN if no earlier frame belongs to its context.
       elapsed: Seconds since the operating day began; 0 marks its first frame.
     """
 
@@ -78,6 +78,34 @@ class SignalVerdict(NamedTuple):
     high: Float[Array, "rows signals"]
 
 
+class Camera(enum.IntEnum):
+    """The state of a fixed camera. The names, in lower case, are those of scores.csv."""
+
+    WORKING = 0
+    BLACK = 1
+    FROZEN = 2
+
+
+class FrameVerdict(NamedTuple):
+    """What a detector says of each image of `Frames`. All but the score may be None.
+
+    Attributes:
+      score: Higher is more anomalous.
+      decision: A `Decision`, from a detector with a rule of its own.
+      likely_class: The kind of fault, as an index into the model's class names.
+      expected: What a normal frame would have looked like, scaled like the images.
+      heat: Where the anomaly is, on any grid over the image. Normal frames stay below about 1.
+      camera: A `Camera`.
+    """
+
+    score: Float[Array, " frames"]
+    decision: Int[Array, " frames"] | None = None
+    likely_class: Int[Array, " frames"] | None = None
+    expected: Float[Array, "frames height width"] | None = None
+    heat: Float[Array, "frames rows columns"] | None = None
+    camera: Int[Array, " frames"] | None = None
+
+
 @runtime_checkable
 class Detector(Protocol):
     """A frozen, hashable dataclass of settings with three pure methods.
@@ -102,47 +130,3 @@ class Detector(Protocol):
 
     def score(self, state: State, batch: Any) -> Float[Array, " samples"]:
         """One float a sample, higher for more anomalous. It never depends on later samples."""
-
-
-@runtime_checkable
-class Sequential(Protocol):
-    """The ability to score a long series in pieces, where earlier samples matter."""
-
-    def advance(self, state: State, batch: Any) -> State:
-        """The state that scores what follows `batch`. It has learned nothing from it."""
-
-
-@runtime_checkable
-class Online(Protocol):
-    """The ability to decide by a rule of one's own, sample by sample.
-
-    The diagnostics of such a detector's `update` are the verdict on each sample, given just
-    before it was learned: a NamedTuple with at least `score` and `decision`.
-    """
-
-    def judge(self, state: State, batch: Any) -> tuple[State, Any]:
-        """The verdict without the learning, and the state that `advance` would give."""
-
-
-@runtime_checkable
-class Growing(Protocol):
-    """The ability to enlarge a state whose size depends on how fast samples come."""
-
-    def make_room(self, state: State, samples: int) -> State:
-        """A state that can learn so many more samples. Call it outside `jax.jit`."""
-
-
-@runtime_checkable
-class Timed(Protocol):
-    """The ability to use the samples' times."""
-
-    def why_times_are_needed(self) -> str | None:
-        """The setting that cannot work without times, and its remedy; None if there is none."""
-
-
-@runtime_checkable
-class Fusible(Protocol):
-    """The ability to run `update` as one CPU kernel, which takes a fraction of the time."""
-
-    def fits_one_kernel(self, state: State) -> bool:
-        """Whether the arrays are small, and `update` neither scatters nor calls a library."""

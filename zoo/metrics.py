@@ -14,12 +14,19 @@ class Metrics:
     def __init__(self) -> None:
         self._counts: pd.Series | None = None  # rows by (score, label, decision)
         self._coarse = False
+        self._by_class: pd.DataFrame | None = None  # faults, and how many of them alarmed
 
     def add(self, table: pd.DataFrame) -> None:
         if "label" not in table:
             return
         rows = table[table["label"].notna() & (table["decision"] != "learning")]
         codes = (rows["decision"] == "anomalous").astype(np.int8) - (rows["decision"] == "review")
+        if "class" in rows:
+            faults = rows[(rows["label"] == 1) & (rows["class"] != "")]
+            found = (
+                (faults["decision"] == "anomalous").groupby(faults["class"]).agg(["size", "sum"])
+            )
+            self._by_class = pd.concat([self._by_class, found]).groupby(level=0).sum()
         keys = [self._rounded(rows["score"].to_numpy()), rows["label"].to_numpy(np.int8), codes]
         counts = pd.Series(1, pd.MultiIndex.from_arrays(keys), np.int64)
         self._counts = pd.concat([self._counts, counts])
@@ -55,7 +62,7 @@ class Metrics:
             return float(metric(faulty[ranked], score[ranked], sample_weight=weight[ranked]))
 
         f1 = metrics.f1_score(faulty, alarm, sample_weight=weight) if any(faulty | alarm) else None
-        return {
+        result: dict[str, Any] = {
             "samples": int(weight.sum()),
             "anomalous": int(weight[faulty].sum()),
             "precision": share(faulty, alarm),
@@ -67,6 +74,12 @@ class Metrics:
             "auroc": ranking(metrics.roc_auc_score),
             "average_precision": ranking(metrics.average_precision_score),
         }
+        if self._by_class is not None:
+            result["recall_by_class"] = {
+                name: {"samples": int(size), "recall": found / size}
+                for name, size, found in self._by_class.itertuples()
+            }
+        return result
 
 
 def metrics_of(table: pd.DataFrame) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import dataclasses
 
 from zoo.calibration.thresholds import Thresholds
 from zoo.data.centring import SignalPreprocessing
+from zoo.data.imaging import ImagePreprocessing
 from zoo.detector import Detector, State
 
 
@@ -20,7 +21,7 @@ class Model:
 
     detector: Detector
     state: State = dataclasses.field(repr=False)
-    preprocessing: SignalPreprocessing
+    preprocessing: SignalPreprocessing | ImagePreprocessing
     thresholds: Thresholds | None = None
 
     def with_thresholds(self, thresholds: Thresholds | None) -> "Model":

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from zoo import csv_writer, files
-from zoo.data.table import SignalTable
+from zoo.data.kinds import Data
 from zoo.metrics import Metrics
-from zoo.stream import Stream
+from zoo.streams import FrameStream, SignalStream, Stream
 
 
 class Outcome(NamedTuple):
@@ -19,18 +19,15 @@ class Outcome(NamedTuple):
 
 
 def write_outputs(
-    stream: Stream, chunks: Iterable[SignalTable], folder: Path, title: str | None
+    stream: Stream, chunks: Iterable[Data], folder: Path, title: str | None
 ) -> Outcome:
     """Runs `stream` over `chunks`, in flat memory. Without a `title` there is no report."""
-    report = None
-    if title is not None:
-        from zoo.report.signals import SignalReport  # takes a second
-
-        report = SignalReport()
+    report = None if title is None else _report_on(stream)
     metrics, decisions = Metrics(), pd.Series(dtype=int)
     with files.replacing(folder / "scores.csv") as file:
         for chunk in chunks:
-            chunk = stream.preprocessing.select(chunk)
+            if isinstance(stream, SignalStream):
+                chunk = stream.select(chunk)
             table = stream.table(chunk)
             csv_writer.append(file, table)
             metrics.add(table)
@@ -39,7 +36,11 @@ def write_outputs(
                 report.add(chunk, table)
 
     stream.warn_of_drift()
+    if isinstance(stream, FrameStream) and not stream.preprocessing.camera:
+        _write_ranking(folder / "ranking.csv", table)
     # Files that an earlier run left would now describe other scores.
+    else:
+        (folder / "ranking.csv").unlink(missing_ok=True)
     result, sections = metrics.result(), []
     if result is None:
         (folder / "metrics.json").unlink(missing_ok=True)
@@ -56,3 +57,23 @@ def write_outputs(
             sections.insert(1, calibration_section(stream.thresholds, stream.histogram))
         files.write_text(folder / "report.html", render_page(title, sections))
     return Outcome(decisions.astype(int).to_dict(), result, sections)
+
+
+def _report_on(stream: Stream) -> Any:
+    # Each takes a second to import.
+    if isinstance(stream, FrameStream):
+        from zoo.report.images import ImageReport
+
+        return ImageReport(stream)
+    from zoo.report.signals import SignalReport
+
+    return SignalReport()
+
+
+def _write_ranking(path: Path, table: pd.DataFrame) -> None:
+    from zoo.report.gallery import ranked_modules
+
+    names = ("site", "group", "path", "score", "decision", "likely_class", "label", "class")
+    columns = ["rank", *(name for name in names if name in table), "views"]
+    with files.replacing(path) as file:
+        csv_writer.append(file, ranked_modules(table)[columns])

@@ -11,6 +11,8 @@ from zoo.settings import typed_settings
 
 _CLASSES: dict[str, str | type] = {
     "aid": "zoo.detectors.aid:AID",
+    "supcon": "zoo.detectors.supcon:SupCon",
+    "cross_entropy": "zoo.detectors.cross_entropy:CrossEntropy",
 }
 
 

@@ -1,27 +1,22 @@
-"""Saved models: a folder with model.json and the Orbax checkpoint that it names.
-
-A save writes a new checkpoint beside the old one, and then replaces model.json in one step.
-"""
+"""Saved models: a folder with model.json and the Orbax checkpoint that it names."""
 
 import json
 import os
-import re
-import shutil
-import uuid
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from zoo import checkpoints, files, registry
+from zoo import checkpoints, registry
 from zoo.calibration.thresholds import Thresholds
 from zoo.data.centring import SignalPreprocessing
+from zoo.data.imaging import ImagePreprocessing
 from zoo.errors import InputError
 from zoo.model import Model
+from zoo.training import resuming
 
 FORMAT_VERSION = 1
 _INDEX = "model.json"
-_CHECKPOINT = re.compile(r"state-[0-9a-f]{12}")
 
 
 def holds_model(folder: Path) -> bool:
@@ -40,7 +35,7 @@ def check_target(folder: Path) -> None:
 
 
 def _is_leftover(path: Path) -> bool:
-    return bool(_CHECKPOINT.match(path.name)) or path.name.startswith(f".{_INDEX}.")
+    return path.name == resuming.FOLDER or checkpoints.is_leftover(path, _INDEX)
 
 
 def save(model: Model, path: str | os.PathLike) -> None:
@@ -51,27 +46,16 @@ def save(model: Model, path: str | os.PathLike) -> None:
     """
     folder = Path(path)
     check_target(folder)
-    arrays = checkpoints.named_arrays(model.state)
-    checkpoint = f"state-{uuid.uuid4().hex[:12]}"
+    preprocessing = model.preprocessing
     index = {
         "format_version": FORMAT_VERSION,
         "detector": registry.name_of(model.detector),
         "settings": registry.settings_of(model.detector),
-        "signals": list(model.preprocessing.names),
-        "preprocessing": model.preprocessing.to_json(),
+        "signals": preprocessing.names if isinstance(preprocessing, SignalPreprocessing) else None,
+        "preprocessing": preprocessing.to_json(),
         "thresholds": model.thresholds.to_json() if model.thresholds else None,
-        "checkpoint": checkpoint,
-        "sha256": checkpoints.digest(arrays),
     }
-    text = files.as_json(index)
-    folder.mkdir(parents=True, exist_ok=True)
-    checkpoints.write(folder / checkpoint, arrays)
-    files.write_text(folder / _INDEX, text)
-    for old in filter(_is_leftover, list(folder.iterdir())):
-        if old.is_file():
-            old.unlink()
-        elif old.name != checkpoint:
-            shutil.rmtree(old)
+    checkpoints.publish(folder / _INDEX, index, model.state)
 
 
 def load(path: str | os.PathLike) -> Model:
@@ -114,12 +98,14 @@ def _read_index(folder: Path) -> dict[str, Any]:
 
 def _restore(folder: Path, index: dict[str, Any]) -> Model:
     detector = registry.make_detector(index["detector"], settings=index["settings"])
-    preprocessing = SignalPreprocessing.from_json(index["signals"], index["preprocessing"])
-    if not _CHECKPOINT.fullmatch(index["checkpoint"]):
-        raise ValueError(f"{_INDEX} names no checkpoint")
+    preprocessing = (
+        ImagePreprocessing.from_json(index["preprocessing"])
+        if index["signals"] is None
+        else SignalPreprocessing.from_json(index["signals"], index["preprocessing"])
+    )
     example = preprocessing.example()
     like = jax.eval_shape(detector.init, jax.random.key(0), example)
-    state = checkpoints.read(folder / index["checkpoint"], like, index["sha256"])
+    state = checkpoints.restore(folder / _INDEX, index, like)
     # Only a leading axis may differ: that of a queue which has grown, or of a neighbour bank.
     for saved, fresh in zip(jax.tree.leaves(state), jax.tree.leaves(like), strict=True):
         if saved.shape[1:] != fresh.shape[1:]:

@@ -11,7 +11,7 @@ import zoo
 from experiments import running
 from experiments.benchmarks.measuring import first_and_best, seconds_and_peak_megabytes
 from zoo import csv_writer, files
-from zoo.stream import Stream
+from zoo.streams import SignalStream
 
 _REPLAY_ROWS = 100_000
 _SINGLE_ROWS = 3000
@@ -38,7 +38,7 @@ def speed(signals: int) -> dict[str, float]:
             trees.learn_one(record)
 
     first, replay = first_and_best(lambda: zoo.watch(zoo.AID(), data))
-    stream = Stream(zoo.fit(zoo.AID(), data[:5000]), learn=True)
+    stream = SignalStream(zoo.fit(zoo.AID(), data[:5000]), learn=True)
     rows = iter([data[i : i + 1] for i in range(5000, 5000 + 6 * _SINGLE_ROWS)])
 
     def live_rows() -> None:

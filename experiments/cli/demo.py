@@ -6,7 +6,7 @@ import zoo
 from experiments.cli import shared
 from zoo import api
 from zoo.outputs import write_outputs
-from zoo.stream import Stream
+from zoo.streams import stream_for
 
 ARGUMENT = ""
 
@@ -22,5 +22,5 @@ def run(values: flags.FlagValues) -> None:
     out = shared.folder_flag(values, "out")
     data = zoo.read(scada.write(out / "data", values.seed))
     model = api.start(zoo.AID(window="3d", grace="1d"), data, seed=values.seed)
-    write_outputs(Stream(model, learn=True), [data], out, "A simulated coolant pump")
+    write_outputs(stream_for(model, learn=True), [data], out, "A simulated coolant pump")
     shared.say(f"open {out / 'report.html'}")

@@ -1,11 +1,14 @@
-"""Says how DATA is read: its times, its signals, and what was left out."""
+"""Says how DATA is read: its times, its signals or images, and what was left out."""
 
 import json
+from typing import Any
 
 import pandas as pd
 from absl import flags
 
 from experiments.cli import shared
+from zoo.data.image_set import ImageSet
+from zoo.data.images import describe_images
 from zoo.data.tables import describe_table
 
 ARGUMENT = "DATA"
@@ -17,11 +20,18 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues, source: str) -> None:
-    with shared.opened(values, source) as (_, chunks):
-        found = describe_table(chunks)
+    with shared.opened(values, source) as (first, chunks):
+        images = isinstance(first, ImageSet)
+        found = describe_images(first) if images else describe_table(chunks)
     if values.json:
         print(json.dumps(found, indent=2))
-        return
+    elif images:
+        print("\n".join(f"{name}: {value}" for name, value in found.items()))
+    else:
+        _print_table(found)
+
+
+def _print_table(found: dict[str, Any]) -> None:
     times = f"from {found['first']} to {found['last']}" if found["first"] else "with no times"
     print(f"{found['rows']:,} rows {times}\n")
     print(pd.DataFrame.from_dict(found["signals"], orient="index").to_string())

@@ -4,7 +4,7 @@ from absl import flags
 
 import zoo
 from experiments.cli import shared
-from zoo.stream import Stream
+from zoo.streams import stream_for
 
 ARGUMENT = "DATA"
 
@@ -19,4 +19,4 @@ def run(values: flags.FlagValues, source: str) -> None:
     shared.folder_flag(values, "out")
     model = zoo.load(shared.folder_flag(values, "model"))
     with shared.opened(values, source) as (_, chunks):
-        shared.judge(values, source, Stream(model, learn=False), chunks)
+        shared.judge(values, source, stream_for(model, learn=False), chunks)

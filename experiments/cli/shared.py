@@ -14,10 +14,11 @@ from tqdm import tqdm
 import zoo
 from zoo import api
 from zoo.data.centring import Limits
+from zoo.data.images import holds_images, read_images
 from zoo.data.tables import TableOptions, open_table
 from zoo.outputs import write_outputs
 from zoo.settings import split_assignments
-from zoo.stream import Stream
+from zoo.streams import Stream
 
 
 def define_reading(values: flags.FlagValues, columns: bool = True) -> None:
@@ -45,9 +46,17 @@ def reading_options(values: flags.FlagValues) -> TableOptions:
     return TableOptions(**options)
 
 
+def read_whole(values: flags.FlagValues, source: str) -> Any:
+    return zoo.read(source, **vars(reading_options(values)))
+
+
 @contextlib.contextmanager
 def opened(values: flags.FlagValues, source: str) -> Iterator[tuple[Any, Iterator[Any]]]:
     """The first chunk of `source`, and all its chunks under a progress bar."""
+    if holds_images(source):
+        images = read_images(source, reading_options(values))
+        yield images, iter([images])
+        return
     with open_table(Path(source), reading_options(values)) as table:
         chunks = iter(table)
         first = next(chunks)

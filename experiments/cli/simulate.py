@@ -1,4 +1,4 @@
-"""Writes a labelled, simulated data set. KIND is scada."""
+"""Writes a labelled, simulated data set. KIND is scada or pv."""
 
 import importlib
 
@@ -7,7 +7,7 @@ from absl import flags
 from experiments.cli import shared
 
 ARGUMENT = "KIND"
-_KINDS = ("scada",)
+_KINDS = ("scada", "pv")
 
 
 def define(values: flags.FlagValues) -> None:

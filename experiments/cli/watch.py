@@ -6,10 +6,10 @@ from absl import flags
 
 import zoo
 from experiments.cli import shared
-from zoo import registry, saving
+from zoo import api, registry, saving
 from zoo.data.centring import SignalPreprocessing
 from zoo.settings import split_assignments
-from zoo.stream import Stream
+from zoo.streams import stream_for
 
 ARGUMENT = "SOURCE"
 
@@ -32,9 +32,9 @@ def run(values: flags.FlagValues, source: str) -> None:
         _check_flags_agree(values, saved, folder)
     elif folder and out.resolve().is_relative_to(folder.resolve()):
         raise zoo.InputError(f"--out={out} lies in --model={folder}: give it a folder of its own")
-    detector = saved.detector if saved else shared.chosen_detector(values)
+    detector = saved.detector if saved else api.check_online(shared.chosen_detector(values))
     with shared.opened(values, source) as (first, chunks):
-        stream = Stream(saved or shared.new_model(values, detector, first), learn=True)
+        stream = stream_for(saved or shared.new_model(values, detector, first), learn=True)
         shared.judge(values, source, stream, chunks)
     if folder:
         zoo.save(stream.model(), folder)
@@ -43,12 +43,13 @@ def run(values: flags.FlagValues, source: str) -> None:
 def _check_flags_agree(values: flags.FlagValues, model: zoo.Model, folder: Path) -> None:
     """Flags may repeat what the saved model has, but must not be ignored where they differ."""
     name, preprocessing = registry.name_of(model.detector), model.preprocessing
-    saved = {"detector": name, "limits": preprocessing.limits}
+    saved = {"detector": name, "limits": getattr(preprocessing, "limits", None)}
     saved |= registry.settings_of(model.detector)
     asked: dict = {"detector": values.detector} if values["detector"].present else {}
     if values.limit:
-        limits = shared.chosen_limits(values)
-        asked["limits"] = SignalPreprocessing.start(preprocessing.names, limits).limits
+        asked["limits"] = limits = shared.chosen_limits(values)
+        if isinstance(preprocessing, SignalPreprocessing):
+            asked["limits"] = SignalPreprocessing.start(preprocessing.names, limits).limits
     if asked.get("detector", name) == name:
         changes = split_assignments(values.set)
         settings = registry.settings_of(zoo.make_detector(name, values.preset, changes))

@@ -89,7 +89,7 @@ class Thresholds:
     def from_json(cls, saved: Mapping[str, Any]) -> Self:
         reference = saved["reference"]
         if reference:
-            lists = (tuple(reference[name]) for name in ("edges", "normal", "anomalous"))
-            reference = Reference(*lists, units=reference["units"])  # type: ignore[misc]
+            edges, normal, anomalous = (tuple(reference[name]) for name in Reference._fields[:3])
+            reference = Reference(edges, normal, anomalous, reference["units"])
         bounds = {name: float(saved[name]) for name in ("low", "high")}
         return cls(**{**saved, **bounds, "reference": reference})

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from zoo import api, saving
+from zoo.abilities import Sequential
 from zoo.conformance.trial import SAMPLES, Trial
 from zoo.data import batching
-from zoo.detector import Detector, Sequential
+from zoo.detector import Detector
 
 
 def _assert_close(left: Any, right: Any) -> None:

@@ -8,13 +8,20 @@ import numpy as np
 import pandas as pd
 
 from zoo import api
+from zoo.abilities import Online
+from zoo.data.image_set import ImageSet
+from zoo.data.images import from_arrays
 from zoo.data.table import SignalTable
-from zoo.detector import Detector
+from zoo.detector import Detector, Frames
+from zoo.training.fitting import Course, fit_offline, needs_faults
 
 SAMPLES = 16
+_TRAINING = 800
+_FRAMES_A_DAY = 40
+_STEPS = 60
 
 
-def _signals(rows: int, seed: int, faulty: bool = False) -> SignalTable:
+def _signals(rows: int, seed: int, faulty: Any = False) -> SignalTable:
     rng = np.random.default_rng(seed)
     values = 50 + rng.normal(size=(rows, 1)) + 0.3 * rng.normal(size=(rows, 3))
     values[:, 1] += 8 * faulty
@@ -22,24 +29,41 @@ def _signals(rows: int, seed: int, faulty: bool = False) -> SignalTable:
     return SignalTable(("a", "b", "c"), values, times)
 
 
+def _frames(count: int, seed: int, faulty: Any = False) -> ImageSet:
+    """A bright plate on a dark ground that warms a little each day. A fault is a dark patch."""
+    rng, minutes = np.random.default_rng(seed), np.arange(count) % _FRAMES_A_DAY
+    images = 20 + rng.normal(size=(count, 16, 16))
+    images[:, 3:13, 2:14] += 60 + minutes[:, None, None] / 8
+    images[np.broadcast_to(faulty, count), 4:11, 5:12] -= 55
+    days = np.arange(count) // _FRAMES_A_DAY
+    times = pd.Timestamp("2025-01-01 08:00") + pd.to_timedelta(1440 * days + 3 * minutes, "min")
+    return from_arrays(images, np.broadcast_to(faulty, count).astype(int), times=times)
+
+
 class Trial:
     """What the checks share, so that a detector is fitted and compiled once."""
 
     def __init__(self, detector: Detector) -> None:
         self.detector = detector
-        self.training = _signals(800, seed=0)
-        self.normal = _signals(SAMPLES, seed=1)
-        self.faulty = _signals(SAMPLES, seed=2, faulty=True)
+        make: Any = _frames if detector.batch_type is Frames else _signals
+        some_faults = needs_faults(detector) and np.arange(_TRAINING) % 4 == 0
+        self.training = make(_TRAINING, seed=0, faulty=some_faults)
+        self.normal = make(SAMPLES, seed=1)
+        self.faulty = make(SAMPLES, seed=2, faulty=True)
         self.update = jax.jit(detector.update)
         self.score = jax.jit(detector.score)
 
     @functools.cached_property
     def model(self) -> Any:
-        return api.fit(self.detector, self.training)
+        if isinstance(self.detector, Online):
+            return api.fit(self.detector, self.training)
+        model = api.start(self.detector, self.training)
+        return fit_offline(model, self.training, Course(most_steps=_STEPS), None)
 
     @property
     def state(self) -> Any:
         return self.model.state
 
     def batch(self, data: Any) -> Any:
-        return self.model.preprocessing.restarted().prepare(data)[1]
+        prepared = self.model.preprocessing.restarted().prepare(data)[1]
+        return prepared.batch(np.arange(len(data))) if isinstance(data, ImageSet) else prepared

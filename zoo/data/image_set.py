@@ -58,6 +58,13 @@ class ImageSet:
     def readable(self) -> Bool[np.ndarray, " n"]:
         return self.problems == ""
 
+    def modules(self) -> pd.MultiIndex:
+        """What each image is a view of. Two sites may use one group name for different things."""
+        sites = np.full(len(self), "") if self.sites is None else self.sites
+        return pd.MultiIndex.from_arrays(
+            [sites, self.indices if self.groups is None else self.groups]
+        )
+
     def __len__(self) -> int:
         return len(self.indices)
 

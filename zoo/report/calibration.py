@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from bokeh.models import Range1d
 from bokeh.plotting import figure
 
 from zoo.calibration.drift import Reference
@@ -36,7 +37,7 @@ def _distributions(cut: Thresholds, reference: Reference, histogram: np.ndarray)
         x_axis_type="log" if logarithmic else "linear",
         x_axis_label="score",
         y_axis_label="share",
-        x_range=(bins[0], bins[-1]),
+        x_range=Range1d(bins[0], bins[-1]),
         tools="",
         toolbar_location=None,
     )

@@ -65,9 +65,11 @@ class Columns:
         """0 normal, 1 anomalous, -1 not given."""
         return parse_labels(self._raw, self._rows, self._raw.find(name))
 
-    def times(self, name: str) -> pd.DatetimeIndex:
-        """In UTC if the file or the options give the zone."""
+    def times(self, name: str, time_of_day: str | None = None) -> pd.DatetimeIndex:
+        """In UTC if the file or the options give the zone. `time_of_day` names a second column."""
         source = time_source_at(self._rows, self._raw.find(name))
+        if time_of_day is not None:
+            source = source._replace(clock_column=self._raw.find(time_of_day))
         clock = Clock(self._raw, source, self._options)
         times = clock.read(self._rows)
         clock.correction()  # One batch needs no second reading, but it may be ambiguous.
@@ -83,7 +85,11 @@ def read_columns(
 
     The header is the first row with one of `known_names`, or else where `read_table` finds it.
     """
-    raw = open_file(path, options, [name.casefold() for name in known_names])
+    return columns_of(open_file(path, options, [name.casefold() for name in known_names]), options)
+
+
+def columns_of(raw: RawTable, options: TableOptions) -> Columns:
+    """Reads any container's table into memory."""
     batches = list(raw.batches())
     columns = zip(*(batch.columns for batch in batches), strict=True)
     positions = np.concatenate([batch.positions for batch in batches])

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from kernels import fusing
-from zoo.detector import Decision, Detector, Fusible, Online, Sequential, State
+from zoo.abilities import Explaining, Fusible, Online, Sequential
+from zoo.detector import Decision, Detector, State
 
 Step = Callable[[State, Any], tuple[State, Any]]
 
@@ -25,6 +26,8 @@ class Undecided(NamedTuple):
 def _step(detector: Detector, learn: bool) -> Step:
     if isinstance(detector, Online):
         return detector.update if learn else detector.judge
+    if isinstance(detector, Explaining):
+        return detector.explain
 
     def score_only(state: State, batch: Any) -> tuple[State, Undecided]:
         scores = detector.score(state, batch)

@@ -1,0 +1,103 @@
+"""Images that are already in memory."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import pandas as pd
+
+from zoo.data.image_set import ImageSet
+from zoo.data.images.decoding import UnreadableError, to_grey
+from zoo.data.images.listing import Listing, assemble
+from zoo.data.images.pixels import NO_IMAGE, PackedPixels, slot_of
+from zoo.data.table import UNLABELLED
+from zoo.data.tables.columns import Columns, columns_of
+from zoo.data.tables.frames import open_frame
+from zoo.data.tables.options import DEFAULT_OPTIONS
+from zoo.errors import InputError
+
+_SOURCE = "the data"
+_SHAPES = "give [n, height, width] or [n, height, width, channels] with 1 to 4 channels"
+
+
+def from_arrays(
+    images: npt.ArrayLike | Sequence[npt.ArrayLike],
+    labels: npt.ArrayLike | None = None,
+    classes: npt.ArrayLike | None = None,
+    groups: npt.ArrayLike | None = None,
+    sites: npt.ArrayLike | None = None,
+    times: npt.ArrayLike | None = None,
+    unit: str = "",
+) -> ImageSet:
+    """A grey copy of the images, in time order. Each one's path is its position in `images`.
+
+    Args:
+      images: [n, height, width], [n, height, width, channels], or a list of images of any sizes.
+      labels: 0 normal, 1 anomalous; -1 or NaN where not given.
+      classes: With `groups`, `sites` and `times`, one value an image, as in a manifest.
+      unit: Of the pixels.
+    """
+    pixels, problems = _pack(images)
+    count = len(problems)
+
+    def column(name: str, values: Any) -> Columns:
+        frame = pd.DataFrame({name: _one_each(name, values, count)})
+        return columns_of(open_frame(frame), DEFAULT_OPTIONS)
+
+    def text(name: str, values: npt.ArrayLike | None) -> list[str] | None:
+        return None if values is None else column(name, values).text(name)
+
+    listing = Listing(
+        paths=[str(i) for i in range(count)],
+        labels=None if labels is None else column("labels", labels).labels("labels"),
+        classes=text("classes", classes),
+        groups=text("groups", groups),
+        sites=text("sites", sites),
+        times=None if times is None else column("times", times).times("times"),
+    )
+    return assemble(listing, pixels, problems, unit, _SOURCE)
+
+
+def _one_each(name: str, values: Any, count: int) -> pd.Series:
+    if np.shape(values) != (count,):
+        raise InputError(
+            f"{_SOURCE} has {count} images but {name} of shape {np.shape(values)}; "
+            "give one value an image."
+        )
+    is_array = hasattr(values, "__array__") and not isinstance(values, pd.Series | pd.Index)
+    series = pd.Series(np.asarray(values) if is_array else values).reset_index(drop=True)
+    return series.mask(series == UNLABELLED) if name == "labels" else series
+
+
+def _pack(images: Any) -> tuple[PackedPixels, list[str]]:
+    if not isinstance(images, list | tuple):
+        images = np.asanyarray(images)
+        if images.ndim not in (3, 4):
+            raise InputError(f"{_SOURCE} has shape {images.shape}; {_SHAPES}.")
+    if not len(images):
+        raise InputError(f"{_SOURCE} has no images; give at least one.")
+    buffer, slots, problems = bytearray(), [NO_IMAGE] * len(images), [""] * len(images)
+    for i, image in enumerate(images):
+        try:
+            grey = to_grey(_checked(image, i))
+        except UnreadableError as error:
+            problems[i] = str(error)
+        else:
+            slots[i] = slot_of(grey, len(buffer))
+            buffer += grey.tobytes()
+    packed = np.frombuffer(buffer, np.uint8)
+    return PackedPixels(lambda: packed, np.array(slots, np.int64)), problems
+
+
+def _checked(given: Any, position: int) -> np.ndarray:
+    place = f"{_SOURCE}, image {position}"
+    try:
+        image = np.asanyarray(given)
+    except ValueError:
+        raise InputError(f"{place}: its rows differ in length; {_SHAPES}.") from None
+    if image.dtype.kind == "c" or not np.can_cast(image.dtype, float, "same_kind"):
+        raise InputError(f"{place}: its type is {image.dtype}; give real numbers.")
+    if not image.size or not (image.ndim == 2 or (image.ndim == 3 and image.shape[2] <= 4)):
+        raise InputError(f"{place}: its shape is {image.shape}; {_SHAPES}.")
+    return image.astype(float).filled(np.nan) if isinstance(image, np.ma.MaskedArray) else image

@@ -1,0 +1,81 @@
+"""Lists the images of a manifest."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from zoo.data.images.classes import is_normal, labels_of_classes
+from zoo.data.images.listing import Listing
+from zoo.data.tables.columns import Columns, columns_of
+from zoo.data.tables.delimited import open_delimited
+from zoo.data.tables.frames import as_frame, open_frame
+from zoo.data.tables.options import TableOptions
+from zoo.data.tables.raw import find_name
+from zoo.data.tables.timestamps import looks_like_clock
+from zoo.data.tables.vocabulary import LABEL_NAMES, is_time_name
+from zoo.errors import InputError
+
+COLUMNS = ("path", "time", "label", "class", "group", "site")
+
+
+def list_manifest(manifest: Path | pd.DataFrame, options: TableOptions) -> Listing:
+    """Columns other than `COLUMNS` are passed over."""
+    if isinstance(manifest, pd.DataFrame):
+        raw = open_frame(as_frame(_with_named_times(manifest)))
+    else:
+        raw = open_delimited(manifest, options.encoding, ["path"])
+    columns = columns_of(raw, options)
+    ignored = {raw.find(name, "ignore") for name in options.ignore}
+    names = [name for j, name in enumerate(raw.names) if j not in ignored]
+    for name in COLUMNS:
+        if sum(other.casefold() in (name, f"{name} (2)") for other in names) > 1:
+            raise InputError(f"{raw.source} has two columns named {name!r}; remove one.")
+
+    def chosen(flag: str) -> str | None:
+        name = getattr(options, flag)
+        return raw.names[raw.find(name, flag)] if name else None
+
+    def text(name: str) -> list[str] | None:
+        return None if find_name(names, name) is None else columns.text(name)
+
+    paths = [path.replace("\\", "/") for path in _filled(columns, "path", "path")]
+    classes, labels = text("class"), None
+    found = (name for name in LABEL_NAMES if find_name(names, name) is not None)
+    if label := chosen("label_column") or next(found, None):
+        labels = columns.labels(label)
+    if (labels is None or labels.max() < 0) and classes and any(map(is_normal, set(classes))):
+        labels = labels_of_classes(classes)
+    times = _times(columns, chosen("time_column"), names)
+    return Listing(paths, labels, classes, text("group"), text("site"), times)
+
+
+def _with_named_times(frame: pd.DataFrame) -> pd.DataFrame:
+    has_time = any(str(name).casefold() == "time" for name in frame.columns)
+    if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None and not has_time:
+        return frame.rename_axis("time")
+    return frame
+
+
+def _filled(columns: Columns, name: str, meaning: str) -> list[str]:
+    cells = columns.text(name)
+    if not all(cells):
+        place = columns.place(cells.index(""), name)
+        raise InputError(f"{place}: the {meaning} is blank; fill it in or remove the row.")
+    return cells
+
+
+def _times(columns: Columns, chosen: str | None, names: list[str]) -> pd.DatetimeIndex | None:
+    """From `time` or a column named like it; from two where date and time of day stand apart."""
+    named = sorted(filter(is_time_name, names), key=lambda name: name.casefold() != "time")
+    firsts = {name: next(filter(None, columns.text(name)), "") for name in [*named, chosen] if name}
+    given = [name for name in firsts if firsts[name]]
+    clocks = [name for name in given if looks_like_clock(firsts[name])]
+    dates = [name for name in given if name not in clocks]
+    if chosen and chosen not in clocks:
+        dates = [chosen]
+    if not dates and not clocks:
+        return None
+    name = (dates or clocks)[0]
+    _filled(columns, name, "time")
+    joins = dates and clocks and ":" not in firsts[name].replace("00:00:00", "")
+    return columns.times(name, clocks[0] if joins else None)

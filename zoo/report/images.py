@@ -1,0 +1,27 @@
+"""Chooses the report on images."""
+
+from typing import Any
+
+import pandas as pd
+
+from zoo.abilities import Comparing
+from zoo.data.image_set import ImageSet
+from zoo.report.gallery import gallery_sections
+from zoo.report.page import Section
+from zoo.streams import FrameStream
+
+
+class ImageReport:
+    """Takes what `SignalReport` takes, but all images at once."""
+
+    def __init__(self, stream: FrameStream) -> None:
+        self._stream = stream
+
+    def add(self, data: ImageSet, table: pd.DataFrame) -> None:
+        self._data, self._table = data, table
+
+    def sections(self, metrics: dict[str, Any] | None) -> list[Section]:
+        stream, data = self._stream, self._data
+        compares = isinstance(stream.detector, Comparing)
+        similar = (lambda positions: stream.similar(data[positions])) if compares else None
+        return gallery_sections(data, self._table, metrics, similar)

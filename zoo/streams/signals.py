@@ -1,0 +1,57 @@
+"""A model at work on rows of signals, from one live row to a file of millions."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from zoo.abilities import Growing
+from zoo.data import batching
+from zoo.data.kinds import Data
+from zoo.data.table import SignalTable
+from zoo.detector import SignalVerdict
+from zoo.model import Model
+from zoo.streams.stream import Stream
+
+_BATCH_ROWS = 1024
+
+
+class SignalStream(Stream):
+    def __init__(self, model: Model, *, learn: bool) -> None:
+        super().__init__(model, learn=learn)
+        self._growing = model.detector if learn and isinstance(model.detector, Growing) else None
+        self._room = 0
+
+    def select(self, data: Data) -> SignalTable:
+        """`data` with the model's signals, in the model's order."""
+        self._check(data)
+        return self.preprocessing.select(data)
+
+    def push(self, data: SignalTable) -> dict[str, Any]:
+        data = self.select(data)
+        self.preprocessing, batch = self.preprocessing.prepare(data)
+        return self._columns(data, self._run(batch, len(data)))
+
+    def _run(self, batch: Any, rows: int) -> Any:
+        stepper = self._stepper
+        if self._growing and self._room < rows:
+            self._room = max(rows, _BATCH_ROWS)
+            stepper.state = self._growing.make_room(stepper.state, self._room)
+        self._room -= rows
+        if rows == 1:
+            return stepper.step_one(batch)
+        verdicts = [stepper.step(piece) for piece in batching.pieces(batch, _BATCH_ROWS)]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:rows], *verdicts)
+
+    def _columns(self, data: SignalTable, verdict: Any) -> dict[str, Any]:
+        columns: dict[str, Any] = {} if data.times is None else {"time": data.times}
+        columns |= self._verdict_columns(verdict.score, verdict.decision, data.labels)
+        if isinstance(verdict, SignalVerdict):
+            parts: Any = verdict.flags, verdict.low, verdict.high
+            lows, highs = self.preprocessing.limits_in_units(data.values, *parts)
+            columns["root_cause"] = np.array([*data.names, ""], object)[verdict.root_cause]
+            columns["change_point"] = verdict.change_point
+            columns["sampling_anomaly"] = verdict.sampling_anomaly
+            for name, low, high in zip(data.names, lows.T, highs.T, strict=True):
+                columns[f"{name}.low"], columns[f"{name}.high"] = low, high
+        return columns

@@ -1,0 +1,189 @@
+"""Fitting a detector that does not learn online: split, train, finish, and set a threshold."""
+
+import dataclasses
+import math
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from zoo import registry
+from zoo.abilities import Finishing, Pretrained, Thresholding, Trainable
+from zoo.calibration.thresholds import Thresholds
+from zoo.calibration.xltt import calibrate
+from zoo.data.image_set import ImageSet
+from zoo.data.kinds import Data
+from zoo.data.table import UNLABELLED
+from zoo.detector import Detector, State
+from zoo.errors import InputError, InputWarning
+from zoo.model import Model
+from zoo.streams.stream import check_data
+from zoo.training import loop
+from zoo.training.examples import Examples, examples_of, split_labelled, split_normal
+from zoo.training.resuming import Journal
+from zoo.training.validation import scores_of
+
+_PIECE = 64
+_DELTA = 0.1
+_FALSE_ALARMS, _FALSE_ALARMS_IF_FEW, _FEW = 0.01, 0.05, 230  # 0.99 ** 230 < _DELTA
+
+
+@dataclasses.dataclass(frozen=True)
+class Course:
+    """How a fit is run: the arguments of `zoo.fit`, a cap on steps, and when the budget began."""
+
+    seed: int = 0
+    max_minutes: float | None = None
+    checkpoints: Path | None = None
+    resume: bool = False
+    most_steps: int | None = None
+    began: float = dataclasses.field(default_factory=time.monotonic)
+
+    def __post_init__(self) -> None:
+        if self.max_minutes is not None and not 0 < self.max_minutes < math.inf:
+            raise InputError(f"max_minutes is {self.max_minutes}: give a positive number")
+        if self.resume and self.checkpoints is None:
+            raise InputError("there is nothing to resume from: give checkpoints, a folder")
+
+    @property
+    def seconds(self) -> float | None:
+        return self.max_minutes and 60 * self.max_minutes
+
+    def elapsed(self) -> float:
+        return time.monotonic() - self.began
+
+
+def needs_faults(detector: Detector) -> bool:
+    return isinstance(detector, Trainable) and detector.plan().fault_share is not None
+
+
+def fit_offline(model: Model, data: Data, course: Course, validation: Data | None) -> Model:
+    detector, state = model.detector, model.state
+    if validation is not None:
+        check_data(detector, validation)
+    _check_labels(detector, data)
+    preprocessing, examples = examples_of(model.preprocessing, data)
+    learned, held_out = _split(detector, preprocessing, data, examples, validation, course.seed)
+    if isinstance(detector, Pretrained):
+        state = detector.load_weights(state)
+    state = _learn(detector, state, learned, held_out, course)
+    if needs_faults(detector):
+        # What was set aside for validation may join the bank; the user's own validation may not.
+        learned, held_out = examples[examples.labels != UNLABELLED], held_out[:0]
+    held_out = held_out[held_out.labels != 1]
+    if isinstance(detector, Finishing):
+        state = detector.finish(state, learned.pieces(_PIECE), held_out.pieces(_PIECE))
+    if isinstance(detector, Thresholding):
+        cut = detector.own_threshold(state)
+        note = "This is the detector's own threshold. It comes with no guarantee until calibrated."
+        thresholds = Thresholds(cut, math.nextafter(cut, math.inf), note=note)
+    else:
+        thresholds = _default_thresholds(scores_of(detector, state, held_out))
+    return Model(detector, state, preprocessing.restarted(), thresholds)
+
+
+def _check_labels(detector: Detector, data: Data) -> None:
+    labels = np.full(len(data), UNLABELLED) if data.labels is None else data.labels
+    labels = labels[data.readable] if isinstance(data, ImageSet) else labels
+    if not needs_faults(detector):
+        if np.sum(labels != 1) < 2:
+            raise InputError(f"{data.source} has too few normal samples to learn from: add some")
+    elif not {0, 1} <= set(labels):
+        has = {(): "no labels", (0,): "only normal samples", (1,): "only faults"}
+        others = [
+            name
+            for name in registry.detector_names()
+            if not needs_faults(registry.make_detector(name))
+        ]
+        raise InputError(
+            f"{data.source} has {has[tuple(set(labels) - {UNLABELLED})]}, and "
+            f"{type(detector).__name__} learns from both normal samples and faults: label some of "
+            f"each, or use a detector that needs no faults ({', '.join(others)})"
+        )
+
+
+def _split(
+    detector: Detector,
+    preprocessing: Any,
+    data: Data,
+    examples: Examples,
+    validation: Data | None,
+    seed: int,
+) -> tuple[Examples, Examples]:
+    supervised = needs_faults(detector)
+    usable = examples.labels != (UNLABELLED if supervised else 1)
+    if not usable.all():
+        kind = "with no label" if supervised else "labelled as faults"
+        _warn(f"{data.source}: {np.sum(~usable):,} samples {kind} are not learned")
+    if validation is None:
+        return (split_labelled if supervised else split_normal)(examples[usable], seed)
+    held_out = examples_of(preprocessing, _apart(validation, data, preprocessing))[1]
+    if supervised:
+        held_out = held_out[held_out.labels != UNLABELLED]
+        if len(set(held_out.labels)) < 2:
+            raise InputError(f"{validation.source} must have normal samples and faults")
+    return examples[usable], held_out
+
+
+def _apart(validation: Data, data: Data, preprocessing: Any) -> Data:
+    """`validation` without the modules that `data` has views of."""
+    if not (isinstance(validation, ImageSet) and isinstance(data, ImageSet)):
+        return validation
+    if preprocessing.camera or data.groups is None or validation.groups is None:
+        return validation
+    shared = validation.modules().isin(data.modules())
+    if shared.all():
+        raise InputError(f"every group of {validation.source} is in {data.source}: give others")
+    if shared.any():
+        _warn(f"{validation.source}: {shared.sum():,} views of training modules are left out")
+    return validation[~shared]
+
+
+def _learn(
+    detector: Detector, state: State, learned: Examples, held_out: Examples, course: Course
+) -> State:
+    if not isinstance(detector, Trainable):
+        update = jax.jit(detector.update)
+        for piece in learned.pieces(_PIECE):
+            state = update(state, piece)[0]
+        return state
+    journal = None
+    if course.checkpoints:
+        run = {
+            "detector": type(detector).__name__,
+            "settings": registry.settings_of(detector),
+            "seed": course.seed,
+            "max_minutes": course.max_minutes,
+            "data": [learned.fingerprint(), held_out.fingerprint()],
+        }
+        journal = Journal(course.checkpoints, run)
+    return loop.train(
+        detector,
+        state,
+        learned,
+        held_out,
+        seed=course.seed,
+        seconds=course.seconds,
+        clock=course.elapsed,
+        journal=journal,
+        resume=course.resume,
+        most_steps=course.most_steps,
+    )
+
+
+def _default_thresholds(scores: np.ndarray) -> Thresholds:
+    """The strictest limit on false alarms that so many held-out normal scores can certify."""
+    scores = scores[~np.isnan(scores)]
+    if not len(scores):
+        note = "No normal data was held out, so every sample goes to review until you calibrate."
+        _warn(note)
+        return Thresholds(-math.inf, math.inf, note=note)
+    limit = _FALSE_ALARMS if len(scores) >= _FEW else _FALSE_ALARMS_IF_FEW
+    return calibrate(scores, risks={"fpr": limit}, delta=_DELTA)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)

@@ -1,0 +1,103 @@
+"""The training loop."""
+
+import functools
+import math
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from tqdm import tqdm
+
+from zoo.detector import State
+from zoo.errors import InputError, InputWarning
+from zoo.training.examples import Examples
+from zoo.training.pacing import Budget, Pace
+from zoo.training.resuming import Journal
+from zoo.training.sampling import Sampler
+from zoo.training.validation import clearly_worse, is_due, validation_error
+
+_MOST_FAILURES = 50
+_SECONDS_BETWEEN_CHECKPOINTS = 5.0
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+
+
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
+def _step(detector: Any, state: State, batch: Any, progress: Float[Array, ""]) -> tuple[State, Any]:
+    learned, info = detector.update(detector.paced(state, progress), batch)
+    finite = jnp.isfinite(info.loss)
+    return jax.tree.map(lambda new, old: jnp.where(finite, new, old), learned, state), info.loss
+
+
+def train(
+    detector: Any,
+    state: State,
+    learned: Examples,
+    held_out: Examples,
+    *,
+    seed: int,
+    seconds: float | None,
+    clock: Callable[[], float],
+    journal: Journal | None = None,
+    resume: bool = False,
+    most_steps: int | None = None,
+) -> State:
+    """Runs a `Trainable` detector's schedule. `clock` gives the seconds used of the budget."""
+    plan = detector.plan()
+    plan = plan._replace(steps=min(plan.steps, most_steps or plan.steps))
+    sampler, pace, best = Sampler(plan, learned.labels, seed), Pace.start(plan, len(learned)), state
+    if journal:
+        pace, (state, best) = journal.start(pace, (state, best), resume)
+    state, earlier = _copy(state), pace.seconds
+    finishing = plan.finishing * (len(learned) + len(held_out)) + len(held_out)
+    budget = Budget(seconds and seconds - earlier, finishing / plan.batch_size)
+    next_checkpoint, mean_loss = 0.0, math.nan
+    with tqdm(
+        desc="training", total=1.0, initial=pace.progress, bar_format=_BAR, mininterval=_interval()
+    ) as bar:
+        while not pace.done and pace.failures < _MOST_FAILURES:
+            batch = learned.batch(learned.positions[sampler.draw(pace.step)], None)
+            state, loss = _step(detector, state, batch, np.float32(pace.progress))
+            finite, now = math.isfinite(loss := float(loss)), clock()
+            pace = pace.stepped(budget.affordable_steps(now), finite, earlier + now)
+            if is_due(pace, plan, held_out):
+                error = validation_error(detector, state, held_out)
+                best = _copy(state) if error < pace.best else best
+                pace = pace.after_validation(error)
+            if journal and now >= next_checkpoint:
+                began = time.monotonic()
+                journal.write(pace, (state, best))
+                # The first one also imports Orbax.
+                cost = (time.monotonic() - began) * (next_checkpoint > 0)
+                next_checkpoint = clock() + max(_SECONDS_BETWEEN_CHECKPOINTS, 40 * cost)
+            if finite:
+                mean_loss = loss if math.isnan(mean_loss) else 0.95 * mean_loss + 0.05 * loss
+            bar.set_postfix_str(f"step {pace.step:,}, loss {mean_loss:.4g}", refresh=False)
+            bar.update(min(pace.progress, 1.0) - bar.n)
+    _report_failures(pace)
+    if pace.best < math.inf and clearly_worse(validation_error(detector, state, held_out), pace):
+        return best
+    return state
+
+
+def _copy(state: State) -> State:
+    return jax.tree.map(jnp.array, state)
+
+
+def _interval() -> float:
+    """A log file gets a line now and then, not ten a second."""
+    return 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 30.0
+
+
+def _report_failures(pace: Pace) -> None:
+    remedy = "lower learning_rate, or look for extreme values in the data"
+    if pace.failures and pace.failures == pace.step:
+        raise InputError(f"the loss was never finite: {remedy}")
+    if pace.failures >= _MOST_FAILURES:
+        message = f"training stopped at step {pace.step:,}, as the loss was not finite: {remedy}"
+        warnings.warn(message, InputWarning, stacklevel=2)

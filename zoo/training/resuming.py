@@ -1,0 +1,59 @@
+"""The checkpoint that lets a killed run go on."""
+
+import dataclasses
+import json
+import shutil
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from zoo import checkpoints, files
+from zoo.errors import InputError, InputWarning
+from zoo.training.pacing import Pace
+
+FOLDER = ".zoo-training"
+_INDEX = "training.json"
+
+
+class Journal:
+    """Keeps a run's pace and states. `run` names all that must not change in between."""
+
+    def __init__(self, folder: Path, run: Mapping[str, Any]) -> None:
+        self._index = folder / FOLDER / _INDEX
+        self._run = json.loads(files.as_json(run))
+
+    def write(self, pace: Pace, states: Any) -> None:
+        index = {"run": self._run, "pace": dataclasses.asdict(pace)}
+        checkpoints.publish(self._index, index, states)
+
+    def start(self, pace: Pace, states: Any, resume: bool) -> tuple[Pace, Any]:
+        """What was written last if the run is to `resume`, else what is given."""
+        folder = self._index.parent.parent
+        if resume != self._index.exists():
+            message = (
+                f"{folder} has no unfinished training to resume, so it starts from the beginning"
+                if resume
+                else f"{folder} has unfinished training, which is replaced unless you give --resume"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+        if not (resume and self._index.exists()):
+            return pace, states
+        try:
+            index = json.loads(self._index.read_bytes())
+            changed = [name for name, value in self._run.items() if index["run"][name] != value]
+            if not changed:
+                return Pace(**index["pace"]), checkpoints.restore(self._index, index, states)
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(
+                f"the unfinished training in {folder} is damaged, or of another detector: leave "
+                "out --resume to start again"
+            ) from error
+        raise InputError(
+            f"the unfinished training in {folder} differs in its {', '.join(changed)}: repeat the "
+            "first command, or leave out --resume to start again"
+        )
+
+
+def discard(folder: Path) -> None:
+    shutil.rmtree(folder / FOLDER, ignore_errors=True)

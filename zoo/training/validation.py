@@ -1,0 +1,62 @@
+"""How well a state does on data that it has not learned."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Float64
+
+from zoo.abilities import Plan
+from zoo.detector import State
+from zoo.streams.steps import Stepper
+from zoo.training.examples import Examples
+from zoo.training.pacing import Pace
+
+_VALIDATIONS = 12
+_MOST_SAMPLES = 2048
+_PIECE = 64
+_MARGIN = 0.25
+
+
+def scores_of(detector: Any, state: State, examples: Examples) -> Float64[np.ndarray, " n"]:
+    stepper = Stepper(detector, state, learn=False)
+    scores = [stepper.step(piece).score for piece in examples.pieces(_PIECE)]
+    return np.concatenate([np.zeros(0), *scores])[: len(examples)]
+
+
+def is_due(pace: Pace, plan: Plan, held_out: Examples) -> bool:
+    """At even steps of progress, but never so often that it takes a tenth of the time."""
+    step, progress = pace.validated
+    return (
+        len(held_out) > 0
+        and plan.warm_up < pace.progress < 1
+        and pace.progress - progress >= 1 / _VALIDATIONS
+        and (pace.step - step) * plan.batch_size >= 4 * min(len(held_out), _MOST_SAMPLES)
+    )
+
+
+def validation_error(detector: Any, state: State, held_out: Examples) -> float:
+    """1 - AUROC where there are both classes, else the loss. Never NaN."""
+    if (held_out.labels == 1).any() and (held_out.labels != 1).any():
+        from sklearn.metrics import roc_auc_score  # takes a second
+
+        scores = scores_of(detector, state, held_out)
+        finite = np.isfinite(scores).all()
+        return 1 - float(roc_auc_score(held_out.labels == 1, scores)) if finite else math.inf
+    pieces = held_out[:_MOST_SAMPLES].pieces(detector.plan().batch_size)
+    losses, weights = zip(
+        *((_loss(detector, state, p), p.valid.sum()) for p in pieces), strict=True
+    )
+    return float(np.nan_to_num(np.average(losses, weights=weights), nan=math.inf, posinf=math.inf))
+
+
+def clearly_worse(error: float, pace: Pace) -> bool:
+    """The best of many noisy validations flatters, so the final weights get the doubt."""
+    return error > pace.best + _MARGIN * abs(pace.best) + 1e-3
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _loss(detector: Any, state: State, batch: Any) -> Float[Array, ""]:
+    return detector.update(state, batch)[1].loss  # the compiler drops the gradient
