@@ -1,0 +1,180 @@
+"""Thermal frames of the receivers of two solar towers, with weather and lasting faults.
+
+The plants follow the description by Patra et al., whose methods `zoo.ConvLSTM` and `zoo.Glow`
+implement. The temperatures come from a simple heat balance, and were not fitted to measurements.
+"""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import UInt16
+from PIL import Image
+
+from zoo import csv_writer, files
+from zoo.data.image_set import ImageSet
+from zoo.data.images import from_arrays
+from zoo.errors import InputError
+from zoo.simulate.receiver import faults, operation, panel
+from zoo.simulate.receiver.plants import PLANTS, Plant
+
+NORMAL = "normal"
+COUNTS_PER_KELVIN = 10
+DAYS = {"train": 16, "calibration": 8, "test": 12}
+_ZERO_CELSIUS = 273.15
+_FIRST_MORNING = pd.Timestamp("2024-04-01 08:00")
+_LEAST_SIDE = 8
+
+
+class Recording(NamedTuple):
+    """Frames in tenths of a kelvin, and for each its row of the manifest."""
+
+    frames: UInt16[np.ndarray, "frames height width"]
+    manifest: pd.DataFrame
+
+    def images(self) -> ImageSet:
+        """What `zoo.fit` and `zoo.score` take, in the order of `manifest`."""
+        columns = (self.manifest[name] for name in ("label", "class", "group", "site", "time"))
+        labels, classes, groups, sites, times = columns
+        return from_arrays(self.frames, labels, classes, groups, sites, times, unit="16-bit")
+
+
+def record(
+    site: str = "a",
+    split: str = "train",
+    seed: int = 0,
+    days: int | None = None,
+    size: tuple[int, int] | None = None,
+    shrink: int = 4,
+) -> Recording:
+    """One split of one plant, in memory. With the default days, it is what `write` writes.
+
+    Args:
+      site: "a" or "b".
+      split: "train", which has no faults, "calibration" or "test".
+      seed: Decides the days. A plant looks the same under every seed.
+      days: How many; by default as in `DAYS`.
+      size: Height and width of the frames.
+      shrink: Without a `size`, each side is that of the plant's camera divided by this.
+    """
+    if split not in DAYS:
+        raise InputError(f"There is no split {split!r}: choose from {', '.join(DAYS)}.")
+    counts = DAYS | {split: DAYS[split] if days is None else days}
+    shape = _checked_size(site, size, shrink, counts)
+    frames, manifests = zip(*_days(site, split, seed, counts, shape), strict=True)
+    return Recording(np.concatenate(frames), pd.concat(manifests, ignore_index=True))
+
+
+def write(
+    folder: Path,
+    seed: int = 0,
+    train_days: int = DAYS["train"],
+    calibration_days: int = DAYS["calibration"],
+    test_days: int = DAYS["test"],
+    size: tuple[int, int] | None = None,
+    shrink: int = 4,
+    sites: tuple[str, ...] = tuple(PLANTS),
+) -> Path:
+    """Writes a folder for each site, with images/, train.csv, calibration.csv and test.csv.
+
+    Images are 16-bit PNG files in tenths of a kelvin. The options are those of `record`. Returns
+    the path of manifest.csv, which lists every frame and its `split`.
+    """
+    counts = dict(zip(DAYS, (train_days, calibration_days, test_days), strict=True))
+    if not sites:
+        raise InputError(f"Cannot simulate no plant: choose from {', '.join(PLANTS)}.")
+    shapes = {site: _checked_size(site, size, shrink, counts) for site in sites}
+    listed = []
+    for site, shape in shapes.items():
+        for split in counts:
+            days = _days(site, split, seed, counts, shape)
+            manifest = pd.concat([_write_day(folder / site, day) for day in days])
+            _write_manifest(folder / site / f"{split}.csv", manifest)
+            listed.append(manifest.assign(path=f"{site}/" + manifest["path"], split=split))
+    _write_manifest(folder / "manifest.csv", pd.concat(listed))
+    return folder / "manifest.csv"
+
+
+def _checked_size(
+    site: str, size: tuple[int, int] | None, shrink: int, counts: dict[str, int]
+) -> tuple[int, int]:
+    if site not in PLANTS:
+        raise InputError(f"There is no plant {site!r}: choose from {', '.join(PLANTS)}.")
+    if (fewest := min(counts.values())) < 1:
+        raise InputError(f"Cannot simulate {fewest} days: ask for 1 or more.")
+    if shrink < 1:
+        raise InputError(f"Cannot shrink frames by {shrink}: give 1 or more.")
+    height, width = size or (side // shrink for side in PLANTS[site].full_size)
+    if min(height, width) < _LEAST_SIDE:
+        raise InputError(
+            f"Cannot simulate frames of {height} by {width}: ask for {_LEAST_SIDE} or more a side."
+        )
+    return height, width
+
+
+def _days(
+    site: str, split: str, seed: int, counts: dict[str, int], size: tuple[int, int]
+) -> Iterator[Recording]:
+    """The splits follow one another in the calendar."""
+    turn = list(DAYS).index(split)
+    earlier = sum(list(counts.values())[:turn])
+    for number in range(counts[split]):
+        rng = np.random.default_rng([seed, list(PLANTS).index(site), turn, number])
+        morning = _FIRST_MORNING + pd.Timedelta(days=earlier + number)
+        morning += pd.Timedelta(seconds=int(rng.integers(-900, 900)))
+        day = operation.schedule(PLANTS[site], rng)
+        planned = [] if split == "train" else faults.plan(number, day, rng)
+        frames, truth = _film(PLANTS[site], day, planned, size, rng)
+        times = morning + pd.to_timedelta(np.round(60 * day.minutes), unit="s")
+        manifest = pd.DataFrame(
+            {"path": times.strftime("images/%Y-%m-%d/%H%M%S.png"), "time": times}
+        )
+        manifest[["label", "class"]] = truth[["label", "class"]]
+        manifest = manifest.assign(
+            group=f"{morning:%Y-%m-%d}", site=site, phase=day.phases(), strength=truth["strength"]
+        )
+        yield Recording(frames, manifest)
+
+
+def _film(
+    plant: Plant,
+    day: operation.Schedule,
+    planned: list[faults.Fault],
+    size: tuple[int, int],
+    rng: np.random.Generator,
+) -> tuple[UInt16[np.ndarray, "frames height width"], pd.DataFrame]:
+    """The day's frames, labelled by how far they are from the same day without its faults."""
+    height, width = size
+    weather = operation.weather(day, rng)
+    sway = 0.001 * weather.wind * rng.standard_normal(len(day.minutes))
+    load = day.load(day.minutes)
+    healthy = panel.view(plant, panel.wall_temperatures(plant, load, weather, width), sway, height)
+    for fault in planned:
+        load = faults.disturbed_load(fault, day, load)
+    tubes = panel.wall_temperatures(plant, load, weather, width)
+    for fault in planned:
+        share = faults.mark_share(fault, day.minutes, load)
+        tubes += share[:, None, None] * faults.mark(fault, plant.tubes, width, rng)
+    images = panel.view(plant, tubes, sway, height)
+
+    strength = np.abs(images - healthy).max(axis=(1, 2)).astype(float).round(1)
+    classes = np.full(len(images), NORMAL, object)
+    for fault in planned:
+        classes[fault.lasts(day.minutes) & (strength >= faults.VISIBLE[fault.kind])] = fault.kind
+    truth = {"label": (classes != NORMAL).astype(int), "class": classes, "strength": strength}
+    kelvin = panel.with_sensor_errors(plant, images, rng) + _ZERO_CELSIUS
+    return np.round(kelvin * COUNTS_PER_KELVIN).astype(np.uint16), pd.DataFrame(truth)
+
+
+def _write_day(folder: Path, day: Recording) -> pd.DataFrame:
+    (folder / day.manifest["path"][0]).parent.mkdir(parents=True, exist_ok=True)
+    for path, frame in zip(day.manifest["path"], day.frames, strict=True):
+        Image.fromarray(frame).save(folder / path, compress_level=1)
+    return day.manifest
+
+
+def _write_manifest(path: Path, manifest: pd.DataFrame) -> None:
+    with files.replacing(path) as file:
+        csv_writer.append(file, manifest)
