@@ -18,6 +18,7 @@ from zoo.training.fitting import Course, fit_offline, needs_faults
 SAMPLES = 16
 _TRAINING = 800
 _FRAMES_A_DAY = 40
+_SHORT_GAP, _LONG_GAP = 2, 5  # minutes
 _STEPS = 60
 
 
@@ -30,14 +31,24 @@ def _signals(rows: int, seed: int, faulty: Any = False) -> SignalTable:
 
 
 def _frames(count: int, seed: int, faulty: Any = False) -> ImageSet:
-    """A bright plate on a dark ground that warms a little each day. A fault is a dark patch."""
-    rng, minutes = np.random.default_rng(seed), np.arange(count) % _FRAMES_A_DAY
-    images = 20 + rng.normal(size=(count, 16, 16))
-    images[:, 3:13, 2:14] += 60 + minutes[:, None, None] / 8
-    images[np.broadcast_to(faulty, count), 4:11, 5:12] -= 55
+    """A bright plate on a dark ground that warms a little each day.
+
+    A fault is a dark patch on a plate that has cooled a little. Days of training mix short and long
+    gaps, and a day of faults has the long ones, so it reaches later hours than a normal one. Thus
+    the fault shows in whatever a detector goes by: shape, level, peak, spread or time.
+    """
+    rng = np.random.default_rng(seed)
     days = np.arange(count) // _FRAMES_A_DAY
-    times = pd.Timestamp("2025-01-01 08:00") + pd.to_timedelta(1440 * days + 3 * minutes, "min")
-    return from_arrays(images, np.broadcast_to(faulty, count).astype(int), times=times)
+    gaps = np.full(count, _LONG_GAP if np.all(faulty) else _SHORT_GAP)
+    if days.any():
+        gaps = rng.integers(_SHORT_GAP, _LONG_GAP + 1, count)
+    minutes = gaps.cumsum() - gaps.cumsum()[days * _FRAMES_A_DAY]
+    faulty = np.broadcast_to(faulty, count)
+    images = 20 + rng.normal(size=(count, 16, 16))
+    images[:, 3:13, 2:14] += (60 + minutes / 24 - 8 * faulty)[:, None, None]
+    images[faulty, 4:11, 5:12] -= 48
+    times = pd.Timestamp("2025-01-01 08:00") + pd.to_timedelta(1440 * days + minutes, "min")
+    return from_arrays(images, faulty.astype(int), times=times)
 
 
 class Trial:

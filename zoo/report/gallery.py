@@ -52,9 +52,11 @@ def gallery_sections(
     if data.readable.any():
         sections.append(_gallery(data, modules, similar, noun))
     if metrics is not None:
-        sections.append(_against_labels(metrics))
+        sections.append(against_labels(metrics))
     if not data.readable.all():
-        sections.append(_unreadable(data))
+        sections.append(
+            unreadable_section(data.paths[~data.readable], data.problems[~data.readable])
+        )
     return sections
 
 
@@ -150,7 +152,7 @@ def _card(data: ImageSet, row: dict[Any, Any], examples: list[tuple[str, str]]) 
     }
 
 
-def _against_labels(metrics: Mapping[str, Any]) -> Section:
+def against_labels(metrics: Mapping[str, Any]) -> Section:
     classes = [
         {"name": name, **figures}
         for name, figures in (metrics.get("recall_by_class") or {}).items()
@@ -166,9 +168,6 @@ def _against_labels(metrics: Mapping[str, Any]) -> Section:
     )
 
 
-def _unreadable(data: ImageSet) -> Section:
-    positions = np.flatnonzero(~data.readable)
-    listed = [(str(data.paths[i]), str(data.problems[i])) for i in positions[:MAX_LISTED]]
-    return render_section(
-        "Unreadable images", "unreadable.html", listed=listed, count=len(positions)
-    )
+def unreadable_section(paths: np.ndarray, problems: np.ndarray) -> Section:
+    listed = list(zip(paths[:MAX_LISTED], problems[:MAX_LISTED], strict=True))
+    return render_section("Unreadable images", "unreadable.html", listed=listed, count=len(paths))

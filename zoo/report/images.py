@@ -6,21 +6,29 @@ import pandas as pd
 
 from zoo.abilities import Comparing
 from zoo.data.image_set import ImageSet
+from zoo.report.camera import CameraReport
 from zoo.report.gallery import gallery_sections
 from zoo.report.page import Section
 from zoo.streams import FrameStream
 
 
 class ImageReport:
-    """Takes what `SignalReport` takes, but all images at once."""
+    """Takes what `SignalReport` takes, but a set of modules all at once."""
 
     def __init__(self, stream: FrameStream) -> None:
         self._stream = stream
+        self._camera = None
+        if stream.preprocessing.camera:
+            self._camera = CameraReport(stream.scenes, stream.thresholds)
 
     def add(self, data: ImageSet, table: pd.DataFrame) -> None:
         self._data, self._table = data, table
+        if self._camera:
+            self._camera.add(data, table)
 
     def sections(self, metrics: dict[str, Any] | None) -> list[Section]:
+        if self._camera:
+            return self._camera.sections(metrics)
         stream, data = self._stream, self._data
         compares = isinstance(stream.detector, Comparing)
         similar = (lambda positions: stream.similar(data[positions])) if compares else None

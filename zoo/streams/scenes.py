@@ -47,5 +47,13 @@ class Scenes:
             self._kept, self.alarms = self.worst_first(), self.alarms + 1
         self._kept.append(frame)
 
+    def kept(self) -> list[Scene]:
+        """All that `worst_first` may yet give, whatever frames follow."""
+        return list(self._kept)
+
     def worst_first(self) -> list[Scene]:
-        return sorted(self._kept, key=lambda scene: -scene.score)[:MOST_SCENES]
+        """The longest and the highest in turn: a weak fault that lasts matters as a spike does."""
+        longest = sorted(self._kept, key=lambda scene: (-scene.frames, -scene.score))
+        highest = sorted(self._kept, key=lambda scene: (-scene.score, -scene.frames))
+        pairs = zip(highest, longest, strict=True)
+        return list({s.position: s for pair in pairs for s in pair}.values())[:MOST_SCENES]

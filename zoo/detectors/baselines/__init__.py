@@ -1,0 +1,1 @@
+"""Simple detectors that the others have to beat."""
