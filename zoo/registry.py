@@ -13,6 +13,11 @@ _CLASSES: dict[str, str | type] = {
     "aid": "zoo.detectors.aid:AID",
     "supcon": "zoo.detectors.supcon:SupCon",
     "cross_entropy": "zoo.detectors.cross_entropy:CrossEntropy",
+    "pca": "zoo.detectors.baselines.pca:PCA",
+    "time_of_day": "zoo.detectors.baselines.statistics:TimeOfDay",
+    "frame_mean": "zoo.detectors.baselines.statistics:FrameMean",
+    "frame_max": "zoo.detectors.baselines.statistics:FrameMax",
+    "frame_std": "zoo.detectors.baselines.statistics:FrameStd",
 }
 
 
