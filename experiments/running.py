@@ -10,6 +10,7 @@ import pandas as pd
 from absl import app, flags, logging
 
 import zoo
+from experiments.process import tune_process
 
 
 def define_flags(name: str, data_help: str) -> None:
@@ -22,6 +23,7 @@ def run(main: Callable[[], None]) -> None:
 
     def guarded(_: list[str]) -> None:
         logging.set_verbosity(logging.WARNING)  # at absl's level, JAX and Orbax chatter
+        tune_process()
         try:
             main()
         except zoo.InputError as error:

@@ -1,14 +1,14 @@
 """Chooses the verb, parses its flags, and turns a user's mistake into one line and exit code 2."""
 
 import importlib
-import os
 import sys
 import warnings
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 from absl import flags
+
+from experiments.process import tune_process
 
 # A verb's module has ARGUMENT, define(flag_values) and run(flag_values, argument).
 VERBS = {
@@ -68,7 +68,7 @@ def _run_verb(verb: str, arguments: list[str]) -> None:
     if len(positional) != bool(module.ARGUMENT):
         wanted = f"one {module.ARGUMENT}" if module.ARGUMENT else "only flags"
         raise flags.Error(f"{verb} takes {wanted}, and got {len(positional)} arguments")
-    _configure_jax()
+    tune_process()
     module.run(values, *positional)
 
 
@@ -77,22 +77,6 @@ def _describe(flag: flags.Flag) -> str:
     default = "" if flag.default in (None, []) else f" (default: {flag.default})"
     text = flag.help.partition(";\n    repeat")[0] + default
     return flags.text_wrap(text, 100, " " * 20, f"  {name:17} ")
-
-
-def _configure_jax() -> None:
-    import jax
-
-    # Handing a step to another thread takes longer than a live row does.
-    jax.config.update("jax_cpu_enable_async_dispatch", False)
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = home / "energy-anomaly-zoo" / "jax"
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            return  # a read-only home costs only time
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -17,6 +17,7 @@ from tqdm import tqdm
 from zoo.detector import State
 from zoo.errors import InputError, InputWarning
 from zoo.training.examples import Examples
+from zoo.training.memory import memory_kept
 from zoo.training.pacing import Budget, Pace
 from zoo.training.resuming import Journal
 from zoo.training.sampling import Sampler
@@ -57,9 +58,16 @@ def train(
     finishing = plan.finishing * (len(learned) + len(held_out)) + len(held_out)
     budget = Budget(seconds and seconds - earlier, finishing / plan.batch_size)
     next_checkpoint, mean_loss = 0.0, math.nan
-    with tqdm(
-        desc="training", total=1.0, initial=pace.progress, bar_format=_BAR, mininterval=_interval()
-    ) as bar:
+    with (
+        memory_kept(),
+        tqdm(
+            desc="training",
+            total=1.0,
+            initial=pace.progress,
+            bar_format=_BAR,
+            mininterval=_interval(),
+        ) as bar,
+    ):
         while not pace.done and pace.failures < _MOST_FAILURES:
             batch = learned.batch(learned.positions[sampler.draw(pace.step)], None)
             state, loss = _step(detector, state, batch, np.float32(pace.progress))
