@@ -61,7 +61,8 @@ class Intake(NamedTuple):
       multiple: Without a `size`, both sides are rounded to a multiple of this.
       scaling: "none" keeps the file's values. "global" standardises all images alike, and "site"
         each site's, so that both keep an image's level. "range" first scales each image to its
-        own range, in 8 bits, and then standardises each site's.
+        own range, in 8 bits, and then standardises each site's. "bytes" gives whole
+        numbers from 0 to 255, resized in integer arithmetic; 8-bit images keep their values.
       fixed_camera: All frames show one scene, so they must have one size. Otherwise the images of
         one `group` are views of one thing, and are judged together.
     """
@@ -69,7 +70,7 @@ class Intake(NamedTuple):
     size: tuple[int, int] | None = None
     most_pixels: int = 4096
     multiple: int = 1
-    scaling: Literal["none", "global", "site", "range"] = "global"
+    scaling: Literal["none", "global", "site", "range", "bytes"] = "global"
     fixed_camera: bool = False
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Float32, Int
 
 from zoo.abilities import Intake
+from zoo.data import eight_bits
 from zoo.data.days import Clocks, operating_days
 from zoo.data.image_set import ImageSet
 from zoo.data.prepared import PreparedImages
@@ -67,6 +68,8 @@ class ImagePreprocessing:
         ).checked_against(data)
         if intake.scaling == "none":
             return started
+        if intake.scaling == "bytes":
+            return dataclasses.replace(started, level=eight_bits.level(data))
         sites = {} if intake.scaling == "global" else started._levels_by_site(data)
         return dataclasses.replace(started, level=started._level(data), sites=sites)
 
@@ -105,6 +108,8 @@ class ImagePreprocessing:
         centres, scales = levels.T
 
         def load(positions: Int[np.ndarray, " n"]) -> Float32[np.ndarray, "n height width"]:
+            if self.scaling == "bytes":
+                return eight_bits.batch(data[positions], self.level, self.size)
             images = self._resized(data, positions) - centres[positions, None, None]
             return (images / scales[positions, None, None]).astype(np.float32)
 

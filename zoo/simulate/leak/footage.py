@@ -1,0 +1,62 @@
+"""One camera's frames: first normal, then with a leak that grows."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, UInt8
+
+from zoo.simulate.leak.scene import HEIGHT, WIDTH, junction, random_scene, wetting_order
+
+_FIRST_PIXELS = (24, 48)
+_LAST_PIXELS = 400
+_GRAIN = 2.0
+_BINARY_SHADE = 0.45
+
+
+class Footage(NamedTuple):
+    """The frames, the pixels of each that oil covers, and a zone of interest around the joint."""
+
+    frames: UInt8[np.ndarray, "frames height width"]
+    oil: Bool[np.ndarray, "frames height width"]
+    mask: Bool[np.ndarray, "height width"]
+
+    @property
+    def labels(self) -> Bool[np.ndarray, " frames"]:
+        return np.asarray(self.oil.any((1, 2)))
+
+
+def film(
+    seed: int, camera: int, normal: int, leaking: int, noise: float, binary: bool = False
+) -> Footage:
+    """The scene and the leak depend on `seed` and `camera` alone.
+
+    Grey frames have grain and changing light, and the share `noise` of their pixels is set to
+    black or white. Binary ones are in steady light, and that share of their pixels is inverted.
+    """
+    rng = np.random.default_rng([seed, camera])
+    scene = random_scene(rng)
+    areas = np.r_[
+        np.zeros(normal), np.geomspace(rng.uniform(*_FIRST_PIXELS), _LAST_PIXELS, leaking)
+    ]
+    oil = wetting_order(scene, rng) < areas.round()[:, None, None]
+    shades = np.float32(scene.shades) * np.where(oil, np.float32(rng.uniform(0.15, 0.35)), 1)
+    if binary:
+        flipped = rng.random(oil.shape, np.float32) < noise
+        return Footage(np.uint8(255) * ((shades > _BINARY_SHADE) ^ flipped), oil, junction(scene))
+    levels = 230 * shades * _lighting(rng, len(oil))
+    levels += _GRAIN * rng.standard_normal(oil.shape, np.float32)
+    draws = rng.random(oil.shape, np.float32)
+    levels = np.where(draws < noise, 255 * (draws < noise / 2), levels)
+    return Footage(levels.round().clip(0, 255).astype(np.uint8), oil, junction(scene))
+
+
+def _lighting(rng: np.random.Generator, frames: int) -> Float[np.ndarray, "frames height width"]:
+    """It swings and tilts slowly, and a lamp dims for good within the last third of the frames."""
+    time = np.arange(frames)[:, None, None]
+
+    def swing(size: float) -> np.ndarray:
+        return size * np.sin(2 * np.pi * (time / rng.uniform(150, 600) + rng.random()))
+
+    lamp = np.where(time < rng.uniform(2 / 3, 1) * frames, 1, rng.uniform(0.7, 0.9))
+    y, x = np.linspace(-1, 1, HEIGHT)[:, None], np.linspace(-1, 1, WIDTH)
+    return np.float32(lamp * (1 + swing(0.12))) * np.float32(1 + swing(0.04) * x + swing(0.04) * y)
