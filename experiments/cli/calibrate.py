@@ -8,6 +8,7 @@ from experiments.cli import shared
 from zoo import files
 from zoo.data.table import UNLABELLED
 from zoo.data.tables import read_columns
+from zoo.data.tables.sources import source_name
 
 ARGUMENT = "SCORES.csv"
 
@@ -25,7 +26,7 @@ def define(values: flags.FlagValues) -> None:
     shared.define_reading(values, columns=False)
 
 
-def run(values: flags.FlagValues, source: str) -> None:
+def run(values: flags.FlagValues, source: shared.Source) -> None:
     risks = _risks(values.risk)
     model = zoo.load(values.model) if values.model else None
     columns = read_columns(source, shared.reading_options(values))
@@ -38,7 +39,9 @@ def run(values: flags.FlagValues, source: str) -> None:
         place = columns.place(int(bad.argmax()), "score")
         raise zoo.InputError(f"{place}: the score is missing or NaN; mend or remove the row")
     if not used.any():
-        raise zoo.InputError(f"{source} has no row with a score and a label: add labels")
+        raise zoo.InputError(
+            f"{source_name(source)} has no row with a score and a label: add labels"
+        )
     if not used.all():
         shared.say(f"left out {(~used).sum():,} rows with no label or no verdict")
 

@@ -19,7 +19,7 @@ def define(values: flags.FlagValues) -> None:
     shared.define_reading(values)
 
 
-def run(values: flags.FlagValues, source: str) -> None:
+def run(values: flags.FlagValues, source: shared.Source) -> None:
     with shared.opened(values, source) as (first, chunks):
         images = isinstance(first, ImageSet)
         found = describe_images(first) if images else describe_table(chunks)
@@ -34,6 +34,12 @@ def run(values: flags.FlagValues, source: str) -> None:
 def _print_table(found: dict[str, Any]) -> None:
     times = f"from {found['first']} to {found['last']}" if found["first"] else "with no times"
     print(f"{found['rows']:,} rows {times}\n")
-    print(pd.DataFrame.from_dict(found["signals"], orient="index").to_string())
+    table = pd.DataFrame.from_dict(found["signals"], orient="index")
+    for column, key, blank in (("missing", "missing", 0), ("unit", "units", "")):
+        if key in found:
+            table[column] = [found[key].get(name, blank) for name in table.index]
+    print(table.to_string())
     for name, reason in found["ignored"].items():
         print(f"left out {name!r}: {reason}")
+    for note in found.get("notes", ()):
+        print(note)

@@ -19,7 +19,11 @@ VERBS = {
     "watch": "judge each sample, then learn from it",
     "calibrate": "find thresholds with a guarantee from labelled scores",
     "simulate": "write a labelled, simulated data set",
+    "label": "label receiver images by published rules",
+    "export": "write a scorer that runs without this library",
 }
+# These are given a list where there are several arguments.
+_TAKE_SEVERAL = ("inspect", "fit", "score", "watch", "calibrate")
 _USER_ERROR = 2
 
 
@@ -61,10 +65,13 @@ def _run_verb(verb: str, arguments: list[str]) -> None:
     values = flags.FlagValues()
     module.define(values)
     if {"--help", "-h"} & set(arguments):
-        print(f"usage: zoo {verb} {module.ARGUMENT} [flags]\n\n{module.__doc__}\n")
+        argument = module.ARGUMENT + "..." * (verb in _TAKE_SEVERAL)
+        print(f"usage: zoo {verb} {argument} [flags]\n\n{module.__doc__}\n")
         print("\n".join(_describe(values[name]) for name in values))
         return
-    positional = values([verb, *arguments])[1:]
+    positional: list[Any] = values([verb, *arguments])[1:]
+    if len(positional) > 1 and verb in _TAKE_SEVERAL:
+        positional = [positional]
     if len(positional) != bool(module.ARGUMENT):
         wanted = f"one {module.ARGUMENT}" if module.ARGUMENT else "only flags"
         raise flags.Error(f"{verb} takes {wanted}, and got {len(positional)} arguments")

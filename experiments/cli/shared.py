@@ -16,9 +16,12 @@ from zoo import api
 from zoo.data.centring import Limits
 from zoo.data.images import holds_images, read_images
 from zoo.data.tables import TableOptions, open_table
+from zoo.data.tables.sources import source_name
 from zoo.outputs import write_outputs
 from zoo.settings import split_assignments
 from zoo.streams import Stream
+
+Source = str | list[str]
 
 
 def define_reading(values: flags.FlagValues, columns: bool = True) -> None:
@@ -26,12 +29,16 @@ def define_reading(values: flags.FlagValues, columns: bool = True) -> None:
     if columns:
         flags.DEFINE_list("signals", help="Read only these columns, with commas between.", **shared)
         flags.DEFINE_list("ignore", help="Leave these columns out.", **shared)
+        flags.DEFINE_string("tag_column", help="The column that names each row's signal.", **shared)
+        flags.DEFINE_list("good_quality", help="The quality codes of good samples.", **shared)
+        flags.DEFINE_list("missing", help="Numbers that mean no reading, as -9999.", **shared)
     flags.DEFINE_string("time_column", help="The column that holds the time.", **shared)
     flags.DEFINE_string("label_column", help="The column that holds ground truth.", **shared)
     flags.DEFINE_string("timezone", help="Of times with no offset, as Europe/Berlin.", **shared)
     flags.DEFINE_bool("dayfirst", help="Whether 01/02/2024 is the first of February.", **shared)
     flags.DEFINE_string("decimal", help="The decimal mark, . or ,", **shared)
     flags.DEFINE_string("encoding", help="The text encoding, such as cp1252.", **shared)
+    flags.DEFINE_string("sheet", help="The sheet of a workbook.", **shared)
 
 
 def reading_options(values: flags.FlagValues) -> TableOptions:
@@ -46,18 +53,18 @@ def reading_options(values: flags.FlagValues) -> TableOptions:
     return TableOptions(**options)
 
 
-def read_whole(values: flags.FlagValues, source: str) -> Any:
+def read_whole(values: flags.FlagValues, source: Source) -> Any:
     return zoo.read(source, **vars(reading_options(values)))
 
 
 @contextlib.contextmanager
-def opened(values: flags.FlagValues, source: str) -> Iterator[tuple[Any, Iterator[Any]]]:
+def opened(values: flags.FlagValues, source: Source) -> Iterator[tuple[Any, Iterator[Any]]]:
     """The first chunk of `source`, and all its chunks under a progress bar."""
     if holds_images(source):
         images = read_images(source, reading_options(values))
         yield images, iter([images])
         return
-    with open_table(Path(source), reading_options(values)) as table:
+    with open_table(source, reading_options(values)) as table:
         chunks = iter(table)
         first = next(chunks)
 
@@ -130,12 +137,15 @@ def new_model(values: flags.FlagValues, detector: zoo.Detector, first: Any) -> z
     return api.start(detector, first, seed=values.seed, limits=chosen_limits(values))
 
 
-def judge(values: flags.FlagValues, source: str, stream: Stream, chunks: Iterator[Any]) -> None:
+def judge(values: flags.FlagValues, source: Source, stream: Stream, chunks: Iterator[Any]) -> None:
     """Fills --out, and sums it up on stderr."""
     out = folder_flag(values, "out")
-    if Path(source).resolve() == (out / "scores.csv").resolve():
-        raise zoo.InputError(f"{source} would be overwritten by its scores: give another --out")
-    outcome = write_outputs(stream, chunks, out, Path(source).name if values.report else None)
+    paths = [source] if isinstance(source, str) else source
+    for path in paths:
+        if Path(path).resolve() == (out / "scores.csv").resolve():
+            raise zoo.InputError(f"{path} would be overwritten by its scores: give another --out")
+    title = source_name([Path(path).name or path for path in paths])
+    outcome = write_outputs(stream, chunks, out, title if values.report else None)
     counts = ", ".join(f"{count:,} {name}" for name, count in outcome.decisions.items())
     say(f"{counts}: see {out / ('report.html' if values.report else 'scores.csv')}")
     if list(outcome.decisions) == ["learning"]:

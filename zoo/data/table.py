@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,9 @@ class SignalTable:
       units: The unit of each signal that has one.
       ignored: Each column that is no signal, with the reason.
       source: What to call the data in messages.
+      notes: What else was left out or decided in reading, a sentence each.
+      logged: Where rows were aligned from samples, what `zoo inspect` says of the samples of the
+        whole source.
     """
 
     names: tuple[str, ...]
@@ -31,6 +35,8 @@ class SignalTable:
     units: Mapping[str, str] = dataclasses.field(default_factory=dict)
     ignored: Mapping[str, str] = dataclasses.field(default_factory=dict)
     source: str = "the data"
+    notes: tuple[str, ...] = ()
+    logged: Mapping[str, Any] | None = None
 
     def __len__(self) -> int:
         return len(self.values)

@@ -1,8 +1,9 @@
 """Reads tables of signals.
 
-A container (`delimited`, `frames`) delivers a `RawTable`: named columns of cells, in batches.
-Everything after that is shared: `roles` says what each column is for, `parsing` turns cells into
-times, numbers and labels, and `reading` hands them out whole or in chunks.
+`sources` finds the files. A container (`delimited`, `workbooks`, `parquet`, `json_lines`, `frames`)
+delivers a `RawTable`: named columns of cells, in batches. Everything after that is shared: `roles`
+says what each column is for, `parsing` turns cells into times, numbers and labels, `pivoting` does
+so for long format, and `reading` hands them out whole or in chunks.
 """
 
 from zoo.data.tables.columns import Columns, read_columns

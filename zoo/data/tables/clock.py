@@ -2,16 +2,18 @@
 
 import dataclasses
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
-from jaxtyping import Bool, Int64
+from jaxtyping import Bool, Float64, Int64
 
 from zoo.data.tables.numbers import parse_numbers
 from zoo.data.tables.options import TableOptions
-from zoo.data.tables.raw import Batch, RawTable, quote, trimmed
+from zoo.data.tables.raw import Batch, RawTable, quote, trimmed, try_cast
 from zoo.data.tables.timestamps import (
     INVALID,
     ORDERS,
@@ -24,14 +26,94 @@ from zoo.errors import InputError
 
 _ORDERS_BY_DAYFIRST = {None: ORDERS, True: ("dmy",), False: ("mdy", "ymd")}
 _CLEARLY_MORE_REGULAR = 1.5
+_PART_ROWS = 1 << 18
 
 
 class TimeSource(NamedTuple):
-    """Where the time stands: a column, perhaps another with the time of day, a numeric unit."""
+    """Where the time stands.
+
+    Attributes:
+      column: Of the time, the date or the year.
+      clock_column: Of the time of day, if that stands apart.
+      unit: What numbers count, or `digits` for 20240314, or `fields` for a year.
+      fields: The further columns of month and day, or of hour, minute and second.
+      favoured: The orders of a date that something else in the file speaks for.
+    """
 
     column: int
     clock_column: int | None = None
     unit: str | None = None
+    fields: tuple[int, ...] = ()
+    favoured: frozenset[str] = frozenset()
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        clock = () if self.clock_column is None else (self.clock_column,)
+        return (self.column, *self.fields, *clock)
+
+
+def moments_at(batch: Batch, source: TimeSource, orders: Sequence[str]) -> Moments:
+    cells, unit = batch.columns[source.column], source.unit
+    clock = None if source.clock_column is None else _digits(batch.columns[source.clock_column])
+    if unit not in (None, "digits", "fields"):
+        numbers = _numbers(cells)
+        if clock is not None:  # A serial day, and a share of it or a time of day.
+            dated = pc.binary_join_element_wise("1970-01-01", clock.cast(pa.string()), " ")
+            times = parse_moments(dated, ORDERS[:1]).by_order[ORDERS[0]]
+            numbers = numbers + np.where(times == INVALID, _numbers(clock), times / 86_400e9)
+        return moments_of_numbers(numbers, str(unit))
+    if unit is None and len(source.columns) == 1:
+        return parse_moments(cells, orders)
+    dates, fields = _digits(cells), [_digits(batch.columns[j]) for j in source.fields]
+    if unit == "fields":
+        dates, fields = pc.binary_join_element_wise(dates, *fields[:2], "-"), fields[2:]
+    if fields:
+        clock = pc.binary_join_element_wise(*fields, ":")
+    elif clock is not None:
+        clock = pc.replace_substring_regex(clock, r"^(\d\d)(\d\d)(\d\d)$", r"\1:\2:\3")
+        clock = pc.replace_substring_regex(clock, r"^(\d\d)(\d\d)$", r"\1:\2")
+    if clock is not None:
+        dates = pc.replace_substring_regex(dates, r"[ T](0?0:00(:00(\.0+)?)?|12:00(:00)? AM)$", "")
+        dates = pc.binary_join_element_wise(dates, clock, " ")
+    return parse_moments(dates, orders)
+
+
+def _numbers(cells: pa.Array) -> Float64[np.ndarray, " rows"]:
+    return parse_numbers(cells, np.arange(len(cells)))[0]
+
+
+def _digits(cells: pa.Array) -> pa.Array:
+    """As text, with no exponent in a long whole number."""
+    whole = try_cast(cells, pa.int64()) if pa.types.is_floating(cells.type) else None
+    return trimmed(cells if whole is None else whole).cast(pa.string())
+
+
+def likeliest_times(batch: Batch, source: TimeSource) -> Int64[np.ndarray, " rows"]:
+    """In the order of dates that fits most rows, for judging a layout. It never raises."""
+    readings = moments_at(batch, source, ORDERS).by_order.values()
+    return min(readings, key=lambda times: np.count_nonzero(times == INVALID))
+
+
+def read_times(
+    raw: RawTable,
+    table: Batch,
+    rows: Int64[np.ndarray, " rows"],
+    source: TimeSource,
+    options: TableOptions,
+) -> pd.DatetimeIndex:
+    """The times of some rows of a whole table, in the order of `rows`."""
+
+    def part(start: int) -> Batch:
+        taken = rows[start : start + _PART_ROWS]
+        used = {j: table.columns[j].take(taken) for j in source.columns}
+        return Batch([used.get(j) for j in range(len(raw.names))], table.positions[taken])
+
+    order = None
+    while True:
+        clock = Clock(raw, source, options, order)
+        first, *later = (clock.read(part(start)) for start in range(0, len(rows), _PART_ROWS))
+        if not (order := clock.correction()):
+            return first.append(later)
 
 
 @dataclasses.dataclass
@@ -71,7 +153,7 @@ class Clock:
 
     def read(self, batch: Batch) -> pd.DatetimeIndex:
         """The batch's times in the likeliest order so far."""
-        moments = self._moments(batch)
+        moments = moments_at(batch, self._source, list(self._extents))
         valid = {order: moments.by_order[order] != INVALID for order in self._extents}
         if not any(rows.all() for rows in valid.values()):
             place, cell = self._cell(batch, max(int(rows.argmin()) for rows in valid.values()))
@@ -100,7 +182,10 @@ class Clock:
             if not re.match(r"'\d\d-", cell) and best != "ymd":
                 others = [order for order in others if order != "ymd"]  # Only with dashes.
             bar = self._extents[best].steps_spanned() * _CLEARLY_MORE_REGULAR
-            if any(self._extents[order].steps_spanned() < bar for order in others):
+            rivals = {order for order in others if self._extents[order].steps_spanned() < bar}
+            if rivals and len(favoured := {best, *rivals} & self._source.favoured) == 1:
+                (best,) = favoured
+            elif rivals:
                 raise InputError(
                     f"{place}: the date in {cell} may or may not begin with the day; "
                     "say which with --dayfirst=true or --dayfirst=false."
@@ -111,6 +196,10 @@ class Clock:
             raise self._zone_error
         return None
 
+    def is_settled(self) -> bool:
+        """Whether all the times so far were read in the order that is now the likeliest."""
+        return not self._orders_used - {self._ranking()[0]}
+
     def _ranking(self) -> list[str]:
         def irregularity(order: str) -> float:
             handicap = _CLEARLY_MORE_REGULAR if order == "ymd" else 1
@@ -118,20 +207,8 @@ class Clock:
 
         return sorted(self._extents, key=irregularity)
 
-    def _moments(self, batch: Batch) -> Moments:
-        column, clock_column, unit = self._source
-        cells = batch.columns[column]
-        if unit not in (None, "digits"):
-            return moments_of_numbers(parse_numbers(cells, batch.positions)[0], str(unit))
-        if clock_column is not None:
-            dates = pc.replace_substring_regex(trimmed(cells), r"[ T]0?0:00(:00(\.0+)?)?$", "")
-            cells = pc.binary_join_element_wise(dates, trimmed(batch.columns[clock_column]), " ")
-        elif unit == "digits":
-            cells = trimmed(cells)
-        return parse_moments(cells, list(self._extents))
-
     def _cell(self, batch: Batch, row: int) -> tuple[str, str]:
-        columns = [column for column in self._source[:2] if column is not None]
+        columns = self._source.columns
         text = " ".join(trimmed(batch.columns[c][row : row + 1])[0].as_py() for c in columns)
         return self._raw.place(batch.positions[row], self._source.column), quote(text)
 
@@ -159,7 +236,7 @@ class Clock:
             local.tz_localize(self._timezone, np.full(len(local), summer), "NaT").asi8
             for summer in (True, False)
         ]
-        self._direction = self._direction or int(np.sign(times[-1] - times[0]))
+        self._direction = self._direction or int(np.sign(np.sign(np.diff(times)).sum()))
         direction = self._direction or 1
         first, second = np.where(zoned, times, np.sort(both, axis=0)[::direction])
         if (first == INVALID).any() and self._zone_error is None:

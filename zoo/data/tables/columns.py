@@ -1,21 +1,20 @@
 """Named columns of a file that is no table of signals, such as scores or a manifest."""
 
 import dataclasses
-import os
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from jaxtyping import Float64, Int8
 
-from zoo.data.tables.clock import Clock
+from zoo.data.tables.clock import read_times
+from zoo.data.tables.containers import open_files
 from zoo.data.tables.labels import parse_labels
-from zoo.data.tables.numbers import MISSING, parse_numbers, settle_decimals
+from zoo.data.tables.numbers import MISSING, parse_column
 from zoo.data.tables.options import DEFAULT_OPTIONS, TableOptions
-from zoo.data.tables.raw import Batch, RawTable, find_name, matches, quote, trimmed
-from zoo.data.tables.reading import open_file
-from zoo.data.tables.roles import time_source_at
+from zoo.data.tables.raw import Batch, RawTable, find_name, join_batches, matches, quote, trimmed
+from zoo.data.tables.time_columns import time_source_at
 from zoo.errors import InputError
 
 
@@ -48,18 +47,15 @@ class Columns:
     def numbers(self, name: str) -> Float64[np.ndarray, " rows"]:
         """Infinities stay, a missing value is NaN, and any other text is an error."""
         column = self._raw.find(name)
-        cells, positions = self._rows.columns[column], self._rows.positions
-        values, tally = parse_numbers(cells, positions, self._options.decimal or ".")
+        cells = self._rows.columns[column]
+        values, tally = parse_column(self._raw, self._rows, column, self._options.decimal)
         if tally.texts:
             row = int((np.isnan(values) & ~matches(trimmed(cells), MISSING)).argmax())
             raise InputError(
                 f"{self.place(row, name)}: {quote(cells[row].as_py())} is no number; "
                 "mend or remove the row."
             )
-        if self._options.decimal or not tally.doubtful:
-            return values
-        decimal = settle_decimals(self._raw, {column: tally})[column]
-        return parse_numbers(cells, positions, decimal)[0]
+        return values
 
     def labels(self, name: str) -> Int8[np.ndarray, " rows"]:
         """0 normal, 1 anomalous, -1 not given."""
@@ -70,27 +66,27 @@ class Columns:
         source = time_source_at(self._rows, self._raw.find(name))
         if time_of_day is not None:
             source = source._replace(clock_column=self._raw.find(time_of_day))
-        clock = Clock(self._raw, source, self._options)
-        times = clock.read(self._rows)
-        clock.correction()  # One batch needs no second reading, but it may be ambiguous.
-        return times
+        return read_times(self._raw, self._rows, np.arange(len(self)), source, self._options)
 
 
 def read_columns(
-    path: str | os.PathLike[str],
+    source: Any,
     options: TableOptions = DEFAULT_OPTIONS,
     known_names: Collection[str] = ("path", "score"),
 ) -> Columns:
-    """Reads a delimited file into memory, in any dialect that `read_table` takes.
+    """Reads into memory any file or files that `read_table` takes.
 
     The header is the first row with one of `known_names`, or else where `read_table` finds it.
     """
-    return columns_of(open_file(path, options, [name.casefold() for name in known_names]), options)
+    raw, *others = open_files(source, options, [name.casefold() for name in known_names])
+    if others:
+        raise InputError(
+            f"{others[0].source} has other columns or another format than {raw.source}; "
+            "give files that are alike."
+        )
+    return columns_of(raw, options)
 
 
 def columns_of(raw: RawTable, options: TableOptions) -> Columns:
     """Reads any container's table into memory."""
-    batches = list(raw.batches())
-    columns = zip(*(batch.columns for batch in batches), strict=True)
-    positions = np.concatenate([batch.positions for batch in batches])
-    return Columns(raw, Batch([pa.concat_arrays(parts) for parts in columns], positions), options)
+    return Columns(raw, join_batches(list(raw.batches())), options)

@@ -1,10 +1,12 @@
 """Says how a table was read."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from jaxtyping import Float64
 
 from zoo.data.table import SignalTable
 
@@ -34,5 +36,55 @@ def describe_table(chunks: Iterable[SignalTable] | SignalTable) -> dict[str, Any
         | {key: float(values[i]) if counts[i] else None for key, values in statistics.items()}
         for i, name in enumerate(opening.names)
     }
-    ignored = dict(opening.ignored)
-    return {"rows": rows, "first": first, "last": last, "signals": signals, "ignored": ignored}
+    missing = {name: rows - int(count) for name, count in zip(signals, counts, strict=True)}
+    found: dict[str, Any] = {
+        "rows": rows,
+        "first": first,
+        "last": last,
+        "signals": signals,
+        "missing": missing,
+    }
+    found |= opening.logged or {}
+    extras = {
+        "missing": {name: count for name, count in found.pop("missing").items() if count},
+        "units": dict(opening.units),
+        "notes": list(opening.notes),
+    }
+    return found | {"ignored": dict(opening.ignored)} | {k: v for k, v in extras.items() if v}
+
+
+def describe_samples(
+    signals: Mapping[str, Float64[np.ndarray, " samples"]], first: pd.Timestamp, last: pd.Timestamp
+) -> dict[str, Any]:
+    """The part of a description that aligning samples into rows would change."""
+    parts = [describe_table(SignalTable((name,), own[:, None])) for name, own in signals.items()]
+    return merge_descriptions(parts) | {"first": first.isoformat(), "last": last.isoformat()}
+
+
+def merge_descriptions(parts: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """That part, for the samples of several tables together."""
+    signals: dict[str, dict[str, Any]] = {}
+    missing: dict[str, int] = {}
+    for part in parts:
+        for name, new in part["signals"].items():
+            signals[name] = _pooled(signals[name], new) if name in signals else new
+            missing[name] = missing.get(name, 0) + part.get("missing", {}).get(name, 0)
+    timed = [part for part in parts if part["first"]]
+    return {
+        "first": min((part["first"] for part in timed), key=pd.Timestamp, default=None),
+        "last": max((part["last"] for part in timed), key=pd.Timestamp, default=None),
+        "signals": signals,
+        "missing": missing,
+    }
+
+
+def _pooled(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    if not old["count"] or not new["count"]:
+        return old if old["count"] else new
+    count = old["count"] + new["count"]
+    return {
+        "count": count,
+        "min": min(old["min"], new["min"]),
+        "mean": sum(part["mean"] * (part["count"] / count) for part in (old, new)),
+        "max": max(old["max"], new["max"]),
+    }

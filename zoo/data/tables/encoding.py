@@ -1,12 +1,13 @@
 """Finds how a file's bytes spell text."""
 
 import codecs
-from collections.abc import Iterator
+import re
 from pathlib import Path
 
+from zoo.data.tables.blobs import Blob, as_blob
+from zoo.data.tables.limits import check_line
 from zoo.errors import InputError
 
-_BLOCK_BYTES = 1 << 20
 _MARKS = (  # UTF-32 first: its little-endian mark begins like UTF-16's.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -14,54 +15,60 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins like UTF-16's.
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp932", "cp949", "gb18030", "big5"]
+_DOUBLE_BYTE_PAGES = ("gb18030", "cp932", "cp949", "cp950")
+_CODE_PAGES = [
+    *(f"cp{page}" for page in range(1250, 1258)),
+    "cp874",
+    "big5",
+    *_DOUBLE_BYTE_PAGES[:3],
+]
+_UNIT_SIGNS = set("°℃℉²³µμΩ±%‰·×Δ（）㎡㎥")  # noqa: RUF001
 _CONTROL_BYTES = bytes([*range(9), *range(14, 26), *range(28, 32)])
-_BINARY_STARTS = (b"PK\x03\x04", b"\x1f\x8b", b"PAR1", b"%PDF", b"\x89PNG", b"\xff\xd8\xff")
+_BINARY_STARTS = (b"PK\x03\x04", b"\x1f\x8b", b"%PDF", b"\x89PNG", b"\xff\xd8\xff")
 
 
-def detect_encoding(path: Path) -> str:
+def detect_encoding(file: Path | Blob) -> str:
     """The encoding that the file marks, else UTF-8 if all of it agrees, else a code page."""
-    with path.open("rb") as file:
-        head = file.read(4096)
+    blob = as_blob(file)
+    head = blob.head()
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
     even_zeros, odd_zeros = head[::2].count(0), head[1::2].count(0)
     if max(even_zeros, odd_zeros) > len(head) / 3 and min(even_zeros, odd_zeros) < len(head) / 50:
         return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
-    head = head.rstrip(b"\0")  # Loggers that lose power leave zeros at the end.
+    head = re.sub(rb"\0{8,}|\0+$", b"", head)  # Loggers that lose power leave runs of zeros.
     controls = len(head) - len(head.translate(None, _CONTROL_BYTES))
     if head.startswith(_BINARY_STARTS) or controls > len(head) / 50:
-        raise InputError(f"{path} is a binary file, not delimited text; export it as CSV.")
-    return "utf-8" if _is_utf8(path) else _guess_code_page(path)
+        raise InputError(f"{blob} is a binary file that holds no table we know; export it as CSV.")
+    return "utf-8" if _is_utf8(blob) else _guess_code_page(blob)
 
 
-def _blocks(path: Path) -> Iterator[bytes]:
-    with path.open("rb") as file:
-        while block := file.read(_BLOCK_BYTES):
-            yield block
-
-
-def _is_utf8(path: Path) -> bool:
+def _is_utf8(blob: Blob) -> bool:
     """A stray byte is forgiven where more characters prove UTF-8 than deny it."""
     decoder = codecs.getincrementaldecoder("utf-8")(errors="replace")
-    beyond_ascii = invalid = 0
-    for text in map(decoder.decode, _blocks(path)):
+    beyond_ascii = invalid = unbroken = 0
+    for text in map(decoder.decode, blob.blocks()):
+        unbroken = 0 if "\n" in text or "\r" in text else unbroken + len(text)
+        check_line(blob, unbroken)
         if not text.isascii():
             beyond_ascii += len(text) - len(text.encode("ascii", errors="ignore"))
             invalid += text.count("\ufffd")
-    return 2 * invalid <= beyond_ascii
+    # Two bytes of a double-byte page often pass for one character of UTF-8.
+    return not invalid or (2 * invalid <= beyond_ascii and invalid < max(2, beyond_ascii / 10))
 
 
-def _guess_code_page(path: Path) -> str:
-    import charset_normalizer
+def _guess_code_page(blob: Blob) -> str:
+    import chardet
 
-    block = next(block for block in _blocks(path) if not block.isascii())
-    sample = b"\n".join([line for line in block.splitlines() if not line.isascii()][:200])
-    western = sample.decode("cp1252", errors="replace")
-    # A few accents and degree signs are too little for statistics, and nearly always Western.
-    has_foreign_words = bytes([1] * 4) in bytes(byte > 127 for byte in sample)
-    if not has_foreign_words and "\ufffd" not in western:
-        return "cp1252"
-    best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
-    return best.encoding if best else "latin-1"
+    block = next(block for block in blob.blocks() if not block.isascii())
+    # Only the cells in question: numbers and English names would drown a short header.
+    cells = [cell for cell in re.split(rb'[\r\n\t,;"]', block) if not cell.isascii()]
+    sample = b" ".join(list(dict.fromkeys(cells))[:200])[:20_000]
+    # A lone degree sign is too little for statistics, but few pages make a unit of its bytes.
+    for page in ("cp1252", *_DOUBLE_BYTE_PAGES, "cp850"):
+        signs = {char for char in sample.decode(page, "replace") if not char.isascii()}
+        if signs <= _UNIT_SIGNS and (page != "cp850" or re.search(rb"\xf8[CF]\b", sample)):
+            return page
+    guess = chardet.detect(sample, include_encodings=_CODE_PAGES)["encoding"]
+    return codecs.lookup(guess or "cp1252").name

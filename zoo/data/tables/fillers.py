@@ -7,7 +7,8 @@ import pyarrow.compute as pc
 from jaxtyping import Int64
 
 from zoo.data.tables.layout import Layout, Row, is_comment, is_value
-from zoo.data.tables.raw import Batch, as_mask, trimmed
+from zoo.data.tables.raw import Batch, RawTable, as_mask, is_text, matches, trimmed
+from zoo.data.tables.roles import Roles
 from zoo.data.tables.timestamps import looks_like_moment
 
 _MOST_FOOTER_ROWS = 30
@@ -16,6 +17,7 @@ _SUMMARY = re.compile(
     r"|min(imum)?|max(imum)?|count|rows|records|end|exported|generated)\b[^/\\._]*$",
     re.IGNORECASE,
 )
+_SUBTOTAL = rf"(?:\pL+ )?{_SUMMARY.pattern}"
 
 
 def without_fillers(batch: Batch, layout: Layout) -> tuple[Batch, Int64[np.ndarray, " blanks"]]:
@@ -35,8 +37,33 @@ def without_fillers(batch: Batch, layout: Layout) -> tuple[Batch, Int64[np.ndarr
         row = row_at(batch, i)
         if row in layout.header_rows or (is_comment(row) and not any(map(is_value, row))):
             keep[i] = False
-    columns = batch.columns if keep.all() else [cells.filter(keep) for cells in batch.columns]
-    return Batch(columns, batch.positions[keep]), batch.positions[blank]
+    return batch.filter(keep), batch.positions[blank]
+
+
+def without_untimed(raw: RawTable, batch: Batch, roles: Roles) -> Batch:
+    """Drops subtotals, and the rows that only a longer table beside this one fills."""
+    if roles.time is None:
+        return batch
+    cells = batch.columns[roles.time.column]
+    if not is_text(cells):
+        suspects = np.flatnonzero(as_mask(cells.is_null()))
+    else:  # Nearly every time begins with a digit, which is quick to see.
+        is_early = pc.and_(pc.greater_equal(cells, "0"), pc.less(cells, ":"))
+        suspects = np.flatnonzero(~as_mask(is_early))
+    if not len(suspects):
+        return batch
+    text = trimmed(cells.take(suspects))
+    is_summary = matches(text, _SUBTOTAL)
+    is_blank = matches(text, "")
+    for j in roles.candidates:
+        if is_blank.any():
+            is_blank = is_blank & matches(trimmed(batch.columns[j].take(suspects)), "")
+    for row in suspects[is_summary][:1]:
+        place = raw.place(batch.positions[row], roles.time.column)
+        raw.notes.warn("totals", f"{place}: this and any other row of totals is left out.")
+    keep = np.ones(len(cells), bool)
+    keep[suspects[is_summary | is_blank]] = False
+    return batch.filter(keep)
 
 
 def row_at(batch: Batch, i: int) -> Row:

@@ -8,10 +8,21 @@ import pandas as pd
 import pyarrow as pa
 
 from zoo.data.table import SignalTable
+from zoo.data.tables.limits import check_columns, check_signals
 from zoo.data.tables.options import DEFAULT_OPTIONS, TableOptions
 from zoo.data.tables.raw import Batch, RawTable, distinct_names
 from zoo.data.tables.roles import FEWEST_COUNTED_TYPED_ROWS
-from zoo.data.tables.vocabulary import is_counter_name, is_time_name, truth_name, unit_in_name
+from zoo.data.tables.vocabulary import (
+    date_part,
+    is_counter_name,
+    is_quality_name,
+    is_time_name,
+    mentions_time,
+    tag_rank,
+    truth_name,
+    unit_in_name,
+    words_of,
+)
 from zoo.errors import InputError
 
 _SOURCE = "the data"
@@ -24,6 +35,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         frame = _frame_of_array(data)
     if 0 in frame.shape:
         raise InputError(f"{_SOURCE} is empty; give at least one row and one numeric column.")
+    check_columns(_SOURCE, frame.shape[1])
     return frame
 
 
@@ -70,10 +82,17 @@ def _plain_names(
     names = distinct_names(name.strip() for name in header)
     if options not in (DEFAULT_OPTIONS, TableOptions(signals=names)):
         return None
-    if any(truth_name(name) or is_time_name(name) for name in names):
+    if any(map(_may_be_no_signal, names)):
         return None
+    check_signals(_SOURCE, len(names))
     units = {name: unit for name in names if (unit := unit_in_name(name))}
     return names, units, any(map(is_counter_name, names))
+
+
+def _may_be_no_signal(name: str) -> bool:
+    is_of_time = is_time_name(name) or mentions_time(name) or date_part(name)
+    is_quality = is_quality_name(words_of(name).rpartition(" ")[2])
+    return bool(truth_name(name) or is_of_time or is_quality or tag_rank(name))
 
 
 def _is_row_number(index: pd.Index) -> bool:

@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import itertools
 import re
 import statistics
 from collections.abc import Collection, Iterator, Sequence
@@ -26,6 +27,7 @@ class Layout:
       header_rows: The rows of names and units, which joined exports repeat further down.
       skipped_lines: How many lines come before the first row.
       time_column: The first column of dates, if any.
+      has_values: Whether a column holds numbers or dates.
     """
 
     delimiter: str
@@ -34,6 +36,7 @@ class Layout:
     header_rows: list[Row]
     skipped_lines: int
     time_column: int | None
+    has_values: bool = True
 
 
 def split_rows(lines: Sequence[str], delimiter: str) -> Iterator[tuple[int, Row]]:
@@ -47,14 +50,16 @@ def split_rows(lines: Sequence[str], delimiter: str) -> Iterator[tuple[int, Row]
 
 def is_comment(row: Row) -> bool:
     """True of `# note`, but not of the spreadsheet error `#N/A` or the file `#2.png`."""
-    return bool(row) and re.match(r"#(?![A-Z/0]+[!?]?$|\S.*\.\w+$)", row[0]) is not None
+    return bool(row) and re.match(r"#(?![A-Z/0]+[!?]?$|\S.*\.\w+$)", row[0][:500]) is not None
 
 
 def is_value(cell: str) -> bool:
     return looks_like_number(cell) or looks_like_moment(cell)
 
 
-def find_layout(lines: Sequence[str], known_names: Collection[str] = ()) -> Layout | None:
+def find_layout(
+    lines: Sequence[str], known_names: Collection[str] = (), delimiter: str | None = None
+) -> Layout | None:
     """The layout of a file that begins with these lines, or None if all are blank.
 
     A row with one of `known_names`, which are in lower case, is the header, and all below it is
@@ -63,7 +68,7 @@ def find_layout(lines: Sequence[str], known_names: Collection[str] = ()) -> Layo
     declared = re.fullmatch(r'"?sep=(.)"?[,;\t ]*\n?', lines[0], re.IGNORECASE) if lines else None
     if declared:
         lines = ["\n", *lines[1:]]
-    delimiter = declared[1] if declared else _find_delimiter(lines)
+    delimiter = delimiter or (declared[1] if declared else _find_delimiter(lines))
     numbered = [(start, row) for start, row in split_rows(lines, delimiter) if any(row)]
     if not numbered:
         return None
@@ -87,7 +92,12 @@ def find_layout(lines: Sequence[str], known_names: Collection[str] = ()) -> Layo
         return Layout(delimiter, header, [], [], starts[first], time)
     if time is None:  # With no time to go by, a row of status words is still a row.
         first = max(names, units or 0) + 1
-    header = [" ".join(name.split()) for name in rows[names]]
+    others = [
+        rows[i] for i in sorted(range(first), key=lambda i: abs(i - names - 0.1))[1:5] if i != units
+    ]
+    header = [
+        " ".join(name.split()) for name in _qualified(rows[names], others, rows[:names], numeric)
+    ]
     header[0] = re.sub(r"^# *(?=\w)", "", header[0])
     return Layout(
         delimiter,
@@ -96,7 +106,28 @@ def find_layout(lines: Sequence[str], known_names: Collection[str] = ()) -> Layo
         list(rows[names:first]),
         starts[first] if first < len(starts) else len(lines),
         time,
+        bool(numeric) or time is not None,
     )
+
+
+def _qualified(names: Row, others: Sequence[Row], above: Sequence[Row], numeric: list[int]) -> Row:
+    """Names that repeat or are blank, told apart by other rows: `Inverter 1` above `Power`."""
+    for other in others:
+        given = [names[j] for j in numeric]
+        if all(given) and len(set(given)) == len(given):
+            break
+        if is_comment(other) or any(looks_like_moment(cell) for cell in other):
+            continue
+        # A merged cell is written once, at its left end.
+        spread = list(itertools.accumulate(other, lambda left, cell: cell or left))
+        joined = list(names)
+        for j in numeric:
+            parts = [spread[j] if any(other[1 : j + 1]) or numeric[0] == 0 else "", names[j]]
+            joined[j] = " ".join(filter(None, parts if other in above else parts[::-1]))
+        is_status = all(looks_like_status(other[j]) for j in numeric)
+        if len({joined[j] for j in numeric}) > len(set(given)) and not is_status:
+            names = joined
+    return names
 
 
 def _body(rows: Sequence[Row]) -> Sequence[Row]:

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Float64, Int64
 
-from zoo.data.tables.raw import RawTable, is_text, matches, quote, trimmed, try_cast
+from zoo.data.tables.raw import Batch, RawTable, is_text, matches, quote, trimmed, try_cast
 from zoo.errors import InputError
 
 _SPACERS = "[ '\u2019\u00a0\u202f\u2009]"
@@ -81,6 +81,19 @@ def parse_numbers(
         values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         return values, Tally(numbers=_count(values))
     return _parse_plain(cells, decimal) or _parse_any(trimmed(cells), positions, decimal)
+
+
+def parse_column(
+    raw: RawTable, rows: Batch, column: int, decimal: str | None
+) -> tuple[Float64[np.ndarray, " rows"], Tally]:
+    """A whole column, with the decimal mark that it shows unless one is given."""
+    cells, positions = rows.columns[column], rows.positions
+    guess = decimal or min(parse_numbers(cells[:256], positions)[1].marks, default=".")
+    values, tally = parse_numbers(cells, positions, guess)
+    if decimal or not tally.doubtful:
+        return values, tally
+    settled = settle_decimals(raw, {column: tally})[column]
+    return (values, tally) if settled == guess else parse_numbers(cells, positions, settled)
 
 
 def _parse_plain(

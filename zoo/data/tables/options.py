@@ -21,6 +21,10 @@ class TableOptions:
       dayfirst: Whether 01/02/2024 is the first of February.
       decimal: The decimal mark, `.` or `,`, which says what 1,234 and 1.234 mean.
       encoding: The text encoding, such as `cp1250`.
+      sheet: The sheet of a workbook.
+      tag_column: In long format, the column that says which signal a row is of.
+      good_quality: The codes of a quality column that mean a good sample.
+      missing: Numbers that stand for no reading, such as -9999.
     """
 
     signals: tuple[str, ...] = ()
@@ -31,12 +35,24 @@ class TableOptions:
     dayfirst: bool | None = None
     decimal: str | None = None
     encoding: str | None = None
+    sheet: str | None = None
+    tag_column: str | None = None
+    good_quality: tuple[str, ...] = ()
+    missing: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        for field in ("signals", "ignore"):
+        for field in ("signals", "ignore", "good_quality", "missing"):
             given = getattr(self, field)
-            names = [given] if isinstance(given, str) else () if given is None else given
+            names = [given] if isinstance(given, str | int | float) else given
+            names = () if names is None else names
             object.__setattr__(self, field, tuple(dict.fromkeys(map(str, names))))
+        try:
+            list(map(float, self.missing))
+        except ValueError:
+            given = ",".join(self.missing)
+            raise InputError(
+                f"--missing={given} is no list of numbers; text is missing anyway."
+            ) from None
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal={self.decimal} is no decimal mark; give '.' or ','.")
         if self.timezone is not None:

@@ -1,25 +1,28 @@
 """Turns a raw table into signals, in one pass unless late rows overturn an early guess."""
 
 import dataclasses
-import re
-import warnings
-from collections.abc import Iterator, Mapping
-from itertools import chain
-from typing import NamedTuple, Protocol
+from collections.abc import Collection, Iterator, Mapping
+from itertools import chain, pairwise
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 
 from zoo.data.table import SignalTable
 from zoo.data.tables.clock import Clock
+from zoo.data.tables.fillers import without_untimed
 from zoo.data.tables.labels import parse_labels
+from zoo.data.tables.limits import check_signals
+from zoo.data.tables.long_format import find_long_layout
+from zoo.data.tables.missing import blank_out, note_texts
 from zoo.data.tables.numbers import Tally, likely_decimals, parse_numbers, settle_decimals
 from zoo.data.tables.options import TableOptions
-from zoo.data.tables.raw import Batch, RawTable, is_text, listing, quote
-from zoo.data.tables.roles import Roles, assign_roles, reason_against
-from zoo.data.tables.vocabulary import is_tag_name, unit_in_name
-from zoo.errors import InputError, InputWarning
-
-_STARTS_LIKE_A_READING = re.compile(r"\W*\d")
+from zoo.data.tables.pivoting import pivot
+from zoo.data.tables.quality import bad_codes, codes_of, rows_with
+from zoo.data.tables.raw import PART_SHIFT, Batch, RawTable, is_text, listing
+from zoo.data.tables.roles import Roles, assign_roles, narrowed, reason_against
+from zoo.data.tables.vocabulary import is_remark_name, tag_rank, unit_in_name
+from zoo.errors import InputError
 
 
 class Store(Protocol):
@@ -38,6 +41,8 @@ class Verdict(NamedTuple):
     units: Mapping[str, str]
     ignored: Mapping[str, str]
     source: str
+    notes: tuple[str, ...]
+    logged: Mapping[str, Any] | None = None
 
     def apply(self, rows: SignalTable) -> SignalTable:
         keeps_all = len(self.kept) == rows.values.shape[1]
@@ -48,7 +53,16 @@ class Verdict(NamedTuple):
             units=self.units,
             ignored=self.ignored,
             source=self.source,
+            notes=self.notes,
+            logged=self.logged,
         )
+
+
+def store_whole(table: SignalTable, notes: Mapping[str, str], store: Store) -> Verdict:
+    """For a table that had to be put together in memory."""
+    store.append(table)
+    facts = table.names, table.units, table.ignored, table.source
+    return Verdict(list(range(len(table.names))), *facts, tuple(notes.values()), table.logged)
 
 
 def parse_table(raw: RawTable, options: TableOptions, store: Store) -> Verdict:
@@ -56,54 +70,45 @@ def parse_table(raw: RawTable, options: TableOptions, store: Store) -> Verdict:
     batches = raw.batches()
     first = next(batches)
     roles = assign_roles(raw, first, options)
+    if layout := find_long_layout(raw, first, roles, options):
+        rows = (without_untimed(raw, batch, roles) for batch in chain([first], batches))
+        return store_whole(pivot(raw, rows, roles, layout, options), raw.notes, store)
+    roles = narrowed(raw, first, roles, options)
     decimals = _guess_decimals(first, roles, options)
     clock = Clock(raw, roles.time, options) if roles.time else None
-    tallies = _fill(store, raw, chain([first], batches), roles, decimals, clock)
+    tallies = _fill(store, raw, chain([first], batches), roles, decimals, clock, options)
 
     reasons = {j: reason_against(tallies[j], not is_text(first.columns[j])) for j in tallies}
     signals = {j: tallies[j] for j in tallies if options.signals or not reasons[j]}
-    verdict = _verdict(raw, roles, list(signals), reasons)
+    verdict = _verdict(raw, roles, signals, reasons)
 
     settled = decimals if options.decimal else decimals | settle_decimals(raw, signals)
     order = clock.correction() if clock else None
     if order or any(settled[j] != decimals[j] and tallies[j].doubtful for j in signals):
         store.clear()
         clock = Clock(raw, roles.time, options, order) if roles.time else None
-        _fill(store, raw, raw.batches(), roles, settled, clock)
+        _fill(store, raw, raw.batches(), roles, settled, clock, options)
         if clock:
             clock.correction()
-    _warn_of_lost_readings(raw, signals)
+    note_texts(raw, signals)
     _warn_if_long(raw, first, roles, [j for j in tallies if len(tallies[j].words) > 1], signals)
-    return verdict
-
-
-def _warn_of_lost_readings(raw: RawTable, signals: Mapping[int, Tally]) -> None:
-    """A status word is plainly missing, but `12.5 kW` or `<0.1` was meant as a reading."""
-    for j, tally in signals.items():
-        for word in filter(_STARTS_LIKE_A_READING.match, tally.words):
-            warnings.warn(
-                f"{raw.source}, column {raw.names[j]!r}: cells like {quote(word)} are read as "
-                "missing; leave only the number in them.",
-                InputWarning,
-                stacklevel=2,
-            )
-            return
+    return verdict._replace(notes=tuple(raw.notes.values()))
 
 
 def _warn_if_long(
     raw: RawTable, first: Batch, roles: Roles, worded: list[int], signals: Mapping[int, Tally]
 ) -> None:
-    """Warns of a table with a row for each tag and time, whose one column mixes many sensors."""
-    tags = [raw.names[j] for j in worded if j not in signals]
-    if not tags or roles.time is None or roles.time.clock_column is not None:
+    """Warns of what may be long format, though the names and the first rows did not prove it."""
+    tags = [j for j in worded if j not in signals and not is_remark_name(raw.names[j])]
+    if not tags or roles.time is None:
         return
-    times = first.columns[roles.time.column]
-    if any(map(is_tag_name, tags)) or 2 * len(times.unique()) <= len(times):
-        warnings.warn(
-            f"{raw.source} seems to hold several sensors, told apart by {listing(tags)}, and is "
-            "read as one series; give each sensor a column of its own.",
-            InputWarning,
-            stacklevel=2,
+    times = max(len(first.columns[j].unique()) for j in roles.time.columns)
+    repeats = len(roles.time.columns) == 1 and 2 * times <= len(first.positions)
+    if repeats or len(signals) == 1 or any(tag_rank(raw.names[j]) for j in tags):
+        raw.notes.warn(
+            "mixed",
+            f"{raw.source} is read as one series; if {listing([raw.names[j] for j in tags])} "
+            "tells several sensors apart, give it as --tag_column.",
         )
 
 
@@ -123,23 +128,55 @@ def _fill(
     roles: Roles,
     decimals: Mapping[int, str],
     clock: Clock | None,
+    options: TableOptions,
 ) -> dict[int, Tally]:
     names = tuple(raw.names[j] for j in roles.candidates)
     tallies = dict.fromkeys(roles.candidates, Tally())
+    spans: list[pd.DataFrame] = []
+    rows = refused = 0
     for batch in batches:
+        batch = without_untimed(raw, batch, roles)
+        if not len(batch.positions):
+            continue
         times = clock.read(batch) if clock else None
         labels = None if roles.label is None else parse_labels(raw, batch, roles.label)
         values = np.empty((len(batch.positions), len(names)))
         for i, j in enumerate(roles.candidates):
             values[:, i], tally = parse_numbers(batch.columns[j], batch.positions, decimals[j])
             tallies[j] += tally
-        values[np.isinf(values)] = np.nan
+            if j in roles.qualities:
+                column, scheme = roles.qualities[j]
+                cells = batch.columns[column]
+                bad = rows_with(cells, bad_codes(scheme, codes_of(cells), options.good_quality))
+                values[bad, i], refused = np.nan, refused + bad.sum()
+        blank_out(raw, values, roles.candidates, options)
         store.append(SignalTable(names, values, times, labels))
+        rows += len(values)
+        if raw.parts and times is not None:
+            parts = pd.Series(times.asi8).groupby(batch.positions >> PART_SHIFT)
+            spans.append(parts.agg(["min", "max"]))
+    if not rows:
+        raise InputError(f"{raw.source} has no row with a time; check --time_column.")
+    if refused:
+        raw.notes.add("quality", f"{raw.source}: {refused:,} values of bad quality are missing.")
+    if spans and clock and clock.is_settled():
+        _warn_of_overlap(raw, pd.concat(spans))
     return tallies
 
 
+def _warn_of_overlap(raw: RawTable, spans: pd.DataFrame) -> None:
+    files = spans.groupby(level=0).agg({"min": "min", "max": "max"}).sort_values("min")
+    for (one, _, end), (other, start, _) in pairwise(files.itertuples()):
+        if start < end:
+            raw.notes.warn(
+                "overlap",
+                f"{raw.parts[one]} and {raw.parts[other]} overlap in time, and all their rows are "
+                "kept in one series; if they are of different assets, read them apart.",
+            )
+
+
 def _verdict(
-    raw: RawTable, roles: Roles, signals: list[int], reasons: Mapping[int, str | None]
+    raw: RawTable, roles: Roles, signals: Collection[int], reasons: Mapping[int, str | None]
 ) -> Verdict:
     left_out = roles.ignored | {j: why for j, why in reasons.items() if why and j not in signals}
     ignored = {
@@ -152,6 +189,8 @@ def _verdict(
             f"{raw.source} has no numeric column to use as a signal among {listing(raw.names)}; "
             "give numbers in columns parted by commas, semicolons or tabs."
         )
+    check_signals(raw.source, len(signals))
     names = tuple(raw.names[j] for j in signals)
     units = {name: unit for name in names if (unit := raw.units.get(name) or unit_in_name(name))}
-    return Verdict([roles.candidates.index(j) for j in signals], names, units, ignored, raw.source)
+    stored = {j: i for i, j in enumerate(roles.candidates)}
+    return Verdict([stored[j] for j in signals], names, units, ignored, raw.source, ())

@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -11,7 +12,25 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool, Int64
 
-from zoo.errors import InputError
+from zoo.errors import InputError, InputWarning
+
+PART_SHIFT = 40  # The bits of a position above these say which of several files it is in.
+
+
+class NoRowsError(InputError):
+    """A file holds nothing, which is no harm among other files."""
+
+
+class Notes(dict[str, str]):
+    """What was left out or decided: one sentence of each kind, however many rows and passes."""
+
+    def add(self, kind: str, message: str) -> None:
+        self.setdefault(kind, message)
+
+    def warn(self, kind: str, message: str) -> None:
+        if kind not in self:
+            self[kind] = message
+            warnings.warn(message, InputWarning, stacklevel=2)
 
 
 class Batch(NamedTuple):
@@ -19,6 +38,32 @@ class Batch(NamedTuple):
 
     columns: Sequence[pa.Array]
     positions: Int64[np.ndarray, " rows"]
+
+    def take(self, rows: Int64[np.ndarray, " taken"]) -> "Batch":
+        return Batch([cells.take(rows) for cells in self.columns], self.positions[rows])
+
+    def filter(self, keep: Bool[np.ndarray, " rows"]) -> "Batch":
+        return self if keep.all() else self.take(np.flatnonzero(keep))
+
+
+def join_batches(batches: Sequence[Batch]) -> Batch:
+    """One batch. A column whose type differs between them becomes text."""
+    if len(batches) == 1:
+        return batches[0]
+
+    def join(parts: Sequence[pa.Array]) -> pa.Array:
+        kinds = {part.type for part in parts}
+        if len(kinds) > 1:
+            is_numeric = all(pa.types.is_integer(k) or pa.types.is_floating(k) for k in kinds)
+            parts = [
+                part.cast(pa.float64() if is_numeric else pa.string(), safe=False) for part in parts
+            ]
+        if is_text(parts[0]) and sum(part.nbytes for part in parts) >= 1 << 31:
+            parts = [part.cast(pa.large_string()) for part in parts]
+        return pa.concat_arrays(parts)
+
+    columns = zip(*(batch.columns for batch in batches), strict=True)
+    return Batch(list(map(join, columns)), np.concatenate([batch.positions for batch in batches]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +77,10 @@ class RawTable:
       units: The unit of each column that has one.
       position_word: What `Batch.positions` counts.
       delimiter: What parts the cells, if it is text: a hint at the decimal mark.
+      heading: The text above the rows: a hint at the order of dates.
+      is_prose: Whether its first lines are text with no table in it.
+      parts: The files, if it joins several.
+      notes: Grows as the rows are read.
     """
 
     source: str
@@ -40,10 +89,16 @@ class RawTable:
     units: Mapping[str, str] = dataclasses.field(default_factory=dict)
     position_word: str = "line"
     delimiter: str | None = None
+    heading: str = ""
+    is_prose: bool = False
+    parts: tuple[str, ...] = ()
+    notes: Notes = dataclasses.field(default_factory=Notes)
 
     def place(self, position: int, column: int) -> str:
         """The start of a message about one cell."""
-        return f"{self.source}, {self.position_word} {position}, column {self.names[column]!r}"
+        part, position = divmod(int(position), 1 << PART_SHIFT)
+        source = self.parts[part] if self.parts else self.source
+        return f"{source}, {self.position_word} {position}, column {self.names[column]!r}"
 
     def find(self, name: str, flag: str | None = None) -> int:
         """The column of this name, in another letter case if none matches exactly."""
@@ -79,11 +134,12 @@ def distinct_names(header: Iterable[str]) -> tuple[str, ...]:
     given = [name or f"Unnamed: {i}" for i, name in enumerate(header)]
     reserved = set(given)
     names: dict[str, None] = {}
+    copies = dict.fromkeys(given, 1)
     for name in given:
-        candidate, copy = name, 1
-        while candidate in names or (copy > 1 and candidate in reserved):
-            copy += 1
-            candidate = f"{name} ({copy})"
+        candidate = name
+        while candidate in names or (candidate != name and candidate in reserved):
+            copies[name] += 1
+            candidate = f"{name} ({copies[name]})"
         names[candidate] = None
     return tuple(names)
 
@@ -104,7 +160,8 @@ def is_text(cells: pa.Array) -> bool:
 
 def trimmed(cells: pa.Array) -> pa.Array:
     """Cells as text without padding; a null is the empty text."""
-    return pc.utf8_trim_whitespace(pc.fill_null(cells.cast(pa.string()), ""))
+    text = cells if is_text(cells) else cells.cast(pa.string())
+    return pc.utf8_trim_whitespace(pc.fill_null(text, ""))
 
 
 def as_mask(flags: pa.Array) -> Bool[np.ndarray, " rows"]:

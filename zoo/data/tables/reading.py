@@ -1,69 +1,100 @@
 """Reads a table of signals, whole or in chunks."""
 
 import contextlib
+import dataclasses
 import os
 import tempfile
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TypeAlias
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 import pandas as pd
 
 from zoo.data.table import SignalTable
-from zoo.data.tables.delimited import open_delimited
+from zoo.data.tables.containers import open_files
 from zoo.data.tables.frames import as_frame, open_frame, read_clean_frame
+from zoo.data.tables.merging import merge
 from zoo.data.tables.options import DEFAULT_OPTIONS, TableOptions
-from zoo.data.tables.parsing import parse_table
-from zoo.data.tables.raw import RawTable
+from zoo.data.tables.parsing import Store, Verdict, parse_table, store_whole
+from zoo.data.tables.raw import RawTable, find_name
+from zoo.data.tables.sources import names_files, source_name
 from zoo.data.tables.spool import Spool, TableChunks
 
-TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series | npt.ArrayLike
+Files: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | IO[Any]
+TableSource: TypeAlias = Files | pd.DataFrame | pd.Series | npt.ArrayLike
 
 
 def read_table(source: TableSource, options: TableOptions = DEFAULT_OPTIONS) -> SignalTable:
-    """Reads a file, a DataFrame, a Series or an array of rows by signals.
+    """Reads files, a DataFrame, a Series or an array of rows by signals.
+
+    Files are a path, a folder, a pattern, a zip, `-` for standard input, an open file, or a list
+    of paths, and make one series.
 
     Raises:
       InputError: If it cannot be read, or can be read in two ways.
     """
-    if isinstance(source, str | os.PathLike):
-        raw = open_file(source, options)
-    else:
-        frame = as_frame(source)
-        if (clean := read_clean_frame(frame, options)) is not None:
-            return clean
-        raw = open_frame(frame)
     parts: list[SignalTable] = []
-    verdict = parse_table(raw, options, parts)
-    table = verdict.apply(_concatenate(parts))
-    if table.times is None or table.times.is_monotonic_increasing:
-        return table
-    return table[np.argsort(table.times.asi8, kind="stable")]
+    if names_files(source):
+        return _whole(_parse_files(source, options, parts), parts)
+    frame = as_frame(source)
+    if (clean := read_clean_frame(frame, options)) is not None:
+        return clean
+    return _read_raw(open_frame(frame), options)
 
 
 @contextlib.contextmanager
-def open_table(
-    path: str | os.PathLike[str], options: TableOptions = DEFAULT_OPTIONS
-) -> Iterator[TableChunks]:
-    """The rows of `read_table` in chunks. Memory stays flat if the file is in time order.
+def open_table(source: Files, options: TableOptions = DEFAULT_OPTIONS) -> Iterator[TableChunks]:
+    """The rows of `read_table` in chunks. Memory stays flat for a wide table in time order.
 
-    The whole file is parsed into a temporary folder on entry, so any error is raised there.
+    All is parsed into a temporary folder on entry, so any error is raised there.
     """
-    raw = open_file(path, options)
     with tempfile.TemporaryDirectory(prefix="zoo-table-") as folder:
         spool = Spool(Path(folder) / "rows")
-        yield TableChunks(spool, parse_table(raw, options, spool))
+        yield TableChunks(spool, _parse_files(source, options, spool))
 
 
-def open_file(
-    path: str | os.PathLike[str], options: TableOptions, known_names: Collection[str] = ()
-) -> RawTable:
-    """The one place that chooses a file's container."""
-    # Unlike Path's, this leaves alone a name like ~$plant.csv.
-    expanded = os.path.expanduser(path)  # noqa: PTH111
-    return open_delimited(Path(expanded), options.encoding, known_names)
+def _parse_files(source: Any, options: TableOptions, store: Store) -> Verdict:
+    raws = open_files(source, options)
+    if len(raws) == 1:
+        return parse_table(raws[0], options, store)
+    notes = raws[0].notes
+    return store_whole(merge(_read_each(raws, options), source_name(source), notes), notes, store)
+
+
+def _read_each(raws: Sequence[RawTable], options: TableOptions) -> list[SignalTable]:
+    """A column that an option names need not be in every file."""
+
+    def named(raw: RawTable, names: Sequence[str]) -> tuple[str, ...]:
+        def has(table: RawTable, name: str) -> bool:
+            return find_name(table.names, name) is not None
+
+        return tuple(n for n in names if has(raw, n) or not any(has(other, n) for other in raws))
+
+    tables = []
+    for raw in raws:
+        own: dict[str, Any] = {
+            "signals": named(raw, options.signals),
+            "ignore": named(raw, options.ignore),
+        }
+        if own["signals"] or not options.signals:
+            tables.append(_read_raw(raw, dataclasses.replace(options, **own)))
+    return tables
+
+
+def _read_raw(raw: RawTable, options: TableOptions) -> SignalTable:
+    parts: list[SignalTable] = []
+    return _whole(parse_table(raw, options, parts), parts)
+
+
+def _whole(verdict: Verdict, parts: list[SignalTable]) -> SignalTable:
+    table = _concatenate(parts)
+    parts.clear()
+    table = verdict.apply(table)
+    if table.times is None or table.times.is_monotonic_increasing:
+        return table
+    return table[np.argsort(table.times.asi8, kind="stable")]
 
 
 def _concatenate(parts: Sequence[SignalTable]) -> SignalTable:

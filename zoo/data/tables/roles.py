@@ -1,39 +1,60 @@
 """Says what each column is for: time, ground truth, signal or nothing."""
 
 import dataclasses
-from collections.abc import Callable
+import re
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from zoo.data.tables.clock import TimeSource
-from zoo.data.tables.numbers import MOST_STATUS_WORDS, Tally, looks_like_number, parse_numbers
+from zoo.data.tables.numbers import MOST_STATUS_WORDS, Tally, parse_numbers
 from zoo.data.tables.options import TableOptions
-from zoo.data.tables.raw import Batch, RawTable, is_text, quote, trimmed
-from zoo.data.tables.timestamps import looks_like_clock, looks_like_moment, numeric_time_unit
-from zoo.data.tables.vocabulary import LABEL_NAMES, is_counter_name, is_time_name, truth_name
+from zoo.data.tables.quality import codes_of, scheme_of
+from zoo.data.tables.raw import Batch, RawTable, find_name, is_text, quote
+from zoo.data.tables.time_columns import (
+    CellSamples,
+    Witness,
+    find_time,
+    holds_moments,
+    sample,
+    second_table_start,
+)
+from zoo.data.tables.vocabulary import (
+    LABEL_NAMES,
+    date_part,
+    is_counter_name,
+    is_quality_name,
+    is_time_name,
+    truth_name,
+    words_of,
+)
 from zoo.errors import InputError
 
 # A frame of a few live rows must give the same signals as the next one.
 FEWEST_COUNTED_TYPED_ROWS = 32
-_SAMPLE_CELLS = 24
+_SECOND_TIME = "a second time"
 
 
 @dataclasses.dataclass(frozen=True)
 class Roles:
-    """Columns by number. A candidate becomes a signal if its cells turn out to be numbers."""
+    """Columns by number. A candidate becomes a signal if its cells turn out to be numbers.
+
+    `qualities` gives a candidate's quality column, and how that spells quality.
+    """
 
     time: TimeSource | None
     label: int | None
     candidates: tuple[int, ...]
     ignored: dict[int, str]
+    qualities: dict[int, tuple[int, str]] = dataclasses.field(default_factory=dict)
 
 
 def assign_roles(raw: RawTable, first: Batch, options: TableOptions) -> Roles:
-    """Roles by the options, the names and the first rows."""
-    chosen = [raw.find(name, "signals") for name in options.signals]
-    ignored = {raw.find(name, "ignore"): "left out by --ignore" for name in options.ignore}
+    """Roles by the options, the names and the first rows, before --signals narrows them."""
+    chosen = {find_name(raw.names, name) for name in options.signals}
+    unwanted = (find_name(raw.names, name) for name in options.ignore)  # Others may be tags.
+    ignored = {j: "left out by --ignore" for j in unwanted if j is not None}
     free = [j for j in range(len(raw.names)) if j not in ignored]
     label: int | None
     if options.label_column:
@@ -44,25 +65,57 @@ def assign_roles(raw: RawTable, first: Batch, options: TableOptions) -> Roles:
     free = [j for j in free if j != label]
     ignored |= {j: "ground truth" for j in free if truth_name(raw.names[j])}
 
-    samples = {j: _sample(first.columns[j]) for j in range(len(raw.names))}
+    samples = {j: sample(first.columns[j]) for j in range(len(raw.names))}
     open_columns = [j for j in free if j not in ignored and j not in chosen]
-    time = _find_time(raw, first, samples, open_columns, options)
-    taken = {label, *(time[:2] if time else ())}
-    for j in chosen:
-        if j in taken or j in ignored:
-            role = ignored.get(j, "ground truth" if j == label else "the time")
-            raise InputError(
-                f"{raw.source}: column {raw.names[j]!r} is {role}; take it out of --signals."
-            )
-    beside = _second_table_start(raw, samples, time)
+    time = find_time(raw, first, samples, open_columns, options)
+    taken = {label, *(time.columns if time else ())}
+    for j in sorted(j for j in chosen if j is not None and (j in taken or j in ignored)):
+        role = ignored.get(j, "ground truth" if j == label else "the time")
+        raise InputError(
+            f"{raw.source}: column {raw.names[j]!r} is {role}; take it out of --signals."
+        )
+    open_columns = [j for j in open_columns if j not in taken]
+    ignored |= _other_tables(raw, first, samples, time, open_columns, options)
     for j in open_columns:
-        reason = _reason_at_sight(raw.names[j], first.columns[j], samples[j], time is not None)
-        if j >= beside:
-            reason = "in a second table, which has its own times"
-        if j not in taken and (reason or chosen):
-            ignored[j] = reason or "not among --signals"
-    candidates = chosen or [j for j in open_columns if j not in taken and j not in ignored]
-    return Roles(time, label, tuple(dict.fromkeys(candidates)), ignored)
+        if j not in ignored and (reason := _reason_at_sight(raw, first, samples, j, bool(time))):
+            ignored[j] = reason
+    if time:
+        time = _with_evidence(raw, first, samples, time, open_columns, ignored)
+    candidates = [j for j in free if j not in taken and j not in ignored]
+    return Roles(time, label, tuple(candidates), ignored)
+
+
+def narrowed(raw: RawTable, first: Batch, roles: Roles, options: TableOptions) -> Roles:
+    """The roles in a table with a column for each signal."""
+    for name in options.ignore:
+        raw.find(name, "ignore")
+    chosen = dict.fromkeys(raw.find(name, "signals") for name in options.signals)
+    ignored, qualities, candidates = dict(roles.ignored), {}, set(roles.candidates)
+    for j in roles.candidates:
+        is_beside = j - 1 in candidates and j - 1 not in ignored and j not in chosen
+        if is_beside and _names_quality_of(raw, j, len(candidates) == 2):
+            codes = codes_of(first.columns[j])
+            scheme = scheme_of(raw.names[j], codes, options.good_quality)
+            # `Power quality` may be a signal, and `Status` a machine's state.
+            is_status = "status" in words_of(raw.names[j])
+            is_coded = scheme and (not is_status or {"good", "192"} & set(map(words_of, codes)))
+            if scheme and is_coded and len(codes) <= 16:
+                qualities[j - 1] = j, scheme
+                ignored[j] = f"the quality of {raw.names[j - 1]!r}"
+    if chosen:
+        others = (j for j in roles.candidates if j not in chosen and j not in ignored)
+        ignored |= dict.fromkeys(others, "not among --signals")
+    kept = tuple(chosen or (j for j in roles.candidates if j not in ignored))
+    return Roles(roles.time, roles.label, kept, ignored, qualities)
+
+
+def _names_quality_of(raw: RawTable, column: int, is_alone: bool) -> bool:
+    """True of `Flow quality` after `Flow`, and of a bare `Quality` that can mean nothing else."""
+    signal, name = (re.sub(r" \(\d+\)$", "", raw.names[j]) for j in (column - 1, column))
+    if is_quality_name(name):
+        return is_alone or name != raw.names[column] or f"{name} (2)" in raw.names
+    stem, _, last = words_of(name).rpartition(" ")
+    return bool(stem) and words_of(signal).startswith(stem) and is_quality_name(last)
 
 
 def reason_against(tally: Tally, is_typed: bool) -> str | None:
@@ -76,86 +129,72 @@ def reason_against(tally: Tally, is_typed: bool) -> str | None:
     return f"text, such as {quote(tally.words[0])}" if is_prose or not tally.numbers else None
 
 
-def time_source_at(first: Batch, column: int) -> TimeSource:
-    """A column taken as the time. Numbers that are no recent moment count seconds from 1970."""
-    sample = _sample(first.columns[column])
-    is_numeric = _mostly(looks_like_number, sample)
-    return TimeSource(column, unit=(_numeric_unit(sample) or "s") if is_numeric else None)
-
-
-def _sample(cells: pa.Array) -> list[str]:
-    present = cells.drop_null()
-    spread = present.take(np.arange(0, len(present), max(1, len(present) // _SAMPLE_CELLS)))
-    return [cell for cell in trimmed(spread).to_pylist() if cell]
-
-
-def _mostly(test: Callable[[str], bool], sample: list[str]) -> bool:
-    return 2 * sum(map(test, sample)) >= len(sample) > 0
-
-
-def _numeric_unit(sample: list[str]) -> str | None:
-    """The unit in which nearly all of these numbers are recent moments."""
-    numbers, _ = parse_numbers(pa.array(sample, pa.string()), np.arange(len(sample)))
-    units = [numeric_time_unit(float(number)) for number in numbers]
-    best = max(units, key=units.count, default=None)
-    # Elapsed seconds pass through the range of Excel's dates, but do not stay in it.
-    return best if units.count(best) >= 0.9 * len(units) else None
-
-
-def _find_time(
+def _other_tables(
     raw: RawTable,
     first: Batch,
-    samples: dict[int, list[str]],
+    samples: CellSamples,
+    time: TimeSource | None,
     columns: list[int],
     options: TableOptions,
-) -> TimeSource | None:
-    clocks = [j for j in columns if _mostly(looks_like_clock, samples[j])]
-    dates = [
-        j
-        for j in columns
-        if pa.types.is_timestamp(first.columns[j].type) or _mostly(looks_like_moment, samples[j])
-    ]
-
-    def source(j: int) -> TimeSource:
-        unit = time_source_at(first, j).unit
-        has_clock = any(":" in cell and "00:00:00" not in cell for cell in samples[j])
-        others = [k for k in clocks if k != j and (is_time_name(raw.names[k]) or k == j + 1)]
-        joins = others and not has_clock and unit in (None, "digits")
-        return TimeSource(j, others[0] if joins else None, unit)
-
-    if options.time_column:
-        j = raw.find(options.time_column, "time_column")
-        return source(dates[0] if j in clocks and j not in dates and dates else j)
-    named = [j for j in columns if is_time_name(raw.names[j])]
-    dates = [j for j in dates if j not in clocks] or [j for j in dates if j in named]
-    if dates:
-        return source(next((j for j in dates if j == 0 or j in named), dates[0]))
-    for j in named:
-        is_numeric = _mostly(looks_like_number, samples[j])
-        # Text under the name of a time is taken as one, so that an unknown format is an error.
-        if _numeric_unit(samples[j]) if is_numeric else samples[j] and j not in clocks:
-            return source(j)
-    return None
+) -> dict[int, str]:
+    """The columns that are not in the table which holds the time."""
+    start, end = 0, second_table_start(raw, first, samples, time)
+    if time and options.time_column:  # It may name the time of a later table.
+        earliest = find_time(raw, first, samples, columns, TableOptions())
+        if earliest and second_table_start(raw, first, samples, earliest) <= time.column:
+            start = time.column
+    beside = [j for j in columns if not start <= j < end]
+    if end < len(raw.names) and not start and not options.signals:
+        raw.notes.warn(
+            "beside",
+            f"{raw.source}: a second table, from column {raw.names[end]!r} on, is left out; "
+            "to read it instead, give its --time_column.",
+        )
+    for name in options.signals:
+        if time and (j := find_name(raw.names, name)) is not None and not start <= j < end:
+            raise InputError(
+                f"{raw.source}: column {name!r} is in another table than the times in "
+                f"{raw.names[time.column]!r}; give its own with --time_column."
+            )
+    filled = [j for j in beside if samples[j] or raw.names[j] != f"Unnamed: {j}"]
+    return dict.fromkeys(filled, "in another table, beside the one that is read")
 
 
-def _second_table_start(
-    raw: RawTable, samples: dict[int, list[str]], time: TimeSource | None
-) -> int:
-    """The first column of dates that stands past a blank column, else the table's width."""
-    for j in range(time.column + 3 if time else len(samples), len(samples)):
-        follows_gap = raw.names[j - 1] == f"Unnamed: {j - 1}" and not samples[j - 1]
-        if follows_gap and _mostly(looks_like_moment, samples[j]):
-            return j
-    return len(samples)
+def _with_evidence(
+    raw: RawTable,
+    first: Batch,
+    samples: CellSamples,
+    time: TimeSource,
+    columns: list[int],
+    ignored: dict[int, str],
+) -> TimeSource:
+    """Leaves out copies of the time, and lets them and the heading speak on the order of dates."""
+    witness, favoured = Witness(first, time), set()
+    for j in columns:
+        is_known = ignored.get(j) == _SECOND_TIME
+        is_large = len(set(samples[j])) > 2 and re.match(r"\d{5}|\d[.,]\d+e", samples[j][0].lower())
+        if is_known or (is_large and j not in ignored):
+            orders = witness.orders_copied_by(j)
+            if orders:
+                ignored[j] = _SECOND_TIME
+            if len(orders & {"dmy", "mdy"}) == 1:
+                favoured |= orders
+    heading = f"{raw.heading} {raw.names[time.column]}"
+    file_name = re.split(r"[/\\]", raw.parts[0] if raw.parts else raw.source)[-1]
+    favoured = favoured or witness.orders_named_in(f"{heading} {file_name}")
+    return time._replace(favoured=frozenset(favoured))
 
 
-def _reason_at_sight(name: str, cells: pa.Array, sample: list[str], has_time: bool) -> str | None:
-    if pa.types.is_timestamp(cells.type) or _mostly(looks_like_moment, sample):
-        return "a second time"
+def _reason_at_sight(
+    raw: RawTable, first: Batch, samples: CellSamples, column: int, has_time: bool
+) -> str | None:
+    name, cells = raw.names[column], first.columns[column]
+    if holds_moments(cells, samples[column]):
+        return _SECOND_TIME
     if is_time_name(name) and name.casefold() != "ts":  # Ts is also a temperature.
-        if not has_time:
-            return "a time with no date; rows keep their order"
-        return "a second time"
+        return _SECOND_TIME if has_time else "a time with no date; rows keep their order"
+    if has_time and date_part(name) and name.casefold() not in ("min", "sec"):
+        return "a part of the time"
     if is_counter_name(name) and _counts_rows(cells):
         return "a row counter"
     return None
@@ -167,6 +206,7 @@ def _counts_rows(cells: pa.Array) -> bool:
         return False
     present = pc.drop_null(cells)
     numbers, _ = parse_numbers(present, np.arange(len(present)))
-    if len(numbers) < 2 or not (np.isfinite(numbers) & (numbers == np.rint(numbers))).all():
+    numbers = numbers[np.isfinite(numbers)]
+    if len(numbers) < max(2, 0.9 * len(present)) or (numbers != np.rint(numbers)).any():
         return False
     return any(np.mean(np.abs(np.diff(run)) == 1) >= 0.8 for run in (numbers, np.sort(numbers)))

@@ -3,16 +3,47 @@
 import re
 
 _TIME_WORD = (
-    "date|time|datetime|timestamp|stamp|ts|epoch|unix|unixtime|elapsed|datum|zeit|uhrzeit"
-    "|zeitstempel|fecha|hora|heure"
+    "date|time|datetime|timestamp|stamp|ts|epoch|unix|unixtime|posix|elapsed|datum|zeit|uhrzeit"
+    "|zeitstempel|zeitpunkt|fecha|hora|heure|horodatage|tijd|tid|czas|время|дата|时间|日期|時間|日時"
 )
-_TIME_QUALIFIER = "utc|gmt|local|s|sec|seconds|ms|millis|us|ns|excel|serial"
-_TIME_NAME = re.compile(rf"(?!ts .)({_TIME_WORD})( ({_TIME_WORD}|{_TIME_QUALIFIER}))*")
+_TIME_QUALIFIER = (
+    "utc|gmt|local|s|sec|seconds|ms|millis|milliseconds|us|ns|excel|serial|and|string|iso"
+    "|yyyy|yy|mm|dd|hh|ss"
+)
+_TIME_NAME = re.compile(
+    rf"(?!ts (?!ms|ns|utc).)((t|utc|local|excel) )?({_TIME_WORD})"
+    rf"( ({_TIME_WORD}|{_TIME_QUALIFIER}))*"
+)
+_TIME_MENTION = re.compile(rf"\b({_TIME_WORD}|utc|created|updated|changed|received)\b| at$")
+_DATE_PARTS = {
+    "year": "year|yr|yyyy|jahr", "month": "month|mo|monat", "day": "day|dy|dd",
+    "hour": "hour|hr|hh|hour (ending|beginning)|stunde",
+    "minute": "minute|min", "second": "second|sec",
+}  # fmt: skip
 _COUNTER_NAME = re.compile(
-    r"|(unnamed|level) \d+|n|no|nr|num|number|id|idx|index|count(er)?"
-    r"|(row|line|rec|record|sample|scan|seq|sequence) ?(no|nr|num|number|id|index)?"
+    r"|(unnamed|level) \d+|n|count(er)?|(.* )?(no|nr|nbr|num|number|id|idx|index)"
+    r"|(row|line|rec|record|sample|scan|seq|sequence) ?(no|nr|nbr|num|number|id|index|count(er)?)?"
 )
-_TAG_NAME = re.compile(r"(tag|sensor|signal|entity|var|variable|channel|metric) ?(name|id)?")
+_TAG_NAME = re.compile(
+    r"(tag|sensor|signal|entity|var|variable|channel|metric|point|data ?point|item|parameter|field"
+    r"|series|statistic|node|property|register|messstelle|messpunkt) ?(name|id|path|index|alias)?"
+)
+_OWNER_NAME = re.compile(
+    r"name|id|key|path|topic|alias|address|measurement|quantity|attribute|source|host"
+    r"|(device|asset|equipment|meter|inverter|turbine|station) ?(name|id)?"
+)
+_VALUE_NAME = re.compile(
+    r"((var|tag|point|raw|real|float|int|double|num|numeric|bool|boolean) ?)?(value|val)"
+    r"|reading|state|wert|messwert|valeur|valor|valore|waarde|значение|值|数值|値"
+)
+_QUALITY_NAME = re.compile(
+    r"((opc|data|value|tag|is) ?)?(quality|qual|q|qc|validity|valid|integrity|status|good|flags?"
+    r"|questionable|qualität|qualité|calidad) ?(code|flag|detail|string)?"
+)
+_UNIT_NAME = re.compile(r"((eng|engineering) ?)?units?( of measure(ment)?)?|uom|einheit|unité")
+_REMARK_NAME = re.compile(
+    r"(.* )?(status|state|mode|comments?|notes?|remarks?|message|event|alarm|operator|shift|class)"
+)
 _BRACKETED = re.compile(r"[\[(]([^\[\]()]{1,20})[\])]$")
 _UNIT = re.compile(
     r"[\[(].*[\])]|.*[°%/²³].*|-|deg\w* ?[cf]?|rpm|ppm|psi|volts?|amps?|watts?|celsius"
@@ -27,22 +58,53 @@ LABEL_NAMES = ("label", "anomaly")
 TRUTH_NAMES = (*LABEL_NAMES, "changepoint")
 
 
-def _words(name: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", name.casefold()))
+def words_of(name: str) -> str:
+    """`TagName` and `tag_name` as `tag name`."""
+    parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name[:200])
+    return " ".join(re.findall(r"[^\W_]+", parted.casefold()))
 
 
 def is_time_name(name: str) -> bool:
     """True of `Time (s)` and `_time`, but not of `Run time`, which is a signal."""
-    return _TIME_NAME.fullmatch(_words(name)) is not None
+    return _TIME_NAME.fullmatch(words_of(name)) is not None
 
 
 def is_counter_name(name: str) -> bool:
-    return _COUNTER_NAME.fullmatch(_words(name)) is not None
+    return _COUNTER_NAME.fullmatch(words_of(name)) is not None
 
 
-def is_tag_name(name: str) -> bool:
-    """Whether the column says which sensor a row is from."""
-    return _TAG_NAME.fullmatch(_words(name)) is not None
+def mentions_time(name: str) -> bool:
+    """True of `EventTime` and `created_at`, but also of `Run time`."""
+    return _TIME_MENTION.search(words_of(name)) is not None
+
+
+def date_part(name: str) -> str | None:
+    """Which field of a date or time the column holds, if it is named after one."""
+    words = words_of(name)
+    return next((part for part, names in _DATE_PARTS.items() if re.fullmatch(names, words)), None)
+
+
+def tag_rank(name: str) -> int:
+    """2 if the column is named as a list of signals, 1 if it may be one, else 0."""
+    words = words_of(name)
+    return 2 if _TAG_NAME.fullmatch(words) else int(_OWNER_NAME.fullmatch(words) is not None)
+
+
+def is_value_name(name: str) -> bool:
+    return _VALUE_NAME.fullmatch(words_of(name)) is not None
+
+
+def is_quality_name(name: str) -> bool:
+    return _QUALITY_NAME.fullmatch(words_of(name)) is not None
+
+
+def is_unit_name(name: str) -> bool:
+    return _UNIT_NAME.fullmatch(words_of(name)) is not None
+
+
+def is_remark_name(name: str) -> bool:
+    """Whether the column's text is about a row, rather than whose row it is."""
+    return _REMARK_NAME.fullmatch(words_of(name)) is not None
 
 
 def truth_name(name: str) -> str | None:
@@ -53,7 +115,7 @@ def truth_name(name: str) -> str | None:
 
 def looks_like_status(cell: str) -> bool:
     """Whether the cell is a failed reading rather than a name. Matters only next to the header."""
-    return _STATUS.fullmatch(_words(cell)) is not None
+    return _STATUS.fullmatch(words_of(cell)) is not None
 
 
 def looks_like_unit(cell: str) -> bool:

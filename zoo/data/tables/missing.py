@@ -1,0 +1,52 @@
+"""Cells that hold no reading: status text, and numbers that stand for none."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Float64
+
+from zoo.data.tables.numbers import Tally
+from zoo.data.tables.options import TableOptions
+from zoo.data.tables.raw import RawTable, listing, quote
+
+_STARTS_LIKE_A_READING = re.compile(r"\W*\d")
+_USUAL_STAND_INS = (-999, -999.9, -999.99, -999.25, -6999, -7999, -9999, -9999.9, -99999, -32768)
+
+
+def blank_out(
+    raw: RawTable,
+    values: Float64[np.ndarray, "rows columns"],
+    columns: Sequence[int],
+    options: TableOptions,
+) -> None:
+    """Makes infinities and --missing NaN, in place. A likely stand-in is only pointed out."""
+    values[np.isinf(values)] = np.nan
+    if options.missing:
+        values[np.isin(values, np.array(options.missing, float))] = np.nan
+    elif "stand-in" not in raw.notes and (low := values <= -999).any():
+        low[low] = np.isin(values[low], _USUAL_STAND_INS)
+        # A reading may pass through such a number, but not with nothing near it.
+        for i in np.flatnonzero(low.any(axis=0)):
+            number, others = values[low[:, i], i][0], values[~low[:, i], i]
+            if not (others < number / 2).any():
+                raw.notes.warn(
+                    "stand-in",
+                    f"{raw.source}, column {raw.names[columns[i]]!r}: {number:g} is read as a "
+                    f"number; if it stands for no reading, give --missing={number:g}.",
+                )
+
+
+def note_texts(raw: RawTable, signals: Mapping[int, Tally]) -> None:
+    """A status word is plainly missing, but `12.5 kW` or `<0.1` was meant as a reading."""
+    for j, tally in signals.items():
+        place = f"{raw.source}, column {raw.names[j]!r}"
+        if tally.texts:
+            words = listing(tally.words, 3)
+            raw.notes.add(f"text {j}", f"{place}: {tally.texts:,} cells like {words} are missing.")
+        for word in filter(_STARTS_LIKE_A_READING.match, tally.words):
+            raw.notes.warn(
+                "spoilt",
+                f"{place}: cells like {quote(word)} are read as missing; "
+                "leave only the number in them.",
+            )
