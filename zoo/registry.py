@@ -11,6 +11,9 @@ from zoo.settings import typed_settings
 
 _CLASSES: dict[str, str | type] = {
     "aid": "zoo.detectors.aid:AID",
+    "esn": "zoo.detectors.esn:ESN",
+    "residual": "zoo.detectors.baselines.residual:Residual",
+    "majority_residual": "zoo.detectors.baselines.residual:MajorityResidual",
     "supcon": "zoo.detectors.supcon:SupCon",
     "cross_entropy": "zoo.detectors.cross_entropy:CrossEntropy",
     "pca": "zoo.detectors.baselines.pca:PCA",
