@@ -38,8 +38,10 @@ class ImageSet:
       groups: Such as a module or a day. An image with a blank group is given one of its own.
       sites: The plant; "" where not given.
       times: Never NaT.
-      unit: Of the pixels, such as "8-bit".
+      unit: Of the pixels, such as "8-bit" or "celsius"; "" if unknown.
       source: What to call the data in messages.
+      phases: "start", "middle" or "end" of the day, where pickles give it; else "".
+      notes: What the reader warned of.
     """
 
     pixels: Pixels
@@ -53,6 +55,8 @@ class ImageSet:
     times: pd.DatetimeIndex | None = None
     unit: str = ""
     source: str = "the data"
+    phases: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def readable(self) -> Bool[np.ndarray, " n"]:
@@ -70,7 +74,7 @@ class ImageSet:
 
     def __getitem__(self, images: slice | np.ndarray) -> "ImageSet":
         names = ("indices", "paths", "problems", "labels", "classes", "groups", "sites", "times")
-        parts = {name: getattr(self, name) for name in names}
+        parts = {name: getattr(self, name) for name in (*names, "phases")}
         return dataclasses.replace(
             self, **{k: v[images] for k, v in parts.items() if v is not None}
         )

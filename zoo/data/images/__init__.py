@@ -1,8 +1,8 @@
 """Reads images.
 
 `files` hides whether they are in a folder or a zip. `manifest` and `folders` make a `Listing` of
-which images there are and what is known of each. `decoding` turns one file into a grey array,
-`cache` does so once for a whole listing, and `pixels` hands the arrays out in batches.
+which images there are and what is known of each. `decoding` and `formats` turn one file into grey
+arrays, `cache` does so once for a whole listing, and `pixels` hands the arrays out in batches.
 """
 
 from zoo.data.images.arrays import from_arrays

@@ -4,6 +4,7 @@ An entry is the images end to end, an index in JSON, the index's offset, and a c
 """
 
 import contextlib
+import functools
 import hashlib
 import importlib.metadata
 import json
@@ -14,44 +15,67 @@ import tempfile
 import time
 import weakref
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
 from jaxtyping import UInt8
 
-from zoo.data.images.decoding import UnreadableError, decode
-from zoo.data.images.files import MOST_UNPACKED_BYTES, Files
+from zoo.data.images.decoding import decode
+from zoo.data.images.files import Files, cache_folder
+from zoo.data.images.grey import Decoded
+from zoo.data.images.limits import UnreadableError, excess
 from zoo.data.images.pixels import NO_IMAGE, PackedPixels, slot_of
+from zoo.data.table import UNLABELLED
 from zoo.errors import InputError
 
 MOST_CACHE_BYTES = 20 << 30
-_VERSION = 1  # Raise it whenever a file would decode differently.
+_VERSION = 2  # Raise it whenever a file would decode differently.
+_SMALL_BYTES = 4 << 20
 _TRAILER = struct.Struct("<QI")
 _BLOCK_BYTES = 1 << 20
 _ABANDONED_SECONDS = 24 * 3600
 
 
+class Frame(NamedTuple):
+    """What is known of one image: which of the files it is in, and the fields of `Decoded`."""
+
+    file: int
+    problem: str = ""
+    unit: str = ""
+    time: str = ""
+    label: int = UNLABELLED
+    phase: str = ""
+    notes: Sequence[str] = ()
+
+
 class Cached(NamedTuple):
-    """The files' pixels, why each could not be read, and the time that each gives, in ISO 8601."""
+    """Each file has at least one frame, if only to say why it cannot be read."""
 
     pixels: PackedPixels
-    problems: list[str]
-    times: list[str | None]
-    unit: str
+    frames: list[Frame]
 
 
-def decode_once(files: Files, names: Sequence[str]) -> Cached:
+_Writer = Callable[[IO[bytes]], bool]
+
+
+def decode_once(files: Files, names: Sequence[str], decimal: str | None = None) -> Cached:
     """From the cache if none of the files has changed."""
-    folder, key = _cache_folder(), _key(files, names)
-    if folder is not None:
-        entry = folder / f"{key}.pixels"
+    digest = hashlib.sha256(ascii((_decoders(), decimal, str(files.root.resolve()))).encode())
+    stored = 0
+    for name in names:
+        digest.update(ascii((name, stamp := files.stamp(name))).encode())
+        stored += stamp[0] if stamp else 0
+    write = functools.partial(_write, files=files, names=names, decimal=decimal, stored=stored)
+    # A live camera would leave an entry for every frame.
+    if (len(names) > 1 or stored > _SMALL_BYTES) and (folder := cache_folder()):
+        entry = folder / f"{digest.hexdigest()[:32]}.pixels"
         with contextlib.suppress(OSError):
-            return _load(entry) or _build(entry, files, names)
-    try:  # The cache is read-only or full.
+            return _load(entry) or _build(entry, write)
+    try:  # Also where the cache is read-only or full.
         with tempfile.TemporaryFile() as file:
-            _write(file, files, names)
+            write(file)
             return _open(file)
     except OSError as error:
         raise InputError(
@@ -60,22 +84,13 @@ def decode_once(files: Files, names: Sequence[str]) -> Cached:
         ) from None
 
 
-def _cache_folder() -> Path | None:
-    try:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = home / "energy-anomaly-zoo" / "images"
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # The latter where the user has no home.
-        return None
-    return folder
-
-
-def _key(files: Files, names: Sequence[str]) -> str:
-    decoder = _VERSION, importlib.metadata.version("pillow")
-    digest = hashlib.sha256(ascii((decoder, str(files.root.resolve()))).encode())
-    for name in names:
-        digest.update(ascii((name, files.stamp(name))).encode())
-    return digest.hexdigest()[:32]
+@functools.cache
+def _decoders() -> list[object]:
+    versions: list[object] = [_VERSION]
+    for library in ("pillow", "tifffile", "imagecodecs", "flyr"):
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions.append((library, importlib.metadata.version(library)))
+    return versions
 
 
 def _load(entry: Path) -> Cached | None:
@@ -88,12 +103,12 @@ def _load(entry: Path) -> Cached | None:
     return None
 
 
-def _build(entry: Path, files: Files, names: Sequence[str]) -> Cached:
+def _build(entry: Path, write: _Writer) -> Cached:
     """Other processes see the whole entry or none. If two build it, either will do."""
     handle, draft = tempfile.mkstemp(".draft", dir=entry.parent)
     try:
         with os.fdopen(handle, "w+b") as file:
-            is_lasting = _write(file, files, names)
+            is_lasting = write(file)
             cached = _open(file)
         if is_lasting:
             with contextlib.suppress(OSError):
@@ -105,43 +120,43 @@ def _build(entry: Path, files: Files, names: Sequence[str]) -> Cached:
             Path(draft).unlink()
 
 
-def _write(file: IO[bytes], files: Files, names: Sequence[str]) -> bool:
+def _write(
+    file: IO[bytes], files: Files, names: Sequence[str], decimal: str | None, stored: int
+) -> bool:
     """False if a file was out of reach, which it may not be the next time."""
     from tqdm import tqdm
 
-    slots, problems = [NO_IMAGE] * len(names), [""] * len(names)
-    times: list[str | None] = [None] * len(names)
-    first_of_unit: dict[str, str] = {}
+    slots, frames = [], []
     offset, checksum, is_lasting = 0, 0, True
-    with tqdm(names, "Decoding", unit=" images", disable=None, leave=False, delay=0.5) as bar:
+    with tqdm(names, "Decoding", unit=" files", disable=None, leave=False, delay=0.5) as bar:
         for i, name in enumerate(bar):
-            try:
-                image, unit, taken = decode(files.read(name), name)
-            except UnreadableError as error:
-                problems[i] = str(error)
-                continue
-            except OSError as error:
-                problems[i], is_lasting = error.strerror or str(error), False
-                continue
-            first_of_unit.setdefault(unit, name)
-            _check_set(files, first_of_unit, offset + image.nbytes)
-            slots[i], times[i] = slot_of(image, offset), taken and taken.isoformat()
-            data = image.tobytes()
-            offset, checksum = offset + file.write(data), zlib.crc32(data, checksum)
-    index = json.dumps([slots, problems, times, next(iter(first_of_unit), "")]).encode()
+            for found in _decoded(files, name, decimal):
+                if not isinstance(found, Decoded):
+                    is_lasting &= isinstance(found, str)
+                    slots.append(NO_IMAGE)
+                    frames.append(Frame(i, getattr(found, "strerror", None) or str(found)))
+                    continue
+                if problem := excess(offset + found.image.nbytes, stored):
+                    raise InputError(f"{files.root / name}: with it the set {problem}; split it.")
+                slots.append(slot_of(found.image, offset))
+                frames.append(Frame(i, "", *found[1:]))
+                data = found.image.tobytes()
+                offset, checksum = offset + file.write(data), zlib.crc32(data, checksum)
+    index = json.dumps([slots, frames]).encode()
     checksum = zlib.crc32(index + struct.pack("<Q", offset), checksum)
     file.write(index + _TRAILER.pack(offset, checksum))
     file.flush()
     return is_lasting
 
 
-def _check_set(files: Files, first_of_unit: dict[str, str], size: int) -> None:
-    if len(first_of_unit) > 1:
-        both = " but ".join(f"{name!r} is {unit}" for unit, name in first_of_unit.items())
-        raise InputError(f"{files.root}: {both}; keep images of one kind in a set.")
-    if size > MOST_UNPACKED_BYTES:
-        limit = MOST_UNPACKED_BYTES >> 30
-        raise InputError(f"{files.root} decodes to over {limit} GiB; split it into several sets.")
+def _decoded(files: Files, name: str, decimal: str | None) -> Iterator[Decoded | str | OSError]:
+    try:
+        with files.open(name) as file:
+            yield from decode(file, name, decimal)
+    except UnreadableError as error:
+        yield str(error)
+    except OSError as error:
+        yield error
 
 
 def _is_intact(file: IO[bytes]) -> bool:
@@ -156,7 +171,20 @@ def _open(file: IO[bytes]) -> Cached:
     end = file.seek(-_TRAILER.size, os.SEEK_END)
     start, _ = _TRAILER.unpack(file.read())
     file.seek(start)
-    slots, problems, times, unit = json.loads(file.read(end - start))
+    slots, frames = json.loads(file.read(end - start))
+    pixels = PackedPixels(
+        _in_memory(file) if end <= _SMALL_BYTES else _mapped(file), np.array(slots)
+    )
+    return Cached(pixels, [Frame(*frame) for frame in frames])
+
+
+def _in_memory(file: IO[bytes]) -> Callable[[], UInt8[np.ndarray, " bytes"]]:
+    """So that many small sets do not use up the process's open files."""
+    file.seek(0)
+    return functools.partial(np.frombuffer, file.read(), np.uint8)
+
+
+def _mapped(file: IO[bytes]) -> Callable[[], UInt8[np.ndarray, " bytes"]]:
     # Held open, the pixels outlive the entry if another process prunes or replaces it.
     handle = os.dup(file.fileno())
 
@@ -164,7 +192,7 @@ def _open(file: IO[bytes]) -> Cached:
         return np.frombuffer(mmap.mmap(handle, 0, access=mmap.ACCESS_READ), np.uint8)
 
     weakref.finalize(open_buffer, os.close, handle)
-    return Cached(PackedPixels(open_buffer, np.array(slots, np.int64)), problems, times, unit)
+    return open_buffer
 
 
 def _prune(newest: Path) -> None:

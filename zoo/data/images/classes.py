@@ -40,9 +40,11 @@ def is_fault(name: str) -> bool:
 def labels_of_classes(classes: Sequence[str]) -> Int8[np.ndarray, " n"] | None:
     """Beside a normal class all others are faults. Without one, only plainly named faults are."""
     names = set(classes)
-    has_normal = any(map(is_normal, names))
+    normal = set(filter(is_normal, names))
+    if not names <= {"0", "1", ""}:  # Beside 2 and 3, 0 may as well be a day or a string.
+        normal.discard("0")
     labels = {
-        name: 0 if is_normal(name) else 1 if name and (has_normal or is_fault(name)) else UNLABELLED
+        name: 0 if name in normal else 1 if name and (normal or is_fault(name)) else UNLABELLED
         for name in names
     }
     if set(labels.values()) == {UNLABELLED}:

@@ -1,162 +1,102 @@
-"""Turns the bytes of one file into a grey image. A format is one function and its endings."""
+"""Turns one file into grey images, by what is in it where that tells, else by its ending."""
 
-import io
+import errno
+import os
 import warnings
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator
+from typing import IO
 
-import numpy as np
-import pandas as pd
-from jaxtyping import Num, UInt16
+from zoo.data.images.formats.matrices import decode_matrix
+from zoo.data.images.formats.pickles import decode_pickle
+from zoo.data.images.formats.pictures import decode_picture
+from zoo.data.images.formats.stacks import decode_npy
+from zoo.data.images.formats.tiffs import decode_tiff
+from zoo.data.images.grey import Decoded, finished
+from zoo.data.images.limits import UnreadableError, check_bytes
+from zoo.errors import InputError
 
-if TYPE_CHECKING:
-    from PIL import ImageFile
-
-MOST_PIXELS = 64_000_000
-_LUMA = np.array([0.299, 0.587, 0.114])  # ITU-R 601, as in JPEG
-_PILLOW_FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP")
-_ORIENTATION_TAG = 274
-
-
-class UnreadableError(Exception):
-    """One image cannot be used. The message says why, without the file's name."""
-
-
-class Decoded(NamedTuple):
-    """A grey image in the file's own values, and when it was taken if the file says."""
-
-    image: Num[np.ndarray, "height width"]
-    unit: str
-    time: pd.Timestamp | None = None
+_PICTURES = (".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".webp")
+_STACKS = (".tif", ".tiff", ".npy")
+_PICKLES = (".pkl", ".pickle", ".pck")
+_TEXTS = (".csv", ".tsv", ".txt", ".dat", ".asc")
 
 
 def is_image_name(name: str) -> bool:
-    return _ending(name) in _DECODERS
+    """Text is left out, since only its content tells a matrix from a table."""
+    return name.lower().endswith((*_PICTURES, *_STACKS, *_PICKLES))
 
 
-def decode(data: bytes, name: str) -> Decoded:
-    """Raises UnreadableError, whatever is wrong with the bytes."""
-    if not data:
+def is_picture_name(name: str) -> bool:
+    return name.lower().endswith(_PICTURES)
+
+
+def is_stack_name(name: str) -> bool:
+    """Whether the file may be of any size, being read a frame at a time."""
+    return name.lower().endswith(_STACKS)
+
+
+def is_pickle_name(name: str) -> bool:
+    return name.lower().endswith(_PICKLES)
+
+
+def is_text_name(name: str) -> bool:
+    return name.lower().endswith(_TEXTS)
+
+
+def decode(file: IO[bytes], name: str, decimal: str | None = None) -> Iterator[Decoded | str]:
+    """Each frame, or why it cannot be read. Damage ends the frames; there is at least one.
+
+    Raises:
+      OSError: Where another try may succeed.
+    """
+    frames, count = _frames(file, name, decimal), 0
+    while True:
+        try:
+            with warnings.catch_warnings(action="ignore"):  # Of odd tags, in all a camera's files.
+                frame = next(frames, None)
+        except (InputError, ImportError):
+            raise
+        except MemoryError:
+            raise OSError(errno.ENOMEM, "there is too little memory for it") from None
+        except Exception as error:  # On damaged files, decoders raise nearly every kind.
+            if getattr(error, "errno", None) == errno.EIO:
+                raise
+            yield _reason(error)
+            return
+        if frame is None:
+            break
+        count += 1
+        try:
+            yield finished(frame)
+        except UnreadableError as error:
+            yield str(error)
+    if not count:
+        yield "it holds no image"
+
+
+def _frames(file: IO[bytes], name: str, decimal: str | None) -> Iterator[Decoded]:
+    size = file.seek(0, os.SEEK_END)
+    file.seek(0)
+    start = file.read(6)
+    file.seek(0)
+    if not size:
         raise UnreadableError("the file is empty")
-    try:
-        with warnings.catch_warnings(action="ignore"):  # Of odd tags, in every file of a camera.
-            decoded = _DECODERS.get(_ending(name), _decode_picture)(data)
-    except (UnreadableError, ImportError, MemoryError):
-        raise
-    except Exception as error:  # On damaged files, decoders raise nearly every kind.
-        detail = " ".join(str(error).split())[:100]
-        raise UnreadableError(f"damaged or cut short: {detail}") from error
-    return decoded._replace(image=to_grey(decoded.image))
-
-
-def to_grey(image: Num[np.ndarray, "height width *channels"]) -> Num[np.ndarray, "height width"]:
-    """Luma without alpha, all finite: 8 and 16-bit integers as they are, all else as float32."""
-    dtype = image.dtype.newbyteorder("=") if _is_short_integer(image.dtype) else np.dtype("f4")
-    with np.errstate(all="ignore"):
-        if image.ndim == 3 and image.shape[2] >= 3:
-            luma = image[..., :3] @ _LUMA
-            image = luma if dtype.kind == "f" else np.rint(luma)
-        elif image.ndim == 3:
-            image = image[..., 0]
-        image = image.astype(dtype, copy=False)
-    if dtype.kind != "f" or (finite := np.isfinite(image)).all():
-        return image
-    if finite.mean() < 0.5:
-        raise UnreadableError("most of its pixels are NaN or infinite")
-    return np.where(finite, image, np.float32(np.median(image[finite].astype(float))))
-
-
-def _ending(name: str) -> str:
-    return name[name.rfind(".") :].lower()
-
-
-def _is_short_integer(dtype: np.dtype) -> bool:
-    return dtype.kind in "iu" and dtype.itemsize <= 2
-
-
-def _unit_of(dtype: np.dtype) -> str:
-    return f"{8 * dtype.itemsize}-bit" if _is_short_integer(dtype) else "float"
-
-
-def _check_size(pixels: int) -> None:
-    if not 0 < pixels <= MOST_PIXELS:
-        raise UnreadableError(f"it has {pixels:,} pixels, and the limit is {MOST_PIXELS:,}")
-
-
-def _upright(image: np.ndarray, orientation: object) -> np.ndarray:
-    """Applies an EXIF orientation, which runs from 1 to 8."""
-    if orientation in (5, 6, 7, 8):
-        image = image.swapaxes(0, 1)
-    if orientation in (3, 4, 7, 8):
-        image = image[::-1]
-    return image[:, ::-1] if orientation in (2, 3, 6, 7) else image
-
-
-def _open_picture(data: bytes) -> "ImageFile.ImageFile":
-    from PIL import Image
-
-    try:
-        picture = Image.open(io.BytesIO(data), formats=_PILLOW_FORMATS)
-    except Image.UnidentifiedImageError:
-        raise UnreadableError("not a PNG, JPEG, BMP, TIFF or WebP image") from None
-    except Image.DecompressionBombError:
-        raise UnreadableError(f"it has more pixels than the limit of {MOST_PIXELS:,}") from None
-    _check_size(picture.width * picture.height)
-    return picture
-
-
-def _decode_picture(data: bytes) -> Decoded:
-    picture = _open_picture(data)
-    if picture.format == "PNG" and picture.tile[0].args in ("LA;16B", "RGB;16B", "RGBA;16B"):
-        image = _deep_png(data, str(picture.tile[0].args))
+    if start.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
+        yield from decode_tiff(file)
+    elif start == b"\x93NUMPY":
+        yield from decode_npy(file)
+    elif name.lower().endswith(".npy"):
+        raise UnreadableError("not a NumPy array")
     else:
-        is_deep = picture.mode.startswith(("I", "F"))
-        image = np.asarray(picture if is_deep or picture.mode == "L" else picture.convert("L"))
-    if picture.format != "TIFF":  # Pillow turns those as it loads them.
-        image = _upright(image, picture.getexif().get(_ORIENTATION_TAG))
-    return Decoded(image, _unit_of(image.dtype))
-
-
-def _deep_png(data: bytes, layout: str) -> UInt16[np.ndarray, "height width channels"]:
-    """Pillow keeps only the high byte of 16-bit channels, so it is asked for each byte in turn."""
-
-    def unpacked_as(raw_mode: str) -> np.ndarray:
-        picture = _open_picture(data)
-        picture.tile = [picture.tile[0]._replace(args=raw_mode)]
-        return np.asarray(picture)
-
-    if layout == "LA;16B":
-        return unpacked_as("RGBA").view(">u2")
-    return unpacked_as(layout).astype(np.uint16) << 8 | unpacked_as(layout.replace("16B", "16L"))
-
-
-def _decode_tiff(data: bytes) -> Decoded:
-    """tifffile knows every number type; Pillow knows palettes and more compressions."""
-    if not data.startswith((b"II", b"MM")):
-        return _decode_picture(data)
-    import tifffile
-
-    with tifffile.TiffFile(io.BytesIO(data)) as file:
-        page = file.pages.first
-        if any(not other.keyframe.is_reduced for other in file.pages[1:]):
-            raise UnreadableError(f"it has {len(file.pages)} pages; save each as a file")
-        _check_size(max(page.imagelength * page.imagewidth, page.size // 4))
-        if page.bitspersample <= 8 and page.sampleformat == tifffile.SAMPLEFORMAT.UINT:
-            return _decode_picture(data)
-        if page.compression in tifffile.TIFF.DECOMPRESSORS and page.predictor in (1, 2):
-            image = page.asarray()
-            image = np.moveaxis(image, 0, -1) if page.axes == "SYX" else image
-            if page.axes not in ("YX", "YXS", "SYX") or image.dtype.kind not in "iuf":
-                raise UnreadableError("it is no flat image of real numbers")
-            image = _upright(image, page.tags.valueof(_ORIENTATION_TAG))
-        elif page.samplesperpixel == 1 and page.bitspersample <= 32:
-            image = _decode_picture(data).image.astype(page.dtype)
+        check_bytes(size)
+        if is_text_name(name):
+            yield from decode_matrix(file, decimal)
         else:
-            raise UnreadableError("its compression is not read; save it with Deflate or none")
-    return Decoded(image, _unit_of(image.dtype))
+            yield from decode_pickle(file) if is_pickle_name(name) else decode_picture(file)
 
 
-_DECODERS: dict[str, Callable[[bytes], Decoded]] = {
-    **dict.fromkeys((".png", ".jpg", ".jpeg", ".bmp", ".webp"), _decode_picture),
-    **dict.fromkeys((".tif", ".tiff"), _decode_tiff),
-}
+def _reason(error: Exception) -> str:
+    if isinstance(error, UnreadableError):
+        return str(error)
+    detail = "".join(filter(str.isprintable, " ".join(str(error).split())))[:100]
+    return f"damaged or cut short: {detail or type(error).__name__}"

@@ -48,12 +48,14 @@ def _describe_columns(data: ImageSet) -> dict[str, Any]:
     if data.labels is not None:
         meanings = {"normal": 0, "anomalous": 1, "not given": -1}
         summary["labels"] = {word: int((data.labels == n).sum()) for word, n in meanings.items()}
-    for key, names in (("classes", data.classes), ("sites", data.sites)):
-        if names is not None:
+    for key in ("classes", "sites", "phases"):
+        if (names := getattr(data, key)) is not None:
             summary[key] = pd.Series(names[names != ""]).value_counts().to_dict()
     if data.groups is not None:
-        summary["groups"] = len(set(data.groups))
+        summary["groups"] = data.modules().nunique()
     if not data.readable.all():
         unreadable = data[~data.readable]
         summary["unreadable"] = dict(zip(unreadable.paths, unreadable.problems, strict=True))
+    if data.notes:
+        summary["notes"] = list(data.notes)
     return summary

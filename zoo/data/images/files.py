@@ -1,25 +1,29 @@
-"""A folder or a zip as files with relative names. Nothing is ever unpacked to disk."""
+"""A folder or a zip as files with relative names. Nothing is unpacked under its name."""
 
 import contextlib
-import lzma
+import functools
+import io
 import os
 import posixpath
+import shutil
 import stat
+import tempfile
 import unicodedata
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Protocol, cast
+from typing import IO, Protocol
 
-from zoo.data.images.decoding import UnreadableError
+from zoo.data.images.decoding import is_stack_name
+from zoo.data.images.limits import UnreadableError, check_bytes, excess
+from zoo.data.tables.blobs import Blob, as_blob
 from zoo.errors import InputError
 
-MOST_FILE_BYTES = 1 << 30
-MOST_UNPACKED_BYTES = 256 << 30
-# A password or an unknown compression is a RuntimeError.
-ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError)
-_CLUTTER = ("__macosx", "thumbs.db", "@eadir", "$recycle.bin")
+# A password or an unknown version is a RuntimeError.
+_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, OverflowError)
+_MOST_BYTES_IN_MEMORY = 16 << 20
+_CLUTTER = ("__macosx", "thumbs.db", "system volume information", "@eadir", "$recycle.bin")
 
 
 class Files(Protocol):
@@ -36,16 +40,17 @@ class Files(Protocol):
     def stamp(self, name: str) -> tuple[int, ...] | None:
         """The size, then whatever else changes with the content. None if there is no such file."""
 
-    def read(self, name: str) -> bytes:
+    def open(self, name: str) -> IO[bytes]:
         """Raises UnreadableError, or OSError where another try may succeed."""
 
-    def path(self, name: str) -> Path:
-        """For the table reader to open."""
+    def blob(self, name: str) -> Blob:
+        """For the table reader, and for a look at the start. Failures are InputErrors."""
 
 
 class Folder:
     def __init__(self, root: Path) -> None:
         self.root = root
+        self._listed = functools.cache(_by_folded_name)
 
     def within(self, folder: str) -> "Folder":
         return Folder(self.root / folder)
@@ -72,26 +77,28 @@ class Folder:
             ) from None
 
     def _find(self, name: str) -> tuple[str, os.stat_result] | None:
-        # macOS and other systems spell the same accent in two ways.
-        for spelling in (name, _composed(name), unicodedata.normalize("NFD", name)):
-            with contextlib.suppress(OSError, ValueError):
-                path = os.path.join(self.root, spelling)  # noqa: PTH118 (Path is 4 times slower)
-                if stat.S_ISREG((status := os.stat(path)).st_mode):  # noqa: PTH116
-                    return path, status
-        return None
+        path = os.path.join(self.root, name)  # noqa: PTH118 (Path is 4 times slower)
+        return _regular_file(path) or _regular_file(self._respelled(name))
+
+    def _respelled(self, name: str) -> str:
+        """Manifests from Windows and macOS may differ from the files in case and in accents."""
+        path = self.root
+        for part in Path(name).parts:
+            path /= self._listed(path).get(_folded(part), part)
+        return str(path)
 
     def stamp(self, name: str) -> tuple[int, ...] | None:
         found = self._find(name)
         return found and (found[1].st_size, found[1].st_mtime_ns, found[1].st_ctime_ns)
 
-    def read(self, name: str) -> bytes:
+    def open(self, name: str) -> IO[bytes]:
         if (found := self._find(name)) is None:
             raise UnreadableError("no such file")
-        _check_bytes(found[1].st_size)
-        return Path(found[0]).read_bytes()
+        path, is_small = Path(found[0]), found[1].st_size <= _MOST_BYTES_IN_MEMORY
+        return io.BytesIO(path.read_bytes()) if is_small else path.open("rb")
 
-    def path(self, name: str) -> Path:
-        return self.root / name
+    def blob(self, name: str) -> Blob:
+        return as_blob(self.root / name)
 
 
 class Archive:
@@ -101,6 +108,7 @@ class Archive:
         self.root = path / prefix
         self._path, self._archive, self._prefix = path, archive, prefix
         self._members = {_member_name(m): m for m in archive.infolist() if not m.is_dir()}
+        self._folded = {name.casefold(): member for name, member in self._members.items()}
 
     def within(self, folder: str) -> "Archive":
         return Archive(self._path, self._archive, posixpath.join(self._prefix, folder, ""))
@@ -110,38 +118,75 @@ class Archive:
         return (name for name in inside if not any(map(is_clutter, name.split("/"))))
 
     def _find(self, name: str) -> zipfile.ZipInfo | None:
-        return self._members.get(posixpath.normpath(_composed(self._prefix + name)))
+        name = posixpath.normpath(_composed(self._prefix + name))
+        return self._members.get(name) or self._folded.get(name.casefold())
 
     def stamp(self, name: str) -> tuple[int, ...] | None:
         member = self._find(name)
         return member and (member.file_size, member.CRC, member.header_offset)
 
-    def read(self, name: str) -> bytes:
+    def _stream(self, name: str) -> IO[bytes]:
         if (member := self._find(name)) is None:
             raise UnreadableError("no such file")
-        _check_bytes(member.file_size)
+        if problem := excess(member.file_size, member.compress_size):
+            raise UnreadableError(f"it {problem}")
         if member.flag_bits & 1:
             raise UnreadableError("the zip has a password; unpack it first")
+        # Python unpacks the other methods with no bound on memory.
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise UnreadableError("the zip's compression is not Deflate; unpack it first")
         try:
-            with self._archive.open(member) as file:
-                return file.read(member.file_size + 1)  # Never more than it declares.
-        except (*ZIP_ERRORS, ValueError) as error:
-            raise UnreadableError(f"it cannot be unpacked: {error}") from None
+            return self._archive.open(member)
+        except _ZIP_ERRORS as error:
+            raise _cannot_unpack(error) from None
 
-    def path(self, name: str) -> Path:
-        read_whole(self, name)  # Damage and size are then reported as ours.
-        member = cast(zipfile.ZipInfo, self._find(name))
-        # It has all that the table reader uses of a Path, and prints as set.zip/train.csv.
-        return cast(Path, zipfile.Path(self._archive, member.filename))
+    def open(self, name: str) -> IO[bytes]:
+        """A copy, since decoders jump about, and each jump back would unpack from the start."""
+        size = (self.stamp(name) or (0,))[0]
+        if not is_stack_name(name):
+            check_bytes(size)
+        with contextlib.ExitStack() as on_failure, self._stream(name) as file:
+            is_small = size <= _MOST_BYTES_IN_MEMORY
+            copy: IO[bytes] = on_failure.enter_context(io.BytesIO() if is_small else scratch_file())
+            try:
+                shutil.copyfileobj(file, copy)
+            except _ZIP_ERRORS as error:
+                raise _cannot_unpack(error) from None
+            on_failure.pop_all()
+        copy.seek(0)
+        return copy
+
+    def blob(self, name: str) -> Blob:
+        def opener() -> IO[bytes]:
+            try:
+                return self._stream(name)
+            except UnreadableError as error:
+                raise InputError(f"{self.root / name} cannot be read: {error}.") from None
+
+        return Blob(str(self.root / name), opener)
 
 
-def read_whole(files: Files, name: str) -> bytes:
-    """For a file that the run cannot do without."""
+def _cannot_unpack(error: Exception) -> UnreadableError:
+    return UnreadableError(f"it cannot be unpacked: {error}"[:150])
+
+
+def cache_folder() -> Path | None:
+    """None where it cannot be made."""
     try:
-        return files.read(name)
-    except (UnreadableError, OSError) as error:
-        reason = getattr(error, "strerror", error)
-        raise InputError(f"{files.root / name} cannot be read: {reason}; check the file.") from None
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        folder = home / "energy-anomaly-zoo" / "images"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # The latter where the user has no home.
+        return None
+    return folder
+
+
+def scratch_file() -> IO[bytes]:
+    """A file with no name, in the cache if that can be written."""
+    try:
+        return tempfile.TemporaryFile(dir=cache_folder())
+    except OSError:
+        return tempfile.TemporaryFile()
 
 
 def expand_home(path: str | os.PathLike[str]) -> Path:
@@ -168,6 +213,7 @@ def enclosing_zip(path: Path) -> Path | None:
 @contextlib.contextmanager
 def locate(path: Path) -> Iterator[tuple[Files, str | None]]:
     """The folder that the path is, with None; or the one that it is in, with the file's name."""
+    path = _lone_zip(path) or path
     if (zip_path := enclosing_zip(path)) is None:
         if not os.path.exists(path):  # noqa: PTH110 (Path's raises where it may not look)
             raise InputError(f"{path}: no such file or folder; check the path.")
@@ -175,14 +221,25 @@ def locate(path: Path) -> Iterator[tuple[Files, str | None]]:
         return
     try:
         archive = zipfile.ZipFile(zip_path)
-    except (*ZIP_ERRORS, OSError, ValueError) as error:
+    except (*_ZIP_ERRORS, OSError) as error:
         raise InputError(f"{zip_path} cannot be opened as a zip: {error}; copy it again.") from None
     with archive:
-        if sum(member.file_size for member in archive.infolist()) > MOST_UNPACKED_BYTES:
-            limit = MOST_UNPACKED_BYTES >> 30
-            raise InputError(f"{zip_path} unpacks to over {limit} GiB; split it into several.")
+        unpacked = sum(member.file_size for member in archive.infolist())
+        if problem := excess(unpacked, zip_path.stat().st_size):
+            raise InputError(f"{zip_path} {problem}; if you trust it, unpack it and give a part.")
         inner = "/".join(path.relative_to(zip_path).parts).replace("\\", "/")
         yield _locate_in(Archive(zip_path, archive), _composed(inner))
+
+
+def _lone_zip(folder: Path) -> Path | None:
+    """A download that was never unpacked: a zip with nothing beside it but a README or licence."""
+    with contextlib.suppress(OSError), os.scandir(folder) as entries:
+        names = (entry.name for entry in entries if not is_clutter(entry.name))
+        others = (name for name in names if not name.lower().startswith(("readme", "licen")))
+        first = next(others, "")
+        if first.lower().endswith(".zip") and next(others, None) is None:
+            return folder / first
+    return None
 
 
 def _locate_in(archive: Archive, inner: str) -> tuple[Files, str | None]:
@@ -200,9 +257,22 @@ def _locate_in(archive: Archive, inner: str) -> tuple[Files, str | None]:
     raise InputError(f"{archive.root} holds no {inner}; {remedy}.")
 
 
-def _check_bytes(size: int) -> None:
-    if size > MOST_FILE_BYTES:
-        raise UnreadableError(f"it has {size:,} bytes, and the limit is {MOST_FILE_BYTES:,}")
+def _regular_file(path: str) -> tuple[str, os.stat_result] | None:
+    with contextlib.suppress(OSError, ValueError):
+        if stat.S_ISREG((status := os.stat(path)).st_mode):  # noqa: PTH116
+            return path, status
+    return None
+
+
+def _by_folded_name(folder: Path) -> dict[str, str]:
+    try:
+        return {_folded(path.name): path.name for path in folder.iterdir()}
+    except (OSError, ValueError):
+        return {}
+
+
+def _folded(name: str) -> str:
+    return _composed(name).casefold()
 
 
 def _composed(name: str) -> str:

@@ -1,21 +1,27 @@
 """Lists the images of a folder or a zip."""
 
+import dataclasses
+import itertools
 import json
 import posixpath
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
 from zoo.data.images.classes import classes_of_folders, is_fault, is_normal, labels_of_classes
-from zoo.data.images.decoding import is_image_name
-from zoo.data.images.files import Archive, Files, Folder, read_whole, top_folder
+from zoo.data.images.decoding import is_image_name, is_pickle_name, is_picture_name, is_text_name
+from zoo.data.images.files import Archive, Files, Folder, top_folder
+from zoo.data.images.limits import MOST_FILE_BYTES
 from zoo.data.images.listing import Listing
 from zoo.data.images.manifest import list_manifest
+from zoo.data.images.recognition import INDEX_NAMES, RAPTOR_INDEX, is_manifest, matrices_among
+from zoo.data.tables.blobs import BLOCK_BYTES
 from zoo.data.tables.options import TableOptions
 from zoo.errors import InputError
 
-RAPTOR_INDEX = "module_metadata.json"
-INDEX_NAMES = ("manifest.csv", RAPTOR_INDEX)
+_MASKS = re.compile(r"(^|/)(ground[ _-]?truth|masks?)/", re.IGNORECASE)
+_MOST_MANIFESTS = 8
 
 
 def list_folder(files: Files, options: TableOptions) -> tuple[Files, Listing]:
@@ -34,26 +40,62 @@ def list_folder(files: Files, options: TableOptions) -> tuple[Files, Listing]:
     # Zipping a folder adds its name, which is no class unless it plainly says so.
     if isinstance(files, Archive) and top and not is_normal(top) and not is_fault(top):
         files, names = files.within(top), [name[len(top) + 1 :] for name in names]
-    paths = sorted(filter(is_image_name, names), key=_natural_order)
+    paths, notes = _images_among(files, sorted(names, key=natural_order))
+    others = sorted(name for name in set(names) - set(paths) if "/" not in name)
+    texts = [name for name in others if is_text_name(name) and name != "scores.csv"]
+    manifests = [name for name in texts[:_MOST_MANIFESTS] if is_manifest(files, name)]
+    if len(manifests) == 1:
+        listing = list_manifest(files.blob(manifests[0]), options)
+        if set(paths) <= set(map(posixpath.normpath, listing.paths)):
+            return files, listing
     if not paths:
-        raise InputError(
-            f"{files.root} holds no images; give PNG, JPEG, BMP, TIFF or WebP files, or a manifest."
-        )
-    classes = classes_of_folders([posixpath.dirname(path) for path in paths])
-    return files, Listing(paths, labels_of_classes(classes), classes)
+        raise InputError(f"{files.root} holds no images; give a folder of them, or a manifest.")
+    if manifests:
+        named = ", ".join(manifests)
+        notes.append(f"all its images are read, without {named}; give a manifest's path to use it")
+    return files, dataclasses.replace(list_names(paths), notes=notes)
+
+
+def _images_among(files: Files, names: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Their names, and notes on what is left out."""
+    matrices = set(matrices_among(files, names))
+    images = [name for name in names if name in matrices or is_image_name(name)]
+    measured = {name.rpartition(".")[0] for name in images if not is_picture_name(name)}
+    left_out = {
+        "masks": set(filter(_MASKS.search, images)),
+        "pictures beside a matrix, TIFF or array of the same name": {
+            name for name in filter(is_picture_name, images) if name.rpartition(".")[0] in measured
+        },
+    }
+    notes = [
+        f"{what} are left out: {min(some)!r}, {len(some):,} in all"
+        for what, some in left_out.items()
+        if some
+    ]
+    unwanted = set().union(*left_out.values())
+    return [name for name in images if name not in unwanted], notes
+
+
+def list_names(paths: list[str], common_folder: str = "") -> Listing:
+    """With what the folders below the common one say."""
+    folders = classes_of_folders([posixpath.dirname(p)[len(common_folder) :] for p in paths])
+    labels = labels_of_classes(folders)
+    if labels is None and all(map(is_pickle_name, paths)):  # Published with a folder a plant.
+        return Listing(paths, sites=folders)
+    return Listing(paths, labels, folders)
 
 
 def list_file(files: Files, name: str, options: TableOptions) -> Listing:
     """Of one image, a manifest, or the index of the Raptor Maps layout."""
-    if is_image_name(name):
-        return Listing([name])
     if name.lower() == RAPTOR_INDEX:
         return _list_raptor(files, name)
-    return list_manifest(files.path(name), options)
+    if is_image_name(name) or matrices_among(files, [name]):
+        return Listing([name])
+    return list_manifest(files.blob(name), options)
 
 
 def _list_raptor(files: Files, name: str) -> Listing:
-    content = read_whole(files, name)
+    content = b"".join(itertools.islice(files.blob(name).blocks(), MOST_FILE_BYTES // BLOCK_BYTES))
     try:
         modules = list(json.loads(content).values())
         paths = [module["image_filepath"].replace("\\", "/") for module in modules]
@@ -72,7 +114,7 @@ def _list_raptor(files: Files, name: str) -> Listing:
     return Listing(paths, np.array([labels[name] for name in classes], np.int8), classes)
 
 
-def _natural_order(path: str) -> tuple[list[list[str | int]], str]:
+def natural_order(path: str) -> tuple[list[list[str | int]], str]:
     """2 before 10, in any letter case, folder by folder."""
     parts = [re.split(r"(\d{1,99})", part) for part in path.casefold().split("/")]
     return [[int(run) if i % 2 else run for i, run in enumerate(runs)] for runs in parts], path

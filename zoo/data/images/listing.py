@@ -1,18 +1,21 @@
 """Which images a source has and what it says of each, before any is decoded."""
 
+import collections
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int8
+from jaxtyping import Int, Int8
 
 from zoo.data.image_set import ImageSet, Pixels
 from zoo.data.table import UNLABELLED
 from zoo.errors import InputError, InputWarning
 
 _MOST_NAMED = 3
+_MOST_NOTES = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +28,17 @@ class Listing:
     groups: Sequence[str] | None = None
     sites: Sequence[str] | None = None
     times: pd.DatetimeIndex | None = None
+    phases: Sequence[str] | None = None
+    notes: Sequence[str] = ()
+
+    def take(self, rows: Int[np.ndarray, " n"]) -> "Listing":
+        """These rows, each as often as it is given."""
+        taken: dict[str, Any] = {}
+        for name, column in vars(self).items():
+            if column is not None and name != "notes":
+                is_list = isinstance(column, list)
+                taken[name] = [column[row] for row in rows.tolist()] if is_list else column[rows]
+        return dataclasses.replace(self, **taken)
 
 
 def assemble(
@@ -32,6 +46,8 @@ def assemble(
 ) -> ImageSet:
     """The set in time order. Warns of unreadable images, and refuses if there are no others."""
     _report(listing.paths, problems, source)
+    for note in listing.notes:
+        warnings.warn(f"{source}: {note}.", InputWarning, stacklevel=4)
     labels, groups = listing.labels, _unless_blank(listing.groups)
     if groups is not None:
         for i in np.flatnonzero(groups == ""):
@@ -48,8 +64,26 @@ def assemble(
         times=listing.times,
         unit=unit,
         source=source,
+        phases=_unless_blank(listing.phases),
+        notes=tuple(listing.notes),
     )
     return data if data.times is None else data[np.argsort(data.times.asi8, kind="stable")]
+
+
+def grouped_notes(paths: Sequence[str], notes: Iterable[Sequence[str]]) -> list[str]:
+    """Each thing that is said of some images, once, after the first of them."""
+    if len(paths) == 1:
+        return [note for said in notes for note in said]
+    firsts: dict[str, str] = {}
+    counts: collections.Counter[str] = collections.Counter()
+    for path, said in zip(paths, notes, strict=True):
+        for note in said:
+            firsts.setdefault(note, path)
+            counts[note] += 1
+    return [
+        f"{firsts[note]!r}{f' (and {count - 1:,} more)' if count > 1 else ''}: {note}"
+        for note, count in counts.most_common(_MOST_NOTES)
+    ]
 
 
 def _unless_blank(texts: Sequence[str] | None) -> np.ndarray | None:

@@ -1,29 +1,36 @@
 """Lists the images of a manifest."""
 
-from pathlib import Path
+import contextlib
+import dataclasses
+from collections.abc import Sequence
 
 import pandas as pd
 
 from zoo.data.images.classes import is_normal, labels_of_classes
 from zoo.data.images.listing import Listing
+from zoo.data.tables.blobs import Blob, unpacked
 from zoo.data.tables.columns import Columns, columns_of
-from zoo.data.tables.delimited import open_delimited
+from zoo.data.tables.containers import open_file
 from zoo.data.tables.frames import as_frame, open_frame
 from zoo.data.tables.options import TableOptions
-from zoo.data.tables.raw import find_name
+from zoo.data.tables.raw import Notes, RawTable, find_name
 from zoo.data.tables.timestamps import looks_like_clock
 from zoo.data.tables.vocabulary import LABEL_NAMES, is_time_name
 from zoo.errors import InputError
 
 COLUMNS = ("path", "time", "label", "class", "group", "site")
+PATH_NAMES = (
+    "path", "filepath", "file_path", "file path", "image_path", "filename", "file_name",
+    "file name", "file", "image",
+)  # fmt: skip
 
 
-def list_manifest(manifest: Path | pd.DataFrame, options: TableOptions) -> Listing:
+def list_manifest(manifest: Blob | pd.DataFrame, options: TableOptions) -> Listing:
     """Columns other than `COLUMNS` are passed over."""
     if isinstance(manifest, pd.DataFrame):
         raw = open_frame(as_frame(_with_named_times(manifest)))
     else:
-        raw = open_delimited(manifest, options.encoding, ["path"])
+        raw = _open(manifest, options)
     columns = columns_of(raw, options)
     ignored = {raw.find(name, "ignore") for name in options.ignore}
     names = [name for j, name in enumerate(raw.names) if j not in ignored]
@@ -38,15 +45,38 @@ def list_manifest(manifest: Path | pd.DataFrame, options: TableOptions) -> Listi
     def text(name: str) -> list[str] | None:
         return None if find_name(names, name) is None else columns.text(name)
 
-    paths = [path.replace("\\", "/") for path in _filled(columns, "path", "path")]
+    path_name = "path" if (found_at := path_column(names)) is None else names[found_at]
+    paths = [path.replace("\\", "/") for path in _filled(columns, path_name, "path")]
     classes, labels = text("class"), None
     found = (name for name in LABEL_NAMES if find_name(names, name) is not None)
     if label := chosen("label_column") or next(found, None):
         labels = columns.labels(label)
-    if (labels is None or labels.max() < 0) and classes and any(map(is_normal, set(classes))):
-        labels = labels_of_classes(classes)
     times = _times(columns, chosen("time_column"), names)
-    return Listing(paths, labels, classes, text("group"), text("site"), times)
+    return with_class_labels(Listing(paths, labels, classes, text("group"), text("site"), times))
+
+
+def _open(blob: Blob, options: TableOptions) -> RawTable:
+    """A preamble may have a line such as `File: survey 3`, so `path` is looked for first."""
+    blob = unpacked(blob)
+    with contextlib.suppress(InputError):
+        raw = open_file(blob, options, ["path"], Notes())
+        if find_name(raw.names, "path") is not None:
+            return raw
+    return open_file(blob, options, PATH_NAMES, Notes())
+
+
+def path_column(header: Sequence[str]) -> int | None:
+    names = [name.casefold() for name in header]
+    return next((names.index(name) for name in PATH_NAMES if name in names), None)
+
+
+def with_class_labels(listing: Listing) -> Listing:
+    """Where no label is given and one class is plainly normal, the others are faults."""
+    if listing.labels is not None and listing.labels.max() >= 0:
+        return listing
+    if not listing.classes or not any(map(is_normal, set(listing.classes))):
+        return listing
+    return dataclasses.replace(listing, labels=labels_of_classes(listing.classes))
 
 
 def _with_named_times(frame: pd.DataFrame) -> pd.DataFrame:
