@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from bokeh.models import Range1d
+from bokeh.models.annotations import Legend
 from bokeh.plotting import figure
 
 from zoo.calibration.drift import Reference
@@ -21,10 +22,13 @@ def calibration_section(cut: Thresholds, histogram: np.ndarray | None) -> Sectio
         drift = reference.drift(histogram)
         if len(reference.edges) > 1:
             figures = [_distributions(cut, reference, histogram)]
-    has_band = cut.high > math.nextafter(cut.low, math.inf)
     return render_section(
-        "Thresholds", "calibration.html", figures, cut=cut, drift=drift, has_band=has_band
+        "Thresholds", "calibration.html", figures, cut=cut, drift=drift, has_band=_has_band(cut)
     )
+
+
+def _has_band(cut: Thresholds) -> bool:
+    return cut.high > math.nextafter(cut.low, math.inf)
 
 
 def _distributions(cut: Thresholds, reference: Reference, histogram: np.ndarray) -> figure:
@@ -41,6 +45,7 @@ def _distributions(cut: Thresholds, reference: Reference, histogram: np.ndarray)
         tools="",
         toolbar_location=None,
     )
+    plot.add_layout(Legend(orientation="horizontal", border_line_color=None, padding=0), "above")
     curves = {
         "normal": (np.array(reference.normal), INK),
         "anomalous": (np.array(reference.anomalous), ALARM),
@@ -68,6 +73,6 @@ def _distributions(cut: Thresholds, reference: Reference, histogram: np.ndarray)
         fill_color="#f0a020",
         fill_alpha=0.2,
         line_color="#a0612b",
-        legend_label="review",
+        legend_label="review" if _has_band(cut) else "threshold",
     )
     return plot

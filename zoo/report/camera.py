@@ -11,6 +11,7 @@ from jaxtyping import Float32, Float64
 from zoo.calibration.thresholds import Thresholds
 from zoo.data.days import operating_days
 from zoo.data.image_set import ImageSet
+from zoo.data.images.pixels import resize
 from zoo.report import formats, pictures, sketches
 from zoo.report.daily import daily_section
 from zoo.report.gallery import against_labels, unreadable_section
@@ -20,15 +21,18 @@ from zoo.streams.scenes import Scene, Scenes
 _LONGEST_SIDE = 256
 _PIXELS_AT_ONCE = 2**21
 _LEAST_TOP_HEAT = 2.0  # so that a map with nothing on it stays dark
+_PIXELS_IN_A_BLOCK = 9  # at least
 _OPTIONAL = {"site": "", "camera": "", "class": "", "label": np.nan}
 
 
 class CameraReport:
     """Takes scored frames chunk by chunk, and keeps the pixels only of those that it may show."""
 
-    def __init__(self, scenes: Scenes, thresholds: Thresholds | None) -> None:
-        """`scenes` is that of the stream which scores the frames."""
-        self._scenes = scenes
+    def __init__(
+        self, scenes: Scenes, thresholds: Thresholds | None, size: tuple[int, int]
+    ) -> None:
+        """Takes the scenes of the stream that scores the frames, and the size it works at."""
+        self._scenes, self._size = scenes, size
         self._threshold = thresholds.high if thresholds else math.inf
         self._tables: list[pd.DataFrame] = []
         self._images: dict[int, Float32[np.ndarray, "height width"]] = {}
@@ -59,15 +63,24 @@ class CameraReport:
             daily_section(frames, self._threshold, self._unit),
         ]
         if scenes:
-            views = [_views(scene, self._images[scene.position]) for scene in scenes]
-            cards = [alarm | view for alarm, view in zip(alarms, views, strict=True)]
-            context = {"cards": cards, "unit": self._unit, "colour_bar": pictures.colour_bar()}
-            sections.append(render_section("What each alarm saw", "camera_scenes.html", **context))
+            sections.append(self._pictures(scenes, alarms))
         if metrics is not None:
             sections.append(against_labels(metrics))
         if len(lost := frames[frames["problem"] != ""]):
             sections.append(unreadable_section(lost["path"].to_numpy(), lost["problem"].to_numpy()))
         return sections
+
+    def _pictures(self, scenes: list[Scene], alarms: list[dict[str, Any]]) -> Section:
+        return render_section(
+            "What each alarm saw",
+            "camera_scenes.html",
+            cards=[
+                alarm | _views(scene, self._images[scene.position], self._size)
+                for scene, alarm in zip(scenes, alarms, strict=True)
+            ],
+            unit=self._unit,
+            colour_bar=pictures.colour_bar(),
+        )
 
 
 def _means(data: ImageSet) -> Float64[np.ndarray, " n"]:
@@ -101,9 +114,8 @@ def _alarm(scene: Scene, frames: pd.DataFrame) -> dict[str, Any]:
     span = span[span["day"] == worst["day"]]
     length = formats.counted(scene.frames, "frame")
     if "time" in frames and (lasted := span["time"].max() - span["time"].min()):
-        length = formats.duration(
-            1000 * (lasted.round("min") if lasted.seconds >= 600 else lasted).total_seconds()
-        )
+        seconds = lasted.total_seconds()
+        length = formats.duration(1000 * (seconds if seconds < 600 else 60 * round(seconds / 60)))
     faults = span["class"][span["label"] == 1].replace("", "faulty")
     all_normal = (span["label"] == 0).all()
     return {
@@ -120,19 +132,26 @@ def _alarm(scene: Scene, frames: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _views(scene: Scene, image: Float32[np.ndarray, "height width"]) -> dict[str, Any]:
+def _views(
+    scene: Scene, image: Float32[np.ndarray, "height width"], size: tuple[int, int]
+) -> dict[str, Any]:
     """The frame and what was expected share their colours, so that a cold frame looks cold."""
     shown = [image] if scene.expected is None else [image, scene.expected]
+    shown = [_shrunk(part) for part in shown]
     low, high = pictures.value_range(np.concatenate([part.ravel() for part in shown]))
     frame, *expected = (pictures.picture(part, low, high, _LONGEST_SIDE) for part in shown)
     heat = None
     if scene.heat is not None:
         top = float(np.fmax(pictures.value_range(scene.heat)[1], _LEAST_TOP_HEAT))
+        blocks = scene.heat.size * _PIXELS_IN_A_BLOCK <= math.prod(size)
+        # On a fine map a strong fault lifts much else past 1, which would hide where it is.
+        level = 1 if blocks else max(1, top / 3)
         heat = {
+            "blocks": blocks,
             "picture": pictures.picture(scene.heat, 0, top, _LONGEST_SIDE),
             "top": top,
             "shape": scene.heat.shape,
-            "outline": sketches.outline(scene.heat >= 1),
+            "outline": sketches.outline(scene.heat >= level),
         }
     return {
         "frame": frame,
@@ -142,6 +161,13 @@ def _views(scene: Scene, image: Float32[np.ndarray, "height width"]) -> dict[str
         "high": high,
         "aspect": round(image.shape[1] / image.shape[0], 3),
     }
+
+
+def _shrunk(image: Float32[np.ndarray, "height width"]) -> Float32[np.ndarray, "rows columns"]:
+    """By averaging: keeping the hottest pixels would hide a dark fault, and spread white specks."""
+    share = min(1, _LONGEST_SIDE / max(image.shape))
+    height, width = (max(1, round(side * share)) for side in image.shape)
+    return resize(image[None], height, width)[0]
 
 
 def _verdict(frames: pd.DataFrame, alarms: list[dict[str, Any]], count: int) -> Section:

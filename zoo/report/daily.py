@@ -24,6 +24,8 @@ _STRIPS = {
 def daily_section(frames: pd.DataFrame, threshold: float, unit: str) -> Section:
     """`frames` has the columns of scores.csv, and `mean`, `day`, `site` and `problem`."""
     events = _events(frames)
+    unjudged = events[["learning", "black", "frozen"]].any(axis=1) & ~events["anomalous"]
+    frames = frames.assign(score=frames["score"].mask(unjudged))
     means = Scale.linear(frames["mean"].to_numpy())
     scores = Scale.around(frames["score"].to_numpy(), threshold)
     by_day = frames.assign(alarm=events["anomalous"], trouble=events[list(_STRIPS)].any(axis=1))
@@ -56,7 +58,7 @@ def _events(frames: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "anomalous": decision == "anomalous",
-            "review": (decision == "review") & ~unreadable,
+            "review": (decision == "review") & ~unreadable & ~camera.isin(["black", "frozen"]),
             "learning": decision == "learning",
             "black": camera == "black",
             "frozen": camera == "frozen",

@@ -15,6 +15,7 @@ MAX_CARDS = 120
 MAX_EXAMPLES = 3
 MAX_LISTED = 50
 _MAX_COUNTED = 12
+_UNFOLDED_CARDS = 24
 # The modules that only just passed show a reader where the line was drawn.
 _NORMAL_CARDS = 12
 _DECISIONS = ("anomalous", "review", "normal", "learning")
@@ -116,6 +117,7 @@ def _gallery(data: ImageSet, modules: pd.DataFrame, similar: Similar | None, nou
         noun=noun,
         total=len(modules),
         flagged_not_shown=int(not_shown.isin(["anomalous", "review"]).sum()),
+        unfolded=_UNFOLDED_CARDS,
         has_examples=any(examples),
         unit=data.unit,
         colour_bar=pictures.colour_bar(),

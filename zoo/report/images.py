@@ -19,7 +19,7 @@ class ImageReport:
         self._stream = stream
         self._camera = None
         if stream.preprocessing.camera:
-            self._camera = CameraReport(stream.scenes, stream.thresholds)
+            self._camera = CameraReport(stream.scenes, stream.thresholds, stream.preprocessing.size)
 
     def add(self, data: ImageSet, table: pd.DataFrame) -> None:
         self._data, self._table = data, table

@@ -35,7 +35,7 @@ class Scale(NamedTuple):
         if not len(finite):
             return scale
         centre = float(np.quantile(finite, 0.25))
-        reach = abs(threshold - centre) if np.isfinite(threshold) else np.median(finite) - centre
+        reach = abs((threshold if np.isfinite(threshold) else np.median(finite)) - centre)
         return scale._replace(centre=centre, reach=float(reach) or scale.reach)
 
     def y(self, values: Vector) -> Vector:

@@ -28,7 +28,7 @@ class PCAState(NamedTuple):
     """What is known of normal frames.
 
     Attributes:
-      count: Of the frames learned.
+      frames: How many were learned.
       mean: Their mean.
       axes: Orthonormal, the strongest first. Twice as many as are used, so that few are lost.
       strengths: Their singular values.
@@ -37,7 +37,7 @@ class PCAState(NamedTuple):
       limits: What the residual and the level stay below in most normal frames, in spreads.
     """
 
-    count: Float[Array, ""]
+    frames: Float[Array, ""]
     mean: Float[Array, "height width"]
     axes: Float[Array, "axes pixels"]
     strengths: Float[Array, " axes"]
@@ -102,17 +102,17 @@ class PCA:
         images, weights = frames.images[..., 0], jnp.float32(frames.valid & (frames.labels != 1))
         added, rows = weights.sum(), images.reshape(len(images), -1)
         centre = _dot(weights, rows) / jnp.maximum(added, 1)
-        share, moved = added / jnp.maximum(state.count + added, 1), centre - state.mean.ravel()
+        share, moved = added / jnp.maximum(state.frames + added, 1), centre - state.mean.ravel()
         scatter = [
             state.strengths[:, None] * state.axes,
             weights[:, None] * (rows - centre),
-            jnp.sqrt(state.count * share) * moved[None],
+            jnp.sqrt(state.frames * share) * moved[None],
         ]
         axes, strengths, _ = jnp.linalg.svd(jnp.concatenate(scatter).T, full_matrices=False)
         near = jnp.maximum(1 - jnp.abs(self._knot(frames)[:, None] - jnp.arange(_KNOTS)), 0)
         level = rows.mean(1)
         return state._replace(
-            count=state.count + added,
+            frames=state.frames + added,
             mean=state.mean + share * moved.reshape(state.mean.shape),
             axes=axes.T[: len(state.axes)],
             strengths=strengths[: len(state.axes)],
@@ -189,7 +189,7 @@ def _daily_course(
 
 def _warming(state: PCAState) -> Float[Array, "height width"]:
     """How much each pixel rises with the frame's mean, by regression; evenly if it never rose."""
-    prior = (state.count + 1) * _LEAST_SPREAD**2
+    prior = (state.frames + 1) * _LEAST_SPREAD**2
     covariance = _dot(state.strengths**2 * state.axes.mean(1), state.axes) + prior
     return (covariance / covariance.mean()).reshape(state.mean.shape)
 

@@ -1,0 +1,179 @@
+import base64
+import dataclasses
+import io
+import re
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from PIL import Image
+
+import zoo
+from zoo import api
+from zoo.abilities import Intake
+from zoo.calibration.thresholds import Thresholds
+from zoo.data.images import from_arrays
+from zoo.detector import FrameVerdict
+from zoo.report import sketches
+from zoo.report.images import ImageReport
+from zoo.report.page import render_page
+from zoo.streams import stream_for
+from zoo.streams.scenes import MOST_SCENES
+
+pytestmark = pytest.mark.filterwarnings("ignore::zoo.InputWarning")
+LEARNING, BLACK, FROZEN = -1, -2, -3
+
+
+@dataclasses.dataclass(frozen=True)
+class Brightness:
+    """Scores by the brightest of 2 by 3 blocks. A negative first pixel says the rest."""
+
+    explains: bool = True
+    batch_type: ClassVar[type] = zoo.Frames
+
+    @classmethod
+    def paper(cls):
+        return cls()
+
+    def intake(self):
+        return Intake((8, 12), scaling="none", fixed_camera=True)
+
+    def init(self, key, example):
+        return jnp.zeros(())
+
+    def update(self, state, batch):
+        return state, None
+
+    def score(self, state, batch):
+        return self.explain(state, batch)[1].score
+
+    def explain(self, state, batch):
+        heat, code = batch.images.reshape(-1, 2, 4, 3, 4).max((2, 4)), batch.images[:, 0, 0, 0]
+        camera = jnp.select([code == BLACK, code == FROZEN], [1, 2], 0)
+        decision = jnp.where(code == LEARNING, -2, jnp.where(camera > 0, -1, 0))
+        verdict = FrameVerdict(heat.max((1, 2)), decision, camera=camera)
+        shown = {"heat": heat, "expected": 0 * batch.images[..., 0]} if self.explains else {}
+        return state, verdict._replace(**shown)
+
+
+def blank(days, each):
+    day, step = np.divmod(np.arange(days * each), each)
+    times = pd.Timestamp("2024-03-01 08:00") + pd.to_timedelta(1440 * day + step, "min")
+    return np.zeros((days * each, 8, 12)), times
+
+
+def report(data, cuts=(), explains=True):
+    model = api.start(Brightness(explains), data)
+    stream = stream_for(dataclasses.replace(model, thresholds=Thresholds(0.9, 1.0)), learn=False)
+    made = ImageReport(stream)
+    for start, stop in zip([0, *cuts], [*cuts, len(data)], strict=True):
+        made.add(data[start:stop], stream.table(data[start:stop]))
+    return {section.title: section for section in made.sections(None)}
+
+
+def words(section):
+    return section.body.striptags()
+
+
+def pixels(section, kind):
+    found = re.findall(rf'class="{kind}[^"]*" src="data:image/png;base64,([^"]+)', section.body)
+    return [np.array(Image.open(io.BytesIO(base64.b64decode(text)))) for text in found]
+
+
+def test_an_alarm_shows_its_worst_frame_and_marks_its_blocks():
+    frames, times = blank(3, 20)
+    frames[25:30, 5, 9], frames[27, 5, 9], frames[27, 1, 1], frames[27, 1, 5] = 2, 9, 1, 0.9
+    data = from_arrays(frames, times=times)
+    sections = report(data)
+    assert "1 alarm on 1 of 3 days" in words(sections["Verdict"])
+    assert "2024-03-02 08:05:00 4 min 5 9" in words(sections["Verdict"])
+    scenes = sections["What each alarm saw"]
+    (frame,), (expected,) = pixels(scenes, "frame"), pixels(scenes, "expected")
+    assert frame[5, 9] > frame[1, 1] > frame[0, 0] and not expected.any()
+    assert sketches.outline(np.array([[1, 0, 0], [0, 0, 1]], bool)) in scenes.body
+    assert report(data, cuts=(26, 28, 40)) == sections
+
+
+def test_an_alarm_ends_with_its_day_and_its_site():
+    frames, times = blank(2, 5)
+    frames[:, 5, 9] = 2
+    data = from_arrays([*frames, *frames], times=[*times, *times], sites=["a"] * 10 + ["b"] * 10)
+    assert "4 alarms on 4 of 4 days" in words(report(data)["Verdict"])
+
+
+def test_without_times_or_reasons_frames_go_by_number():
+    frames, _ = blank(1, 30)
+    frames[27:, 5, 9] = 2
+    sections = report(from_arrays(frames), explains=False)
+    assert "The last frame is still in alarm" in words(sections["Verdict"])
+    assert "Frame 28, for 3 frames" in words(sections["What each alarm saw"])
+    assert "Frame by frame" in sections and not pixels(sections["What each alarm saw"], "map")
+
+
+@pytest.mark.parametrize(
+    ("places", "value", "says"),
+    [
+        (np.s_[:], 0, "No alarm in the 10 frames judged."),
+        (np.s_[:1], 0.95, "No alarm, but 1 frame left for review."),
+        (np.s_[:], LEARNING, "No verdict yet"),
+        (np.s_[:4], LEARNING, "learning during 4 frames"),
+        (np.s_[2:4], BLACK, "The camera was black in 2 frames, between frame 3 and frame 4."),
+        (np.s_[9:], FROZEN, "The camera was frozen in 1 frame, at frame 10, and still is."),
+        (np.s_[:3], np.nan, "7 frames judged, but 3 could not be read."),
+    ],
+)
+def test_the_verdict_is_plain_when_there_is_no_alarm(places, value, says):
+    frames, _ = blank(1, 10)
+    frames[places] = value
+    sections = report(from_arrays(frames))
+    assert says in words(sections["Verdict"])
+    assert ("Unreadable images" in sections) == np.isnan(value)
+    assert "nan" not in sections["Frame by frame"].body
+
+
+def test_a_hundred_days_stay_small_and_keep_a_spike_and_a_weak_lasting_alarm():
+    frames, times = blank(100, 200)
+    frames[:, 5, 9] = np.random.default_rng(0).uniform(0, 0.5, len(frames))
+    frames[50::200, 5, 9], frames[7777, 5, 9], frames[100:140, 5, 9] = 3, 500, 1.1
+    sections = report(from_arrays(frames, times=times))
+    assert len(render_page("", list(sections.values()))) < 700_000
+    assert f"Listed are {MOST_SCENES} of 102" in words(sections["Verdict"])
+    assert "2024-03-01 09:40:00 39 min" in words(sections["Verdict"])
+    lines = re.findall(r'class="score" d="([^"]+)', sections["Day by day"].body)
+    tops = [min(map(int, re.findall(r" (\d+)", line))) for line in lines]
+    assert len(tops) == 100 and np.argmin(tops) == 7777 // 200
+
+
+def test_a_large_frame_keeps_a_thin_dark_line():
+    frame = np.full((1, 600, 900), 5.0)
+    frame[0, 300:302] = 0
+    (shown,) = pixels(report(from_arrays(frame))["What each alarm saw"], "frame")
+    assert shown.shape == (171, 256) and shown[85].max() < shown[0].min()
+
+
+def test_names_stay_text(awkward_names):
+    frames, times = blank(1, len(awkward_names))
+    data = from_arrays(frames + 2, [1] * len(frames), awkward_names, None, awkward_names, times)
+    page = render_page("", list(report(data).values()))
+    assert "&lt;img src=x" in page and "<img src=x" not in page and "</script>" not in page
+
+
+@given(arrays(float, st.integers(1, 300), elements=st.integers(0, 100)), st.integers(1, 20))
+def test_a_thinned_line_keeps_both_extremes(y, pairs):
+    path = sketches.line(np.arange(len(y)), y, 2 * pairs)
+    x, heights = np.array(re.findall(r"(\d+) (\d+)", path), int).T
+    assert len(x) <= 4 * pairs and (np.diff(x) > 0).all() and (y[x] == heights).all()
+    assert (heights.min(), heights.max()) == (y.min(), y.max())
+
+
+@given(arrays(bool, st.tuples(st.integers(1, 7), st.integers(1, 7))))
+def test_an_outline_encloses_exactly_the_marked_cells(marked):
+    crossings = np.zeros(np.add(marked.shape, 1), int)
+    for x, top, bottom in re.findall(r"M(\d+) (\d+)V(\d+)", sketches.outline(marked)):
+        crossings[int(top) : int(bottom), int(x)] += 1
+    np.testing.assert_array_equal(crossings.cumsum(1)[:-1, :-1] % 2, marked)
