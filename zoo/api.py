@@ -28,23 +28,39 @@ _CHUNK_ROWS = 65536
 
 
 def read(source: Any, **options: Any) -> Data:
-    """Reads a file, a folder, a zip, a manifest, a DataFrame or an array.
+    """Reads a file, several files, a folder, a zip, a manifest, a DataFrame or an array.
 
     A DataFrame's DatetimeIndex is its time. An array of three or four axes is a set of images.
 
     Args:
       source: What to read. What was read already is returned as it is.
       **options: What the command's flags of the same names settle, such as `signals`, `ignore`,
-        `time_column` and `label_column`.
+        `time_column` and `label_column`. An array of images also takes `labels`, `classes`,
+        `groups`, `sites` and `times`, with one value an image. `unit` says what pixels mean.
 
     Raises:
       InputError: It cannot be read; the message says where, and what to do.
+
+    Example:
+      >>> import numpy as np, zoo
+      >>> zoo.read(np.zeros((3, 40, 24)), labels=[0, 0, 1], unit="°C").unit
+      'celsius'
     """
     if isinstance(source, Data):
         if options:
             raise InputError(f"{source.source} is read already: give options with its source")
         return source
-    return (read_images if holds_images(source) else read_table)(source, TableOptions(**options))
+    names = ("labels", "classes", "groups", "sites", "times", "unit")
+    of_images = {name: given for name in names if (given := options.pop(name, None)) is not None}
+    reading = TableOptions(**options)
+    if holds_images(source, reading):
+        return read_images(source, reading, **of_images)
+    if of_images:
+        raise InputError(
+            f"{', '.join(of_images)} can be given with images, as [n, height, width]: for signals, "
+            "give a DataFrame with a DatetimeIndex and a `label` column"
+        )
+    return read_table(source, reading)
 
 
 def start(detector: Detector, data: Data, *, seed: int = 0, limits: Limits | None = None) -> Model:
