@@ -108,6 +108,8 @@ class Archive:
         self.root = path / prefix
         self._path, self._archive, self._prefix = path, archive, prefix
         self._members = {_member_name(m): m for m in archive.infolist() if not m.is_dir()}
+        # A second download of a damaged zip has the same index.
+        self._written = (status := path.stat()).st_mtime_ns, status.st_ctime_ns
         self._folded = {name.casefold(): member for name, member in self._members.items()}
 
     def within(self, folder: str) -> "Archive":
@@ -123,7 +125,7 @@ class Archive:
 
     def stamp(self, name: str) -> tuple[int, ...] | None:
         member = self._find(name)
-        return member and (member.file_size, member.CRC, member.header_offset)
+        return member and (member.file_size, member.CRC, *self._written)
 
     def _stream(self, name: str) -> IO[bytes]:
         if (member := self._find(name)) is None:
@@ -161,7 +163,7 @@ class Archive:
             try:
                 return self._stream(name)
             except UnreadableError as error:
-                raise InputError(f"{self.root / name} cannot be read: {error}.") from None
+                raise InputError(f"{self.root / name} cannot be read: {error}; check it.") from None
 
         return Blob(str(self.root / name), opener)
 

@@ -23,6 +23,7 @@ from zoo.data.tables.layout import find_layout, split_rows
 from zoo.data.tables.numbers import looks_like_number
 from zoo.data.tables.options import DEFAULT_OPTIONS, TableOptions
 from zoo.data.tables.raw import Notes, trimmed
+from zoo.data.tables.vocabulary import LABEL_NAMES
 from zoo.errors import InputError
 
 RAPTOR_INDEX = "module_metadata.json"
@@ -188,7 +189,7 @@ def _lists_images(header: Sequence[str], cells: Iterable[str]) -> bool:
     """A historian's export may have a `Path` too: of a tag, of the export, or as a signal."""
     paths = [re.sub(r"#\d+$", "", cell.strip()) for cell in cells if cell.strip()]
     names = {name.casefold() for name in header if name}
-    has_no_signals = names <= {*COLUMNS, *PATH_NAMES}
+    has_no_signals = names <= {*COLUMNS, *LABEL_NAMES, *PATH_NAMES}
     are_matrices = any(map(is_text_name, paths)) and 2 * len(set(paths)) > len(paths)
     if are_matrices or any(map(is_image_name, paths)):
         return "path" in names or has_no_signals  # A log may name a snapshot in each row.

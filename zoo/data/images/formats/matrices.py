@@ -4,6 +4,7 @@ import contextlib
 import csv
 import itertools
 import re
+import warnings
 from collections.abc import Iterator
 from typing import IO, NamedTuple
 
@@ -49,7 +50,8 @@ def decode_matrix(file: IO[bytes], decimal: str | None = None) -> Iterator[Decod
 
 def is_matrix(file: IO[bytes], is_one_of_many: bool = False) -> bool:
     """Whether the text is a camera's frame. It reads little more than one."""
-    with contextlib.suppress(UnreadableError, csv.Error, UnicodeError):
+    failures = contextlib.suppress(UnreadableError, csv.Error, UnicodeError)
+    with failures, warnings.catch_warnings(action="ignore"):  # NumPy's, of NaN and infinities.
         dialect = find_dialect(file, None)
         if dialect is None or dialect.width < _LEAST_SIDE:
             return False
@@ -152,8 +154,8 @@ def _is_like_picture(frame: Float[np.ndarray, "height width"]) -> bool:
     frame = frame[:, np.isfinite(frame).any(axis=0)]
     if frame.shape[1] < _LEAST_SIDE or np.isnan(frame).mean() > 0.2:
         return False
-    steps = np.diff(frame[:, 0])
-    is_clock = (steps > 0).all() and np.ptp(frame[:, 0] - frame[:, 1]) > np.ptp(frame[:, 0]) / 2
+    first_gap, second_gap = np.nanmedian(np.abs(np.diff(frame[:, :3])), axis=0)
+    is_clock = (np.diff(frame[:, 0]) > 0).all() and first_gap > 5 * second_gap
     levels = np.nanmedian(frame, axis=0)
     across, down = np.abs(np.diff(levels)), np.nanmean(np.abs(np.diff(frame, axis=0)))
     are_unlike = np.median(across) > 3 * down and across.mean() > levels.std() / 3
