@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float64, Int64
 
 from zoo.data.tables.numbers import parse_numbers
 from zoo.data.tables.options import TableOptions
-from zoo.data.tables.raw import Batch, RawTable, quote, trimmed, try_cast
+from zoo.data.tables.raw import Batch, RawTable, as_mask, quote, trimmed, try_cast
 from zoo.data.tables.timestamps import (
     INVALID,
     ORDERS,
@@ -37,6 +37,7 @@ class TimeSource(NamedTuple):
       clock_column: Of the time of day, if that stands apart.
       unit: What numbers count, or `digits` for 20240314, or `fields` for a year.
       fields: The further columns of month and day, or of hour, minute and second.
+      millis_column: Of milliseconds to add.
       favoured: The orders of a date that something else in the file speaks for.
     """
 
@@ -44,15 +45,23 @@ class TimeSource(NamedTuple):
     clock_column: int | None = None
     unit: str | None = None
     fields: tuple[int, ...] = ()
+    millis_column: int | None = None
     favoured: frozenset[str] = frozenset()
 
     @property
     def columns(self) -> tuple[int, ...]:
-        clock = () if self.clock_column is None else (self.clock_column,)
-        return (self.column, *self.fields, *clock)
+        columns = (self.column, *self.fields, self.clock_column, self.millis_column)
+        return tuple(column for column in columns if column is not None)
 
 
 def moments_at(batch: Batch, source: TimeSource, orders: Sequence[str]) -> Moments:
+    if source.millis_column is not None:
+        by_order, zoned = moments_at(batch, source._replace(millis_column=None), orders)
+        millis = np.nan_to_num(_numbers(batch.columns[source.millis_column])).clip(0, 999)
+        extra = millis.astype(np.int64) * (SECOND // 1000)
+        return Moments(
+            {o: np.where(t == INVALID, t, t + extra) for o, t in by_order.items()}, zoned
+        )
     cells, unit = batch.columns[source.column], source.unit
     clock = None if source.clock_column is None else _digits(batch.columns[source.clock_column])
     if unit not in (None, "digits", "fields"):
@@ -60,12 +69,15 @@ def moments_at(batch: Batch, source: TimeSource, orders: Sequence[str]) -> Momen
         if clock is not None:  # A serial day, and a share of it or a time of day.
             dated = pc.binary_join_element_wise("1970-01-01", clock.cast(pa.string()), " ")
             times = parse_moments(dated, ORDERS[:1]).by_order[ORDERS[0]]
-            numbers = numbers + np.where(times == INVALID, _numbers(clock), times / 86_400e9)
+            is_clock = as_mask(pc.match_substring(clock, ":")) & (times != INVALID)
+            numbers = numbers + np.where(is_clock, times / 86_400e9, _numbers(clock))
         return moments_of_numbers(numbers, str(unit))
     if unit is None and len(source.columns) == 1:
         return parse_moments(cells, orders)
     dates, fields = _digits(cells), [_digits(batch.columns[j]) for j in source.fields]
     if unit == "fields":
+        dates = pc.replace_substring_regex(dates, r"^([0-6]\d)$", r"20\1")
+        dates = pc.replace_substring_regex(dates, r"^(\d\d)$", r"19\1")
         dates, fields = pc.binary_join_element_wise(dates, *fields[:2], "-"), fields[2:]
     if fields:
         clock = pc.binary_join_element_wise(*fields, ":")

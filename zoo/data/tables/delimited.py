@@ -28,7 +28,7 @@ from zoo.data.tables.raw import (
     quote,
     read_ahead,
 )
-from zoo.data.tables.spacing import find_gap, with_tabs
+from zoo.data.tables.rewriting import Rewriting, find_rewriting
 from zoo.errors import InputError
 
 BLOCK_CHARS = 1 << 22
@@ -63,11 +63,11 @@ def open_delimited(
 
     with open_text() as text:
         lines = _head(text, blob)
-        gap = None if is_sheet or known_names else find_gap(lines)
-        lines = [with_tabs(line, gap) for line in lines]
+        rewrite = Rewriting() if is_sheet or known_names else find_rewriting(lines)
+        lines = list(map(rewrite, lines))
         for line in lines:  # Before any slow look at its cells. Decimal commas may double a count.
             check_columns(blob, max(*map(line.count, "\t;|"), line.count(",") // 2))
-        layout = find_layout(lines, known_names, "\t" if is_sheet or gap else None)
+        layout = find_layout(lines, known_names, "\t" if is_sheet or rewrite.gap else None)
     if layout is None:
         raise NoRowsError(f"{blob} is empty; give a table with a header and rows of numbers.")
     check_columns(blob, len(layout.header))
@@ -78,7 +78,7 @@ def open_delimited(
             "encoding", f"{blob} is read as {encoding}; if names look wrong, give --encoding."
         )
     names, word = distinct_names(layout.header), "row" if is_sheet else "line"
-    reader = _Reader(blob, layout, gap, notes, word)
+    reader = _Reader(blob, layout, rewrite, notes, word)
     return RawTable(
         source=str(blob),
         names=names,
@@ -150,11 +150,11 @@ def _blocks(file: TextIO, blob: Blob, size: int) -> Iterator[str]:
 
 @dataclasses.dataclass(frozen=True)
 class _Reader:
-    """Passes over the rows of one file. `gap` parts its cells, if spaces do."""
+    """Passes over the rows of one file."""
 
     blob: Blob
     layout: Layout
-    gap: str | None
+    rewrite: Rewriting
     notes: Notes
     position_word: str
 
@@ -172,7 +172,7 @@ class _Reader:
             # Each column of a batch has a fixed cost, so a wide table takes longer blocks.
             blocks = _blocks(file, self.blob, BLOCK_CHARS * (1 + len(layout.header) // 1000))
             for block, following in itertools.pairwise(itertools.chain(blocks, [""])):
-                batch, count = self._batch(with_tabs(block, self.gap), line, not following)
+                batch, count = self._batch(self.rewrite(block), line, not following)
                 line, rows = line + count, rows + len(batch.positions)
                 if len(batch.positions):
                     yield batch
@@ -196,7 +196,7 @@ class _Reader:
                 )
             batch = batch.take(np.arange(end))
         for short in np.intersect1d(short_lines, batch.positions)[:1] if short_lines else ():
-            if self.gap:
+            if self.rewrite.gap:
                 raise InputError(
                     f"{self.blob}, line {short}: a cell is blank, and spaces do not show which; "
                     "write NaN in it, or export with commas or tabs."
@@ -251,7 +251,10 @@ def _split_ragged(block: str, layout: Layout, line: int, path: Blob) -> tuple[Ba
             continue
         if '"' in lines[preceding] and any(_holds_rows(cell, layout) for cell in row):
             raise InputError(f"{path}, line {position}: a quote is never closed; remove it.")
-        if any(row[width:]) and any(map(is_value, row)):
+        is_caption = (
+            layout.time_column == 0 and bool(row) and row[0][:1].isalpha() and not is_value(row[0])
+        )
+        if any(row[width:]) and any(map(is_value, row)) and not is_caption:
             raise InputError(
                 f"{path}, line {position}: {len(row)} cells under a header of {width}; "
                 f"name every column, and put cells that hold {layout.delimiter!r} in quotes."

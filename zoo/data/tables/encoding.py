@@ -22,6 +22,7 @@ _CODE_PAGES = [
     "big5",
     *_DOUBLE_BYTE_PAGES[:3],
 ]
+_LATIN_PAGES = ["cp1250", "cp1252", "cp1254", "cp1257", "cp850"]
 _UNIT_SIGNS = set("°℃℉²³µμΩ±%‰·×Δ（）㎡㎥")  # noqa: RUF001
 _CONTROL_BYTES = bytes([*range(9), *range(14, 26), *range(28, 32)])
 _BINARY_STARTS = (b"PK\x03\x04", b"\x1f\x8b", b"%PDF", b"\x89PNG", b"\xff\xd8\xff")
@@ -70,5 +71,9 @@ def _guess_code_page(blob: Blob) -> str:
         signs = {char for char in sample.decode(page, "replace") if not char.isascii()}
         if signs <= _UNIT_SIGNS and (page != "cp850" or re.search(rb"\xf8[CF]\b", sample)):
             return page
-    guess = chardet.detect(sample, include_encodings=_CODE_PAGES)["encoding"]
+    # Accents stand singly among plain letters, where other scripts fill whole words.
+    rest = re.sub(rb"[\x80-\xff]{1,3}(?=[a-z]{2})|(?<=[a-z])[\x80-\xff]{1,3}", b"", sample)
+    is_latin = set(re.sub(r"[\x00-\x7f]", "", rest.decode("cp1252", "replace"))) <= _UNIT_SIGNS
+    pages = _LATIN_PAGES if is_latin else _CODE_PAGES
+    guess = chardet.detect(sample, include_encodings=pages)["encoding"]
     return codecs.lookup(guess or "cp1252").name

@@ -1,6 +1,7 @@
 """Rows of a table that hold no sample: blanks, comments, repeated headers and the footer."""
 
 import re
+from itertools import takewhile
 
 import numpy as np
 import pyarrow.compute as pc
@@ -11,7 +12,7 @@ from zoo.data.tables.raw import Batch, RawTable, as_mask, is_text, matches, trim
 from zoo.data.tables.roles import Roles
 from zoo.data.tables.timestamps import looks_like_moment
 
-_MOST_FOOTER_ROWS = 30
+_MOST_FOOTER_ROWS = 200
 _SUMMARY = re.compile(
     r"(grand |sub)?(totals?|sum|summe|gesamt|summary|average|avg|mean|mittelwert|median|std"
     r"|min(imum)?|max(imum)?|count|rows|records|end|exported|generated)\b[^/\\._]*$",
@@ -89,6 +90,14 @@ def footer_start(batch: Batch, layout: Layout) -> int:
         return is_remark or (is_summary and bool(row[0]) and not _SUMMARY.match(opening[0]))
 
     end = count
+    if layout.time_column is not None:  # Whatever follows the last time, if a blank line does.
+        times = trimmed(batch.columns[layout.time_column][-_MOST_FOOTER_ROWS:]).to_pylist()
+        untimed = takewhile(
+            lambda time: not (time[:1].isdigit() or looks_like_moment(time)), times[::-1]
+        )
+        start = count - len(list(untimed))
+        if 0 < start < count and batch.positions[start] > batch.positions[start - 1] + 1:
+            end = start
     while end > max(1, count - _MOST_FOOTER_ROWS) and is_footer(row_at(batch, end - 1)):
         end -= 1
     return end

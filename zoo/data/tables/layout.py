@@ -92,11 +92,8 @@ def find_layout(
         return Layout(delimiter, header, [], [], starts[first], time)
     if time is None:  # With no time to go by, a row of status words is still a row.
         first = max(names, units or 0) + 1
-    others = [
-        rows[i] for i in sorted(range(first), key=lambda i: abs(i - names - 0.1))[1:5] if i != units
-    ]
     header = [
-        " ".join(name.split()) for name in _qualified(rows[names], others, rows[:names], numeric)
+        " ".join(name.split()) for name in _full_names(rows[:first], names, units, numeric, time)
     ]
     header[0] = re.sub(r"^# *(?=\w)", "", header[0])
     return Layout(
@@ -110,22 +107,31 @@ def find_layout(
     )
 
 
-def _qualified(names: Row, others: Sequence[Row], above: Sequence[Row], numeric: list[int]) -> Row:
-    """Names that repeat or are blank, told apart by other rows: `Inverter 1` above `Power`."""
-    for other in others:
-        given = [names[j] for j in numeric]
-        if all(given) and len(set(given)) == len(given):
-            break
-        if is_comment(other) or any(looks_like_moment(cell) for cell in other):
+def _full_names(
+    above: Sequence[Row], chosen: int, units: int | None, numeric: list[int], time: int | None
+) -> Row:
+    """The names, joined with those of other header rows: `Inverter 1` above `Power`.
+
+    A row joins if it tells apart names that repeat, or if it is the one that names the time.
+    """
+    names = above[chosen]
+    for i in sorted(range(len(above)), key=lambda i: abs(i - chosen - 0.1))[1:5]:
+        other = above[i]
+        cells = [other[j] for j in numeric]
+        if i == units or all(map(looks_like_status, cells)) or any(map(looks_like_moment, other)):
             continue
         # A merged cell is written once, at its left end.
-        spread = list(itertools.accumulate(other, lambda left, cell: cell or left))
+        spread = itertools.accumulate(cells, lambda left, cell: cell or left)
         joined = list(names)
-        for j in numeric:
-            parts = [spread[j] if any(other[1 : j + 1]) or numeric[0] == 0 else "", names[j]]
-            joined[j] = " ".join(filter(None, parts if other in above else parts[::-1]))
-        is_status = all(looks_like_status(other[j]) for j in numeric)
-        if len({joined[j] for j in numeric}) > len(set(given)) and not is_status:
+        for j, cell in zip(numeric, spread, strict=True):
+            joined[j] = f"{cell} {names[j]}" if i < chosen else f"{names[j]} {cell}"
+        tells_apart = len({joined[j] for j in numeric}) > len({names[j] for j in numeric})
+        names_time = time is not None and not names[time] and is_time_name(other[time])
+        if names_time:
+            joined[time or 0] = other[time or 0]
+        if (tells_apart and not is_comment(other)) or (
+            names_time and not all(map(looks_like_unit, cells))
+        ):
             names = joined
     return names
 
@@ -178,6 +184,10 @@ def _first_data_row(rows: Sequence[Row], numeric: list[int], time: int | None) -
             looks_like_number(row[j]) or re.fullmatch(MISSING, row[j].lower()) for j in numeric
         )
 
+    def is_full_data(row: Row) -> bool:
+        count = sum(looks_like_number(row[j]) for j in numeric)
+        return has_numbers(row) if time is None else is_plain_data(row) and 2 * count > len(numeric)
+
     if not numeric and time is None:
         return 1
     first = next((i for i, row in enumerate(rows) if is_plain_data(row)), None)
@@ -185,7 +195,7 @@ def _first_data_row(rows: Sequence[Row], numeric: list[int], time: int | None) -
         return next((i for i, row in enumerate(rows) if has_numbers(row)), 1)
     # A preamble's `Start,2024-01-01` can pass for data, but then the header is still to come.
     names = next((i for i, row in enumerate(rows) if is_names(row)), 0)
-    if names > first and not any(map(has_numbers, rows[first:names])):
+    if names > first and not any(map(is_full_data, rows[first:names])):
         first = next((i for i in range(names, len(rows)) if is_plain_data(rows[i])), first)
     if first == 0:
         counts = [str(j) for j in range(len(rows[0]))]

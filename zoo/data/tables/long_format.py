@@ -107,6 +107,9 @@ def _kinds(first: Batch, columns: list[int]) -> tuple[list[int], list[int]]:
 
 def _is_quality(raw: RawTable, first: Batch, column: int, has_value: bool) -> bool:
     name = raw.names[column]
+    if name.isdigit():  # With no header, the codes must speak for themselves.
+        codes = codes_of(first.columns[column][:_JUDGED_CELLS])
+        return 0 < len(codes) <= 8 and max(codes, key=codes.__getitem__).lower() in ("192", "good")
     if not is_quality_name(name):
         return False
     return has_value or scheme_of(name, codes_of(first.columns[column])) is not None

@@ -11,6 +11,7 @@ from zoo.data.tables.options import TableOptions
 from zoo.data.tables.raw import RawTable, listing, quote
 
 _STARTS_LIKE_A_READING = re.compile(r"\W*\d")
+_LIKE_A_QUANTITY = re.compile(r"\W?[\d.,]+ ?[^\d\s]{0,6}")
 _USUAL_STAND_INS = (-999, -999.9, -999.99, -999.25, -6999, -7999, -9999, -9999.9, -99999, -32768)
 
 
@@ -49,4 +50,15 @@ def note_texts(raw: RawTable, signals: Mapping[int, Tally]) -> None:
                 "spoilt",
                 f"{place}: cells like {quote(word)} are read as missing; "
                 "leave only the number in them.",
+            )
+
+
+def warn_of_spoilt_columns(raw: RawTable, left_out: Mapping[int, Tally]) -> None:
+    """Of a column like `950 W`, `1.2 kW`, whose loss nobody would expect."""
+    for j, tally in left_out.items():
+        if len(tally.words) > 1 and all(map(_LIKE_A_QUANTITY.fullmatch, tally.words)):
+            raw.notes.warn(
+                "quantities",
+                f"{raw.source}, column {raw.names[j]!r} is left out for cells like "
+                f"{listing(tally.words, 2)}; export plain numbers in one unit.",
             )

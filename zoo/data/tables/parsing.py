@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from zoo.data.table import SignalTable
 from zoo.data.tables.clock import Clock
@@ -14,12 +15,12 @@ from zoo.data.tables.fillers import without_untimed
 from zoo.data.tables.labels import parse_labels
 from zoo.data.tables.limits import check_signals
 from zoo.data.tables.long_format import find_long_layout
-from zoo.data.tables.missing import blank_out, note_texts
+from zoo.data.tables.missing import blank_out, note_texts, warn_of_spoilt_columns
 from zoo.data.tables.numbers import Tally, likely_decimals, parse_numbers, settle_decimals
 from zoo.data.tables.options import TableOptions
 from zoo.data.tables.pivoting import pivot
 from zoo.data.tables.quality import bad_codes, codes_of, rows_with
-from zoo.data.tables.raw import PART_SHIFT, Batch, RawTable, is_text, listing
+from zoo.data.tables.raw import PART_SHIFT, Batch, RawTable, is_text, listing, trimmed
 from zoo.data.tables.roles import Roles, assign_roles, narrowed, reason_against
 from zoo.data.tables.vocabulary import is_remark_name, tag_rank, unit_in_name
 from zoo.errors import InputError
@@ -70,6 +71,10 @@ def parse_table(raw: RawTable, options: TableOptions, store: Store) -> Verdict:
     batches = raw.batches()
     first = next(batches)
     roles = assign_roles(raw, first, options)
+    if roles.suffixes:
+        raw = _without_suffixes(raw, roles.suffixes)
+        batches = raw.batches()
+        first = next(batches)
     if layout := find_long_layout(raw, first, roles, options):
         rows = (without_untimed(raw, batch, roles) for batch in chain([first], batches))
         return store_whole(pivot(raw, rows, roles, layout, options), raw.notes, store)
@@ -91,8 +96,24 @@ def parse_table(raw: RawTable, options: TableOptions, store: Store) -> Verdict:
         if clock:
             clock.correction()
     note_texts(raw, signals)
+    warn_of_spoilt_columns(raw, {j: tallies[j] for j in tallies if j not in signals})
     _warn_if_long(raw, first, roles, [j for j in tallies if len(tallies[j].words) > 1], signals)
     return verdict._replace(notes=tuple(raw.notes.values()))
+
+
+def _without_suffixes(raw: RawTable, suffixes: Mapping[int, str]) -> RawTable:
+    """Moves units out of the cells. A cell in any other unit stays text, and is warned of."""
+
+    def bare(batch: Batch) -> Batch:
+        columns = list(batch.columns)
+        for j, unit in suffixes.items():
+            columns[j] = pc.replace_substring_regex(
+                trimmed(columns[j]), rf"(\d) ?\Q{unit}\E$", r"\1"
+            )
+        return Batch(columns, batch.positions)
+
+    units = {**raw.units, **{raw.names[j]: unit for j, unit in suffixes.items()}}
+    return dataclasses.replace(raw, batches=lambda: map(bare, raw.batches()), units=units)
 
 
 def _warn_if_long(

@@ -7,28 +7,24 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from zoo.data.tables.beside import second_table_start
 from zoo.data.tables.clock import TimeSource
 from zoo.data.tables.numbers import MOST_STATUS_WORDS, Tally, parse_numbers
 from zoo.data.tables.options import TableOptions
 from zoo.data.tables.quality import codes_of, scheme_of
 from zoo.data.tables.raw import Batch, RawTable, find_name, is_text, quote
-from zoo.data.tables.time_columns import (
-    CellSamples,
-    Witness,
-    find_time,
-    holds_moments,
-    sample,
-    second_table_start,
-)
+from zoo.data.tables.time_columns import CellSamples, find_time, holds_moments, sample
 from zoo.data.tables.vocabulary import (
     LABEL_NAMES,
     date_part,
     is_counter_name,
     is_quality_name,
     is_time_name,
+    looks_like_unit,
     truth_name,
     words_of,
 )
+from zoo.data.tables.witness import Witness
 from zoo.errors import InputError
 
 # A frame of a few live rows must give the same signals as the next one.
@@ -40,7 +36,8 @@ _SECOND_TIME = "a second time"
 class Roles:
     """Columns by number. A candidate becomes a signal if its cells turn out to be numbers.
 
-    `qualities` gives a candidate's quality column, and how that spells quality.
+    `qualities` gives a candidate's quality column, and how that spells quality. `suffixes` gives
+    the unit that is written in each of its cells.
     """
 
     time: TimeSource | None
@@ -48,6 +45,7 @@ class Roles:
     candidates: tuple[int, ...]
     ignored: dict[int, str]
     qualities: dict[int, tuple[int, str]] = dataclasses.field(default_factory=dict)
+    suffixes: dict[int, str] = dataclasses.field(default_factory=dict)
 
 
 def assign_roles(raw: RawTable, first: Batch, options: TableOptions) -> Roles:
@@ -82,7 +80,16 @@ def assign_roles(raw: RawTable, first: Batch, options: TableOptions) -> Roles:
     if time:
         time = _with_evidence(raw, first, samples, time, open_columns, ignored)
     candidates = [j for j in free if j not in taken and j not in ignored]
-    return Roles(time, label, tuple(candidates), ignored)
+    suffixes = {j: unit for j in candidates if (unit := _unit_in_cells(samples[j]))}
+    return Roles(time, label, tuple(candidates), ignored, suffixes=suffixes)
+
+
+def _unit_in_cells(cells: list[str]) -> str | None:
+    """The unit, if all the readings are written like `12.5 kW`."""
+    readings = [re.fullmatch(r"([-+]?[\d.,]*\d) ?(.{0,12})", cell) for cell in cells]
+    units = {found[2] for found in readings if found}
+    is_usual = len(units) == 1 and 2 * sum(map(bool, readings)) > len(cells)
+    return min(units) if is_usual and looks_like_unit(min(units)) and min(units) != "-" else None
 
 
 def narrowed(raw: RawTable, first: Batch, roles: Roles, options: TableOptions) -> Roles:
@@ -106,7 +113,7 @@ def narrowed(raw: RawTable, first: Batch, roles: Roles, options: TableOptions) -
         others = (j for j in roles.candidates if j not in chosen and j not in ignored)
         ignored |= dict.fromkeys(others, "not among --signals")
     kept = tuple(chosen or (j for j in roles.candidates if j not in ignored))
-    return Roles(roles.time, roles.label, kept, ignored, qualities)
+    return Roles(roles.time, roles.label, kept, ignored, qualities, roles.suffixes)
 
 
 def _names_quality_of(raw: RawTable, column: int, is_alone: bool) -> bool:
@@ -193,7 +200,7 @@ def _reason_at_sight(
         return _SECOND_TIME
     if is_time_name(name) and name.casefold() != "ts":  # Ts is also a temperature.
         return _SECOND_TIME if has_time else "a time with no date; rows keep their order"
-    if has_time and date_part(name) and name.casefold() not in ("min", "sec"):
+    if has_time and date_part(name) and name.casefold() not in ("min", "sec", "ms", "ss"):
         return "a part of the time"
     if is_counter_name(name) and _counts_rows(cells):
         return "a row counter"

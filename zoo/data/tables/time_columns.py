@@ -1,39 +1,24 @@
-"""Finds the time among a table's columns, its copies, and a second table with its own."""
+"""Finds the time among a table's columns."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
-from jaxtyping import Int64
 
-from zoo.data.tables.clock import TimeSource, moments_at
+from zoo.data.tables.clock import TimeSource
 from zoo.data.tables.numbers import looks_like_number, parse_numbers
 from zoo.data.tables.options import TableOptions
 from zoo.data.tables.raw import Batch, RawTable, trimmed
 from zoo.data.tables.timestamps import (
-    INVALID,
-    ORDERS,
-    SECOND,
     looks_like_clock,
     looks_like_moment,
     numeric_time_unit,
-    parse_moments,
 )
 from zoo.data.tables.vocabulary import date_part, is_time_name, mentions_time
 
 CellSamples = Mapping[int, list[str]]
 _SAMPLE_CELLS = 24
-_DAY = 86_400
-_COUNTS_OF_TIME = (  # Seconds a tick, and the count at 1970.
-    *((10.0**-power, 0) for power in (0, 3, 6, 9)),
-    (_DAY, 25_569),  # Excel
-    (_DAY / 1e6, 25_569e6),  # Excel's, in millionths of a day
-    (_DAY, 719_529),  # MATLAB
-    (_DAY, 2_440_587.5),  # Julian days
-    (1, 2_082_844_800),  # LabVIEW
-)
 
 
 def sample(cells: pa.Array) -> list[str]:
@@ -70,10 +55,35 @@ def _numeric_unit(some: list[str]) -> str | None:
 def find_time(
     raw: RawTable, first: Batch, samples: CellSamples, columns: list[int], options: TableOptions
 ) -> TimeSource | None:
+    time = _find_seconds(raw, first, samples, columns, options)
+    if (
+        time
+        and (j := max(time.columns) + 1) in columns
+        and date_part(raw.names[j]) == "millisecond"
+    ):
+        is_whole = all(re.fullmatch(r"\d{1,3}", cell) for cell in samples[j])
+        has_fraction = any(re.search(r":\d\d[.,]\d", cell) for cell in samples[j - 1])
+        if is_whole and not has_fraction:
+            return time._replace(millis_column=j)
+    return time
+
+
+def _date_parts(names: Sequence[str], columns: list[int]) -> dict[str, int]:
+    parts = {part: j for j in reversed(columns) if (part := date_part(names[j]))}
+    for before, part in (("year", "month"), ("hour", "minute")):  # Both are written mm.
+        j = parts.get(before, -2) + 1
+        if j in columns and names[j].lower().removesuffix(" (2)") == "mm":
+            parts[part] = j
+    return parts
+
+
+def _find_seconds(
+    raw: RawTable, first: Batch, samples: CellSamples, columns: list[int], options: TableOptions
+) -> TimeSource | None:
     clocks = [j for j in columns if mostly(looks_like_clock, samples[j])]
     dates = [j for j in columns if holds_moments(first.columns[j], samples[j])]
     named = [j for j in columns if is_time_name(raw.names[j])]
-    parts = {part: j for j in reversed(columns) if (part := date_part(raw.names[j]))}
+    parts = _date_parts(raw.names, columns)
 
     def source(j: int) -> TimeSource:
         unit = time_source_at(first, j).unit
@@ -140,92 +150,3 @@ def _are_clock_digits(some: list[str]) -> bool:
     """True of 0930 and 093000."""
     fits = (re.fullmatch(r"[0-2]\d([0-5]\d){1,2}", cell) for cell in some)
     return len(set(map(len, some))) == 1 and all(fits)
-
-
-class Witness:
-    """A few rows' times in each order of the date, to compare with what else the file says."""
-
-    def __init__(self, first: Batch, time: TimeSource) -> None:
-        count = len(first.positions)
-        self._rows = first.take(np.arange(0, count, max(1, count // _SAMPLE_CELLS)))
-        self._times = moments_at(self._rows, time, ORDERS).by_order
-
-    def orders_copied_by(self, column: int) -> set[str]:
-        """The orders in which the column tells the same times, perhaps in another zone."""
-        cells = self._rows.columns[column]
-        if holds_moments(cells, sample(cells)):
-            readings = [_seconds(times) for times in parse_moments(cells).by_order.values()]
-        else:
-            numbers, _ = parse_numbers(cells, self._rows.positions)
-            readings = [(numbers - start) * tick for tick, start in _COUNTS_OF_TIME]
-
-        def agree(offsets: np.ndarray) -> bool:
-            offsets = offsets[np.abs(offsets) <= 15 * 3600]
-            if 2 * len(offsets) <= len(cells):
-                return False
-            zone = np.rint(np.median(offsets) / 900) * 900
-            return bool(np.mean(np.abs(offsets - zone) <= 5) > 0.5)
-
-        return {
-            order
-            for order, times in self._times.items()
-            if any(agree(reading - _seconds(times)) for reading in readings)
-        }
-
-    def orders_named_in(self, text: str) -> set[str]:
-        """The orders that a format such as DD/MM/YYYY or a date such as 2024-02-01 bears out."""
-        formats = {"dmy": r"\b(dd|tt|jj)\W?mm\W?[yja]", "mdy": r"\bmm\W?dd\W?y"}
-        if found := {order for order, form in formats.items() if re.search(form, text.lower())}:
-            return found
-        dates = re.findall(r"(?<!\d)((?:19|20)\d\d)[-_]?([01]\d)[-_]?([0-3]\d)", text)[:20]
-        days = pd.to_datetime(list(map("".join, dates)), format="%Y%m%d", errors="coerce").dropna()
-        return {
-            order
-            for order, times in self._times.items()
-            if any((np.abs(_seconds(times) - day.timestamp()) < 2 * _DAY).any() for day in days)
-        }
-
-
-def _seconds(times: Int64[np.ndarray, " rows"]) -> np.ndarray:
-    return np.where(times == INVALID, np.nan, times / SECOND)
-
-
-def second_table_start(
-    raw: RawTable, first: Batch, samples: CellSamples, time: TimeSource | None
-) -> int:
-    """The first column of a table that stands beside the first one, else the table's width."""
-    width, names = len(raw.names), raw.names
-    start = max(time.columns) if time else 0
-    is_gap = [names[j] == f"Unnamed: {j}" and not samples[j] for j in range(width)]
-    opening = next((j for j in range(start + bool(time), width) if not is_gap[j]), width)
-    dated = {j for j in range(opening + 1, width) if holds_moments(first.columns[j], samples[j])}
-    for j in range(opening + 2, width):
-        if is_gap[j - 1] and not is_gap[j]:
-            has_time = bool({j, j + 1} & dated) or is_time_name(names[j].removesuffix(" (2)"))
-            if has_time or names[j] == f"{names[0]} (2)" or _is_short_list(first, samples, j):
-                return j
-    # Trend views write each signal beside its own times, with no gap.
-    if time and dated and (period := min(dated) - time.column) and not time.fields:
-        repeats = range(time.column + period, width - is_gap[-1], period)
-        is_regular = all(j in dated or not samples[j] for j in repeats) and repeats[-1] < width - 1
-        if is_regular and all(mentions_time(names[j]) or "Unnamed" in names[j] for j in repeats):
-            witness, own = Witness(first, time), trimmed(first.columns[time.column])
-            for j in repeats:
-                cells = trimmed(first.columns[j])
-                is_renamed = _stem(names[j]) != _stem(names[time.column])
-                is_copy = cells.equals(own) or (is_renamed and witness.orders_copied_by(j))
-                if samples[j] and not is_copy:
-                    return j
-    return width
-
-
-def _stem(name: str) -> str:
-    """The last word, which `A Time` and `B Time` share, and `Time` and `Time UTC` do not."""
-    return "".join(re.findall(r"[^\W\d_]+", name.casefold())[-1:])
-
-
-def _is_short_list(first: Batch, samples: CellSamples, column: int) -> bool:
-    """True of a few captions at the top, as of totals beside the data."""
-    filled = np.flatnonzero(trimmed(first.columns[column]).to_numpy(zero_copy_only=False) != "")
-    is_short = len(filled) and 2 * filled[-1] < len(first.positions)
-    return bool(is_short and not mostly(looks_like_number, samples[column]))

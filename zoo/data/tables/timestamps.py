@@ -35,11 +35,25 @@ _CLOCK = (
     r"(?:[.,:](?P<fraction>\d+))?)?)? ?(?:(?P<half>[ap])\.? ?m\.?)?"
 )
 _ZONE = r"(?P<zone>[a-z]{1,4})? ?(?:(?P<sign>[+-])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?"
-_MOMENT = rf"{_DATE}(?:(?:[t_]|,? +|,| at | - ){_CLOCK} ?{_ZONE})?"
+_MOMENT = rf"{_DATE}(?:(?:[t_:-]|,? +|,| at | - ){_CLOCK} ?{_ZONE})?"
 _COMPACT_DATE = r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)"
-_COMPACT_MOMENT = _COMPACT_DATE + r"[t _-]?(\d\d)(\d\d)"
-_LIKE_MOMENT = re.compile(rf"{_MOMENT}|\d{{8}}[t _-]\d\d:?\d\d.*", re.IGNORECASE)
+_COMPACT_MOMENT = _COMPACT_DATE + r"[t :_-]?(\d\d)(\d\d)"
+_RESPELLINGS = (  # Rarer forms, into those of _MOMENT. Python and Arrow both read these patterns.
+    ("[ \u00a0\u202f]{2,}|[\u00a0\u202f]", " "),
+    (r"^l?dt#", ""),  # IEC 61131
+    (r"^(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일] ?(\d)", r"\1-\2-\3 \4"),
+    (r"^(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]", r"\1-\2-\3"),
+    (r"^(?:[a-z]{3} )?([a-z]{3} \d\d?) (\d\d:\d\d:\d\d(?: [a-z]{3,4})?) (\d{4})$", r"\1 \3 \2"),
+    (r"^(\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?),? (\d+[-/.]\w+[-/.]\d+)$", r"\2 \1"),
+    (r"([+-]\d\d:?\d\d) ?(?:\[.*\]|\(.*\)|[a-z_/]+)$", r"\1"),  # A zone's name after its offset
+    (r" uhr$", ""),
+    (_COMPACT_MOMENT + r"(\d\d)", r"\1-\2-\3 \4:\5:\6"),
+    (_COMPACT_MOMENT, r"\1-\2-\3 \4:\5"),
+    (_COMPACT_DATE, r"\1-\2-\3"),
+)
+_LIKE_MOMENT = re.compile(_MOMENT)
 _LIKE_CLOCK = re.compile(rf"(?=\d\d?(:|\.\d\d\.)\d){_CLOCK} ?{_ZONE}", re.IGNORECASE)
+_PLAIN_NUMBER = re.compile(r"[+-]?\d*[.,]?\d*")
 _EXCEL_EPOCH_DAYS = 25569
 
 
@@ -51,9 +65,13 @@ class Moments(NamedTuple):
 
 
 def looks_like_moment(cell: str) -> bool:
-    found = _LIKE_MOMENT.fullmatch(" ".join(cell.split()))
-    if found is None or found["a"] is None:
-        return found is not None
+    if not 6 <= len(cell) <= 80 or _PLAIN_NUMBER.fullmatch(cell):
+        return False
+    text = " ".join(cell.lower().split())
+    for spelling, usual in () if _LIKE_MOMENT.fullmatch(text) else _RESPELLINGS:
+        text = re.sub(spelling, usual, text)
+    if (found := _LIKE_MOMENT.fullmatch(text)) is None:
+        return False
     words = [field.lower() for field in found.group("a", "b") if not field.isdigit()]
     has_year = max(len(found["a"]), len(found["c"])) > 1  # Unlike the version 1.2.3.
     return has_year and all(re.fullmatch("|".join(_MONTHS), word) for word in words)
@@ -95,14 +113,11 @@ def parse_moments(cells: pa.Array, orders: Sequence[str] = ORDERS) -> Moments:
             return Moments(dict.fromkeys(orders, times), np.full(len(times), zone is not None))
 
     text = pc.utf8_lower(trimmed(cells))
-    text = pc.replace_substring_regex(text, "[ \u00a0\u202f]{2,}|[\u00a0\u202f]", " ")
-    for compact, spelled in (
-        (_COMPACT_MOMENT + r"(\d\d)", r"\1-\2-\3 \4:\5:\6"),
-        (_COMPACT_MOMENT, r"\1-\2-\3 \4:\5"),
-        (_COMPACT_DATE, r"\1-\2-\3"),
-    ):
-        text = pc.replace_substring_regex(text, compact, spelled)
     found = pc.extract_regex(text, f"^{_MOMENT}$")
+    if found.null_count:
+        for spelling, usual in _RESPELLINGS:
+            text = pc.replace_substring_regex(text, spelling, usual)
+        found = pc.extract_regex(text, f"^{_MOMENT}$")
     fields = {
         field.name: pc.fill_null(column, "")
         for field, column in zip(found.type, found.flatten(), strict=True)

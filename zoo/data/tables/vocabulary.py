@@ -16,9 +16,10 @@ _TIME_NAME = re.compile(
 )
 _TIME_MENTION = re.compile(rf"\b({_TIME_WORD}|utc|created|updated|changed|received)\b| at$")
 _DATE_PARTS = {
-    "year": "year|yr|yyyy|jahr", "month": "month|mo|monat", "day": "day|dy|dd",
+    "year": "year|yr|yy|yyyy|jahr", "month": "month|mo|monat", "day": "day|dy|dd",
     "hour": "hour|hr|hh|hour (ending|beginning)|stunde",
-    "minute": "minute|min", "second": "second|sec",
+    "minute": "minute|min", "second": "second|sec|ss",
+    "millisecond": "ms|msec|millitm|millis|milliseconds?",
 }  # fmt: skip
 _COUNTER_NAME = re.compile(
     r"|(unnamed|level) \d+|n|count(er)?|(.* )?(no|nr|nbr|num|number|id|idx|index)"
@@ -47,7 +48,7 @@ _REMARK_NAME = re.compile(
 _BRACKETED = re.compile(r"[\[(]([^\[\]()]{1,20})[\])]$")
 _UNIT = re.compile(
     r"[\[(].*[\])]|.*[°%/²³].*|-|deg\w* ?[cf]?|rpm|ppm|psi|volts?|amps?|watts?|celsius"
-    r"|[kmgµμuh]?(w|wh|va|varh?|v|a|ah|hz|pa|bar|g|m|l|s|n|nm|j|ohm|ω)|[cfkh]|min|m3",
+    r"|[kmgµμuh]?(w|wh|va|varh?|v|a|ah|hz|pa|bar|g|m|l|s|n|nm|j|ohm|ω)|[cfkh]|min|m3|yr|mo|dy|hr|mn",
     re.IGNORECASE,
 )
 _STATUS = re.compile(

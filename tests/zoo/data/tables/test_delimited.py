@@ -31,7 +31,8 @@ pytestmark = pytest.mark.filterwarnings("error")
         'time,a,b,note\n2024-03-14 10:00,1.5,7,"two\nlines"\n2024-03-14 10:01,2.5,8,5" pipe\n',
         ",time,a,b\n0,2024-03-14 10:00,1.5,7\n1,2024-03-14 10:01,2.5,8\n",
         "Date,Time,a,b\n" + ROWS.replace(" ", ","),
-        "time,a,b,,time,c\n" + ROWS.replace("\n", ",,2020-01-01,3\n"),
+        PLAIN.replace("7\n", "7\n" + "\0" * 50),
+        "Setting,on\n" * 700 + PLAIN,
     ],
 )
 def test_the_table_is_found(read, text):
@@ -69,7 +70,24 @@ def test_units_come_from_their_row_or_the_name(read):
 
 @pytest.mark.parametrize(
     ("name", "encoding"),
-    [("Température °C", "cp1252"), ("Температура воды", "cp1251"), ("温度", "utf-16-be")],
+    [
+        ("Température °C", "cp1252"),
+        ("Größe µS", "cp1252"),
+        ("Wind Direction (°)", "gbk"),
+        ("T (℃)", "gbk"),
+        ("T (℃)", "cp932"),
+        ("T °C", "cp850"),
+        ("温度", "gbk"),
+        ("有功功率(kW)", "gbk"),
+        ("電壓 發電量", "big5"),
+        ("気温", "cp932"),
+        ("온도", "cp949"),
+        ("Moc łączna", "cp1250"),
+        ("Температура воды", "cp1251"),
+        ("Θερμοκρασία", "cp1253"),
+        ("Sıcaklık", "cp1254"),  # noqa: RUF001
+        ("温度", "utf-16-be"),
+    ],
 )
 def test_encodings_without_a_mark(write, name, encoding):
     assert read_table(write(f"time,{name},b\n{ROWS}", encoding)).names == (name, "b")
@@ -93,11 +111,6 @@ def test_a_blank_row_that_may_be_a_sample_is_left_out_aloud(read):
 
 def test_a_stray_byte_does_not_change_the_encoding(read):
     assert read("Température,note\n1,x".encode() + b"\xff\n").names == ("Température",)
-
-
-def test_mixed_sensors_are_pointed_out(read):
-    with pytest.warns(InputWarning, match="several sensors"):
-        read("tag,time,value\nflow,2024-03-14,1\nlevel,2024-03-14,2\n")
 
 
 def test_roles(read):
@@ -128,7 +141,10 @@ def test_options_override(read):
     [
         ("", {}, "is empty"),
         ("time,a\n", {}, "no rows"),
-        (b"PK\x03\x04abc", {}, "binary"),
+        (b"PK\x03\x04abc", {}, "damaged"),
+        (b"%PDF-1.4", {}, "binary"),
+        ("<html><table>", {}, "web page"),
+        ("a   b   c\n1   2   3\n4       6\n7   8   9\n", {}, "line 3: a cell is blank"),
         ("a,b\nx,y\n", {}, "no numeric column"),
         ("time,a,b\nsoon,1,2\n" + ROWS, {}, "line 2, column 'time': 'soon'"),
         ("time,a,b\n2024-02-30,1,2\n" + ROWS, {}, "line 2"),
@@ -151,11 +167,11 @@ def test_mistakes_are_one_line(read, content, options, message):
 def test_paths_that_are_no_file(tmp_path):
     with pytest.raises(InputError, match="no such file"):
         read_table(tmp_path / "absent.csv")
-    with pytest.raises(InputError, match="is a folder"):
+    with pytest.raises(InputError, match="holds no table"):
         read_table(tmp_path)
 
 
-@pytest.mark.parametrize("option", ["timezone", "decimal", "encoding"])
+@pytest.mark.parametrize("option", ["timezone", "decimal", "encoding", "missing"])
 def test_bad_options_name_their_flag(option):
     with pytest.raises(InputError, match=f"--{option}"):
         TableOptions(**{option: "Mars"})

@@ -86,6 +86,7 @@ def test_a_description_is_strict_json():
             "1": {"count": 2, "min": 1e308, "mean": 1e308, "max": 1e308},
         },
         "ignored": {},
+        "missing": {"0": 2},
     }
 
 
