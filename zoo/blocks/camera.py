@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Int, UInt32
 from zoo.detector import Camera
 
 FEWEST_CHANGES = 16
-_FOREVER = 2**30
+FOREVER = 2**30
 
 
 class Pulse(NamedTuple):
@@ -36,11 +36,11 @@ def no_pulse() -> Pulse:
     return Pulse(jnp.zeros((), jnp.uint32), *(jnp.zeros((), jnp.int32) for _ in range(5)))
 
 
-def _patience(pulse: Pulse, learned: Array) -> Int[Array, ""]:
+def patience(pulse: Pulse, learned: Array | bool) -> Int[Array, ""]:
     """The longest run that is not frozen. A camera that mostly repeats itself never is."""
     usual = jnp.where(learned & (pulse.longest == 0), 1, 4 * pulse.longest + 4)
     lively = (pulse.changes >= FEWEST_CHANGES) & (pulse.changes > pulse.repeats)
-    return jnp.where(lively, usual, _FOREVER)
+    return jnp.where(lively, usual, FOREVER)
 
 
 def monitor(
@@ -56,15 +56,15 @@ def monitor(
     def step(old: Pulse, frame: tuple[Array, Array, Array]) -> tuple[Pulse, tuple[Array, Array]]:
         fingerprint, is_black, is_valid = frame
         learned = old.frames >= needed
-        patience = _patience(old, learned)
-        run = jnp.where(fingerprint == old.fingerprint, jnp.minimum(old.run + 1, _FOREVER), 0)
+        limit = patience(old, learned)
+        run = jnp.where(fingerprint == old.fingerprint, jnp.minimum(old.run + 1, FOREVER), 0)
         run = jnp.where(is_black, 0, run)
-        camera = jnp.where(run > patience, Camera.FROZEN.value, Camera.WORKING.value)
+        camera = jnp.where(run > limit, Camera.FROZEN.value, Camera.WORKING.value)
         camera = jnp.where(is_black, Camera.BLACK.value, camera).astype(jnp.int8)
         teaches = learn & ~learned & (camera == Camera.WORKING.value)
         changed = teaches & (run == 0)
         # A run counts once it has ended, and only if it was no freeze.
-        ended = jnp.where(changed & (old.run <= patience), old.run, 0)
+        ended = jnp.where(changed & (old.run <= limit), old.run, 0)
         new = Pulse(
             fingerprint,
             run,

@@ -11,8 +11,8 @@ from kernels.binarising import FINE
 from zoo.blocks.settings import BlockSettings
 
 DARKEST_LIT = 16
-_LEAST_REACH = 24
-_LEAST_CONTRAST = 8
+LEAST_REACH = 24
+LEAST_CONTRAST = 8
 _LUMA = (0.299, 0.587, 0.114)
 
 
@@ -77,7 +77,7 @@ def see(
     if settings.tolerance_256ths:
         # Otsu's threshold would cut a plain zone along its noise. There, "dark" is any other shade.
         mean = (histograms * jnp.arange(256)).sum(1, dtype=jnp.int32) // pixels[0].size * FINE
-        reach = jnp.maximum(mean // 3, _LEAST_REACH * FINE)
+        reach = jnp.maximum(mean // 3, LEAST_REACH * FINE)
         near = reach[:, None, None] - jnp.abs(levels - mean[:, None, None])
         above, band = jnp.where(light.plain, near, above), jnp.where(light.plain, reach // 8, band)
     sure = jnp.abs(above) >= band[:, None, None]
@@ -109,6 +109,6 @@ def _first_light(settings: BlockSettings, zone: Array, images: Array, valid: Arr
     counts = binarising.histogram(binarising.to_blocks(clean[first][None])[0, zone])
     dark_pixels, dark, bright = binarising.otsu(counts)
     lopsided = jnp.minimum(dark_pixels, counts.sum() - dark_pixels) < 2 * len(zone)
-    plain = lopsided | (bright - dark < jnp.maximum(bright // 8, _LEAST_CONTRAST * FINE))
+    plain = lopsided | (bright - dark < jnp.maximum(bright // 8, LEAST_CONTRAST * FINE))
     found = Light(gains[first], jnp.maximum(quarter, DARKEST_LIT), dark_pixels, plain)
     return jax.tree.map(lambda a, b: jnp.where(working.any(), a, b), found, no_light())

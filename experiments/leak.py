@@ -1,0 +1,182 @@
+"""The paper's Table 10 on simulated scenes: `python -m experiments.leak`.
+
+Rates are percentages of each class. A normal frame that is not called normal is a false alarm,
+and a leak that is not called anomalous is a miss.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from absl import flags
+
+import zoo
+from experiments import running
+from zoo import api
+from zoo.detectors.esn import ESN
+from zoo.export import emulator
+from zoo.simulate.leak import film
+
+FLAGS = flags.FLAGS
+NOISES = (0.0, 0.0001, 0.001, 0.01, 0.1)
+_SCENES = {"quick": 2, "full": 10}
+_LEARNING, _NORMAL, _LEAKING = 105, 100, 50
+_SMALL_LEAK = 64  # pixels
+_GAMMAS = np.geomspace(0.2, 20, 200)
+
+
+def untuned() -> dict[str, Any]:
+    return {
+        "ESN()": ESN(),
+        "ESN(), wrong pixels alone": ESN(least_shaded=None),
+        "majority_residual": zoo.make_detector("majority_residual"),
+        "ESN.paper()": ESN.paper(),
+        "residual": zoo.make_detector("residual"),
+    }
+
+
+def published(size: str) -> dict[str, Any]:
+    """With gamma 1, so that a score is the gamma at which its frame begins to pass as normal."""
+    detectors: dict[str, Any] = {}
+    choices = (False, True), (True, False), ("lexicographic", "random")
+    for quantised, recurrent, order in itertools.product(*choices):
+        if size == "full" or (recurrent and order == "lexicographic"):
+            name = ("quantised" if quantised else "float") + ("" if recurrent else " feed-forward")
+            detectors[f"{name}, {order}"] = ESN.paper(
+                quantised=quantised, recurrent=recurrent, order=order, gamma=1.0
+            )
+    for name in ("residual", "majority_residual"):
+        detectors[name] = zoo.make_detector(name, "paper", {"gamma": 1.0})
+    return detectors
+
+
+def _watched(detector: Any, data: Any, seed: int, mask: Any = None) -> pd.DataFrame:
+    model = api.start(dataclasses.replace(detector, mask=mask), data, seed=seed)
+    # The zone is now in the state, so all masks of one size can share the compiled step.
+    return zoo.watch(dataclasses.replace(model, detector=detector), data)[1]
+
+
+def verdicts(
+    detectors: dict[str, Any], scenes: int, seed: int, binary: bool, masked: bool
+) -> pd.DataFrame:
+    """A row for each detector, noise, scene and frame after the learning."""
+    tables = []
+    for noise, scene in itertools.product(NOISES, range(scenes)):
+        footage = film(seed, scene, _LEARNING + _NORMAL, _LEAKING, noise, binary)
+        data, oil = zoo.read(footage.frames), footage.oil.sum((1, 2))
+        for name, detector in detectors.items():
+            table = _watched(detector, data, seed, footage.mask if masked else None)
+            known = {"detector": name, "noise_%": 100 * noise, "oil": oil, "label": oil > 0}
+            tables.append(table.assign(**known)[_LEARNING:])
+    return pd.concat(tables)
+
+
+def _rates(part: pd.DataFrame) -> dict[str, float]:
+    normal, leaks = part[part.label == 0], part[part.label == 1]
+    missed = leaks.decision != "anomalous"
+    rates = {"FPR": 100 * (normal.decision != "normal").mean(), "FNR": 100 * missed.mean()}
+    if "oil" in part:
+        rates[f"FNR_to_{_SMALL_LEAK}_pixels"] = 100 * missed[leaks.oil <= _SMALL_LEAK].mean()
+    return rates
+
+
+def own_rates(table: pd.DataFrame, by: tuple[str, ...] = ("detector", "noise_%")) -> pd.DataFrame:
+    """Of the detectors' own decisions."""
+    groups = table.groupby(list(by))
+    return pd.DataFrame(dict(zip(by, key, strict=True)) | _rates(part) for key, part in groups)
+
+
+def tuned_rates(table: pd.DataFrame) -> pd.DataFrame:
+    """With gamma chosen on the answers for each detector and noise, as the paper does."""
+    rows = []
+    for (name, noise), part in table.groupby(["detector", "noise_%"]):
+        alarms, leaks = part.score.to_numpy() >= _GAMMAS[:, None], part.label.to_numpy()
+        fpr, fnr = 100 * alarms[:, ~leaks].mean(1), 100 * (~alarms[:, leaks]).mean(1)
+        for goal, cost in {"FPR": fpr, "FNR": fnr, "FPR + FNR": fpr + fnr}.items():
+            best = np.lexsort((fpr + fnr, cost))[0]
+            found = {"gamma": _GAMMAS[best], "FPR": fpr[best], "FNR": fnr[best]}
+            rows.append({"minimises": goal, "detector": name, "noise_%": noise} | found)
+    return pd.DataFrame(rows).sort_values("minimises", kind="stable")
+
+
+def on_own_data(path: Path, seed: int) -> pd.DataFrame:
+    """Each site of a labelled manifest is a camera, whose first frames must be normal."""
+    data = zoo.read(path)
+    if not isinstance(data, zoo.ImageSet) or data.labels is None:
+        raise zoo.InputError(f"{path} has no labelled frames: give a manifest with path and label")
+    sites = np.full(len(data), "") if data.sites is None else data.sites
+    tables = [
+        _watched(detector, data[sites == site], seed).assign(detector=name, site=site)
+        for site in pd.unique(sites)
+        for name, detector in untuned().items()
+    ]
+    judged = pd.concat(tables).query("decision != 'learning'")
+    if judged.empty:
+        raise zoo.InputError(f"{path} ends while the detectors are still learning: add frames")
+    return own_rates(judged, ("site", "detector"))
+
+
+def chip(seed: int, size: str) -> Iterator[dict[str, Any]]:
+    """Bytes on the emulated Cortex-M7, and the share of its scores that equal JAX's."""
+    footage = film(seed, 0, _LEARNING + 5, 5, noise=0.01)
+    for mask in (footage.mask, None) if size == "full" else (footage.mask,):
+        model, table = zoo.watch(ESN(mask=mask), footage.frames)
+        for task in ("judging", "learning"):
+            if task == "judging":
+                table_here, frames = zoo.score(model, footage.frames[-10:]), footage.frames[-10:]
+            else:
+                table_here, frames = table, footage.frames
+            run = emulator.emulate(model, frames, learn=task == "learning")
+            statistics = 12 * len(model.state.zone)
+            yield {
+                "task": task,
+                "blocks": len(model.state.zone),
+                "RAM_less_statistics": run.ram - statistics,
+                "statistics": statistics,
+                "of_which_stack": run.stack,
+                "fixed_weights": run.sections["weights"],
+                "code": run.sections["text"],
+                "equal_scores": np.mean(run.scores[-10:] == table_here.score[-10:]),
+            }
+
+
+def draw(table: pd.DataFrame, path: Path) -> None:
+    """Scores against the leak's size, at the most noise."""
+    parts = table[table["noise_%"] == table["noise_%"].max()].groupby("detector", sort=False)
+    with running.figure(path, columns=len(parts), sharey=True) as axes:
+        for axis, (name, part) in zip(axes, parts, strict=True):
+            axis.plot(part.oil, part.score, ".", markersize=2)
+            axis.axhline(1, color="red", linestyle="--")
+            axis.set(xlabel="pixels of oil (simulated)", yscale="symlog", ylim=(0, 60))
+            axis.set_title(name, fontsize=10)
+        axes[0].set_ylabel("score at 10% noise")
+
+
+def main() -> None:
+    out, seed, scenes = Path(FLAGS.out), FLAGS.seed, _SCENES[FLAGS.size]
+    if FLAGS.data:
+        running.publish(out, "own_data", on_own_data(Path(FLAGS.data), seed))
+        return
+    print(f"All {scenes} scenes are simulated. Rates are percentages of each class.")
+    table = verdicts(published(FLAGS.size), scenes, seed, binary=True, masked=True)
+    running.publish(out, "simulated_table_10", tuned_rates(table))
+    for kind in ("binary", "grey"):
+        table = verdicts(untuned(), scenes, seed, binary=kind == "binary", masked=False)
+        running.publish(out, f"simulated_{kind}_untuned", own_rates(table))
+        draw(table, out / f"simulated_{kind}_scores.png")
+    if emulator.is_installed():
+        running.publish(out, "cortex_m7_bytes", pd.DataFrame(chip(seed, FLAGS.size)))
+    else:
+        print("\nFor sizes on a Cortex-M7, install gcc-arm-none-eabi and qemu-system-arm.")
+
+
+if __name__ == "__main__":
+    flags.DEFINE_string("data", None, "A labelled manifest, in place of the simulated scenes.")
+    flags.DEFINE_string("out", "out/leak", "The folder for tables and plots.")
+    flags.DEFINE_integer("seed", 0, "For the scenes and the reservoirs.", lower_bound=0)
+    flags.DEFINE_enum("size", "full", list(_SCENES), "quick has 2 scenes and fewer variants.")
+    running.run(main)
