@@ -13,9 +13,14 @@ import zoo
 from experiments.process import tune_process
 
 
-def define_flags(name: str, data_help: str) -> None:
-    flags.DEFINE_string("data", None, data_help, required=True)
+def define_flags(name: str, data_help: str, required: bool = True) -> None:
+    flags.DEFINE_string("data", None, data_help, required=required)
     flags.DEFINE_string("out", f"out/{name}", "The folder for tables and plots.")
+
+
+def define_size_and_seed() -> None:
+    flags.DEFINE_enum("size", "full", ["quick", "full"], "quick only shows that it runs.")
+    flags.DEFINE_integer("seed", 0, "For all that is random.", lower_bound=0)
 
 
 def run(main: Callable[[], None]) -> None:

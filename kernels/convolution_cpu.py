@@ -1,10 +1,14 @@
 """A convolution and its two gradients, in the forms that XLA runs fastest on CPUs."""
 
+import functools
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
+
+from kernels import winograd
 
 Images = Float[Array, "n h w c"]
 Kernel = Float[Array, "kh kw c o"]
@@ -68,20 +72,49 @@ def _suits_xla(layer: Layer) -> bool:
     return roomy and not layer.as_product
 
 
+def _suits_winograd(layer: Layer) -> bool:
+    """Its transforms pay only with many channels, many tiles, and few that overhang."""
+    count, height, width, _ = layer.images
+    tiles = math.ceil(height / 2) * math.ceil(width / 2)
+    shaped = (layer.kernel[:2], layer.stride, layer.pads) == ((3, 3), 1, (1, 1))
+    large = min(layer.kernel[2:]) >= 64 and count * tiles >= 64
+    return shaped and large and 4 * tiles <= 1.3 * height * width
+
+
 def forward(images: Images, kernel: Kernel, layer: Layer) -> Outputs:
+    if _suits_winograd(layer):
+        return winograd.forward(images, kernel, functools.partial(_product, factors=layer.factors))
     if _suits_xla(layer):
         return plain(images, kernel, layer.stride, layer.pads)
     return _correlate(images, kernel, layer.stride, layer.pads, layer.outputs[1:3], layer)
 
 
 def kernel_gradient(images: Images, outputs: Outputs, layer: Layer) -> Kernel:
-    patches = _patches(images, layer.kernel[:2], layer.stride, layer.pads, layer.outputs[1:3])
-    rows = outputs.reshape(-1, outputs.shape[3])
-    return _product(patches.T, rows, layer.factors).reshape(layer.kernel)
+    # A product with a transposed factor gains nothing from bfloat16.
+    product = functools.partial(_product, factors=images.dtype)
+    if _suits_winograd(layer):
+        return winograd.kernel_gradient(images, outputs, product)
+    height, width, channels, features = layer.kernel
+    if layer.stride > 1 or width * channels + height * features >= height * width * channels:
+        patches = _patches(images, (height, width), layer.stride, layer.pads, layer.outputs[1:3])
+        return product(patches.T, outputs.reshape(-1, features)).reshape(layer.kernel)
+    # Images shifted sideways and outputs shifted upwards copy less than whole patches do.
+    grid = (layer.images[1], layer.outputs[2])
+    across = _patches(images, (1, width), 1, (0, layer.pads[1]), grid)
+    down = _patches(outputs, (height, 1), 1, (height - 1 - layer.pads[0], 0), grid)
+    sums = product(across.T, down).reshape(width, channels, height, features)
+    return sums.transpose(2, 0, 1, 3)[::-1]
 
 
 def images_gradient(kernel: Kernel, outputs: Outputs, layer: Layer) -> Images:
     """Pixels alike modulo the stride meet the same taps, so each such phase is a convolution."""
+    if _suits_winograd(layer):  # Transposing the kernel first would take longer than all else.
+        return winograd.forward(outputs, kernel[::-1, ::-1], lambda a, b: _product(a, b.T, a.dtype))
+    pads = tuple(layer.kernel[axis] - 1 - layer.pads[axis] for axis in range(2))
+    if layer.stride == 1 and min(pads) >= 0:
+        turned = kernel[::-1, ::-1].swapaxes(2, 3)
+        shapes = {"images": layer.outputs, "kernel": turned.shape, "outputs": layer.images}
+        return forward(outputs, turned, layer._replace(pads=pads, **shapes))
     stride, (count, height, width, channels) = layer.stride, layer.images
     grid = (-(-height // stride), -(-width // stride))
 

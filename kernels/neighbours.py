@@ -11,6 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 _PAIRS_AT_ONCE = 2**23
+_GROUP = 32
+_FAR = 1e37
 
 
 def _in_chunks(work: Callable[[Array], Any], rows: Array, most: int) -> Any:
@@ -22,6 +24,18 @@ def _in_chunks(work: Callable[[Array], Any], rows: Array, most: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[: len(rows)], results)
 
 
+def _top_k(values: Float[Array, "q b"], k: int) -> tuple[Float[Array, "q k"], Int[Array, "q k"]]:
+    """The k greatest lie in the k groups with the greatest maxima, which are cheap to find."""
+    count, groups = len(values), values.shape[1] // _GROUP
+    if groups < 4 * k:
+        return lax.top_k(values, k)
+    grouped = values.reshape(count, groups, _GROUP)
+    chosen = lax.top_k(grouped.max(2), k)[1]
+    candidates = jax.vmap(lambda rows, some: rows[some])(grouped, chosen)
+    best, places = lax.top_k(candidates.reshape(count, -1), k)
+    return best, jnp.take_along_axis(chosen, places // _GROUP, 1) * _GROUP + places % _GROUP
+
+
 @functools.partial(jax.jit, static_argnames="k")
 def nearest(
     queries: Float[Array, "q d"], bank: Float[Array, "b d"], k: int
@@ -29,11 +43,15 @@ def nearest(
     """Squared Euclidean distances to the k nearest rows of the bank, ascending, and which rows."""
     if not 1 <= k <= len(bank):
         raise ValueError(f"k must be from 1 to the bank's {len(bank)} rows, not {k}")
-    half_norms = jnp.square(bank).sum(1) / 2
+    spare = -len(bank) % _GROUP
+    # With the norms as one more row, q.b - |b|^2 / 2 is one product and no further pass.
+    half_norms = jnp.pad(jnp.square(bank).sum(1) / 2, (0, spare), constant_values=_FAR)
+    columns = jnp.vstack([jnp.pad(bank, ((0, spare), (0, 0))).T, -half_norms])
 
     def search(chunk: Array) -> tuple[Array, Array]:
-        closeness = jnp.dot(chunk, bank.T, precision=lax.Precision.HIGHEST) - half_norms
-        best, rows = lax.top_k(closeness, k)
+        extended = jnp.pad(chunk, ((0, 0), (0, 1)), constant_values=1)
+        closeness = jnp.dot(extended, columns, precision=lax.Precision.HIGHEST)
+        best, rows = _top_k(closeness, k)
         return jnp.maximum(jnp.square(chunk).sum(1, keepdims=True) - 2 * best, 0), rows
 
     return _in_chunks(search, queries, _PAIRS_AT_ONCE // len(bank))

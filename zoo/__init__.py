@@ -14,6 +14,7 @@ from zoo.abilities import (
     Online,
     Plan,
     Pretrained,
+    Sampling,
     Sequential,
     Thresholding,
     Timed,
@@ -32,17 +33,28 @@ from zoo.errors import InputError, InputWarning
 from zoo.model import Model
 from zoo.registry import detector_names, make_detector, register
 from zoo.saving import load, save
+from zoo.synthesis import synthesise
 
 if TYPE_CHECKING:
+    from zoo.detectors.convlstm import ConvLSTM
+    from zoo.detectors.esn import ESN
+    from zoo.detectors.glow import Glow
     from zoo.detectors.supcon import SupCon
 
 # These need flax, which takes a second to import.
-_LAZY = {"SupCon": "zoo.detectors.supcon"}
+_LAZY = {
+    "ConvLSTM": "zoo.detectors.convlstm",
+    "Glow": "zoo.detectors.glow",
+    "SupCon": "zoo.detectors.supcon",
+    "ESN": "zoo.detectors.esn",
+}
 
 __all__ = [
     "AID",
+    "ESN",
     "Camera",
     "Comparing",
+    "ConvLSTM",
     "Decision",
     "Detector",
     "Explaining",
@@ -50,6 +62,7 @@ __all__ = [
     "FrameVerdict",
     "Frames",
     "Fusible",
+    "Glow",
     "Growing",
     "ImageSet",
     "Imaging",
@@ -60,6 +73,7 @@ __all__ = [
     "Online",
     "Plan",
     "Pretrained",
+    "Sampling",
     "Sequential",
     "SignalTable",
     "SignalVerdict",
@@ -80,6 +94,7 @@ __all__ = [
     "register",
     "save",
     "score",
+    "synthesise",
     "watch",
 ]
 

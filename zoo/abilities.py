@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
-from jaxtyping import Array, Float, Int, UInt8
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt8
 
 from zoo.detector import Frames, FrameVerdict, State
 
@@ -156,3 +156,13 @@ class Comparing(Protocol):
         self, state: State, batch: Frames
     ) -> tuple[UInt8[Array, "frames examples height width"], Int[Array, "frames examples"]]:
         """Thumbnails, the nearest first, and their classes."""
+
+
+@runtime_checkable
+class Sampling(Sequential, Protocol):
+    """The ability to draw new frames."""
+
+    def sample(
+        self, state: State, key: PRNGKeyArray, batch: Frames
+    ) -> Float[Array, "frames height width 1"]:
+        """A draw in the place of each frame of `batch`, from its time and the frames before it."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import flax.linen as nn
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from zoo.nets.layers import BatchNorm, Conv
@@ -42,6 +43,16 @@ class _NormalisedConv(nn.Module):
             return norm(conv(maps), valid, train)
         gain, offset = norm.gain_and_offset()
         return conv(maps, gain) + offset
+
+
+def _pooled(maps: Maps) -> Maps:
+    """The maximum over 3x3, at stride 2. On CPUs the gradient of `nn.max_pool` is far slower."""
+    maps = jnp.pad(maps, ((0, 0), (1, 1), (1, 1), (0, 0)), constant_values=-jnp.inf)
+    for axis in (1, 2):
+        places = maps.shape[axis] - 2
+        taps = [lax.slice_in_dim(maps, tap, tap + places, 2, axis) for tap in range(3)]
+        maps = functools.reduce(lambda a, b: jnp.where(a >= b, a, b), taps)
+    return maps
 
 
 class _Block(nn.Module):
@@ -95,7 +106,7 @@ class ResNet(nn.Module):
             maps = nn.relu(stem(3, 1)(images, valid, train))
         else:
             maps = stem(7, 2, channels=3 if images.shape[-1] == 1 else None)(images, valid, train)
-            maps = nn.relu(nn.max_pool(maps, (3, 3), (2, 2), ((1, 1), (1, 1))))
+            maps = nn.relu(_pooled(maps))
         for stage, (blocks, width) in enumerate(zip(self.blocks, self.widths, strict=True)):
             for block in range(blocks):
                 stride = 2 if stage > 0 and block == 0 else 1

@@ -17,6 +17,7 @@ from zoo.errors import InputError
 from zoo.nets import descent, views
 from zoo.nets.batches import completed
 from zoo.nets.descent import Learning, StepInfo
+from zoo.nets.layers import cpu_has_bfloat16
 from zoo.nets.resnet import ARCHITECTURES, ResNet
 from zoo.settings import require
 
@@ -92,6 +93,7 @@ class Supervised:
       batch_size: Images in a step.
       steps: The longest schedule.
       epochs: The most passes over the data; None for no limit.
+      bfloat16: Train a large backbone with bfloat16 factors, if this CPU has them.
     """
 
     backbone: Literal["small", "resnet18", "resnet34", "resnet50"] = "small"
@@ -109,6 +111,7 @@ class Supervised:
     batch_size: int = 64
     steps: int = 12_000
     epochs: float | None = 60.0
+    bfloat16: bool = True
 
     batch_type: ClassVar[type] = Frames
     head: ClassVar[tuple[int, ...]] = ()
@@ -171,9 +174,11 @@ class Supervised:
         statistics = learning.statistics._replace(network={"backbone": loaded["batch_stats"]})
         return state._replace(learning=learning._replace(params=params, statistics=statistics))
 
-    def _network(self) -> _Network:
+    def _network(self, train: bool = False) -> _Network:
         if self.backbone != "small":
-            return _Network(ResNet(**ARCHITECTURES[self.backbone]), self.head, peaks=False)
+            dtype = jnp.bfloat16 if train and self.bfloat16 and cpu_has_bfloat16() else jnp.float32
+            backbone = ResNet(**ARCHITECTURES[self.backbone], dtype=dtype)
+            return _Network(backbone, self.head, peaks=False)
         blocks = (0, *[1] * (len(self.widths) - 1))
         return _Network(ResNet(blocks, self.widths, stem="small"), self.head, peaks=True)
 
@@ -209,7 +214,7 @@ class Supervised:
             elif self.augment == "default":
                 images = views.jittered(key, images, shift=2, level=0.1)
             variables = {"params": params, "batch_stats": learning.statistics.network}
-            (embeddings, logits), changed = self._network().apply(
+            (embeddings, logits), changed = self._network(train=True).apply(
                 variables, self._channels(images), known, True, mutable="batch_stats"
             )
             loss = loss_of(embeddings, logits, frames)
@@ -234,8 +239,11 @@ class Supervised:
             valid = jnp.ones(len(view), bool)
             return self._network().apply(variables, self._channels(view), valid, False)
 
-        embeddings, logits = jax.lax.map(run, views.flips(images)[: 4 if self.average_flips else 1])
-        return unit_length(embeddings.mean(0)), jax.nn.log_softmax(logits.mean(0))
+        if self.average_flips:
+            embeddings, logits = (part.mean(0) for part in jax.lax.map(run, views.flips(images)))
+        else:
+            embeddings, logits = run(images)
+        return unit_length(embeddings), jax.nn.log_softmax(logits)
 
 
 def _class_loss(logits: Float[Array, "n classes"], frames: Any, known: Bool[Array, " n"]) -> Array:

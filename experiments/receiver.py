@@ -1,0 +1,203 @@
+"""ConvLSTM, GLOW and their baselines on simulated receivers: `python -m experiments.receiver`.
+
+With --data, the infrared PV modules, it also tries the plain image models on real pixels.
+"""
+
+import dataclasses
+import time
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from absl import flags
+from sklearn.metrics import average_precision_score, roc_auc_score
+
+import zoo
+from experiments import running
+from experiments.supcon import splits
+from zoo import api
+from zoo.simulate import receiver
+
+FLAGS = flags.FLAGS
+_PARTS = ("defaults", "baselines", "ablations", "paper", "real")
+_BASELINES = ("time_of_day", "frame_mean", "frame_max", "frame_std", "pca", "autoencoder")
+_ABLATIONS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "no gap": {"use_gap": False},
+    "no time since the start": {"use_elapsed": False},
+    "K = 5": {"context": 5},
+    "K = 0": {"context": 0},
+    "no made-up lasting faults": {"lasting_faults": False},
+    "plain squared error": {"error": "plain"},
+}
+_LASTING, _RETURN = 10, 5  # frames
+
+
+class Plant(NamedTuple):
+    train: Any
+    calibration: Any
+    test: Any
+    phases: pd.Series
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    seed: int
+    quick: bool
+    out: Path
+
+    def plant(self, site: str) -> Plant:
+        options: dict[str, Any] = {"days": 3, "size": (16, 32)} if self.quick else {}
+        names = ("train", "calibration", "test")
+        splits = [receiver.record(site, name, self.seed, **options) for name in names]
+        train, calibration, test = (split.images() for split in splits)
+        return Plant(train, calibration, test, splits[-1].manifest["phase"])
+
+    def fit(
+        self, name: str, data: Any, most_steps: int | None = None, **settings: Any
+    ) -> zoo.Model:
+        detector = zoo.make_detector(name, settings=settings)
+        if (steps := 10 if self.quick else most_steps) and isinstance(detector, zoo.Trainable):
+            detector = zoo.make_detector(name, settings=settings | {"steps": steps})
+        return zoo.fit(detector, data, seed=self.seed, max_minutes=10)
+
+
+def quality(table: pd.DataFrame, phases: pd.Series) -> dict[str, float]:
+    """The three test set-ups; and alarms deep in a fault, just after one, and in normal frames."""
+    faulty, alarm, middle = table.label == 1, table.decision == "anomalous", phases == "middle"
+    by_day = faulty.groupby(table.group)
+    lasting = by_day.transform(lambda day: day.rolling(_LASTING + 1).min() == 1)
+    returned = ~faulty & by_day.transform(lambda day: day.rolling(_RETURN + 1, 1).max() == 1)
+    return {
+        "auroc": roc_auc_score(faulty, table.score),
+        "middle": roc_auc_score(faulty[middle], table.score[middle]),
+        "start_end": roc_auc_score(faulty[~middle], table.score[~middle]),
+        "aupr": average_precision_score(faulty, table.score),
+        "lasting_alarms": alarm[lasting].mean(),
+        "return_alarms": alarm[returned].mean(),
+        "false_alarms": alarm[~faulty].mean(),
+    }
+
+
+def _calibrated(model: zoo.Model, plant: Plant, table: pd.DataFrame) -> dict[str, float]:
+    known = zoo.score(model, plant.calibration)
+    decisions = zoo.calibrate(known.score, known.label, {"fpr": 0.1}).decide(table.score)
+    return {
+        "xltt_fpr": np.mean(decisions[table.label == 0] == 1),
+        "xltt_fnr": np.mean(decisions[table.label == 1] == 0),
+    }
+
+
+def defaults(study: Study, sites: list[str]) -> pd.DataFrame:
+    rows = []
+    with running.figure(study.out / "a_test_day.png", 2, sharex=True) as axes:
+        for site in sites:
+            plant = study.plant(site)
+            for name, plot in zip(("convlstm", "glow"), axes, strict=True):
+                began, model = time.monotonic(), study.fit(name, plant.train)
+                minutes, models = (time.monotonic() - began) / 60, {name: model}
+                for measure in ("likelihood", "latent") if name == "glow" else ():
+                    models[f"glow, {measure}"] = _measured_by(model, measure)
+                for method, one in models.items():
+                    table = zoo.score(one, plant.test)
+                    found = quality(table, plant.phases) | _calibrated(one, plant, table)
+                    rows.append({"plant": site, "method": method, "minutes": minutes} | found)
+                    if site == sites[0] and one is model:
+                        _draw_day(plot, table, name)
+    return pd.DataFrame(rows)
+
+
+def _measured_by(model: zoo.Model, measure: str) -> zoo.Model:
+    """The same weights. The threshold was for another score, so it goes."""
+    detector = dataclasses.replace(model.detector, measure=measure)  # type: ignore[type-var]
+    return dataclasses.replace(model, detector=detector, thresholds=None)
+
+
+def _draw_day(axes: Any, table: pd.DataFrame, name: str) -> None:
+    day = table[table.group == table.group[0]]
+    axes.semilogy(day.time, day.score, color="grey")
+    axes.scatter(day.time, day.score, 9, np.where(day.label == 1, "red", "grey"))
+    axes.set(ylabel=f"{name} (red: faults)")
+
+
+def baselines(study: Study, sites: list[str]) -> pd.DataFrame:
+    rows = []
+    for site in sites:
+        plant = study.plant(site)
+        for name in _BASELINES:
+            table = zoo.score(study.fit(name, plant.train, 1000), plant.test)
+            rows.append({"plant": site, "method": name} | quality(table, plant.phases))
+    return pd.DataFrame(rows)
+
+
+def ablations(study: Study, site: str) -> pd.DataFrame:
+    plant, rows = study.plant(site), []
+    for name, settings in _ABLATIONS.items():
+        table = zoo.score(study.fit("convlstm", plant.train, 500, **settings), plant.test)
+        rows.append({"convlstm": name} | quality(table, plant.phases))
+    return pd.DataFrame(rows)
+
+
+def paper(study: Study) -> pd.DataFrame:
+    """The loss of the published networks on one run of full-size frames."""
+    day, rows = receiver.record("a", seed=study.seed, days=1, shrink=1).images(), []
+    for name in ("convlstm", "glow"):
+        detector: Any = zoo.make_detector(name, "paper")
+        model: Any = api.start(detector, day, seed=study.seed)
+        batch = model.preprocessing.prepare(day)[1].batch(np.arange(detector.plan().batch_size))
+        state, update, losses = (
+            detector.paced(model.state, np.float32(0.5)),
+            jax.jit(detector.update),
+            [],
+        )
+        for _ in range(2 if study.quick else 12):
+            state, info = update(state, batch)
+            losses.append(float(info.loss))
+        rows.append({"method": name, "steps": len(losses), "first": losses[0], "last": losses[-1]})
+    return pd.DataFrame(rows)
+
+
+def real(study: Study, data: Path) -> pd.DataFrame:
+    train, _, test = (split[:: 20 if study.quick else 1] for split in splits(data))
+    rows = []
+    for name in ("glow", "autoencoder"):
+        model = study.fit(name, train[train.labels == 0], 1000, context=0, fixed_camera=False)
+        for measure in ("combined", "likelihood", "latent") if name == "glow" else ("",):
+            table = zoo.score(_measured_by(model, measure) if measure else model, test)
+            auroc = roc_auc_score(table.label, table.score)
+            rows.append({"method": f"{name} {measure}".strip(), "auroc": auroc})
+    return pd.DataFrame(rows)
+
+
+def run(study: Study, parts: list[str], sites: list[str], data: str | None) -> None:
+    if unknown := set(parts) - set(_PARTS):
+        raise zoo.InputError(f"there is no part {unknown.pop()!r}: choose from {', '.join(_PARTS)}")
+    experiments = {
+        "defaults": ("simulated_defaults", lambda: defaults(study, sites)),
+        "baselines": ("simulated_baselines", lambda: baselines(study, sites)),
+        "ablations": ("simulated_ablations", lambda: ablations(study, sites[0])),
+        "paper": ("published_networks", lambda: paper(study)),
+        "real": ("real_modules", lambda: real(study, Path(str(data)))),
+    }
+    # The test days have faults, and so have drifted; and a day's frames are not independent.
+    with warnings.catch_warnings(action="ignore", category=zoo.InputWarning):
+        for part in parts:
+            if part != "real" or data:
+                name, experiment = experiments[part]
+                running.publish(study.out, name, experiment())
+
+
+def main() -> None:
+    study = Study(FLAGS.seed, FLAGS.size == "quick", Path(FLAGS.out))
+    run(study, FLAGS.parts, FLAGS.sites, FLAGS.data)
+
+
+if __name__ == "__main__":
+    running.define_flags("receiver", "The infrared PV modules: a folder or a zip.", required=False)
+    running.define_size_and_seed()
+    flags.DEFINE_list("parts", list(_PARTS), "Which experiments to run.")
+    flags.DEFINE_list("sites", ["a", "b"], "The simulated plants.")
+    running.run(main)

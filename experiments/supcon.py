@@ -1,0 +1,123 @@
+"""SupCon on real and simulated PV modules: `python -m experiments.supcon --data=PATH`.
+
+PATH is a folder or a zip with train.csv, calibration.csv and test.csv.
+"""
+
+import dataclasses
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from absl import flags
+
+import zoo
+from experiments import running
+from zoo.metrics import metrics_of
+from zoo.simulate import pv
+
+FLAGS = flags.FLAGS
+# One of each family of faults, so that what is left out has a relative in training.
+UNKNOWN = ("Cell-Multi", "Diode-Multi", "Hot-Spot", "Soiling", "Vegetation")
+_PARTS = ("real", "comparisons", "plants")
+_RISKS = {"fpr": 0.05, "fnr": 0.1}
+
+
+def splits(data: Path) -> list[Any]:
+    root = data / "InfraredSolarModules" if data.suffix == ".zip" else data
+    if data.is_dir():
+        root = running.find(data, "train.csv", ["InfraredSolarModules"]) or data
+    return [zoo.read(root / f"{name}.csv") for name in ("train", "calibration", "test")]
+
+
+def _quality(table: pd.DataFrame) -> dict[str, float]:
+    metrics = metrics_of(table)
+    names = ("auroc", "average_precision", "false_alarm_rate", "missed_alarm_rate", "review_rate")
+    return {name: metrics[name] for name in names}
+
+
+def real(model: zoo.Model, calibration: Any, test: Any, out: Path) -> None:
+    known = zoo.score(model, calibration)
+    cut = zoo.calibrate(known.score, known.label, _RISKS, delta=0.1)
+    table = zoo.score(model, test)
+    names = np.array(["normal", "anomalous", "review"])
+    calibrated = table.assign(decision=names[cut.decide(table.score)])
+    tables = {"calibration.csv": known, "test.csv": table, "test.csv, xLTT": calibrated}
+    rows = [{"data": name, **_quality(part)} for name, part in tables.items()]
+    running.publish(out, "real_modules", pd.DataFrame(rows))
+    recall = pd.DataFrame(metrics_of(table)["recall_by_class"]).T
+    running.publish(out, "recall_by_class", recall.rename_axis("class").reset_index())
+    with running.figure(out / "scores.png") as (axes,):
+        for label, scores in table.groupby("label").score:
+            axes.hist(
+                scores, 50, (0, 1), log=True, alpha=0.6, label=("normal", "faulty")[label == 1]
+            )
+        axes.axvspan(*np.clip([cut.low, cut.high], 0, 1), color="orange", alpha=0.2, label="review")
+        axes.set(xlabel="score on test.csv", ylabel="modules")
+        axes.legend()
+
+
+def comparisons(detector: Any, train: Any, test: Any, seed: int) -> pd.DataFrame:
+    """With the same steps: against the classifier, and without five kinds of fault."""
+    shared = {name: getattr(detector, name) for name in ("steps", "widths")}
+    rows, unknown = [], np.isin(test.classes, UNKNOWN) | (test.labels == 0)
+    fewer = train[~np.isin(train.classes, UNKNOWN)]
+    runs = {
+        "supcon": (detector, train),
+        "cross_entropy": (zoo.make_detector("cross_entropy", settings=shared), train),
+        "supcon, five classes left out": (detector, fewer),
+    }
+    for name, (method, data) in runs.items():
+        table = zoo.score(zoo.fit(method, data, seed=seed), test)
+        of_five = metrics_of(table[unknown])["auroc"]
+        rows.append({"method": name, **_quality(table), "auroc_of_the_five": of_five})
+    return pd.DataFrame(rows)
+
+
+def plant_to_plant(detector: Any, plants: int, modules: int, seed: int) -> pd.DataFrame:
+    """AUROC over modules. Targets are another flight, so the diagonal is no training data."""
+    with tempfile.TemporaryDirectory() as folder:
+        sources, targets = (
+            zoo.read(pv.write(Path(folder) / str(flight), 2 * seed + flight, plants, modules))
+            for flight in range(2)
+        )
+        rows = []
+        for site in pd.unique(sources.sites):  # type: ignore[union-attr]
+            model = zoo.fit(detector, sources[sources.sites == site], seed=seed)  # type: ignore[union-attr]
+            by_site = zoo.score(model, targets).groupby("site")
+            rows.append({"source": site} | {name: metrics_of(t)["auroc"] for name, t in by_site})
+    return pd.DataFrame(rows)
+
+
+def run(data: Path, out: Path, seed: int, quick: bool, parts: list[str], saved: str | None) -> None:
+    if unknown := set(parts) - set(_PARTS):
+        raise zoo.InputError(f"there is no part {unknown.pop()!r}: choose from {', '.join(_PARTS)}")
+    detector = zoo.SupCon(widths=(8, 8), steps=20) if quick else zoo.SupCon()
+
+    def shorter(steps: int) -> Any:
+        return dataclasses.replace(detector, steps=min(steps, detector.steps))
+
+    if {"real", "comparisons"} & set(parts):
+        train, calibration, test = (split[:: 20 if quick else 1] for split in splits(data))
+    if "real" in parts:
+        model = zoo.load(saved) if saved else zoo.fit(detector, train, seed=seed, max_minutes=15)
+        real(model, calibration, test, out)
+    if "comparisons" in parts:
+        running.publish(out, "equal_budgets", comparisons(shorter(2000), train, test, seed))
+    if "plants" in parts:
+        table = plant_to_plant(shorter(400), *((2, 20) if quick else (4, 300)), seed)
+        running.publish(out, "simulated_plants", table)
+
+
+def main() -> None:
+    quick = FLAGS.size == "quick"
+    run(Path(FLAGS.data), Path(FLAGS.out), FLAGS.seed, quick, FLAGS.parts, FLAGS.model)
+
+
+if __name__ == "__main__":
+    running.define_flags("supcon", "The infrared modules: a folder or a zip.")
+    running.define_size_and_seed()
+    flags.DEFINE_list("parts", list(_PARTS), "Which experiments to run.")
+    flags.DEFINE_string("model", None, "What `zoo fit` made of train.csv, in place of a new fit.")
+    running.run(main)

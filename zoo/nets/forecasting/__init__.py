@@ -1,0 +1,1 @@
+"""What the detectors of a fixed camera share: from earlier frames and the time to a forecast."""
