@@ -11,7 +11,9 @@ from jaxtyping import Bool, Float32, Int, Int8
 class Pixels(Protocol):
     """Decoded images, kept outside memory."""
 
-    sizes: Int[np.ndarray, "stored 2"]  # height and width; 0 where unreadable
+    @property
+    def sizes(self) -> Int[np.ndarray, "stored 2"]:
+        """Height and width; 0 where unreadable."""
 
     def image(self, index: int) -> Float32[np.ndarray, "height width"]:
         """In the file's own values."""

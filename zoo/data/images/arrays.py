@@ -109,4 +109,4 @@ def _checked(given: Any, position: int) -> np.ndarray:
         raise InputError(f"{place}: its type is {image.dtype}; give real numbers.")
     if not image.size or not is_one_image(image.shape):
         raise InputError(f"{place}: its shape is {image.shape}; {_SHAPES}.")
-    return image.astype(float).filled(np.nan) if isinstance(image, np.ma.MaskedArray) else image
+    return np.ma.filled(image.astype(float), np.nan) if np.ma.isMaskedArray(image) else image

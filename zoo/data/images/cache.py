@@ -31,7 +31,7 @@ from zoo.data.table import UNLABELLED
 from zoo.errors import InputError
 
 MOST_CACHE_BYTES = 20 << 30
-_VERSION = 2  # Raise it whenever a file would decode differently.
+_VERSION = 3  # Raise it whenever a file would decode differently.
 _SMALL_BYTES = 4 << 20
 _TRAILER = struct.Struct("<QI")
 _BLOCK_BYTES = 1 << 20

@@ -125,7 +125,7 @@ class Archive:
 
     def stamp(self, name: str) -> tuple[int, ...] | None:
         member = self._find(name)
-        return member and (member.file_size, member.CRC, *self._written)
+        return None if member is None else (member.file_size, member.CRC, *self._written)
 
     def _stream(self, name: str) -> IO[bytes]:
         if (member := self._find(name)) is None:

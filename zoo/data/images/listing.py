@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -50,7 +51,7 @@ def assemble(
         warnings.warn(f"{source}: {note}.", InputWarning, stacklevel=4)
     labels, groups = listing.labels, _unless_blank(listing.groups)
     if groups is not None:
-        for i in np.flatnonzero(groups == ""):
+        for i in np.flatnonzero(groups == "").tolist():
             groups[i] = f"({listing.paths[i]})"
     data = ImageSet(
         pixels=pixels,
@@ -87,7 +88,11 @@ def grouped_notes(paths: Sequence[str], notes: Iterable[Sequence[str]]) -> list[
 
 
 def _unless_blank(texts: Sequence[str] | None) -> np.ndarray | None:
-    return np.array(texts, object) if texts is not None and any(texts) else None
+    if texts is None or not any(texts):
+        return None
+    # An accent has two spellings, which must not make two groups of one.
+    composed = {text: unicodedata.normalize("NFC", text) for text in set(texts)}
+    return np.array([composed[text] for text in texts], object)
 
 
 def _report(paths: Sequence[str], problems: Sequence[str], source: str) -> None:
@@ -98,6 +103,8 @@ def _report(paths: Sequence[str], problems: Sequence[str], source: str) -> None:
     if len(bad) == len(paths):
         is_misplaced = len(bad) > 1 and set(problems) == {"no such file"}
         remedy = "write paths relative to the manifest" if is_misplaced else "check the files"
+        if is_misplaced and not any(map(str.isascii, paths)):
+            remedy += ", or give its --encoding"
         raise InputError(f"{source}: no image can be read: {named}; {remedy}.")
     if bad:
         message = f"{source}: {len(bad)} of {len(paths)} images cannot be read: {named}."

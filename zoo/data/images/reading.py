@@ -7,7 +7,7 @@ import posixpath
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import numpy.typing as npt
@@ -52,7 +52,7 @@ def read_images(
     """
     paths = paths_given(source)
     if paths is None and not isinstance(source, str | os.PathLike | pd.DataFrame):
-        return from_arrays(source, unit=unit, options=options, **columns)
+        return from_arrays(cast(Any, source), unit=unit, options=options, **columns)
     if columns:
         raise InputError(
             f"{', '.join(columns)} can be given with arrays; for files, use a manifest."
@@ -140,7 +140,7 @@ def _one_unit(paths: Sequence[str], frames: Sequence[Frame], source: str) -> tup
     if counts and counts.total() - counts[unit] >= _MOST_STRAYS * counts.total():
         units = [frame.unit for frame in frames]
         both = " but ".join(f"{paths[units.index(u)]!r} is {u}" for u, _ in counts.most_common(2))
-        raise InputError(f"{source}: {both}; keep images of one kind in a set.")
+        raise InputError(f"{source}: {both}; keep one kind, or choose with a pattern like *.tif.")
     return unit, [
         frame.problem or ("" if frame.unit == unit else f"it is {frame.unit}, and most are {unit}")
         for frame in frames

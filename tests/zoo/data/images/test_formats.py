@@ -191,3 +191,13 @@ def test_flir_never_falls_back_on_its_picture(real_data, save, monkeypatch):
     monkeypatch.setitem(sys.modules, "flyr", None)
     with pytest.raises(zoo.InputError, match="pip install flyr"):
         zoo.read(path)
+
+
+@pytest.mark.parametrize(("dtype", "order"), [("f8", "<"), ("f4", ">"), ("f2", "<")])
+def test_what_pillow_would_misread_asks_for_a_codec(save, monkeypatch, dtype, order):
+    monkeypatch.setitem(sys.modules, "imagecodecs", None)
+    path = save("a.tif", DEGREES.astype(dtype), byteorder=order)
+    with tifffile.TiffFile(path, mode="r+b") as file:
+        file.pages[0].tags["Compression"].overwrite(tifffile.COMPRESSION.LZW)
+    with pytest.raises(zoo.InputError, match="pip install imagecodecs"):
+        zoo.read(path)

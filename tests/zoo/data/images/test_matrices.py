@@ -149,3 +149,9 @@ def test_a_folder_of_matrices(save, scene, pixels, tmp_path, zipped):
             data = zoo.read(source)
         np.testing.assert_allclose(pixels(data), [scene(seed=i) for i in (1, 2, 10)], atol=1e-5)
     assert len(zoo.read(tmp_path / "*.csv")) == len(zoo.read(list(tmp_path.glob("ir*.csv")))) == 3
+
+
+def test_a_masked_border_is_part_of_the_frame(save, scene):
+    with pytest.warns(zoo.InputWarning, match="missing pixels"):
+        data = zoo.read(save("a.csv", np.pad(scene(), 1, constant_values=np.nan)))
+    assert data.pixels.sizes.tolist() == [[26, 34]]

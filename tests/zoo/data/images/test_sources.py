@@ -262,3 +262,9 @@ def test_resizing_keeps_the_mean_and_the_range(old, new):
     resized = zoo.read(image[None]).pixels.batch(np.array([0]), *new)
     assert resized.mean() == pytest.approx(image.mean(), rel=1e-5)
     assert image.min() - 1e-3 <= resized.min() <= resized.max() <= image.max() + 1e-3
+
+
+def test_two_spellings_of_an_accent_are_one_group():
+    assert (
+        list(zoo.read(np.zeros((2, 4, 4)), groups=["S\u00fcd", "Su\u0308d"]).groups) == ["Süd"] * 2
+    )

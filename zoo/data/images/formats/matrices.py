@@ -74,10 +74,12 @@ def is_matrix(file: IO[bytes], is_one_of_many: bool = False) -> bool:
 
 
 def _matrix(block: Block, is_whole: bool = True) -> _Matrix:
-    grid = _grid(block.rows)
+    if not block.rows or min(map(len, block.rows)) < block.filled:
+        raise UnreadableError("its rows differ in length")
+    grid = np.array([row[: block.filled] for row in block.rows])
     if _has_names(block, grid.shape[1]):
         raise UnreadableError("it is a table with named columns, not a matrix")
-    has_row_names = bool(np.isnan(grid[:, 0]).all())
+    has_row_names = bool(np.isnan(grid[:, 0]).all()) and block.firsts[-1].lower() != "nan"
     has_names = block.worded[0] and (np.diff(grid[0, 1:5]) == 1).all()  # Such as 0, 1, 2, label.
     has_text = has_row_names and not all(map(_ROW_NAME.fullmatch, block.firsts))
     if has_names or has_text or np.mean(block.worded) > 0.9:
@@ -99,14 +101,6 @@ def _matrix(block: Block, is_whole: bool = True) -> _Matrix:
     if height % side:
         raise UnreadableError(f"it has {height} rows, and says that a frame has {side}")
     return _Matrix(np.split(grid, height // side), True)
-
-
-def _grid(rows: list[np.ndarray]) -> Float[np.ndarray, "rows cells"]:
-    """Without the blank cells that end every row."""
-    width = max(len(row) - int(np.isnan(row[::-1]).argmin()) for row in rows or [np.zeros(1)])
-    if not rows or min(map(len, rows)) < width:
-        raise UnreadableError("its rows differ in length")
-    return np.array([row[:width] for row in rows])
 
 
 def _has_names(block: Block, width: int) -> bool:

@@ -7,6 +7,7 @@ import io
 import itertools
 import re
 import statistics
+import unicodedata
 from collections.abc import Iterator
 from typing import IO, NamedTuple
 
@@ -34,6 +35,7 @@ class Block:
       rows: NaN where a cell is blank or text.
       firsts: Each row's first cell as written.
       worded: Whether each row has text past its first cell.
+      filled: The most cells that a row has before the blank ones that end it.
       gaps: How many rows came before each blank line.
     """
 
@@ -41,6 +43,7 @@ class Block:
     rows: list[Float64[np.ndarray, " cells"]] = dataclasses.field(default_factory=list)
     firsts: list[str] = dataclasses.field(default_factory=list)
     worded: list[bool] = dataclasses.field(default_factory=list)
+    filled: int = 0
     gaps: list[int] = dataclasses.field(default_factory=list)
 
 
@@ -105,7 +108,8 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _bare(cell: str) -> str:
-    return _DECORATION.sub("", cell).replace("\u2212", "-").replace("\u2013", "-")
+    plain = unicodedata.normalize("NFKC", _DECORATION.sub("", cell))
+    return plain.replace("\u2212", "-").replace("\u2013", "-")
 
 
 def _values(cells: list[str], decimal: str) -> tuple[Float64[np.ndarray, " cells"], int]:
@@ -142,6 +146,8 @@ def blocks(file: IO[bytes], dialect: Dialect, most_rows: int | None = None) -> I
             block.rows.append(values)
             block.worded.append(count < sum(map(bool, cells[1:])) + (not np.isnan(values[0])))
             block.firsts.append(cells[0])
+            if any(cells[block.filled :]):
+                block.filled = max(j + 1 for j, cell in enumerate(cells) if cell)
             if len(block.rows) == most_rows:
                 break
             pixels += len(values)

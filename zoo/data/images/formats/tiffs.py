@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib.util
 import logging
 import math
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from zoo.data.images.limits import MOST_PIXELS, UnreadableError, check_frames, c
 _NO_DATA_TAG = 42113
 _PREVIEW_OR_MASK = 0b101
 _GREY, _RGB = 1, 2
+_UNPREDICTED, _DEFLATE, _JPEG = (1, 32773), (8, 32946), 7  # Codes of compression.
 
 
 def decode_tiff(file: IO[bytes]) -> Iterator[Decoded]:
@@ -57,8 +59,6 @@ def _complaints() -> Iterator[list[str]]:
 
 def _pixels(page: Any, number: int, picture: Callable[[], Any]) -> np.ndarray:
     """Upright, with any channels last."""
-    import tifffile
-
     check_size(page.imagelength, page.imagewidth)
     if page.axes not in ("YX", "YXS", "SYX") or page.dtype is None or page.dtype.kind == "c":
         raise UnreadableError("it is no flat image of real numbers")
@@ -69,13 +69,12 @@ def _pixels(page: Any, number: int, picture: Callable[[], Any]) -> np.ndarray:
         raise UnreadableError("damaged: its strips or tiles do not fit its size")
     is_deep = page.bitspersample > 8 or page.dtype.kind in "if"
     is_plain = page.photometric in (_GREY, _RGB) or is_deep
-    has_codec = page.compression in tifffile.TIFF.DECOMPRESSORS and page.predictor in (1, 2)
-    if is_plain and has_codec and page.bitspersample in (8, 16, 32, 64):
+    if is_plain and page.bitspersample >= 8 and _suits_tifffile(page):
         image = page.asarray(maxworkers=1)
         image = np.moveaxis(image, 0, -1) if page.axes == "SYX" else image
         image = upright(image, page.tags.valueof("Orientation"))
     elif is_deep and not _suits_pillow(page):
-        raise UnreadableError("its compression is not read; save it with Deflate or none")
+        raise UnreadableError("its compression needs a codec; run pip install imagecodecs")
     else:
         picture().seek(number)
         check_size(picture().height, picture().width)
@@ -86,10 +85,21 @@ def _pixels(page: Any, number: int, picture: Callable[[], Any]) -> np.ndarray:
     return image
 
 
+def _suits_tifffile(page: Any) -> bool:
+    if importlib.util.find_spec("imagecodecs"):
+        return page.compression != _JPEG or page.bitspersample > 8
+    is_simple = page.predictor in (1, 2) and page.bitspersample in (8, 16, 32, 64)
+    return is_simple and page.compression in (*_UNPREDICTED, *_DEFLATE)
+
+
 def _suits_pillow(page: Any) -> bool:
-    """It drops bits of deep channels, and swaps the bytes of other big-endian types twice."""
+    """Of a deep page. Pillow gives wrong numbers, and no error, for some of the others."""
     is_in_order = page.parent.byteorder == "<" or page.dtype == np.uint16
-    return page.samplesperpixel == 1 and page.bitspersample <= 32 and is_in_order
+    is_known = page.bitspersample == 32 or (
+        page.bitspersample in (8, 12, 16) and page.dtype != "f2"
+    )
+    is_predicted_well = page.predictor == 1 or page.compression not in _UNPREDICTED
+    return page.samplesperpixel == 1 and is_in_order and is_known and is_predicted_well
 
 
 def _frames(image: np.ndarray, page: Any, is_from_array: bool) -> list[np.ndarray]:
