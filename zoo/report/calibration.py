@@ -45,7 +45,7 @@ def _distributions(cut: Thresholds, reference: Reference, histogram: np.ndarray)
         tools="",
         toolbar_location=None,
     )
-    plot.add_layout(Legend(orientation="horizontal", border_line_color=None, padding=0), "above")
+    plot.add_layout(Legend(orientation="horizontal", border_line_color=None), "above")
     curves = {
         "normal": (np.array(reference.normal), INK),
         "anomalous": (np.array(reference.anomalous), ALARM),

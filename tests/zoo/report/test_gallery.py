@@ -151,3 +151,10 @@ def test_browser_shows_names_as_text_offline_and_on_a_phone(tmp_path, awkward_na
         assert tab.evaluate("document.documentElement.scrollWidth") <= 360
         browser.close()
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+
+
+def test_a_long_gallery_is_folded_after_its_worst_cards():
+    gallery = gallery_sections(*scored_images([0.9] * 30))[1]
+    shown, folded = gallery.body.split("<details>")
+    assert (shown.count("<li "), folded.count("<li ")) == (24, 6)
+    assert "The next 6 modules" in folded
