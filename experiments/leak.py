@@ -32,7 +32,7 @@ _GAMMAS = np.geomspace(0.2, 20, 200)
 def untuned() -> dict[str, Any]:
     return {
         "ESN()": ESN(),
-        "ESN(), wrong pixels alone": ESN(least_shaded=None),
+        "ESN(), wrong pixels alone": ESN(least_wrong=5, least_shaded=None),
         "majority_residual": zoo.make_detector("majority_residual"),
         "ESN.paper()": ESN.paper(),
         "residual": zoo.make_detector("residual"),

@@ -69,7 +69,6 @@ def _wall_and_cpu(work: Work) -> tuple[float, float]:
 
 
 def main() -> None:
-    jax.config.update("jax_cpu_enable_async_dispatch", False)  # as the `zoo` command does
     frames = film(0, 0, _IMAGES, 0, noise=0.01).frames[:, 32:112, 48:144]
     works = {
         "reservoirpy, NumPy": peer("reservoirpy", frames),
