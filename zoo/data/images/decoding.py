@@ -99,4 +99,4 @@ def _reason(error: Exception) -> str:
     if isinstance(error, UnreadableError):
         return str(error)
     detail = "".join(filter(str.isprintable, " ".join(str(error).split())))[:100]
-    return f"damaged or cut short: {detail or type(error).__name__}"
+    return f"damaged or cut short: {detail}" if " " in detail else "damaged or cut short"
