@@ -117,11 +117,12 @@ def unpacked(blob: Blob) -> Blob:
         with blob.open() as packed, unpack(packed) as file:
             yield file
 
-    content, packed_size, size = Blob(blob.name, opener), blob.size(), 0
-    for block in content.blocks():  # The size that such a file declares cannot be trusted.
-        size += len(block)
-        check_unpacked(blob, size, packed_size)
-    return content
+    with blob.open() as packed, unpack(packed) as file:
+        size = 0
+        while block := file.read(BLOCK_BYTES):  # The size that it declares cannot be trusted.
+            size += len(block)
+            check_unpacked(blob, size, packed.tell())
+    return Blob(blob.name, opener)
 
 
 def zip_members(blob: Blob) -> dict[str, Blob]:

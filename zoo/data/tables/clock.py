@@ -251,6 +251,13 @@ class Clock:
         self._direction = self._direction or int(np.sign(np.sign(np.diff(times)).sum()))
         direction = self._direction or 1
         first, second = np.where(zoned, times, np.sort(both, axis=0)[::direction])
+        if len(skipped := np.flatnonzero(first == INVALID)):  # 02:00 may end the last interval.
+            before_gap = (local[skipped] - pd.Timedelta(1, "s")).tz_localize(
+                self._timezone, "NaT", "NaT"
+            )
+            first[skipped] = second[skipped] = (
+                (before_gap + pd.Timedelta(1, "s")).as_unit("ns").asi8
+            )
         if (first == INVALID).any() and self._zone_error is None:
             place, cell = self._cell(batch, int((first == INVALID).argmax()))
             self._zone_error = InputError(

@@ -56,7 +56,7 @@ def open_file(
         return open_parquet(blob, notes)
     # These marks are ASCII, which is left of every encoding when the other bytes are gone.
     text = head.replace(b"\0", b"").decode("ascii", errors="ignore")
-    if re.match(r'\s*(\[\s*)?\{\s*["}]', text):
+    if re.match(r'(\s*(#|//|```)[^\n]*\n)*\s*(\[\s*)?\{\s*["}]', text):
         return open_json_lines(blob, options.encoding or detect_encoding(blob), notes)
     if re.match(r"\s*<(\?xml|!doctype|html|table)", text, re.IGNORECASE):
         raise InputError(f"{blob} is a web page or XML; open it and save it as CSV or .xlsx.")

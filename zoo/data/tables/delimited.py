@@ -35,6 +35,7 @@ BLOCK_CHARS = 1 << 22
 _HEAD_LINES = 300
 _MOST_HEAD_LINES = 5000
 _MOST_HEAD_CHARS = 1 << 23
+_LIKE_A_ROW = re.compile(r"""(^|[\t;,|])[ "']*[-+.]?\d[^\t;,| ]*[\t;,| ].*\d""")
 
 
 def open_delimited(
@@ -105,9 +106,7 @@ def _head(file: TextIO, blob: Blob) -> list[str]:
         chars += len(line)
         if len(lines) % _HEAD_LINES == 0:
             late = lines[-_HEAD_LINES // 3 :]
-            begun = sum(
-                bool(re.search(r"(^|[\t;,|])[ \"']*[-+.]?\d.*[\t;,| ].*\d", x[:200])) for x in late
-            )
+            begun = sum(_LIKE_A_ROW.search(line[:200]) is not None for line in late)
             if len(lines) >= _MOST_HEAD_LINES or 2 * begun > len(late):
                 break
     return lines
@@ -120,9 +119,9 @@ def _read_line(file: TextIO, blob: Blob) -> str:
 
 
 def _without_marks(text: str) -> str:
-    """Drops the byte-order marks of joined files, and the padding that ends DOS and cut files."""
+    """Drops the byte-order marks of joined files, and the padding of DOS files, cut files and cells."""
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
-    return re.sub(r"(?m)^\0+", "", text) if "\0" in text else text
+    return re.sub(r'(?m)^\0+|\0+(?=[\t;,"\n])', "", text) if "\0" in text else text
 
 
 def _blocks(file: TextIO, blob: Blob, size: int) -> Iterator[str]:

@@ -24,6 +24,7 @@ _CODE_PAGES = [
 ]
 _LATIN_PAGES = ["cp1250", "cp1252", "cp1254", "cp1257", "cp850"]
 _UNIT_SIGNS = set("°℃℉²³µμΩ±%‰·×Δ（）㎡㎥")  # noqa: RUF001
+_PINYIN_LETTERS = set("áàéèêíìóòúùü")
 _CONTROL_BYTES = bytes([*range(9), *range(14, 26), *range(28, 32)])
 _BINARY_STARTS = (b"PK\x03\x04", b"\x1f\x8b", b"%PDF", b"\x89PNG", b"\xff\xd8\xff")
 
@@ -69,6 +70,7 @@ def _guess_code_page(blob: Blob) -> str:
     # A lone degree sign is too little for statistics, but few pages make a unit of its bytes.
     for page in ("cp1252", *_DOUBLE_BYTE_PAGES, "cp850"):
         signs = {char for char in sample.decode(page, "replace") if not char.isascii()}
+        signs -= _PINYIN_LETTERS if page == "gb18030" else set()
         if signs <= _UNIT_SIGNS and (page != "cp850" or re.search(rb"\xf8[CF]\b", sample)):
             return page
     # Accents stand singly among plain letters, where other scripts fill whole words.

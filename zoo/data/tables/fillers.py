@@ -31,6 +31,7 @@ def without_fillers(batch: Batch, layout: Layout) -> tuple[Batch, Int64[np.ndarr
     keep = ~blank
     suspects = as_mask(pc.starts_with(first, "#")).copy()
     for header in layout.header_rows:
+        header = header[: len(batch.columns)]
         if any(header) and not all(map(is_value, filter(None, header))):
             j = next(j for j, name in enumerate(header) if name)
             suspects |= as_mask(pc.equal(trimmed(batch.columns[j]) if j else first, header[j]))

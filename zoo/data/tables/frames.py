@@ -15,10 +15,9 @@ from zoo.data.tables.roles import FEWEST_COUNTED_TYPED_ROWS
 from zoo.data.tables.vocabulary import (
     date_part,
     is_counter_name,
-    is_quality_name,
     is_time_name,
+    is_value_name,
     mentions_time,
-    tag_rank,
     truth_name,
     unit_in_name,
     words_of,
@@ -59,7 +58,7 @@ def read_clean_frame(frame: pd.DataFrame, options: TableOptions) -> SignalTable 
         return None
     if times is not None and (times.hasnans or not times.is_monotonic_increasing):
         return None
-    plain = _plain_names(tuple(map(str, frame.columns.tolist())), options)
+    plain = _plain_names(tuple(map(str, frame.columns.tolist())), options, times is not None)
     if plain is None:
         return None
     names, units, may_count_rows = plain
@@ -77,22 +76,22 @@ def read_clean_frame(frame: pd.DataFrame, options: TableOptions) -> SignalTable 
 
 @functools.lru_cache(maxsize=64)
 def _plain_names(
-    header: tuple[str, ...], options: TableOptions
+    header: tuple[str, ...], options: TableOptions, has_times: bool
 ) -> tuple[tuple[str, ...], dict[str, str], bool] | None:
     names = distinct_names(name.strip() for name in header)
     if options not in (DEFAULT_OPTIONS, TableOptions(signals=names)):
         return None
-    if any(map(_may_be_no_signal, names)):
+    if any(map(is_value_name, names)) or any(_may_be_no_signal(name, has_times) for name in names):
         return None
     check_signals(_SOURCE, len(names))
     units = {name: unit for name in names if (unit := unit_in_name(name))}
     return names, units, any(map(is_counter_name, names))
 
 
-def _may_be_no_signal(name: str) -> bool:
-    is_of_time = is_time_name(name) or mentions_time(name) or date_part(name)
-    is_quality = is_quality_name(words_of(name).rpartition(" ")[2])
-    return bool(truth_name(name) or is_of_time or is_quality or tag_rank(name))
+def _may_be_no_signal(name: str, has_times: bool) -> bool:
+    may_be_time = not has_times and (mentions_time(name) or date_part(name) or name == "t")
+    is_quality = words_of(name).endswith(("quality", "validity"))
+    return bool(truth_name(name) or is_time_name(name) or may_be_time or is_quality)
 
 
 def _is_row_number(index: pd.Index) -> bool:

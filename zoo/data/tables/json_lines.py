@@ -61,7 +61,8 @@ def open_json_lines(blob: Blob, encoding: str, notes: Notes) -> RawTable:
 def _lines(text: io.TextIOWrapper, blob: Blob, notes: Notes) -> Iterator[tuple[int, Any]]:
     for number, line in enumerate(iter(lambda: text.readline(MOST_LINE_CHARS + 1), ""), 1):
         check_line(blob, len(line))
-        if bare := line.strip("\ufeff\0\x1a \t\n"):
+        bare = line.strip("\ufeff\0\x1a \t\n,")
+        if bare and not bare.startswith(("#", "//", "```")):
             try:
                 yield number, _DECODER.decode(bare)
             except json.JSONDecodeError:

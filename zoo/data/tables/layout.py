@@ -78,6 +78,13 @@ def find_layout(
         if any(cell.casefold() in known_names for cell in row):
             return Layout(delimiter, row, [], [row], start + 1, None)
 
+    # A logger's new file has its preamble and header, and the preamble must not pass for data.
+    for i, row in enumerate(rows[1:10], 1):
+        is_header = len(row) > 1 and is_time_name(row[0]) and all(row[:2])
+        is_last = is_header and not any(is_value(cell) for later in rows[i:] for cell in later)
+        if is_last and not any(is_value(earlier[0]) for earlier in rows[:i]):
+            return Layout(delimiter, row, [], [row], len(lines), None)
+
     body = _body(rows)
     width = statistics.mode(map(len, body))
     columns = [[row[j] for row in body if j < len(row) and row[j]] for j in range(width)]
@@ -91,7 +98,11 @@ def find_layout(
         header = [str(j) for j in range(width)]
         return Layout(delimiter, header, [], [], starts[first], time)
     if time is None:  # With no time to go by, a row of status words is still a row.
-        first = max(names, units or 0) + 1
+        below = max(names, units or 0) + 1
+        has_more = units is not None or is_time_name(rows[names][0])
+        while has_more and below < first and _is_heading(rows[below]):
+            below += 1
+        first = below
     header = [
         " ".join(name.split()) for name in _full_names(rows[:first], names, units, numeric, time)
     ]
@@ -134,6 +145,11 @@ def _full_names(
         ):
             names = joined
     return names
+
+
+def _is_heading(row: Row) -> bool:
+    """True of a row like `Avg,Max` below the units."""
+    return not any(is_value(cell) or looks_like_status(cell) for cell in row if cell)
 
 
 def _body(rows: Sequence[Row]) -> Sequence[Row]:

@@ -63,11 +63,15 @@ def find_long_layout(
         codes = codes_in(first.columns[j])
         count = int(codes.max()) + 1
         rank = tag_rank(names[j])
-        if has_value and (rank == 2 or (rank and 2 * count <= len(codes) and j not in ids)):
+        is_lone_value = has_value and len(set(numeric) - {j, *named}) == 0
+        recurs = 2 * count <= len(codes)
+        if (has_value and rank == 2) or (is_lone_value and rank and recurs and j not in ids):
             return True
-        if count < 2 or 2 * count > len(codes) or not values_beside(j):
+        if count < 2 or not recurs or not values_beside(j):
             return False
-        return rank == 2 or _times_recur(first, roles, codes, [first.columns[k] for k in tags])
+        if rank == 2 and (len(values_beside(j)) == 1 or np.mean(np.diff(codes) != 0) > 0.9):
+            return True
+        return _times_recur(first, roles, codes, [first.columns[k] for k in tags])
 
     tag = given if given is not None else next(filter(is_tag, tags), None)
     if tag is None:
@@ -81,6 +85,13 @@ def find_long_layout(
         )
     if not (values := values_beside(tag)):
         raise InputError(f"{raw.source} has no numbers beside {names[tag]!r}; check --tag_column.")
+    for j in numeric:
+        if j not in (tag, *values) and not chosen and not _is_copy_or_id(first, j, values[0]):
+            raw.notes.warn(
+                "beside",
+                f"{raw.source}: column {names[j]!r} is left out; to read it for each tag too, "
+                f"give --signals={names[values[0]]},{names[j]}.",
+            )
     return LongLayout(tag, values, qualities, unit, [j for j in tags if j != tag])
 
 
@@ -119,6 +130,10 @@ def _are_ids(cells: pa.Array) -> bool:
     numbers, _ = parse_numbers(cells, np.arange(len(cells)))
     is_whole = np.nan_to_num(numbers) == np.rint(np.nan_to_num(numbers))
     return bool(is_whole.all() and 2 * len(np.unique(numbers)) <= len(numbers))
+
+
+def _is_copy_or_id(first: Batch, column: int, value: int) -> bool:
+    return first.columns[column].equals(first.columns[value]) or _are_ids(first.columns[column])
 
 
 def _times_recur(

@@ -22,6 +22,7 @@ _FULL_WIDTH = r"[.,+-]*[\x{ff0b}-\x{ff19}][\x{ff0b}-\x{ff19}.,+-]*"
 _DOUBTFUL = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 MISSING = r"|[+-]?nan|na|n/a|#n/a|null|none|-+"
 MOST_STATUS_WORDS = 8
+_MANY_DOUBTFUL = 40
 
 
 def _number_pattern(mark: str, grouper: str) -> str:
@@ -47,6 +48,7 @@ class Tally:
       doubtful: How many cells depend on the decimal mark. A batch may omit those that
         it read with a mark that it also proves.
       example: The position and text of the first of them.
+      hundreds: How many are whole numbers from 100 to 999, in batches with doubtful cells.
     """
 
     numbers: int = 0
@@ -55,6 +57,7 @@ class Tally:
     marks: frozenset[str] = frozenset()
     doubtful: int = 0
     example: tuple[int, str] | None = None
+    hundreds: int = 0
 
     def __add__(self, later: "Tally") -> "Tally":
         return Tally(
@@ -64,6 +67,7 @@ class Tally:
             self.marks | later.marks,
             self.doubtful + later.doubtful,
             self.example or later.example,
+            self.hundreds + later.hundreds,
         )
 
 
@@ -145,6 +149,7 @@ def _parse_any(
         marks=frozenset(mark for mark, proofs in only.items() if proofs.any()),
         doubtful=len(doubtful),
         example=(positions[doubtful[0]], cells[doubtful[0]].as_py()) if len(doubtful) else None,
+        hundreds=int(matches(distinct, r"-?[1-9]\d\d")[rows].sum()) if len(doubtful) else 0,
     )
 
 
@@ -188,6 +193,9 @@ def _customary_decimal(raw: RawTable, column: int, tally: Tally) -> str:
     is_clear = tally.doubtful == tally.numbers if raw.delimiter == ";" else mark == "."
     if is_clear and not tally.marks:
         return mark
+    # Were these decimals, a writer that shortens 987,000 would have shortened one of so many.
+    if tally.doubtful >= _MANY_DOUBTFUL and tally.hundreds >= 3 and not tally.marks:
+        return "." if mark == "," else ","
     raise InputError(
         f"{raw.place(position, column)}: {quote(cell)} may hold a decimal mark or a thousands "
         "separator; give the decimal mark with --decimal=. or --decimal=,"

@@ -22,7 +22,7 @@ from zoo.data.tables.pivoting import pivot
 from zoo.data.tables.quality import bad_codes, codes_of, rows_with
 from zoo.data.tables.raw import PART_SHIFT, Batch, RawTable, is_text, listing, trimmed
 from zoo.data.tables.roles import Roles, assign_roles, narrowed, reason_against
-from zoo.data.tables.vocabulary import is_remark_name, tag_rank, unit_in_name
+from zoo.data.tables.vocabulary import is_remark_name, is_value_name, tag_rank, unit_in_name
 from zoo.errors import InputError
 
 
@@ -121,11 +121,14 @@ def _warn_if_long(
 ) -> None:
     """Warns of what may be long format, though the names and the first rows did not prove it."""
     tags = [j for j in worded if j not in signals and not is_remark_name(raw.names[j])]
-    if not tags or roles.time is None:
+    if roles.time is None:
         return
     times = max(len(first.columns[j].unique()) for j in roles.time.columns)
     repeats = len(roles.time.columns) == 1 and 2 * times <= len(first.positions)
-    if repeats or len(signals) == 1 or any(tag_rank(raw.names[j]) for j in tags):
+    if repeats and not tags and any(is_value_name(raw.names[j]) for j in signals):
+        message = "has several values a time, and no tag to tell them apart; check --tag_column."
+        raw.notes.warn("mixed", f"{raw.source} {message}")
+    if tags and (repeats or len(signals) == 1 or any(tag_rank(raw.names[j]) for j in tags)):
         raw.notes.warn(
             "mixed",
             f"{raw.source} is read as one series; if {listing([raw.names[j] for j in tags])} "

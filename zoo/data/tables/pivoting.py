@@ -35,7 +35,7 @@ from zoo.data.tables.roles import Roles
 from zoo.data.tables.vocabulary import is_value_name, tag_rank, unit_in_name
 from zoo.errors import InputError
 
-_MARKER = r"\$.*\$|<.*>|[*=#-]{2,}.*[*=#-]{2,}"
+_MARKER = r"\$.*\$|<.*>|[*=#-]{3,}.*"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -200,7 +200,7 @@ def _signals(
         # Some historians have a column for each type of value, and fill one.
         named = [j for j in filled if is_value_name(raw.names[j])]
         for j in filled:
-            is_only = len(columns) == 1 or named == [j]
+            is_only = len(columns) == 1 or filled == named == [j]
             signals[tag if is_only else f"{tag}.{raw.names[j]}"] = _Signal(rows, columns[j][rows])
         if not filled:
             cell = trimmed(table.columns[layout.values[0]].take(rows[:1]))[0].as_py()

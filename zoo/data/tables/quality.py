@@ -59,10 +59,10 @@ def bad_codes(scheme: str, codes: Collection[str], good: Collection[str] = ()) -
         word = words_of(code) if number is None else str(number)
         if scheme == "given":
             return not any(word in (words_of(other), str(_number(other))) for other in good)
-        if scheme in ("is good", "is bad"):
+        if scheme in ("is good", "is bad") and (number is not None or word in _YES | _NO):
             return word not in (_YES if scheme == "is good" else _NO)
         if number is None:
-            return _BAD.fullmatch(word) is not None
+            return _BAD.fullmatch(word) is not None or word == "false"
         if scheme == "opc ua":
             return abs(number) >= _OPC_UA_UNCERTAIN
         return scheme == "opc" and number & 0xFF not in _OPC_GOOD
@@ -73,5 +73,8 @@ def bad_codes(scheme: str, codes: Collection[str], good: Collection[str] = ()) -
 def _number(code: str) -> int | None:
     if re.fullmatch(r"0x[0-9a-f]{1,16}", code, re.IGNORECASE):
         return int(code, 16)
-    whole = re.fullmatch(r"(-?[0-9]{1,20})([.,]0*)?", code)
-    return int(whole[1]) if whole else None
+    try:
+        number = float(code.replace(",", "."))
+    except ValueError:
+        return None
+    return int(number) if number.is_integer() else None

@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -123,15 +124,20 @@ def read_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
 
 
 def find_name(names: Sequence[str], name: str) -> int | None:
-    if name in names:
+    if (name := _composed(name)) in names:
         return names.index(name)
     alike = [i for i, other in enumerate(names) if other.casefold() == name.strip().casefold()]
     return alike[0] if len(alike) == 1 else None
 
 
+def _composed(name: str) -> str:
+    """macOS writes an accent apart from its letter."""
+    return unicodedata.normalize("NFC", name)
+
+
 def distinct_names(header: Iterable[str]) -> tuple[str, ...]:
     """Names each blank column as pandas does, and numbers repeats: `T`, `T (2)`."""
-    given = [name or f"Unnamed: {i}" for i, name in enumerate(header)]
+    given = [_composed(name) or f"Unnamed: {i}" for i, name in enumerate(header)]
     reserved = set(given)
     names: dict[str, None] = {}
     copies = dict.fromkeys(given, 1)

@@ -54,6 +54,7 @@ def assign_roles(raw: RawTable, first: Batch, options: TableOptions) -> Roles:
     unwanted = (find_name(raw.names, name) for name in options.ignore)  # Others may be tags.
     ignored = {j: "left out by --ignore" for j in unwanted if j is not None}
     free = [j for j in range(len(raw.names)) if j not in ignored]
+    free = [j for j in free if j != find_name(raw.names, options.tag_column or "")]
     label: int | None
     if options.label_column:
         label = raw.find(options.label_column, "label_column")
@@ -178,6 +179,9 @@ def _with_evidence(
     """Leaves out copies of the time, and lets them and the heading speak on the order of dates."""
     witness, favoured = Witness(first, time), set()
     for j in columns:
+        part = date_part(raw.names[j])
+        if part and j not in ignored and witness.has_part_in(j, part):
+            ignored[j] = "a part of the time"
         is_known = ignored.get(j) == _SECOND_TIME
         is_large = len(set(samples[j])) > 2 and re.match(r"\d{5}|\d[.,]\d+e", samples[j][0].lower())
         if is_known or (is_large and j not in ignored):
@@ -200,8 +204,6 @@ def _reason_at_sight(
         return _SECOND_TIME
     if is_time_name(name) and name.casefold() != "ts":  # Ts is also a temperature.
         return _SECOND_TIME if has_time else "a time with no date; rows keep their order"
-    if has_time and date_part(name) and name.casefold() not in ("min", "sec", "ms", "ss"):
-        return "a part of the time"
     if is_counter_name(name) and _counts_rows(cells):
         return "a row counter"
     return None

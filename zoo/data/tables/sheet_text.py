@@ -1,7 +1,7 @@
 """A program that turns a workbook on standard input into JSON facts and tab-separated text.
 
-calamine lays a sheet out densely and aborts the process if memory fails, which one far cell or a
-damaged file brings about. So it runs here, apart and under a cap. This imports nothing of `zoo`.
+calamine lays a sheet out densely, and aborts the process if memory fails, as it may on a vast or
+damaged file. So it runs here, apart and under a cap. This imports nothing of `zoo`.
 """
 
 import contextlib

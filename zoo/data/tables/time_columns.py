@@ -93,23 +93,29 @@ def _find_seconds(
             return TimeSource(j, next((k for k in [*clocks, *shares]), None), unit)
         if has_clock or unit not in (None, "digits"):
             return TimeSource(j, None, unit)
-        others = [k for k in clocks if k != j and (mentions_time(raw.names[k]) or k == j + 1)]
+        others = [k for k in clocks if k != j and (k in named or abs(k - j) == 1)]
         if others:
             return TimeSource(j, others[0], unit)
-        if "hour" in parts and _are_within(samples[parts["hour"]], 24):
+        repeats = "hour" in parts and len(first.columns[j].unique()) < len(first.positions)
+        if repeats and all(
+            re.fullmatch(r"[01]?\d|2[0-4]", cell) for cell in samples[parts["hour"]]
+        ):
             return TimeSource(j, None, unit, _leading(parts, ("hour", "minute", "second")))
         digits = (k for k in named if k != j and _are_clock_digits(samples[k]))
         return TimeSource(j, next(digits, None), unit)
+
+    def merit(time: TimeSource) -> tuple[bool, bool, bool]:
+        """A column that never changes, such as the day of the export, is the last choice."""
+        cells = [cell for j in time.columns for cell in set(samples[j])]
+        has_clock = len(time.columns) > 1 or any(":" in c and not _is_midnight(c) for c in cells)
+        return len(cells) > len(time.columns), time.column in (0, *named), has_clock
 
     if options.time_column:
         j = raw.find(options.time_column, "time_column")
         return source(dates[0] if j in clocks and j not in dates and dates else j)
     dates = [j for j in dates if j not in clocks] or [j for j in dates if j in named]
     if dates:
-        # A column that never changes, such as the day of the export, is the last choice.
-        ranked = sorted(dates, key=lambda j: not (j == 0 or j in named))
-        sources = list(map(source, ranked[:8]))
-        return max(sources, key=lambda found: _variety(samples, found))
+        return max(map(source, dates[:16]), key=merit)
     for j in named:
         is_numeric = mostly(looks_like_number, samples[j])
         # Text under the name of a time is taken as one, so that an unknown format is an error.
@@ -124,12 +130,6 @@ def _find_seconds(
         if is_hinted and _numeric_unit(samples[j]) not in (None, "excel"):
             return source(j)
     return None
-
-
-def _variety(samples: CellSamples, source: TimeSource) -> bool:
-    """Whether the time changes from most samples to the next."""
-    longest = max(len(samples[j]) for j in source.columns)
-    return 2 * max(len(set(samples[j])) for j in source.columns) > longest
 
 
 def _is_midnight(cell: str) -> bool:

@@ -8,7 +8,7 @@ _TIME_WORD = (
 )
 _TIME_QUALIFIER = (
     "utc|gmt|local|s|sec|seconds|ms|millis|milliseconds|us|ns|excel|serial|and|string|iso"
-    "|yyyy|yy|mm|dd|hh|ss"
+    "|yyyy|yy|mm|dd|hh|ss|min|minutes|h|hours"
 )
 _TIME_NAME = re.compile(
     rf"(?!ts (?!ms|ns|utc).)((t|utc|local|excel) )?({_TIME_WORD})"

@@ -59,6 +59,12 @@ class Witness:
             if any(agree(reading - _seconds(times)) for reading in readings)
         }
 
+    def has_part_in(self, column: int, part: str) -> bool:
+        """Whether the column repeats the year, the hour or the like. HR is also a humidity."""
+        numbers, _ = parse_numbers(self._rows.columns[column], self._rows.positions)
+        indexes = (pd.DatetimeIndex(times.view("datetime64[ns]")) for times in self._times.values())
+        return any((getattr(index, part, np.nan) == numbers).all() for index in indexes)
+
     def orders_named_in(self, text: str) -> set[str]:
         """The orders that a format such as DD/MM/YYYY or a date such as 2024-02-01 bears out."""
         formats = {"dmy": r"\b(dd|tt|jj)\W?mm\W?[yja]", "mdy": r"\bmm\W?dd\W?y"}

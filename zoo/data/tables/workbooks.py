@@ -1,6 +1,7 @@
 """A sheet of an Excel or OpenDocument workbook as a raw table."""
 
 import json
+import re
 import subprocess
 import sys
 from collections.abc import Collection
@@ -27,7 +28,7 @@ def open_workbook(
         raise InputError(
             f"{blob} has no sheet {sheet!r}; give --sheet one of {listing(facts['others'])}."
         )
-    if facts.get("problem") or b"memory" in done.stderr.lower():
+    if facts.get("problem") or re.search(rb"(?i)memory|cell limit", done.stderr):
         raise InputError(
             f"{blob} has a sheet over the limit of {sheet_text.MOST_SHEET_CELLS:,} cells; "
             "delete any stray cells far from the table, or save it as CSV."

@@ -45,6 +45,12 @@ def test_a_doubtful_mark_needs_another_column_or_the_flag(read):
     assert read("a;b\n987;0,5\n1.234;1\n").values[1, 0] == 1234
 
 
+@pytest.mark.parametrize("mark", ".,")
+def test_a_long_column_shows_its_thousands(read, mark):
+    values = list(range(700, 6000, 97))
+    assert read(column(f"{n:,}".replace(",", mark) for n in values)).values[:, 0].tolist() == values
+
+
 def test_the_last_row_can_settle_the_mark(read, small_blocks):
     assert read(column(["1.234"] * 400 + ["0,5"])).values[:, 0].tolist() == [1234] * 400 + [0.5]
 
@@ -95,6 +101,13 @@ def test_the_zone_resolves_the_repeated_hour(read, small_blocks, step, direction
     assert list(table.times) == list(times)
     assert table.values[::direction, 0].tolist() == list(range(len(times)))
     assert len(read(text)) == len(times)
+
+
+def test_the_zone_closes_the_missing_hour(read):
+    for end in ("02:00", "03:00"):
+        cells = [f"2024-03-31 {clock}" for clock in ("01:45", end, "03:15")]
+        times = read(timed(cells), timezone="Europe/Berlin").times
+        assert times.strftime("%H:%M").tolist() == ["00:45", "01:00", "01:15"]
 
 
 def test_impossible_zones_are_refused(read):

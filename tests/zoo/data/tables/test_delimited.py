@@ -78,6 +78,7 @@ def test_units_come_from_their_row_or_the_name(read):
         ("T (℃)", "cp932"),
         ("T °C", "cp850"),
         ("温度", "gbk"),
+        ("Température °C", "gbk"),
         ("有功功率(kW)", "gbk"),
         ("電壓 發電量", "big5"),
         ("気温", "cp932"),
@@ -141,6 +142,7 @@ def test_options_override(read):
     [
         ("", {}, "is empty"),
         ("time,a\n", {}, "no rows"),
+        ("TOA5,Mast,69096\nTIMESTAMP,a,b\nTS,V,A\n", {}, "no rows"),
         (b"PK\x03\x04abc", {}, "damaged"),
         (b"%PDF-1.4", {}, "binary"),
         ("<html><table>", {}, "web page"),

@@ -70,6 +70,15 @@ WIDE = {
         "time,sys,a,xl,b\n" + rows("{t},{s},{a},{x:.6f},{b}"), "ab"),
     "epoch under another name": ("EventTime,a,b\n" + rows("{s}000,{a},{b}"), "ab"),
     "epoch with no header": (rows("{s},{a},{b}"), "12"),
+    "serials under three header rows": (
+        '"TOA5","Mast",69096\n"TIMESTAMP","a","b"\n"TS","°C","%"\n"","Avg","Smp"\n'
+        + rows("{x},{a},{b}"), "ab"),
+    "signals named like parts of a date": (
+        "time,Hour,HR,DD\n" + rows("{t},{t.hour},{a},{b}"), ("HR", "DD")),
+    "date, then full time": ("Date,Timestamp,a,b\n" + rows("{t:%Y-%m-%d},{t},{a},{b}"), "ab"),
+    "a name and a state": (
+        "time,Name,a,State\n" + rows("{t},Pump,{a},{b}"), ("a", "State")),
+    "blank columns first": (",,Report,,\n,,time,a,b\n" + rows(",,{t},{a},{b}"), "ab"),
     "counters": ("S.No,time,entry_id,a,b\n" + rows("{i},{t},{i},{a},{b}"), "ab"),
     "merged cells above": (
         ",Inverter 1,Inverter 2\nTime,Power,Power\n,kW,kW\n" + rows("{t},{a},{b}"),
@@ -133,14 +142,16 @@ LONG = {
     "validity and markers": '"VarName";"TimeString";"VarValue";"Validity"\n'
         + '"$RT_ON$";"14.03.2024 11:00:00";0;2\n'
         + rows('"a";"{t:%d.%m.%Y %X}";{a};1\n"b";"{t:%d.%m.%Y %X}";{b};1', decimal=",")
-        + '"a";"14.03.2024 14:00:00";0;0\n"$RT_OFF$";"14.03.2024 15:00:00";0;2\n"$RT_COUNT$";15;;\n',
+        + '"a";"14.03.2024 14:00:00";0;0\n"$RT_OFF$";"14.03.2024 15:00:00";0;2\n'
+        + '"$RT_COUNT$";15;;\n',
     "tag after tag": "entity_id,state,last_changed\n" + rows("a,{a},{t}") + rows("door,on,{t}")
         + rows("b,{b},{t}"),
     "several qualities": "DateTime,TagName,Value,vValue,Quality,QualityDetail,OPCQuality\n"
         + rows("{t},a,{a},{a},0,192,192\n{t},b,{b},{b},133,192,192")
         + "2024-03-14 14:00:00,a,0,0,1,24,24\n",
     "status codes": "NodeId,SourceTimestamp,Value,StatusCode\n"
-        + rows("a,{t},{a},0x00000000\nb,{t},{b},0x00000000") + "a,2024-03-14 14:00:00,0,0x80050000\n",
+        + rows("a,{t},{a},0x00000000\nb,{t},{b},0x00000000")
+        + "a,2024-03-14 14:00:00,0,0x80050000\n",
     "a column for each type": "tagpath,intvalue,floatvalue,stringvalue,dataintegrity,t_stamp\n"
         + rows("a,,{a},,192,{s}000\nb,{b},,,192,{s}000"),
     "annotated": "#group,false,false,true,true,false,false,true,true\n"

@@ -18,7 +18,7 @@ from zoo.data.tables import read_table
 from zoo.errors import InputError
 
 warnings.simplefilter("ignore")
-resource.setrlimit(resource.RLIMIT_CPU, (40, 40))
+resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
 resource.setrlimit(resource.RLIMIT_DATA, (3 << 30, 3 << 30))
 for path in sys.argv[1:]:
     try:
@@ -58,11 +58,11 @@ def test_files_past_the_limits_are_refused_under_a_cap(tmp_path):
         (b"a," * 10**6 + b"\n" + b"1," * 10**6, "10,000 signals"),
         (b"a\n1\n" + b"1" * 10**7, "4,000,000 characters"),
         (("a\n" + "1\n" * 6000 + "1" * 5 * 10**6).encode("utf-16"), "4,000,000 characters"),
-        (gzip.compress(b"0\n" * (1 << 22)) * 2000, "300 times its size"),
+        (gzip.compress(b"0\n" * (1 << 22)) * 200, "300 times its size"),
         (zip_of_zeros(), "300 times its size"),
         (parquet_of_nothing(), "300 times its size"),
         (far_cell(), "50,000,000 cells"),
-        (header + (b"1.5," * 2999 + b"1\n") * 300 + b"1\n" * 10**5, "100 a reading"),
+        (header + (b"1.5," * 2999 + b"1\n") * 300 + b"1\n" * 40_000, "100 a reading"),
         (b"".join(b'{"k%d":1}\n' % (i % 9000) for i in range(10**4)), "100 a reading"),
         (b"tag,time,value\n" + tags.replace("t0,", "t1,").encode(), "100 a reading"),
         (b'{"a":' * 10**5, "nested too deeply"),

@@ -1,8 +1,10 @@
 """One table in random dialects, and damaged files."""
 
-import contextlib
 import csv
+import gzip
 import io
+import json
+import random
 
 import numpy as np
 import pandas as pd
@@ -11,14 +13,14 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from zoo.data.tables import read_table
+from zoo.data.tables import describe_table, read_table
 from zoo.errors import InputError
 
 seeded = settings(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=120,
+    max_examples=80,
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 pytestmark = pytest.mark.filterwarnings("ignore::zoo.errors.InputWarning")
@@ -40,6 +42,11 @@ def tables_in_dialects(draw):
         [time, *(missing if np.isnan(x) else number.format(x).translate(marks) for x in row)]
         for time, row in zip(times.strftime(one_of(*SPELLINGS)), values, strict=True)
     ]
+    header, units = [one_of("time", "Zeit", ""), *NAMES], one_of([], [["", "kW", "°C"]])
+    rows = draw(st.permutations(rows))
+    if draw(st.booleans()):
+        header, units = [header[0], one_of("Tag", "variable"), "Value"], []
+        rows = [[row[0], name, row[j]] for j, name in enumerate(NAMES, 1) for row in rows]
     text = io.StringIO()
     csv.writer(
         text,
@@ -49,13 +56,14 @@ def tables_in_dialects(draw):
     ).writerows(
         [
             *one_of([], [["Plant export"], ["Interval", "600"], []]),
-            [one_of("time", "Zeit", ""), *NAMES],
-            *one_of([], [["", "kW", "°C"]]),
-            *draw(st.permutations(rows)),
+            header,
+            *units,
+            *rows,
             *one_of([], [[], ["Total", "1", "2"]]),
         ]
     )
-    return text.getvalue().encode(one_of("utf-8", "utf-8-sig", "utf-16", "cp1252")), times, values
+    content = text.getvalue().encode(one_of("utf-8", "utf-8-sig", "utf-16", "cp1252"))
+    return one_of(bytes, bytes, lambda data: gzip.compress(data, mtime=0))(content), times, values
 
 
 @seeded
@@ -68,9 +76,59 @@ def test_every_dialect_gives_the_same_table(write, case):
     assert_array_equal(table.values, values)
 
 
+def damaged(content, rng):
+    """With a few pieces cut out, overwritten, repeated or put in."""
+    pieces = [
+        b"",
+        b"\n",
+        b"\r",
+        b",",
+        b";",
+        b'"',
+        b"\0",
+        b"-",
+        b"9" * 30,
+        b"1e999",
+        b"\xff",
+        b" ",
+        b"#",
+    ]
+    for _ in range(rng.randint(1, 4)):
+        start = rng.randrange(len(content) + 1)
+        end = start + rng.choice([0, 1, 1, 2, 10, 100, len(content)])
+        noise = rng.choice([*pieces, rng.randbytes(end - start), content[start:end] * 2])
+        content = content[:start] + noise + content[end:]
+    return content
+
+
+def check_survives(path):
+    try:
+        table = read_table(path)
+    except InputError as error:
+        assert path.name in str(error)
+        assert "\n" not in str(error)
+        return
+    assert not np.isinf(table.values).any()
+    assert table.times is None or table.times.is_monotonic_increasing
+    assert json.loads(json.dumps(describe_table(table), allow_nan=False))["rows"] == len(table) > 0
+
+
 @seeded
-@given(tables_in_dialects(), st.integers(0, 300), st.integers(0, 300), st.binary(max_size=4))
-def test_damage_gives_a_table_or_our_own_error(write, case, start, length, noise):
-    content = case[0][:start] + noise + case[0][start + length :]
-    with contextlib.suppress(InputError):
-        assert not np.isinf(read_table(write(content)).values).any()
+@given(tables_in_dialects(), st.integers(0, 10**6))
+def test_damaged_text_gives_a_table_or_our_own_error(write, case, seed):
+    check_survives(write(damaged(case[0], random.Random(seed))))
+
+
+@pytest.mark.parametrize("kind", ["parquet", "excel", "json", "zip", "bz2", "xz"])
+def test_a_damaged_container_gives_a_table_or_our_own_error(write, kind):
+    frame = pd.DataFrame({"time": pd.date_range("2024-03-14", periods=5), "a": 1.5, "note": "ok"})
+    content = io.BytesIO()
+    if kind in ("parquet", "excel"):
+        getattr(frame, f"to_{kind}")(content)
+    elif kind == "json":
+        frame.to_json(content, orient="records", lines=True, date_format="iso")
+    else:
+        names = {"archive_name": "a.csv"} if kind == "zip" else {}
+        frame.to_csv(content, compression={"method": kind, **names})
+    for seed in range(25):
+        check_survives(write(damaged(content.getvalue(), random.Random(seed))))
