@@ -1,6 +1,6 @@
 """Telling a black or frozen camera from one that works."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ def monitor(
 ) -> tuple[Pulse, Int[Array, " frames"], Int[Array, " frames"]]:
     """Also gives each frame's `Camera`, and how many of the `needed` frames came before it."""
 
-    def step(old: Pulse, frame: tuple[Array, Array, Array]) -> tuple[Pulse, tuple[Array, Array]]:
+    def step(old: Pulse, frame: tuple[Array, Array, Array]) -> tuple[Pulse, Any]:
         fingerprint, is_black, is_valid = frame
         learned = old.frames >= needed
         limit = patience(old, learned)

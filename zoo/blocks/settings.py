@@ -1,7 +1,10 @@
 """The settings that all detectors of binary blocks have."""
 
 import dataclasses
+import os
 from typing import Any, Literal
+
+import numpy as np
 
 from kernels.binarising import MOST_PIXELS, SIDE
 from zoo.abilities import Intake
@@ -23,10 +26,10 @@ _MOST_PIXELS_UNASKED = 240 * 320
 class BlockSettings:
     """See `zoo.ESN`."""
 
-    mask: str | None = None
+    mask: str | os.PathLike | np.ndarray | None = None
     size: tuple[int, ...] | None = None
     despeckle: bool = True
-    tolerance: float = 0.125
+    tolerance: float = 0.1
     votes: int = 5
     evaluator: Literal["blocks", "window"] = "blocks"
     evaluator_frames: int = 100

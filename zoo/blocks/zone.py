@@ -1,6 +1,7 @@
 """The zone of interest. A mask becomes text, so that settings hold it and no file is needed."""
 
 import base64
+import os
 import re
 import zlib
 from typing import Any
@@ -17,7 +18,7 @@ def mask_as_text(mask: Any) -> str:
     """From an image file, an array, or such a text. The brighter half of its range is the zone."""
     if isinstance(mask, str) and _TEXT.fullmatch(mask):
         name, levels = "the mask", _from_text(mask)
-    elif isinstance(mask, str) or hasattr(mask, "__fspath__"):
+    elif isinstance(mask, str | os.PathLike):
         name, levels = f"the mask {mask}", _from_file(mask)
     else:
         name, levels = "the mask", np.asarray(mask)
@@ -30,11 +31,11 @@ def mask_as_text(mask: Any) -> str:
     return f"mask:{inside.shape[0]}x{inside.shape[1]}:{packed.decode()}"
 
 
-def zone_blocks(mask: str | None, rows: int, columns: int) -> Int[np.ndarray, " blocks"]:
+def zone_blocks(mask: Any, rows: int, columns: int) -> Int[np.ndarray, " blocks"]:
     """The blocks that the mask touches when it is stretched over the frame, in reading order."""
     if mask is None:
         return np.arange(rows * columns)
-    inside = _from_text(mask)
+    inside = _from_text(mask_as_text(mask))
     for axis, count in enumerate((rows, columns)):
         starts = np.arange(count) * inside.shape[axis] // count
         inside = np.logical_or.reduceat(inside, starts, axis)

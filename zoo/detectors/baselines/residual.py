@@ -23,7 +23,7 @@ class MajorityResidual(BlockDetector):
     @classmethod
     def paper(cls, **settings: Any) -> Self:
         """With the published preprocessing and evaluator."""
-        return cls(**PUBLISHED | {"votes": cls.votes} | settings)
+        return super().paper(**{"votes": cls.votes} | settings)
 
     def _empty_memory(self, key: PRNGKeyArray, blocks: int) -> Votes:
         return jnp.zeros((blocks, 256), jnp.int8)

@@ -61,7 +61,7 @@ class ESN(BlockDetector):
       >>> frames = np.full((121, 48, 64), 200, np.uint8)
       >>> frames[:, :, :20] = 40
       >>> frames[120, 20:26, 36:42] = 30
-      >>> model = zoo.fit(zoo.make_detector("esn"), frames[:119])
+      >>> model = zoo.fit(zoo.ESN(), frames[:119])
       >>> zoo.score(model, frames[119:]).decision.tolist()
       ['normal', 'anomalous']
 

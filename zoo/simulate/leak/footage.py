@@ -59,4 +59,5 @@ def _lighting(rng: np.random.Generator, frames: int) -> Float[np.ndarray, "frame
 
     lamp = np.where(time < rng.uniform(2 / 3, 1) * frames, 1, rng.uniform(0.7, 0.9))
     y, x = np.linspace(-1, 1, HEIGHT)[:, None], np.linspace(-1, 1, WIDTH)
-    return np.float32(lamp * (1 + swing(0.12))) * np.float32(1 + swing(0.04) * x + swing(0.04) * y)
+    level, tilt = lamp * (1 + swing(0.12)), 1 + swing(0.04) * x + swing(0.04) * y
+    return level.astype(np.float32) * tilt.astype(np.float32)
