@@ -41,7 +41,9 @@ def read_once(reader: str, path: str, dates: str) -> None:
     """Leaves its times, and a mean to compare, beside the file."""
     wall, cpu = time.perf_counter(), time.process_time()
     if reader == "pandas":
-        frame = pd.read_csv(path, parse_dates=["time"], date_format=_DATES[dates])
+        # pandas is fastest on ISO dates when it is told no format.
+        spelling = None if dates == "iso" else _DATES[dates]
+        frame = pd.read_csv(path, parse_dates=["time"], date_format=spelling)
         mean, last = frame["signal0"].mean(), frame["time"].iloc[-1].isoformat()
     elif reader == "zoo.read":
         table = zoo.read(path)

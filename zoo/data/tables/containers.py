@@ -95,7 +95,9 @@ def _joined(tables: Sequence[RawTable]) -> RawTable:
     sources = tuple(raw.source for raw in tables)
     name = source_name(sources)
     units = common_units(tables)
-    return dataclasses.replace(first, source=name, batches=batches, units=units, parts=sources)
+    return dataclasses.replace(
+        first, source=name, batches=batches, units=units, parts=sources, later_batches=None
+    )
 
 
 def common_units(tables: Sequence[Any]) -> dict[str, str]:

@@ -50,7 +50,11 @@ def _is_utf8(blob: Blob) -> bool:
     """A stray byte is forgiven where more characters prove UTF-8 than deny it."""
     decoder = codecs.getincrementaldecoder("utf-8")(errors="replace")
     beyond_ascii = invalid = unbroken = 0
-    for text in map(decoder.decode, blob.blocks()):
+    for block in blob.blocks():
+        if block.isascii() and b"\n" in block and not decoder.getstate()[0]:
+            unbroken = 0
+            continue
+        text = decoder.decode(block)
         unbroken = 0 if "\n" in text or "\r" in text else unbroken + len(text)
         check_line(blob, unbroken)
         if not text.isascii():

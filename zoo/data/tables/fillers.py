@@ -48,6 +48,8 @@ def without_untimed(raw: RawTable, batch: Batch, roles: Roles) -> Batch:
         return batch
     cells = batch.columns[roles.time.column]
     if not is_text(cells):
+        if not cells.null_count:
+            return batch
         suspects = np.flatnonzero(as_mask(cells.is_null()))
     else:  # Nearly every time begins with a digit, which is quick to see.
         is_early = pc.and_(pc.greater_equal(cells, "0"), pc.less(cells, ":"))

@@ -190,8 +190,8 @@ def _first_data_row(rows: Sequence[Row], numeric: list[int], time: int | None) -
         return not is_comment(row) and any(looks_like_number(row[j]) for j in numeric)
 
     def is_names(row: Row) -> bool:
-        texts = [row[j] for j in numeric if row[j] and not is_value(row[j])]
-        return len(texts) == len(numeric) and is_time_name(row[time or 0])
+        is_text = (row[j] and not is_value(row[j]) for j in numeric)
+        return all(is_text) and is_time_name(row[time or 0])
 
     def is_plain_data(row: Row) -> bool:
         if time is not None:

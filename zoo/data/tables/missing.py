@@ -22,10 +22,13 @@ def blank_out(
     options: TableOptions,
 ) -> None:
     """Makes infinities and --missing NaN, in place. A likely stand-in is only pointed out."""
-    values[np.isinf(values)] = np.nan
+    lowest, highest = (ufunc.reduce(values, None, initial=0) for ufunc in (np.fmin, np.fmax))
+    if np.isinf([lowest, highest]).any():
+        values[np.isinf(values)] = np.nan
     if options.missing:
         values[np.isin(values, np.array(options.missing, float))] = np.nan
-    elif "stand-in" not in raw.notes and (low := values <= -999).any():
+    elif lowest <= -999 and "stand-in" not in raw.notes:
+        low = values <= -999
         low[low] = np.isin(values[low], _USUAL_STAND_INS)
         # A reading may pass through such a number, but not with nothing near it.
         for i in np.flatnonzero(low.any(axis=0)):

@@ -82,7 +82,8 @@ def parse_numbers(
     if pa.types.is_temporal(cells.type):
         cells = trimmed(cells)
     if not is_text(cells):
-        values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        floats = cells if cells.type == pa.float64() else cells.cast(pa.float64(), safe=False)
+        values = floats.to_numpy(zero_copy_only=False)
         return values, Tally(numbers=_count(values))
     return _parse_plain(cells, decimal) or _parse_any(trimmed(cells), positions, decimal)
 
@@ -166,7 +167,7 @@ def _contains(cells: pa.Array, text: str) -> bool:
 
 
 def _count(values: Float64[np.ndarray, " rows"]) -> int:
-    return len(values) - int(np.isnan(values).sum())
+    return len(values) - int(np.count_nonzero(np.isnan(values)))
 
 
 def likely_decimals(tallies: Mapping[int, Tally]) -> dict[int, str | None]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from zoo.data.table import SignalTable
@@ -20,10 +21,21 @@ from zoo.data.tables.numbers import Tally, likely_decimals, parse_numbers, settl
 from zoo.data.tables.options import TableOptions
 from zoo.data.tables.pivoting import pivot
 from zoo.data.tables.quality import bad_codes, codes_of, rows_with
-from zoo.data.tables.raw import PART_SHIFT, Batch, RawTable, is_text, listing, trimmed
+from zoo.data.tables.raw import (
+    PART_SHIFT,
+    Batch,
+    Expected,
+    RawTable,
+    is_text,
+    listing,
+    trimmed,
+    try_cast,
+)
 from zoo.data.tables.roles import Roles, assign_roles, narrowed, reason_against
 from zoo.data.tables.vocabulary import is_remark_name, is_value_name, tag_rank, unit_in_name
 from zoo.errors import InputError
+
+_FEWEST_TELLING_ROWS = 256
 
 
 class Store(Protocol):
@@ -81,7 +93,12 @@ def parse_table(raw: RawTable, options: TableOptions, store: Store) -> Verdict:
     roles = narrowed(raw, first, roles, options)
     decimals = _guess_decimals(first, roles, options)
     clock = Clock(raw, roles.time, options) if roles.time else None
+    expected = _expected(raw, first, roles, decimals) if raw.later_batches else None
+    if expected and raw.later_batches:
+        batches = raw.later_batches(expected)
     tallies = _fill(store, raw, chain([first], batches), roles, decimals, clock, options)
+    for j in expected.numbers & tallies.keys() if expected else ():
+        tallies[j] += Tally(marks=frozenset("."))  # Converted cells can no longer show it.
 
     reasons = {j: reason_against(tallies[j], not is_text(first.columns[j])) for j in tallies}
     signals = {j: tallies[j] for j in tallies if options.signals or not reasons[j]}
@@ -113,7 +130,9 @@ def _without_suffixes(raw: RawTable, suffixes: Mapping[int, str]) -> RawTable:
         return Batch(columns, batch.positions)
 
     units = {**raw.units, **{raw.names[j]: unit for j, unit in suffixes.items()}}
-    return dataclasses.replace(raw, batches=lambda: map(bare, raw.batches()), units=units)
+    return dataclasses.replace(
+        raw, batches=lambda: map(bare, raw.batches()), units=units, later_batches=None
+    )
 
 
 def _warn_if_long(
@@ -134,6 +153,29 @@ def _warn_if_long(
             f"{raw.source} is read as one series; if {listing([raw.names[j] for j in tags])} "
             "tells several sensors apart, give it as --tag_column.",
         )
+
+
+def _expected(
+    raw: RawTable, first: Batch, roles: Roles, decimals: Mapping[int, str]
+) -> Expected | None:
+    """What later rows are likely to hold, if the point is surely the table's decimal mark."""
+    if len(first.positions) < _FEWEST_TELLING_ROWS or set(decimals.values()) != {"."}:
+        return None
+    heads = {j: first.columns[j][:256] for j in roles.candidates}
+    seen = sum((parse_numbers(cells, first.positions)[1] for cells in heads.values()), Tally())
+    has_commas = any(pc.any(pc.match_substring(cells, ",")).as_py() for cells in heads.values())
+    if seen.marks != {"."} and (has_commas or raw.delimiter != ","):
+        return None
+    floats = {j: try_cast(cells, pa.float64()) for j, cells in heads.items()}
+    numbers = [j for j, cells in floats.items() if cells is not None and cells.null_count < 256]
+    time = (
+        roles.time.column
+        if roles.time and len(roles.time.columns) == 1 and not roles.time.unit
+        else None
+    )
+    if time is not None and try_cast(first.columns[time][:256], pa.timestamp("ns")) is None:
+        time = None
+    return Expected(frozenset(numbers), time) if numbers else None
 
 
 def _guess_decimals(first: Batch, roles: Roles, options: TableOptions) -> dict[int, str]:

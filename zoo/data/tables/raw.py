@@ -5,7 +5,6 @@ import difflib
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +46,13 @@ class Batch(NamedTuple):
         return self if keep.all() else self.take(np.flatnonzero(keep))
 
 
+class Expected(NamedTuple):
+    """The columns that the first batch showed to hold plain numbers, and the one of ISO times."""
+
+    numbers: frozenset[int]
+    time: int | None
+
+
 def join_batches(batches: Sequence[Batch]) -> Batch:
     """One batch. A column whose type differs between them becomes text."""
     if len(batches) == 1:
@@ -81,6 +87,7 @@ class RawTable:
       heading: The text above the rows: a hint at the order of dates.
       is_prose: Whether its first lines are text with no table in it.
       parts: The files, if it joins several.
+      later_batches: Goes on after the first batch, faster for knowing what to expect.
       notes: Grows as the rows are read.
     """
 
@@ -93,6 +100,7 @@ class RawTable:
     heading: str = ""
     is_prose: bool = False
     parts: tuple[str, ...] = ()
+    later_batches: Callable[[Expected], Iterator[Batch]] | None = None
     notes: Notes = dataclasses.field(default_factory=Notes)
 
     def place(self, position: int, column: int) -> str:
@@ -109,18 +117,6 @@ class RawTable:
         nearest = difflib.get_close_matches(name, self.names, n=8, cutoff=0)
         remedy = f"give --{flag} one of" if flag else "add it, or rename one of"
         raise InputError(f"{self.source} has no column {name!r}; {remedy} {listing(nearest)}.")
-
-
-def read_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
-    """Splits the next batch while the caller converts this one. Arrow releases the GIL."""
-    pool = ThreadPoolExecutor(max_workers=1)
-    try:
-        coming = pool.submit(next, batches, None)
-        while (batch := coming.result()) is not None:
-            coming = pool.submit(next, batches, None)
-            yield batch
-    finally:
-        pool.shutdown(wait=False)  # After an error this runs in whichever thread collects it.
 
 
 def find_name(names: Sequence[str], name: str) -> int | None:

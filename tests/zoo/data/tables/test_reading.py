@@ -1,13 +1,23 @@
 """Frames, chunks, descriptions, named columns and real files."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from zoo.data.tables import describe_table, open_table, read_columns, read_table, spool
+from zoo.data.tables import (
+    clean,
+    delimited,
+    describe_table,
+    open_table,
+    read_columns,
+    read_table,
+    splitting,
+    spool,
+)
 from zoo.errors import InputError
 
 TIMES = pd.date_range("2024-03-14", periods=100, freq="min", tz="Europe/Berlin")
@@ -67,6 +77,51 @@ def test_chunks_are_the_table(write, small_blocks, monkeypatch, shuffled):
         "a": {"count": 100, "min": 0, "mean": pytest.approx(49.5), "max": 99},
         "late": {"count": 1, "min": 7, "mean": 7, "max": 7},
     }
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+@pytest.mark.parametrize(
+    "line",
+    [
+        "2024-03-15 00:00:00,0.35161290322580707,1.234,ok",
+        "2024-03-15 00:00:00,,NaN,",
+        "2024-03-15 00:00:00,Bad,1e999,ok",
+        "2024-03-15 00:00:00,1",
+        "2024-03-15 00:00:00,1,2,ok,5",
+        "2024-03-15 00:00:00+01:00,1,2,ok",
+        "15/03/2024 00:00,1,2,ok",
+        '2024-03-15 00:00:00,"1,5",2,ok',
+        "2024-03-15 00:00:00,1,2,a\r2024-03-16 00:00:00,3,4,b",
+        "time,a,b,note",
+        "# restarted",
+        "Total,1,2,",
+        ",1,2,",
+        "",
+    ],
+)
+def test_the_fastest_path_changes_nothing(write, monkeypatch, line, end):
+    times = pd.date_range("2024-03-14", periods=2800, freq="s")
+    lines = [f"{time},{i / 7},{i},ok" for i, time in enumerate(times)]
+    path = write(end.join(["time,a,b,note", *lines[:900], line, *lines[900:], ""]))
+    monkeypatch.setattr(delimited, "BLOCK_CHARS", 13_000)
+
+    def outcome():
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            try:
+                table = read_table(path)
+            except InputError as error:
+                return str(error)
+        return table.values.astype(str).tolist(), list(table.times.asi8), table.notes, len(said)
+
+    tried = []
+    monkeypatch.setattr(
+        splitting, "split_clean", lambda *a: tried.append(1) or clean.split_clean(*a)
+    )
+    fast = outcome()
+    assert bool(tried) == clean.IS_AVAILABLE
+    monkeypatch.setattr(clean, "IS_AVAILABLE", False)
+    assert fast == outcome()
 
 
 def test_a_late_error_is_raised_on_entry(write, small_blocks):
