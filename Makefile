@@ -14,7 +14,7 @@ demo: install
 	$(BIN)/zoo demo --out=out/demo
 
 test: install
-	$(BIN)/pytest --numprocesses=2
+	$(BIN)/pytest --numprocesses=2 --dist=loadgroup
 
 lint: install
 	$(BIN)/ruff check .

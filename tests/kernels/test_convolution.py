@@ -114,3 +114,10 @@ def test_only_accelerators_get_convolutions_for_a_small_map(platform, convolutio
 def test_a_kernel_that_does_not_fit_is_refused(kernel):
     with pytest.raises(ValueError, match="a kernel of shape"):
         convolve(*normal((1, 4, 4, 3), kernel), padding=0)
+
+
+@pytest.mark.parametrize("images", [(64, 2, 2, 64), (4, 7, 8, 64)])
+def test_winograd_values_and_gradients_equal_lax(images):
+    arrays = normal(images, (3, 3, 64, 72))
+    assert jax.jit(convolve).lower(*arrays).as_text().count("dot_general") == 16
+    assert_close(value_and_gradients(convolve, *arrays), value_and_gradients(reference, *arrays))

@@ -16,7 +16,10 @@ def trial(name):
 
 
 @pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
-@pytest.mark.parametrize("name", zoo.detector_names())
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in zoo.detector_names()],
+)
 def test_every_detector_conforms(name, check):
     check(trial(name))
 

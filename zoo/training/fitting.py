@@ -93,10 +93,11 @@ def _check_labels(detector: Detector, data: Data) -> None:
             raise InputError(f"{data.source} has too few normal samples to learn from: add some")
     elif not {0, 1} <= set(labels):
         has = {(): "no labels", (0,): "only normal samples", (1,): "only faults"}
+        detectors = {name: registry.make_detector(name) for name in registry.detector_names()}
         others = [
             name
-            for name in registry.detector_names()
-            if not needs_faults(registry.make_detector(name))
+            for name, other in detectors.items()
+            if other.batch_type is detector.batch_type and not needs_faults(other)
         ]
         raise InputError(
             f"{data.source} has {has[tuple(set(labels) - {UNLABELLED})]}, and "

@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from kernels.blurring import blurred
+from zoo.nets.forecasting import scales
 
 Images = Float[Array, "n h w"]
 
 _COMPONENTS = 24
 _BLURS = (0.7, 2.0)
-_USUAL = 0.99
 _LEAST = 1e-3  # of the training pixels' standard deviation
 
 
@@ -36,7 +36,7 @@ class Whitening(NamedTuple):
       strengths: The standard deviation along each.
       spreads: That of the rest, under each blur.
       usual_spread: The median of the forecasts' spreads.
-      limits: What the level, the components and the rest under each blur mostly stay below.
+      scale: Of the level, the components, and the peak of the rest under each blur.
     """
 
     mean: Float[Array, "h w"]
@@ -44,13 +44,14 @@ class Whitening(NamedTuple):
     strengths: Float[Array, " components"]
     spreads: Float[Array, "2 h w"]
     usual_spread: Float[Array, ""]
-    limits: Float[Array, " 4"]
+    scale: scales.Scale
 
 
 def blank(height: int, width: int) -> Whitening:
     zeros = jnp.zeros((height, width)), jnp.zeros((_COMPONENTS, height * width))
-    shapes = (_COMPONENTS,), (len(_BLURS), height, width), (), (2 + len(_BLURS),)
-    return Whitening(*zeros, *(jnp.ones(shape, jnp.float32) for shape in shapes))
+    shapes = (_COMPONENTS,), (len(_BLURS), height, width), ()
+    strengths, spreads, usual = (jnp.ones(shape, jnp.float32) for shape in shapes)
+    return Whitening(*zeros, strengths, spreads, usual, scales.unit_scale(2 + len(_BLURS)))
 
 
 def fitted(learned: Errors, held_out: Errors) -> Whitening:
@@ -74,14 +75,13 @@ def fitted(learned: Errors, held_out: Errors) -> Whitening:
     whitening = whitening._replace(
         strengths=jnp.maximum(strengths, _LEAST), spreads=jnp.maximum(spreads, _LEAST)
     )
-    peaks = [np.max(jax.jit(_maps)(whitening, errors), (2, 3)) for errors in (learned, held_out)]
-    limits = np.maximum(*(np.quantile(peak, _USUAL, axis=1) for peak in peaks))
-    return whitening._replace(limits=jnp.maximum(jnp.float32(limits), 1))
+    peaks = (np.max(jax.jit(_maps)(whitening, errors), (2, 3)).T for errors in (learned, held_out))
+    return whitening._replace(scale=scales.measured(*peaks))
 
 
 def heat(whitening: Whitening, errors: Errors) -> Images:
     """The worst of the parts at each pixel. Each stays below 1 in 99% of normal frames."""
-    return _maps(whitening, errors).max(0)
+    return jax.vmap(scales.scaled)(_maps(whitening, errors), whitening.scale).max(0)
 
 
 def _split(
@@ -97,9 +97,5 @@ def _maps(whitening: Whitening, errors: Errors) -> Float[Array, "4 n h w"]:
     along, rest = _split(whitening, errors.pixels)
     doubt = jnp.maximum(errors.spread / whitening.usual_spread, 1)
     broad = jnp.linalg.norm(along / whitening.strengths, axis=1) / doubt
-    shape = jnp.abs(blurred(errors.pixels, _BLURS[-1])) + 1e-9
-    whole = (
-        jnp.stack([errors.level, broad])[..., None, None] * shape / shape.max((1, 2), keepdims=True)
-    )
-    maps = jnp.concatenate([whole, jnp.abs(rest) / whitening.spreads[:, None]])
-    return maps / whitening.limits[:, None, None, None]
+    whole = [scales.spread_over(sign, errors.pixels) for sign in (errors.level, broad)]
+    return jnp.stack([*whole, *(jnp.abs(rest) / whitening.spreads[:, None])])

@@ -9,7 +9,6 @@ from typing import Any, Literal, NamedTuple, Self
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from kernels.blurring import blurred
@@ -17,7 +16,7 @@ from zoo.abilities import Intake
 from zoo.detector import Frames, FrameVerdict
 from zoo.detectors.glow import flow
 from zoo.nets.descent import StepInfo, masked_mean
-from zoo.nets.forecasting import base
+from zoo.nets.forecasting import base, scales
 from zoo.nets.forecasting.base import ContextState, Contextual
 from zoo.nets.forecasting.network import Forecast, Forecaster
 from zoo.settings import require
@@ -40,11 +39,10 @@ _PAPER = {
     "batch_size": 48,
     "steps": 20_000,
 }
-_USUAL = 0.99
 
 
 class _Signs(NamedTuple):
-    """Of each frame; or, as the state's `scales`, their median and 99% quantile when normal."""
+    """Of each frame. The state's `scales` has a `Scale` in each field."""
 
     likelihood: Float[Array, " n"]  # the negative logarithm
     latent: Float[Array, " n"]  # the norm
@@ -146,9 +144,9 @@ class Glow(Contextual):
         if any(side % 2**self.blocks for side in frames.images.shape[1:3]):
             raise ValueError(f"both sides of {frames.images.shape} must divide by {2**self.blocks}")
         learning = self._begin(key, _Network(self), frames, frames.images, None, False)
-        unit = jnp.arange(2, dtype=jnp.float32)
-        scales = _Signs(unit, unit, unit, jnp.tile(unit[:, None], self.blocks))
-        state = ContextState(learning, None, scales)  # type: ignore[arg-type]
+        unit = scales.unit_scale()
+        signs = _Signs(unit, unit, unit, scales.unit_scale(self.blocks))  # type: ignore[arg-type]
+        state = ContextState(learning, None, signs)  # type: ignore[arg-type]
         memory = jax.eval_shape(lambda: self._evidence(state, example)[0].memory)
         return state._replace(memory=base.emptied(memory))
 
@@ -174,20 +172,18 @@ class Glow(Contextual):
     def explain(self, state: ContextState, batch: Frames) -> tuple[ContextState, FrameVerdict]:
         """The forecast, or else the frame at z = 0; and the smoothed squares of z as the map."""
         state, signs, maps, forecast = self._flow(state, batch)
-        usual, limit = (jax.tree.map(lambda pair, i=i: pair[i], state.scales) for i in range(2))
-        level = signs.level / limit.level
-        heat = jnp.max(maps / limit.peaks[:, None, None], 1)
-        expected = forecast.mean
+        usual, expected = state.scales, forecast.mean
+        heat = jax.vmap(scales.scaled, (1, 0))(maps, usual.peaks).max(0)
         if self.centred:
-            shape = jnp.abs(blurred((self._completed(batch).images - expected)[..., 0], 2.0)) + 1e-9
-            heat = jnp.maximum(
-                heat, level[:, None, None] * shape / shape.max((1, 2), keepdims=True)
-            )
+            errors = (self._completed(batch).images - expected)[..., 0]
+            level = scales.spread_over(scales.scaled(signs.level, usual.level), errors)
+            heat = jnp.maximum(heat, level)
         else:
             expected = self._generate(state, forecast, jax.random.key(0), 0.0)
         if self.measure == "combined":
-            unlikely = (signs.likelihood - usual.likelihood) / (limit.likelihood - usual.likelihood)
-            untypical = jnp.abs(signs.latent - usual.latent) / (limit.latent - usual.latent)
+            unlikely = (signs.likelihood - usual.likelihood.median) / usual.likelihood.reach
+            untypical = jnp.abs(signs.latent - usual.latent.median) / usual.latent.reach
+            # These two drift with the time of day, so they count by half.
             score = jnp.stack([heat.max((1, 2)), unlikely / 2, untypical / 2]).max(0)
         else:
             score = getattr(signs, self.measure)
@@ -198,13 +194,7 @@ class Glow(Contextual):
     ) -> ContextState:
         """Measures each sign on normal frames."""
         known, new = (base.surveyed(self, state, batches) for batches in (learned, held_out))
-
-        def scale(*sets: np.ndarray) -> Array:
-            usual = np.median(sets[-1], 0)
-            reach = np.max([np.quantile(np.abs(one - usual), _USUAL, 0) for one in sets], 0)
-            return jnp.float32([usual, usual + np.maximum(reach, 1e-3 * np.abs(usual) + 1e-6)])
-
-        return state._replace(scales=jax.tree.map(scale, known, new or known))
+        return state._replace(scales=jax.tree.map(scales.measured, known, new or known))
 
     def sample(
         self, state: ContextState, key: PRNGKeyArray, batch: Frames, temperature: float = 1.0

@@ -44,10 +44,11 @@ class SmallDecoder(nn.Module):
         grid = [-(-side // SHRINKAGE) for side in self.size]
         maps = nn.Dense(grid[0] * grid[1] * self.width)(features).reshape(count, *grid, -1)
         maps = _Conv(channels)(nn.leaky_relu(maps, 0.2))
-        maps = jax.image.resize(maps, (count, *self.size, channels), "linear")
-        mix = self.param("mix", nn.initializers.zeros, (*self.size, channels), jnp.float32)
-        still = self.param("still", nn.initializers.zeros, (*self.size, 1), jnp.float32)
-        return jnp.sum(maps * (1 / channels + mix), -1, keepdims=True) + still
+        # Channels first: on CPUs a sum over a short last axis is slow.
+        maps = jax.image.resize(maps.transpose(3, 0, 1, 2), (channels, count, *self.size), "linear")
+        mix = self.param("mix", nn.initializers.zeros, (channels, *self.size), jnp.float32)
+        still = self.param("still", nn.initializers.zeros, self.size, jnp.float32)
+        return sum(map(jnp.multiply, maps, 1 / channels + mix), still)[..., None]
 
 
 class PublishedEncoder(nn.Module):

@@ -51,4 +51,4 @@ def disturbed(key: PRNGKeyArray, images: Images, extremes: Extremes, context: in
             5 * depth - 2.5
         )
 
-    return images + jax.vmap(event)(jax.random.split(key, events)).sum(0)
+    return sum(jax.vmap(event)(jax.random.split(key, events)), images)

@@ -1,0 +1,59 @@
+import jax
+import numpy as np
+import pandas as pd
+from hypothesis import given
+from hypothesis import strategies as st
+
+import zoo
+from zoo.data.days import operating_days
+from zoo.nets.forecasting.context import sinusoids, windows
+from zoo.nets.forecasting.network import Core
+
+flags = st.lists(st.booleans(), min_size=9, max_size=9).map(np.array)
+
+
+@given(flags, flags, st.booleans())
+def test_windows_equal_a_loop(valid, starts, filled):
+    frames = zoo.Frames(None, valid, gaps=np.where(starts, np.nan, 60), elapsed=np.ones(9))
+    found, day = jax.jit(windows, static_argnums=1)(frames, 3, filled), [0, 1, 2] * filled
+
+    def last_three(day):
+        return ([day[0]] * 3 + day)[-3:]
+
+    for frame in np.flatnonzero(valid):
+        day = [] if starts[frame] else day
+        assert found.begins[frame] == (not day)
+        assert found.places[frame].tolist() == last_three(day or [3 + frame])
+        day = [*day, 3 + frame]
+    assert not day or found.following.tolist() == last_three(day)
+
+
+def test_sinusoids_have_the_closed_form_and_epsilon_at_a_days_start():
+    angles = np.array([[1e-5], [1e-5], [7.5]]) / 1000 ** (np.arange(8) / 8)
+    expected = np.hstack([np.sin(angles), np.cos(angles)])
+    np.testing.assert_allclose(sinusoids(np.array([np.nan, 0, 7.5])), expected, rtol=1e-5)
+
+
+def test_days_come_from_gaps_and_sites_and_not_from_midnight():
+    clock = ["01 23:57", "01 23:58", "02 00:02", "02 00:03", "02 22:00", "02 22:04"]
+    times = pd.to_datetime([f"2025-01-{time}" for time in clock])
+    days, gaps, elapsed, _ = operating_days(times, np.array(list("abaaaa")), {})
+    assert days.tolist() == [0, 2, 0, 0, 1, 1]
+    np.testing.assert_array_equal(gaps, [np.nan, np.nan, 300, 60, np.nan, 240])
+    np.testing.assert_array_equal(elapsed, [0, 0, 300, 360, 0, 240])
+
+
+def test_the_core_is_a_convolutional_lstm_by_a_float64_loop():
+    from scipy.signal import correlate
+    from scipy.special import expit
+
+    tokens, places = np.random.default_rng(0).normal(size=(4, 3, 5, 8)), np.array([[3, 0, 2]])
+    found, variables = Core(2, 1, 3).init_with_output(jax.random.key(0), np.float32(tokens), places)
+    kernel, hidden, cell = np.float64(variables["params"]["kernel0"]), np.zeros((3, 5, 2)), 0
+    for place in places[0]:
+        padded = np.pad(hidden, ((1, 1), (1, 1), (0, 0)))
+        gates = np.dstack([correlate(padded, kernel[..., o], "valid") for o in range(8)])
+        admit, forget, emit, news = np.split(gates + tokens[place], 4, -1)
+        cell = expit(forget + 1) * cell + expit(admit) * np.tanh(news)
+        hidden = expit(emit) * np.tanh(cell)
+    np.testing.assert_allclose(found[0], hidden, atol=1e-5)
