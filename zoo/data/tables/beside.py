@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from zoo.data.tables.clock import TimeSource
 from zoo.data.tables.numbers import looks_like_number
 from zoo.data.tables.raw import Batch, RawTable, trimmed
 from zoo.data.tables.time_columns import CellSamples, holds_moments, mostly
+from zoo.data.tables.time_source import TimeSource
 from zoo.data.tables.vocabulary import is_time_name, mentions_time
 from zoo.data.tables.witness import Witness
 

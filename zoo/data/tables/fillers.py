@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow.compute as pc
 from jaxtyping import Int64
 
-from zoo.data.tables.layout import Layout, Row, is_comment, is_value
+from zoo.data.tables.headers import Row, is_comment, is_value
+from zoo.data.tables.layout import Layout
 from zoo.data.tables.raw import Batch, RawTable, as_mask, is_text, matches, trimmed
 from zoo.data.tables.roles import Roles
 from zoo.data.tables.timestamps import looks_like_moment

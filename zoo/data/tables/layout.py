@@ -2,16 +2,25 @@
 
 import csv
 import dataclasses
-import itertools
 import re
 import statistics
 from collections.abc import Collection, Iterator, Sequence
 
+from zoo.data.tables.headers import (
+    Row,
+    find_header_rows,
+    full_names,
+    is_comment,
+    is_heading,
+    is_value,
+    lacks_first_name,
+)
 from zoo.data.tables.numbers import MISSING, looks_like_number
 from zoo.data.tables.timestamps import looks_like_moment
-from zoo.data.tables.vocabulary import is_time_name, looks_like_status, looks_like_unit
+from zoo.data.tables.vocabulary import (
+    is_time_name,
+)
 
-Row = list[str]
 _DELIMITERS = ("\t", ";", "|", ",")  # The comma loses ties, as it may be a decimal mark.
 _MOST_JUDGED_ROWS = 40
 
@@ -48,15 +57,6 @@ def split_rows(lines: Sequence[str], delimiter: str) -> Iterator[tuple[int, Row]
         preceding = reader.line_num
 
 
-def is_comment(row: Row) -> bool:
-    """True of `# note`, but not of the spreadsheet error `#N/A` or the file `#2.png`."""
-    return bool(row) and re.match(r"#(?![A-Z/0]+[!?]?$|\S.*\.\w+$)", row[0][:500]) is not None
-
-
-def is_value(cell: str) -> bool:
-    return looks_like_number(cell) or looks_like_moment(cell)
-
-
 def find_layout(
     lines: Sequence[str], known_names: Collection[str] = (), delimiter: str | None = None
 ) -> Layout | None:
@@ -90,22 +90,33 @@ def find_layout(
     columns = [[row[j] for row in body if j < len(row) and row[j]] for j in range(width)]
     numeric = [j for j, cells in enumerate(columns) if any(map(looks_like_number, cells))]
     time = next((j for j, cells in enumerate(columns) if _are_moments(cells)), None)
+    lengths = list(map(len, rows))
     rows = tuple(row + [""] * (width - len(row)) for row in rows)
 
     first = _first_data_row(rows, numeric, time)
-    names, units = _header_rows(rows[:first], numeric, time)
+    names, units = find_header_rows(rows[:first], numeric, time)
     if names is None:
         header = [str(j) for j in range(width)]
         return Layout(delimiter, header, [], [], starts[first], time)
     if time is None:  # With no time to go by, a row of status words is still a row.
         below = max(names, units or 0) + 1
         has_more = units is not None or is_time_name(rows[names][0])
-        while has_more and below < first and _is_heading(rows[below]):
+        while has_more and below < first and is_heading(rows[below]):
             below += 1
         first = below
     header = [
-        " ".join(name.split()) for name in _full_names(rows[:first], names, units, numeric, time)
+        " ".join(name.split()) for name in full_names(rows[:first], names, units, numeric, time)
     ]
+    if lengths[names] == width - 1 and lacks_first_name(header, columns, time):
+        header, lengths[names] = ["", *header[:-1]], width
+    unnamed = [j for j in numeric if j >= lengths[names] and not header[j]]
+    # Every row is too long, as with decimal commas in a comma-separated file: have that refused.
+    if (
+        unnamed
+        and delimiter == ","
+        and not any("." in cell for j in numeric for cell in columns[j])
+    ):
+        header = header[: max(lengths[names], (time or 0) + 1)]
     header[0] = re.sub(r"^# *(?=\w)", "", header[0])
     return Layout(
         delimiter,
@@ -116,40 +127,6 @@ def find_layout(
         time,
         bool(numeric) or time is not None,
     )
-
-
-def _full_names(
-    above: Sequence[Row], chosen: int, units: int | None, numeric: list[int], time: int | None
-) -> Row:
-    """The names, joined with those of other header rows: `Inverter 1` above `Power`.
-
-    A row joins if it tells apart names that repeat, or if it is the one that names the time.
-    """
-    names = above[chosen]
-    for i in sorted(range(len(above)), key=lambda i: abs(i - chosen - 0.1))[1:5]:
-        other = above[i]
-        cells = [other[j] for j in numeric]
-        if i == units or all(map(looks_like_status, cells)) or any(map(looks_like_moment, other)):
-            continue
-        # A merged cell is written once, at its left end.
-        spread = itertools.accumulate(cells, lambda left, cell: cell or left)
-        joined = list(names)
-        for j, cell in zip(numeric, spread, strict=True):
-            joined[j] = f"{cell} {names[j]}" if i < chosen else f"{names[j]} {cell}"
-        tells_apart = len({joined[j] for j in numeric}) > len({names[j] for j in numeric})
-        names_time = time is not None and not names[time] and is_time_name(other[time])
-        if names_time:
-            joined[time or 0] = other[time or 0]
-        if (tells_apart and not is_comment(other)) or (
-            names_time and not all(map(looks_like_unit, cells))
-        ):
-            names = joined
-    return names
-
-
-def _is_heading(row: Row) -> bool:
-    """True of a row like `Avg,Max` below the units."""
-    return not any(is_value(cell) or looks_like_status(cell) for cell in row if cell)
 
 
 def _body(rows: Sequence[Row]) -> Sequence[Row]:
@@ -223,31 +200,3 @@ def _first_data_row(rows: Sequence[Row], numeric: list[int], time: int | None) -
             break
         first -= 1
     return first
-
-
-def _header_rows(
-    above: Sequence[Row], numeric: list[int], time: int | None
-) -> tuple[int | None, int | None]:
-    """Which of the rows above the data holds the names, and which the units."""
-    if not above:
-        return None, None
-    judged = numeric or list(range(len(above[-1])))
-
-    def cells(i: int) -> Row:
-        return [above[i][j] for j in judged if j < len(above[i]) and above[i][j]]
-
-    def names_time(i: int) -> bool:
-        return is_time_name(above[i][time or 0])
-
-    def is_units(i: int) -> bool:
-        return 2 * sum(map(looks_like_unit, cells(i))) >= len(cells(i)) > 0
-
-    def merit(i: int) -> tuple[bool, bool, bool, int, int]:
-        is_wide = 2 * len(cells(i)) > len(judged)
-        is_status = len(set(cells(i))) == 1 < len(cells(i)) or all(
-            looks_like_status(cell) for cell in cells(i)
-        )
-        return is_wide and not is_status, names_time(i), not is_units(i), len(set(cells(i))), i
-
-    names = max(range(len(above)), key=merit)
-    return names, next((i for i in range(names + 1, len(above)) if is_units(i)), None)

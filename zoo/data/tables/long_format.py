@@ -6,12 +6,12 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Int64
 
-from zoo.data.tables.clock import likeliest_times
 from zoo.data.tables.numbers import parse_numbers
 from zoo.data.tables.options import TableOptions
 from zoo.data.tables.quality import codes_of, scheme_of
 from zoo.data.tables.raw import Batch, RawTable, find_name, trimmed
 from zoo.data.tables.roles import Roles
+from zoo.data.tables.time_source import likeliest_times
 from zoo.data.tables.vocabulary import (
     is_quality_name,
     is_remark_name,
@@ -69,7 +69,8 @@ def find_long_layout(
             return True
         if count < 2 or not recurs or not values_beside(j):
             return False
-        if rank == 2 and (len(values_beside(j)) == 1 or np.mean(np.diff(codes) != 0) > 0.9):
+        takes_turns = np.mean(np.diff(codes) != 0) > 0.9
+        if (rank == 2 and len(values_beside(j)) == 1) or (takes_turns and (rank == 2 or plain)):
             return True
         return _times_recur(first, roles, codes, [first.columns[k] for k in tags])
 

@@ -9,6 +9,7 @@ from jaxtyping import Float64
 from zoo.data.tables.numbers import Tally
 from zoo.data.tables.options import TableOptions
 from zoo.data.tables.raw import RawTable, listing, quote
+from zoo.errors import InputError
 
 _STARTS_LIKE_A_READING = re.compile(r"\W*\d")
 _LIKE_A_QUANTITY = re.compile(r"\W?[\d.,]+ ?[^\d\s]{0,6}")
@@ -31,7 +32,7 @@ def blank_out(
         low = values <= -999
         low[low] = np.isin(values[low], _USUAL_STAND_INS)
         # A reading may pass through such a number, but not with nothing near it.
-        for i in np.flatnonzero(low.any(axis=0)):
+        for i in np.flatnonzero(low.any(axis=0)).tolist():
             number, others = values[low[:, i], i][0], values[~low[:, i], i]
             if not (others < number / 2).any():
                 raw.notes.warn(
@@ -43,6 +44,9 @@ def blank_out(
 
 def note_texts(raw: RawTable, signals: Mapping[int, Tally]) -> None:
     """A status word is plainly missing, but `12.5 kW` or `<0.1` was meant as a reading."""
+    names = set(raw.names)
+    if len(signals) > 1 and all(names.intersection(tally.words) for tally in signals.values()):
+        raise InputError(f"{raw.source} has another header among its rows; split the file there.")
     for j, tally in signals.items():
         place = f"{raw.source}, column {raw.names[j]!r}"
         if tally.texts:

@@ -211,9 +211,9 @@ def _fill(
             values[:, i], tally = parse_numbers(batch.columns[j], batch.positions, decimals[j])
             tallies[j] += tally
             if j in roles.qualities:
-                column, scheme = roles.qualities[j]
+                column, scheme, good = roles.qualities[j]
                 cells = batch.columns[column]
-                bad = rows_with(cells, bad_codes(scheme, codes_of(cells), options.good_quality))
+                bad = rows_with(cells, bad_codes(scheme, codes_of(cells), good))
                 values[bad, i], refused = np.nan, refused + bad.sum()
         blank_out(raw, values, roles.candidates, options)
         store.append(SignalTable(names, values, times, labels))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import difflib
-import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -11,7 +10,7 @@ from jaxtyping import Bool, Float64, Int64
 
 from zoo.data.table import UNLABELLED, SignalTable
 from zoo.data.tables.alignment import Samples, align
-from zoo.data.tables.clock import TimeSource, read_times
+from zoo.data.tables.clock import read_times
 from zoo.data.tables.describe import describe_samples
 from zoo.data.tables.labels import parse_labels
 from zoo.data.tables.limits import check_signals
@@ -19,7 +18,7 @@ from zoo.data.tables.long_format import LongLayout, codes_in, paired
 from zoo.data.tables.missing import blank_out, note_texts
 from zoo.data.tables.numbers import parse_column
 from zoo.data.tables.options import TableOptions
-from zoo.data.tables.quality import bad_codes, codes_of, rows_with, scheme_of
+from zoo.data.tables.quality import assumed_good, bad_codes, codes_of, rows_with, scheme_of
 from zoo.data.tables.raw import (
     Batch,
     RawTable,
@@ -32,6 +31,7 @@ from zoo.data.tables.raw import (
     trimmed,
 )
 from zoo.data.tables.roles import Roles
+from zoo.data.tables.time_source import TimeSource
 from zoo.data.tables.vocabulary import is_value_name, tag_rank, unit_in_name
 from zoo.errors import InputError
 
@@ -134,15 +134,7 @@ def _of_bad_quality(
     schemes = {j: scheme for j in columns if (scheme := scheme_of(raw.names[j], codes[j], good))}
     refused = {j: bad_codes(scheme, codes[j], good) for j, scheme in schemes.items()}
     for j in [] if schemes else [j for j in columns if len(codes[j]) > 1][:1]:
-        usual = max(codes[j], key=codes[j].__getitem__)
-        is_coded = all(re.fullmatch(r"[-\d.,]+|0x\w+", code) for code in codes[j])
-        refused[j] = [code for code in codes[j] if code != usual and is_coded]
-        taken = f"the commonest, {quote(usual)}, is" if is_coded else "all are"
-        raw.notes.warn(
-            "codes",
-            f"{raw.source}, column {raw.names[j]!r}: of the codes {listing(list(codes[j]))}, "
-            f"{taken} taken as good; name the good ones with --good_quality.",
-        )
+        refused[j] = bad_codes("given", codes[j], assumed_good(raw, j, codes[j]))
     for j, found in refused.items():
         if found:
             rows = rows_with(table.columns[j], found)

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool
 
-from zoo.data.tables.raw import trimmed
+from zoo.data.tables.raw import RawTable, listing, quote, trimmed
 from zoo.data.tables.vocabulary import words_of
 
 _GOOD = re.compile(r"(good|ok|valid|gut|gültig|bon|buen[oa])\w*( .*)?|g")
@@ -51,14 +51,31 @@ def scheme_of(name: str, codes: Collection[str], good: Collection[str] = ()) -> 
     return "is good" if is_flag or re.search(r"\b(valid|good)", words_of(name)) else None
 
 
+def assumed_good(raw: RawTable, column: int, codes: dict[str, int]) -> tuple[str, ...]:
+    """Of codes in no known scheme: the commonest number, or all words."""
+    if len(codes) < 2:
+        return tuple(codes)
+    usual = max(codes, key=codes.__getitem__)
+    is_coded = all(_number(code) is not None for code in codes)
+    taken = f"the commonest, {quote(usual)}, is" if is_coded else "all are"
+    raw.notes.warn(
+        "codes",
+        f"{raw.source}, column {raw.names[column]!r}: of the codes {listing(list(codes))}, "
+        f"{taken} taken as good; name the good ones with --good_quality.",
+    )
+    return (usual,) if is_coded else tuple(codes)
+
+
 def bad_codes(scheme: str, codes: Collection[str], good: Collection[str] = ()) -> list[str]:
     """Uncertain counts as bad."""
+
+    spelled = {words_of(code) if _number(code) is None else str(_number(code)) for code in good}
 
     def is_bad(code: str) -> bool:
         number = _number(code)
         word = words_of(code) if number is None else str(number)
         if scheme == "given":
-            return not any(word in (words_of(other), str(_number(other))) for other in good)
+            return word not in spelled
         if scheme in ("is good", "is bad") and (number is not None or word in _YES | _NO):
             return word not in (_YES if scheme == "is good" else _NO)
         if number is None:

@@ -5,7 +5,7 @@ import re
 import statistics
 from collections.abc import Sequence
 
-from zoo.data.tables.layout import is_value
+from zoo.data.tables.headers import is_value
 from zoo.data.tables.timestamps import looks_like_clock
 
 # Runs of spaces; any space that is not inside a time; any space.

@@ -8,18 +8,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from zoo.data.tables.beside import second_table_start
-from zoo.data.tables.clock import TimeSource
 from zoo.data.tables.numbers import MOST_STATUS_WORDS, Tally, parse_numbers
 from zoo.data.tables.options import TableOptions
-from zoo.data.tables.quality import codes_of, scheme_of
+from zoo.data.tables.quality import assumed_good, codes_of, scheme_of
 from zoo.data.tables.raw import Batch, RawTable, find_name, is_text, quote
 from zoo.data.tables.time_columns import CellSamples, find_time, holds_moments, sample
+from zoo.data.tables.time_source import TimeSource
+from zoo.data.tables.timestamps import looks_like_clock, looks_like_moment
 from zoo.data.tables.vocabulary import (
     LABEL_NAMES,
     date_part,
     is_counter_name,
     is_quality_name,
     is_time_name,
+    is_value_name,
     looks_like_unit,
     truth_name,
     words_of,
@@ -36,7 +38,7 @@ _SECOND_TIME = "a second time"
 class Roles:
     """Columns by number. A candidate becomes a signal if its cells turn out to be numbers.
 
-    `qualities` gives a candidate's quality column, and how that spells quality. `suffixes` gives
+    `qualities` gives a candidate's quality column, its scheme and good codes. `suffixes` gives
     the unit that is written in each of its cells.
     """
 
@@ -44,7 +46,7 @@ class Roles:
     label: int | None
     candidates: tuple[int, ...]
     ignored: dict[int, str]
-    qualities: dict[int, tuple[int, str]] = dataclasses.field(default_factory=dict)
+    qualities: dict[int, tuple[int, str, tuple[str, ...]]] = dataclasses.field(default_factory=dict)
     suffixes: dict[int, str] = dataclasses.field(default_factory=dict)
 
 
@@ -79,7 +81,7 @@ def assign_roles(raw: RawTable, first: Batch, options: TableOptions) -> Roles:
         if j not in ignored and (reason := _reason_at_sight(raw, first, samples, j, bool(time))):
             ignored[j] = reason
     if time:
-        time = _with_evidence(raw, first, samples, time, open_columns, ignored)
+        time = _with_evidence(raw, first, samples, time, open_columns, ignored, options)
     candidates = [j for j in free if j not in taken and j not in ignored]
     suffixes = {j: unit for j in candidates if (unit := _unit_in_cells(samples[j]))}
     return Roles(time, label, tuple(candidates), ignored, suffixes=suffixes)
@@ -103,17 +105,24 @@ def narrowed(raw: RawTable, first: Batch, roles: Roles, options: TableOptions) -
         is_beside = j - 1 in candidates and j - 1 not in ignored and j not in chosen
         if is_beside and _names_quality_of(raw, j, len(candidates) == 2):
             codes = codes_of(first.columns[j])
-            scheme = scheme_of(raw.names[j], codes, options.good_quality)
+            good = options.good_quality
+            if not scheme_of(raw.names[j], codes, good) and is_value_name(raw.names[j - 1]):
+                good = assumed_good(raw, j, codes) if "status" not in words_of(raw.names[j]) else ()
+            scheme = scheme_of(raw.names[j], codes, good)
             # `Power quality` may be a signal, and `Status` a machine's state.
             is_status = "status" in words_of(raw.names[j])
             is_coded = scheme and (not is_status or {"good", "192"} & set(map(words_of, codes)))
             if scheme and is_coded and len(codes) <= 16:
-                qualities[j - 1] = j, scheme
+                qualities[j - 1] = j, scheme, good
                 ignored[j] = f"the quality of {raw.names[j - 1]!r}"
     if chosen:
         others = (j for j in roles.candidates if j not in chosen and j not in ignored)
         ignored |= dict.fromkeys(others, "not among --signals")
     kept = tuple(chosen or (j for j in roles.candidates if j not in ignored))
+    timed = [j for j in kept if looks_like_moment(raw.names[j]) or looks_like_clock(raw.names[j])]
+    if 2 * len(timed) > len(kept):
+        message = "has times for names, which are read as signals; write one row a moment."
+        raw.notes.warn("sideways", f"{raw.source} {message}")
     return Roles(roles.time, roles.label, kept, ignored, qualities, roles.suffixes)
 
 
@@ -175,6 +184,7 @@ def _with_evidence(
     time: TimeSource,
     columns: list[int],
     ignored: dict[int, str],
+    options: TableOptions,
 ) -> TimeSource:
     """Leaves out copies of the time, and lets them and the heading speak on the order of dates."""
     witness, favoured = Witness(first, time), set()
@@ -193,6 +203,13 @@ def _with_evidence(
     heading = f"{raw.heading} {raw.names[time.column]}"
     file_name = re.split(r"[/\\]", raw.parts[0] if raw.parts else raw.source)[-1]
     favoured = favoured or witness.orders_named_in(f"{heading} {file_name}")
+    if not favoured and options.dayfirst is None and (favoured := witness.orders_of_days()):
+        message = "the dates are read as days of one month; if they are months, give --dayfirst."
+        raw.notes.warn("days", f"{raw.source}: {message}")
+    is_rounded = any(re.fullmatch(r"\d[.,]\d{1,5}E\+\d+", cell) for cell in samples[time.column])
+    if is_rounded:
+        message = "a spreadsheet has rounded the times to a few digits; give the file it imported."
+        raw.notes.warn("rounded", f"{raw.source}: {message}")
     return time._replace(favoured=frozenset(favoured))
 
 

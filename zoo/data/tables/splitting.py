@@ -15,7 +15,8 @@ import pyarrow.csv
 from zoo.data.tables.blobs import Blob
 from zoo.data.tables.clean import split_clean
 from zoo.data.tables.fillers import footer_start, row_at, without_fillers
-from zoo.data.tables.layout import Layout, is_comment, is_value, split_rows
+from zoo.data.tables.headers import is_comment, is_value
+from zoo.data.tables.layout import Layout, split_rows
 from zoo.data.tables.limits import check_filling
 from zoo.data.tables.raw import (
     Batch,

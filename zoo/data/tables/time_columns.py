@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import pyarrow as pa
 
-from zoo.data.tables.clock import TimeSource
 from zoo.data.tables.numbers import looks_like_number, parse_numbers
 from zoo.data.tables.options import TableOptions
 from zoo.data.tables.raw import Batch, RawTable, trimmed
+from zoo.data.tables.time_source import TimeSource
 from zoo.data.tables.timestamps import (
     looks_like_clock,
     looks_like_moment,
@@ -65,6 +65,13 @@ def find_time(
         has_fraction = any(re.search(r":\d\d[.,]\d", cell) for cell in samples[j - 1])
         if is_whole and not has_fraction:
             return time._replace(millis_column=j)
+    if time and time.unit in (None, "fields") and (j := max(time.columns) + 1) in columns:
+        is_suffix = (re.fullmatch(r"(?i)[ap]m|[+-]\d\d:\d\d", cell) for cell in samples[j])
+        is_open = all(
+            re.fullmatch(r".*\d:\d\d", cell) and "+" not in cell for cell in samples[j - 1]
+        )
+        if samples[j] and all(is_suffix) and is_open:
+            return time._replace(suffix_column=j)
     return time
 
 

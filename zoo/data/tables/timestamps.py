@@ -31,7 +31,7 @@ _DATE = (
     rf"(?P<b>\d\d?|{_WORD})(?:st|nd|rd|th)?[-/., ] ?(?P<c>\d{{4}}|\d\d?)\.?"
 )
 _CLOCK = (
-    r"(?P<hour>\d\d?)(?:[:.-](?P<minute>\d\d?)(?:[:.-](?P<second>\d\d?)"
+    r"(?P<hour>\d\d?)(?:[:.](?P<minute>\d\d?)(?:[:.](?P<second>\d\d?)"
     r"(?:[.,:](?P<fraction>\d+))?)?)? ?(?:(?P<half>[ap])\.? ?m\.?)?"
 )
 _ZONE = r"(?P<zone>[a-z]{1,4})? ?(?:(?P<sign>[+-])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?"
@@ -47,6 +47,10 @@ _RESPELLINGS = (  # Rarer forms, into those of _MOMENT. Python and Arrow both re
     (r"^(\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?),? (\d+[-/.]\w+[-/.]\d+)$", r"\2 \1"),
     (r"([+-]\d\d:?\d\d) ?(?:\[.*\]|\(.*\)|[a-z_/]+)$", r"\1"),  # A zone's name after its offset
     (r" uhr$", ""),
+    (r"(:\d\d) (?:- |to )\d.*:\d\d.*$", r"\1"),  # An interval is known by its start.
+    (r"([ t_]\d\d)-(\d\d)-(\d\d(?:[.,]\d+)?z?)$", r"\1:\2:\3"),
+    (r"^(\d{4}-\d\d-\d\d)-(\d\d)-(\d\d)-(\d\d)$", r"\1 \2:\3:\4"),
+    (r"^((?:19|20)\d\d-(?:0[1-9]|1[0-2]))$", r"\1-01"),
     (_COMPACT_MOMENT + r"(\d\d)", r"\1-\2-\3 \4:\5:\6"),
     (_COMPACT_MOMENT, r"\1-\2-\3 \4:\5"),
     (_COMPACT_DATE, r"\1-\2-\3"),
@@ -150,13 +154,18 @@ def _clock(
 ) -> tuple[Int64[np.ndarray, " rows"], Bool[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
     """Nanoseconds from midnight less the offset, whether there is an offset, and validity."""
     hour, minute, second = (_lookup(fields[name]) for name in ("hour", "minute", "second"))
+    sign = _lookup(fields["sign"], {"": 0, "+": 1, "-": -1})
+    is_dashed = sign < 0  # In 10-30 the dash begins minutes, not an offset.
+    for name in ("minute", "zone_minute") if is_dashed.any() else ():
+        is_dashed &= as_mask(pc.equal(fields[name], ""))
+    minute = np.where(is_dashed, _lookup(fields["zone_hour"]), minute)
+    sign[is_dashed] = 0
     half = _lookup(fields["half"], {"": -1, "a": 0, "p": 12})
     valid = (minute < 60) & (second <= 60) & ((half < 0) | (hour <= 12))
     valid &= (hour < 24) | ((hour == 24) & (minute + second == 0))
     hour = np.where(half < 0, hour, hour % 12 + half)
 
     zone_hours = _lookup(fields["zone"], _ZONE_HOURS)
-    sign = _lookup(fields["sign"], {"": 0, "+": 1, "-": -1})
     offset = zone_hours * 60
     offset += sign * (_lookup(fields["zone_hour"]) * 60 + _lookup(fields["zone_minute"]))
     valid &= np.abs(offset) <= 14 * 60

@@ -55,6 +55,10 @@ _STATUS = re.compile(
     r"|nan|n a|na|null|none|inf|error|err|bad( \w+)?|(\w+ )?(failed|timeout)|no (data|value)"
     r"|unavailable|unknown|invalid|offline|missing"
 )
+_KIND = re.compile(
+    r"avg|average|mean|min|max|smp|sample|tot|total|sum|std|counter|analog|digital|status"
+    r"|float\d*|double|real|int\d*|integer|long|bool(ean)?|string"
+)
 LABEL_NAMES = ("label", "anomaly")
 TRUTH_NAMES = (*LABEL_NAMES, "changepoint")
 
@@ -117,6 +121,11 @@ def truth_name(name: str) -> str | None:
 def looks_like_status(cell: str) -> bool:
     """Whether the cell is a failed reading rather than a name. Matters only next to the header."""
     return _STATUS.fullmatch(words_of(cell)) is not None
+
+
+def looks_like_kind(cell: str) -> bool:
+    """Whether a header cell says how a signal is stored or summed up, rather than which it is."""
+    return _KIND.fullmatch(cell.casefold()) is not None
 
 
 def looks_like_unit(cell: str) -> bool:

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int64
 
-from zoo.data.tables.clock import TimeSource, moments_at
 from zoo.data.tables.numbers import parse_numbers
 from zoo.data.tables.raw import Batch
 from zoo.data.tables.time_columns import holds_moments, sample
+from zoo.data.tables.time_source import TimeSource, moments_at
 from zoo.data.tables.timestamps import (
     INVALID,
     ORDERS,
@@ -63,7 +63,22 @@ class Witness:
         """Whether the column repeats the year, the hour or the like. HR is also a humidity."""
         numbers, _ = parse_numbers(self._rows.columns[column], self._rows.positions)
         indexes = (pd.DatetimeIndex(times.view("datetime64[ns]")) for times in self._times.values())
-        return any((getattr(index, part, np.nan) == numbers).all() for index in indexes)
+        return any(np.all(getattr(index, part, np.nan) == numbers) for index in indexes)
+
+    def orders_of_days(self) -> set[str]:
+        """The order that counts days, if the other would give an odd day of each month."""
+        for monthly, daily in (("dmy", "mdy"), ("mdy", "dmy")):
+            index = pd.DatetimeIndex(self._times[monthly].view("datetime64[ns]"))
+            is_odd_day = index.day.nunique() == 1 and index.day[0] > 1
+            is_open = (self._times[monthly] != self._times[daily]).any()
+            if (
+                is_odd_day
+                and is_open
+                and INVALID not in self._times[daily]
+                and len(index) == index.month.nunique() > 2
+            ):
+                return {daily}
+        return set()
 
     def orders_named_in(self, text: str) -> set[str]:
         """The orders that a format such as DD/MM/YYYY or a date such as 2024-02-01 bears out."""

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 from experiments.cli.main import main
 from zoo.data.tables import describe_table
-from zoo.errors import InputWarning
+from zoo.errors import InputError, InputWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::zoo.errors.InputWarning")
 TIMES = pd.date_range("2024-03-14 11:40", periods=6, freq="20min")
@@ -79,6 +79,19 @@ WIDE = {
     "a name and a state": (
         "time,Name,a,State\n" + rows("{t},Pump,{a},{b}"), ("a", "State")),
     "blank columns first": (",,Report,,\n,,time,a,b\n" + rows(",,{t},{a},{b}"), "ab"),
+    "kinds below the names": (
+        ";SN: 21;SN: 21\n;a;b\n;Counter;Analog\ndd.MM.yyyy HH:mm;kWh;kW\n"
+        + rows("{t:%d.%m.%Y %H:%M};{a};{b}", decimal=","), "ab"),
+    "two rows of names": (
+        ",Feed,Drain\n,FT1,FT2\n" + rows("{t},{a},{b}"), ("Feed FT1", "Drain FT2")),
+    "row names": ("time,a,b\n" + rows("{i},{t},{a},{b}"), "ab"),
+    "times as row names": ("a,b\n" + rows("{t},{a},{b}"), "ab"),
+    "AM and PM apart": (
+        "Date,Time,Half,a,b\n" + rows("{t:%m/%d/%Y},{t:%I:%M},{t:%p},{a},{b}"), "ab"),
+    "intervals": (
+        "MTU,a,b\n" + rows("{t:%d.%m.%Y %H:%M} - {t:%d.%m.%Y %H}:59,{a},{b}"), "ab"),
+    "intervals of the clock": (
+        "Date,Time,a,b\n" + rows("{t:%d.%m.%Y},{t:%H:%M}-{t:%H}:59,{a},{b}"), "ab"),
     "counters": ("S.No,time,entry_id,a,b\n" + rows("{i},{t},{i},{a},{b}"), "ab"),
     "merged cells above": (
         ",Inverter 1,Inverter 2\nTime,Power,Power\n,kW,kW\n" + rows("{t},{a},{b}"),
@@ -209,6 +222,15 @@ def test_the_file_may_settle_the_order_of_a_date_elsewhere(read, spelling, hint)
         "Time,a,Time_ms\n" + rows(row + ",{s}000", times),
     ):
         assert list(read(text).times) == list(times)
+
+
+@pytest.mark.parametrize("spelling", ["%d/%m/%Y", "%m/%d/%Y"])
+def test_a_few_days_are_told_from_months_unless_those_begin_on_the_first(read, spelling):
+    days, row = pd.date_range("2024-03-01", periods=6), "{t:" + spelling + "},{a}"
+    with pytest.warns(InputWarning, match="days of one month"):
+        assert list(read("date,a\n" + rows(row, days)).times) == list(days)
+    with pytest.raises(InputError, match="--dayfirst"):
+        read("date,a\n" + rows(row, pd.date_range("2024-01-01", periods=6, freq="MS")))
 
 
 def test_status_text_is_counted(read):
