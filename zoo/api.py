@@ -130,14 +130,15 @@ def fit_online(
     if validation is not None or course.resume:
         name = type(model.detector).__name__
         _warn(f"{name} learns in one pass, with no validation and nothing to resume")
-    stream = stream_for(model, learn=True)
+    stream, last_decision = stream_for(model, learn=True), "learning"
     for number, chunk in enumerate(chunks):
         if number and course.seconds and course.elapsed() > course.seconds:
             _warn(f"the time ran out before the end of {chunk.source}: the rest is not learned")
             break
         if isinstance(chunk, ImageSet):
             chunk = _normal_images(chunk)
-        last_decision = stream.push(chunk)["decision"][-1]
+        decisions = stream.push(chunk)["decision"]
+        last_decision = next((d for d in decisions[::-1] if d != "review"), last_decision)
     if last_decision == "learning" and isinstance(chunk, ImageSet):
         raise InputError(
             f"{chunk.source} has {len(chunk):,} normal frames, too few for "

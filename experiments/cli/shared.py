@@ -60,7 +60,7 @@ def read_whole(values: flags.FlagValues, source: Source) -> Any:
 @contextlib.contextmanager
 def opened(values: flags.FlagValues, source: Source) -> Iterator[tuple[Any, Iterator[Any]]]:
     """The first chunk of `source`, and all its chunks under a progress bar."""
-    if holds_images(source):
+    if holds_images(source, reading_options(values)):
         images = read_images(source, reading_options(values))
         yield images, iter([images])
         return

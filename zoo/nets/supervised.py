@@ -1,7 +1,6 @@
 """What the detectors that learn from labelled faults share: settings, a backbone, and its step."""
 
 import dataclasses
-import re
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
@@ -18,6 +17,7 @@ from zoo.nets import descent, views
 from zoo.nets.batches import completed
 from zoo.nets.descent import Learning, StepInfo
 from zoo.nets.layers import cpu_has_bfloat16
+from zoo.nets.pretrained import architecture_of, load_variables
 from zoo.nets.resnet import ARCHITECTURES, ResNet
 from zoo.settings import require
 
@@ -80,7 +80,7 @@ class Supervised:
       backbone: "small" is three residual blocks at the images' own resolution.
       widths: The channels of the small backbone's stem and of each block.
       pretrained: "timm/resnet18.a1_in1k", "timm/resnet50.a1_in1k", or a .safetensors file of
-        either. It chooses the backbone, if its name tells.
+        either. It chooses the backbone.
       size: Height and width. None keeps the images' shape, in at most 1,600 pixels.
       absolute: The network also sees an image's level among those of its site.
       augment: "default" flips, shifts and jitters each image. "paper" flips and turns a batch.
@@ -121,9 +121,7 @@ class Supervised:
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, tuple(value))
         if self.pretrained and self.backbone == "small":
-            named = re.search("resnet(18|34|50)", self.pretrained)
-            require(self, "backbone", bool(named), "the one that the pretrained weights are of")
-            object.__setattr__(self, "backbone", named and named.group())
+            object.__setattr__(self, "backbone", architecture_of(self.pretrained))
         require(self, "backbone", self.backbone in ("small", *ARCHITECTURES), "a known ResNet")
         require(self, "augment", self.augment in ("default", "paper", "none"), "a known kind")
         require(self, "optimiser", self.optimiser in ("muon", "sgd"), "muon or sgd")
@@ -161,8 +159,6 @@ class Supervised:
         """Puts the `pretrained` weights, if any, into the backbone."""
         if self.pretrained is None:
             return state
-        from zoo.nets.pretrained import load_variables
-
         loaded, learning = load_variables(self.pretrained), state.learning
         shapes = [
             jax.tree.map(jnp.shape, p) for p in (loaded["params"], learning.params["backbone"])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from kernels.blurring import blur_matrix, blurred
 from zoo.abilities import Intake
 from zoo.detector import Frames, FrameVerdict
 from zoo.nets.batches import completed
@@ -165,8 +166,7 @@ class PCA:
         )
         excess = images.mean((1, 2)) - usual
         expected = images - residuals - excess[:, None, None] * _warming(state)
-        down, across = (_blur(side, self.smoothing) for side in state.mean.shape)
-        return expected, _dot(_dot(down, residuals), across.T), jnp.abs(excess) / spread
+        return expected, blurred(residuals, self.smoothing), jnp.abs(excess) / spread
 
     def _knot(self, frames: Any) -> Float[Array, " frames"]:
         return jnp.clip(
@@ -180,7 +180,7 @@ def _daily_course(
     """The usual mean and its spread. A time that was never seen is like the nearest that was."""
     weight, total, squares = levels
     usual = total / jnp.maximum(weight, 1e-6)
-    blur = _blur(_KNOTS, _SPREAD_KNOTS)
+    blur = blur_matrix(_KNOTS, _SPREAD_KNOTS)
     variance = _dot(blur, squares - total * usual) / jnp.maximum(_dot(blur, weight), 1e-6)
     knots = jnp.arange(_KNOTS)
     nearest = jnp.where(weight > 0.25, jnp.abs(knots[:, None] - knots), _KNOTS).argmin(1)
@@ -192,12 +192,6 @@ def _warming(state: PCAState) -> Float[Array, "height width"]:
     prior = (state.frames + 1) * _LEAST_SPREAD**2
     covariance = _dot(state.strengths**2 * state.axes.mean(1), state.axes) + prior
     return (covariance / covariance.mean()).reshape(state.mean.shape)
-
-
-def _blur(size: int, sigma: float) -> Float[Array, "size size"]:
-    places = jnp.arange(size)
-    weights = jnp.exp(-0.5 * ((places[:, None] - places) / max(sigma, 1e-3)) ** 2)
-    return weights / weights.sum(1, keepdims=True)
 
 
 def _dot(left: Array, right: Array) -> Array:

@@ -17,6 +17,7 @@ from zoo.nets.descent import StepInfo
 from zoo.nets.forecasting import base
 from zoo.nets.forecasting.base import ContextState, Contextual
 from zoo.nets.forecasting.network import Forecaster
+from zoo.nets.forecasting.survey import surveyed
 from zoo.settings import require
 
 _PAPER = {
@@ -81,7 +82,7 @@ class ConvLSTM(Contextual):
         frames = self._completed(example)
         learning = self._begin(key, self._network(), frames, None, False, True)
         state = ContextState(learning, None, jnp.ones((), jnp.float32))  # type: ignore[arg-type]
-        memory = jax.eval_shape(lambda: self._evidence(state, example)[0].memory)
+        memory = jax.eval_shape(lambda: self._evidence(state, frames, frames)[0].memory)
         if self.error == "whitened":
             state = state._replace(scales=whitening.blank(*frames.images.shape[1:3]))
         return state._replace(memory=base.emptied(memory))
@@ -100,32 +101,33 @@ class ConvLSTM(Contextual):
 
     def explain(self, state: ContextState, batch: Frames) -> tuple[ContextState, FrameVerdict]:
         """The forecast, and the smoothed error scaled by that of normal frames."""
-        state, errors = self._evidence(state, batch)
+        frames = self._completed(batch)
+        state, errors = self._evidence(state, frames, frames)
         if self.error == "whitened":
             heat = whitening.heat(state.scales, errors)
             score = jnp.square(heat.max((1, 2)))
         else:
             heat = _smoothed(errors) / state.scales
             score = jnp.square(errors.pixels).sum((1, 2))
-        expected = self._completed(batch).images[..., 0] - errors.pixels
+        expected = frames.images[..., 0] - errors.pixels
         return state, FrameVerdict(score, expected=expected, heat=heat)
 
     def finish(
         self, state: ContextState, learned: Iterable[Frames], held_out: Iterable[Frames]
     ) -> ContextState:
         """Measures the errors on normal frames."""
-        known, new = (base.surveyed(self, state, batches) for batches in (learned, held_out))
+        known, new = surveyed(self, state, learned, held_out)
         if self.error == "whitened":
-            return state._replace(scales=whitening.fitted(known, new or known))
-        return state._replace(scales=jnp.maximum(_smoothed(new or known).max(), 1e-12))
+            return state._replace(scales=whitening.fitted(known, new))
+        return state._replace(scales=jnp.maximum(_smoothed(new).max(), 1e-12))
 
     def _network(self) -> Forecaster:
         return Forecaster(self, sums_times=self.network == "paper")
 
-    def _evidence(self, state: ContextState, batch: Frames) -> tuple[ContextState, Errors]:
-        frames, variables = self._completed(batch), base.variables_of(state)
+    def _evidence(self, state: ContextState, seen: Any, frames: Any) -> tuple[ContextState, Errors]:
+        variables = base.variables_of(state)
         forecast: Any = self._network().apply(
-            variables, frames, state.memory, False, not self.context
+            variables, seen, state.memory, False, not self.context
         )
         pixels, level = (frames.images - forecast.mean)[..., 0], base.level_error(forecast, frames)
         return state._replace(memory=forecast.memory), Errors(pixels, level, forecast.spread)

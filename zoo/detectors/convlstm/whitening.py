@@ -16,7 +16,7 @@ from zoo.nets.forecasting import scales
 
 Images = Float[Array, "n h w"]
 
-_COMPONENTS = 24
+_COMPONENTS = 48
 _BLURS = (0.7, 2.0)
 _LEAST = 1e-3  # of the training pixels' standard deviation
 

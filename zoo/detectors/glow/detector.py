@@ -19,6 +19,7 @@ from zoo.nets.descent import StepInfo, masked_mean
 from zoo.nets.forecasting import base, scales
 from zoo.nets.forecasting.base import ContextState, Contextual
 from zoo.nets.forecasting.network import Forecast, Forecaster
+from zoo.nets.forecasting.survey import surveyed
 from zoo.settings import require
 
 _PAPER = {
@@ -147,7 +148,7 @@ class Glow(Contextual):
         unit = scales.unit_scale()
         signs = _Signs(unit, unit, unit, scales.unit_scale(self.blocks))  # type: ignore[arg-type]
         state = ContextState(learning, None, signs)  # type: ignore[arg-type]
-        memory = jax.eval_shape(lambda: self._evidence(state, example)[0].memory)
+        memory = jax.eval_shape(lambda: self._evidence(state, frames, frames)[0].memory)
         return state._replace(memory=base.emptied(memory))
 
     def update(self, state: ContextState, batch: Frames) -> tuple[ContextState, StepInfo]:
@@ -171,11 +172,12 @@ class Glow(Contextual):
 
     def explain(self, state: ContextState, batch: Frames) -> tuple[ContextState, FrameVerdict]:
         """The forecast, or else the frame at z = 0; and the smoothed squares of z as the map."""
-        state, signs, maps, forecast = self._flow(state, batch)
+        frames = self._completed(batch)
+        state, signs, maps, forecast = self._flow(state, frames, frames)
         usual, expected = state.scales, forecast.mean
         heat = jax.vmap(scales.scaled, (1, 0))(maps, usual.peaks).max(0)
         if self.centred:
-            errors = (self._completed(batch).images - expected)[..., 0]
+            errors = (frames.images - expected)[..., 0]
             level = scales.spread_over(scales.scaled(signs.level, usual.level), errors)
             heat = jnp.maximum(heat, level)
         else:
@@ -193,8 +195,8 @@ class Glow(Contextual):
         self, state: ContextState, learned: Iterable[Frames], held_out: Iterable[Frames]
     ) -> ContextState:
         """Measures each sign on normal frames."""
-        known, new = (base.surveyed(self, state, batches) for batches in (learned, held_out))
-        return state._replace(scales=jax.tree.map(scales.measured, known, new or known))
+        known, new = surveyed(self, state, learned, held_out)
+        return state._replace(scales=jax.tree.map(scales.measured, known, new))
 
     def sample(
         self, state: ContextState, key: PRNGKeyArray, batch: Frames, temperature: float = 1.0
@@ -219,10 +221,10 @@ class Glow(Contextual):
         return _Network(self).apply(base.variables_of(state), forecast, latents, method="generate")
 
     def _flow(
-        self, state: ContextState, batch: Frames
+        self, state: ContextState, seen: Any, frames: Any
     ) -> tuple[ContextState, _Signs, Float[Array, "n blocks h w"], Forecast]:
-        frames, variables = self._completed(batch), base.variables_of(state)
-        found: Any = _Network(self).apply(variables, frames, frames.images, state.memory, False)
+        variables = base.variables_of(state)
+        found: Any = _Network(self).apply(variables, seen, frames.images, state.memory, False)
         forecast, (latents, log_det) = found
         squares = [jnp.square(latent) for latent in latents]
         smooth = [jnp.sqrt(blurred(square.mean(3), 1.0)) for square in squares]
@@ -237,5 +239,5 @@ class Glow(Contextual):
         )
         return state._replace(memory=forecast.memory), signs, maps, forecast
 
-    def _evidence(self, state: ContextState, batch: Frames) -> tuple[ContextState, _Signs]:
-        return self._flow(state, batch)[:2]
+    def _evidence(self, state: ContextState, seen: Any, frames: Any) -> tuple[ContextState, _Signs]:
+        return self._flow(state, seen, frames)[:2]

@@ -1,13 +1,11 @@
 """The settings and steps that both detectors with a context have."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -22,7 +20,6 @@ from zoo.nets.forecasting.context import Memory
 from zoo.nets.forecasting.network import Forecast
 from zoo.settings import require
 
-_MOST_KEPT_VALUES = 2**23
 _BEYOND_CONTEXT = 18
 
 
@@ -78,7 +75,7 @@ class Contextual:
     decay_rate: bool = True
     weight_decay: float = 0.0
     batch_size: int = 96
-    steps: int = 2000
+    steps: int = 1500
     epochs: float | None = 100.0
 
     batch_type: ClassVar[type] = Frames
@@ -193,22 +190,3 @@ def forecast_loss(forecast: Forecast, frames: Any) -> Float[Array, ""]:
 def level_error(forecast: Forecast, frames: Any) -> Float[Array, " n"]:
     """How many spreads each frame's mean value is from the forecast's."""
     return jnp.abs((frames.images - forecast.mean).mean((1, 2, 3))) / forecast.spread
-
-
-def surveyed(detector: Any, state: ContextState, batches: Iterable[Frames]) -> Any:
-    """What `detector._evidence` finds in the frames, thinned evenly to bounded memory; or None."""
-    state, kept, stride, seen = state._replace(memory=emptied(state.memory)), [], 1, 0
-    for batch in batches:
-        state, found = _evidence(detector, state, batch)
-        real = np.flatnonzero(completed(batch).valid)
-        parts, structure = jax.tree.flatten(jax.tree.map(np.asarray, found))
-        kept += [[part[i].copy() for part in parts] for i in real[-seen % stride :: stride]]
-        seen += len(real)
-        if len(kept) * sum(part[0].size for part in parts) > _MOST_KEPT_VALUES:
-            kept, stride = kept[::2], 2 * stride
-    return structure.unflatten(map(np.stack, zip(*kept, strict=True))) if kept else None
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _evidence(detector: Any, state: ContextState, batch: Frames) -> tuple[ContextState, Any]:
-    return detector._evidence(state, batch)
