@@ -10,11 +10,9 @@ from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
-import numpy as np
-
 from zoo.data.tables import clean
 from zoo.data.tables.blobs import Blob, as_blob
-from zoo.data.tables.blocks import cut_blocks, read_line, without_marks
+from zoo.data.tables.blocks import count_lines, cut_blocks, read_line, without_marks
 from zoo.data.tables.encoding import detect_encoding
 from zoo.data.tables.layout import find_layout
 from zoo.data.tables.limits import check_columns
@@ -93,7 +91,7 @@ def open_delimited(
                 text.readline()
             for data, is_last in cut_blocks(text, blob, sizes, errors):
                 data = data if rewrite == Rewriting() else rewrite(data.decode()).encode()
-                count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+                count = count_lines(data)
                 yield Block(data, line, count, is_last)
                 line += count
 

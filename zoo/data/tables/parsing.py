@@ -39,7 +39,7 @@ _FEWEST_TELLING_ROWS = 256
 
 
 class Store(Protocol):
-    """Holds parsed rows, in input order, until the whole table has been seen. A list will do."""
+    """Holds parsed rows, in input order, until the whole table has been seen."""
 
     def append(self, rows: SignalTable, /) -> None: ...
 

@@ -35,9 +35,9 @@ def read_table(source: TableSource, options: TableOptions = DEFAULT_OPTIONS) -> 
     Raises:
       InputError: If it cannot be read, or can be read in two ways.
     """
-    parts: list[SignalTable] = []
     if names_files(source):
-        return _whole(_parse_files(source, options, parts), parts)
+        rows = _Rows()
+        return rows.in_time_order(_parse_files(source, options, rows))
     frame = as_frame(source)
     if (clean := read_clean_frame(frame, options)) is not None:
         return clean
@@ -84,27 +84,33 @@ def _read_each(raws: Sequence[RawTable], options: TableOptions) -> list[SignalTa
 
 
 def _read_raw(raw: RawTable, options: TableOptions) -> SignalTable:
-    parts: list[SignalTable] = []
-    return _whole(parse_table(raw, options, parts), parts)
+    rows = _Rows()
+    return rows.in_time_order(parse_table(raw, options, rows))
 
 
-def _whole(verdict: Verdict, parts: list[SignalTable]) -> SignalTable:
-    table = _concatenate(parts)
-    parts.clear()
-    table = verdict.apply(table)
-    if table.times is None or table.times.is_monotonic_increasing:
-        return table
-    return table[np.argsort(table.times.asi8, kind="stable")]
+class _Rows:
+    """A store in memory. Its values grow in place, since joining parts would double them."""
 
+    def __init__(self) -> None:
+        self.clear()
 
-def _concatenate(parts: Sequence[SignalTable]) -> SignalTable:
-    first, *later = parts
-    if not later:
-        return first
-    labels = [part.labels for part in parts if part.labels is not None]
-    return SignalTable(
-        first.names,
-        np.concatenate([part.values for part in parts]),
-        None if first.times is None else first.times.append([part.times for part in later]),
-        np.concatenate(labels) if labels else None,
-    )
+    def clear(self) -> None:
+        self._values = np.empty((0, 0))
+        self._times: list[pd.DatetimeIndex] = []
+        self._labels: list[np.ndarray] = []
+
+    def append(self, rows: SignalTable) -> None:
+        start = len(self._values)
+        self._values.resize((start + len(rows), len(rows.names)), refcheck=False)
+        self._values[start:] = rows.values
+        self._times += [] if rows.times is None else [rows.times]
+        self._labels += [] if rows.labels is None else [rows.labels]
+
+    def in_time_order(self, verdict: Verdict) -> SignalTable:
+        times = self._times[0].append(self._times[1:]) if self._times else None
+        labels = np.concatenate(self._labels) if self._labels else None
+        table = verdict.apply(SignalTable((), self._values, times, labels))
+        self.clear()
+        if times is None or times.is_monotonic_increasing:
+            return table
+        return table[np.argsort(times.asi8, kind="stable")]
