@@ -23,7 +23,7 @@ def define(values: flags.FlagValues) -> None:
     shared.define_reading(values)
 
 
-def run(values: flags.FlagValues, source: str) -> None:
+def run(values: flags.FlagValues, source: shared.Source) -> None:
     folder = shared.folder_flag(values, "model")
     course = Course(values.seed, values.max_minutes, folder, values.resume)
     detector = shared.chosen_detector(values)

@@ -15,7 +15,7 @@ def define(values: flags.FlagValues) -> None:
     shared.define_reading(values)
 
 
-def run(values: flags.FlagValues, source: str) -> None:
+def run(values: flags.FlagValues, source: shared.Source) -> None:
     shared.folder_flag(values, "out")
     model = zoo.load(shared.folder_flag(values, "model"))
     with shared.opened(values, source) as (_, chunks):

@@ -23,7 +23,7 @@ def define(values: flags.FlagValues) -> None:
     shared.define_reading(values)
 
 
-def run(values: flags.FlagValues, source: str) -> None:
+def run(values: flags.FlagValues, source: shared.Source) -> None:
     out = shared.folder_flag(values, "out")
     folder = shared.folder_flag(values, "model") if values.model else None
     saved = None

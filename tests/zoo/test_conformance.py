@@ -10,9 +10,15 @@ from zoo import registry
 from zoo.conformance import CHECKS, Trial, checks
 
 
+# Fewer layers of the same kinds, since compiling them takes most of the time.
+SHALLOW = {"widths": (8, 16), "blocks": 1, "flows": 1, "context": 3}
+
+
 @functools.cache
 def trial(name):
-    return Trial(zoo.make_detector(name))
+    settings = registry.settings_of(zoo.make_detector(name))
+    smaller = {key: value for key, value in SHALLOW.items() if settings.get(key)}
+    return Trial(zoo.make_detector(name, settings=smaller))
 
 
 @pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
@@ -20,7 +26,9 @@ def trial(name):
     "name",
     [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in zoo.detector_names()],
 )
-def test_every_detector_conforms(name, check):
+def test_every_detector_conforms(name, check, request):
+    trial(name).model  # noqa: B018 (fitting is the one part that computes much)
+    request.getfixturevalue("quick_compiling")
     check(trial(name))
 
 

@@ -59,7 +59,8 @@ def nothing_is_traced_twice(trial: Trial) -> None:
 
     state = trial.detector.init(jax.random.key(0), trial.batch(trial.normal))
     for data in (trial.normal, trial.faulty, trial.normal):
-        state, _ = step(state, trial.batch(data))
+        step.trace(state, trial.batch(data))  # compiling it as well would prove nothing more
+        state = trial.update(state, trial.batch(data))[0]
     assert len(traces) == 1, f"traced {len(traces)} times: is a leaf of the state weakly typed?"
 
 

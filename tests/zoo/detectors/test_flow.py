@@ -8,6 +8,8 @@ from scipy.stats import norm
 import zoo
 from zoo.detectors.glow.flow import Flow, latent_shapes, log_density
 
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+
 
 @pytest.mark.parametrize("wavelets", [False, True])
 def test_the_inverse_and_the_log_determinant_against_the_full_jacobian(wavelets):
