@@ -51,7 +51,12 @@ def real(model: zoo.Model, calibration: Any, test: Any, out: Path) -> None:
     with running.figure(out / "scores.png") as (axes,):
         for label, scores in table.groupby("label").score:
             axes.hist(
-                scores, 50, (0, 1), log=True, alpha=0.6, label=("normal", "faulty")[label == 1]
+                scores,
+                50,
+                range=(0, 1),
+                log=True,
+                alpha=0.6,
+                label=("normal", "faulty")[label == 1],
             )
         axes.axvspan(*np.clip([cut.low, cut.high], 0, 1), color="orange", alpha=0.2, label="review")
         axes.set(xlabel="score on test.csv", ylabel="modules")

@@ -46,7 +46,7 @@ def test_actnorm_is_set_once_by_the_first_batch_that_is_not_flat_and_never_on_lo
     def first(state):
         return state.learning.statistics.network["flow"]["step_0_0"]["norm"]["first"]
 
-    state, info = update(model.state, zoo.Frames(0 * noise))
+    state, info = update(detector.paced(model.state, np.float32(0.5)), zoo.Frames(0 * noise))
     assert np.isfinite(info.loss) and not first(state).any()
     state, info = update(state, zoo.Frames(5 + 3 * noise))
     np.testing.assert_allclose(first(state).mean(1), [5, np.log(3)], atol=0.5)

@@ -101,7 +101,8 @@ def test_only_a_flow_draws_days_and_they_follow_the_real_course(model, tmp_path)
         return
     drawn = zoo.read(zoo.synthesise(model, tmp_path, days=1, hours=3))
     images, real = drawn.pixels.batch(drawn.indices, 8, 16), days(1, seed=6)[0]
-    assert np.abs(images[-10:].mean(0) - real[-10:].mean(0)).max() < 15
+    assert np.abs(images[-20:].mean(0) - real[-30:].mean(0)).max() < 8
+    assert abs(images[-20:].mean() - real[-30:].mean()) < 4
     assert abs(images[0].mean() - real[0].mean()) < 25 and images[-10:].std(0).min() > 0.1
 
 

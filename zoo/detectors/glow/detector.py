@@ -40,6 +40,7 @@ _PAPER = {
     "batch_size": 48,
     "steps": 20_000,
 }
+_FORECAST_FIRST = 0.15  # of the schedule
 
 
 class _Signs(NamedTuple):
@@ -60,12 +61,14 @@ class _Network(nn.Module):
         self.flow = flow.Flow(given.blocks, given.flows, given.coupling_width, given.centred)
         self.calibrated = self.variable("batch_stats", "calibrated", lambda: jnp.bool_(False))
 
-    def __call__(self, seen: Any, images: Array, memory: Any, train: bool) -> tuple[Forecast, Any]:
-        """The forecast from the frames `seen`, and the flow of `images`."""
+    def __call__(
+        self, seen: Any, images: Array, memory: Any, train: bool, ripe: Any = True
+    ) -> tuple[Forecast, Any]:
+        """The forecast from the frames `seen`, and the flow of `images`. ActNorm waits till `ripe`."""
         forecast, calibrating = self.forecast(seen, memory, train), None
         if train:  # A flat batch would give ActNorm scales that blow real frames up.
             deviation = images.std(where=seen.valid[:, None, None, None])
-            now = ~self.calibrated.value & (deviation > 2 * self.settings.quantum)
+            now = ripe & ~self.calibrated.value & (deviation > 2 * self.settings.quantum)
             calibrating, self.calibrated.value = (now, seen.valid), self.calibrated.value | now
         centred = images - jax.lax.stop_gradient(forecast.mean)
         return forecast, self.flow(centred, self._condition(forecast), calibrating)
@@ -140,7 +143,7 @@ class Glow(Contextual):
 
     @functools.partial(jax.jit, static_argnums=0)
     def init(self, key: PRNGKeyArray, example: Frames) -> ContextState:
-        """Random weights, and no context. The first batch that is not flat sets ActNorm."""
+        """Random weights, and no context. ActNorm is set once, by a batch that is not flat."""
         frames = self._completed(example)
         if any(side % 2**self.blocks for side in frames.images.shape[1:3]):
             raise ValueError(f"both sides of {frames.images.shape} must divide by {2**self.blocks}")
@@ -153,6 +156,8 @@ class Glow(Contextual):
 
     def update(self, state: ContextState, batch: Frames) -> tuple[ContextState, StepInfo]:
         """One gradient step on the frames not labelled as faults. The loss is in nats a pixel."""
+        # Set by the errors of an untrained forecast, ActNorm would take long to unlearn them.
+        ripe = (state.learning.progress >= _FORECAST_FIRST) | (not self.centred)
 
         def loss_of(
             variables: dict, seen: Any, frames: Any, key: PRNGKeyArray
@@ -161,9 +166,12 @@ class Glow(Contextual):
                 key, frames.images.shape, minval=-0.5, maxval=0.5
             )
             (forecast, flowed), changed = _Network(self).apply(
-                variables, seen, frames.images + noise, None, True, mutable="batch_stats"
+                variables, seen, frames.images + noise, None, True, ripe, mutable="batch_stats"
             )
             loss = -masked_mean(flow.log_density(*flowed), frames.valid) / noise[0].size
+            loss = jnp.where(
+                changed["batch_stats"]["calibrated"], loss, jax.lax.stop_gradient(loss)
+            )
             error = 10 * base.forecast_loss(forecast, frames)
             # Only its gradient counts.
             return loss - math.log(self.quantum) + error - jax.lax.stop_gradient(error), changed

@@ -51,10 +51,10 @@ class ActNorm(nn.Module):
             found = jnp.stack([seen.mean((0, 1, 2), where=counts), jnp.log(deviation)])
             first.value = jnp.where(now, found, first.value)
         shift, log_scale = self.param("learned", nn.initializers.zeros, shape, jnp.float32)
+        # The shift comes before the scale, so that a growing scale does not magnify a stale mean.
+        shift = shift * jnp.exp(first.value[1]) - first.value[0]
         log_scale = 3 * log_scale - first.value[1]
-        affine = distrax.ScalarAffine(
-            shift - first.value[0] * jnp.exp(log_scale), log_scale=log_scale
-        )
+        affine = distrax.ScalarAffine(shift * jnp.exp(log_scale), log_scale=log_scale)
         return _apply(distrax.Block(affine, 3), maps, inverse)
 
 
