@@ -9,6 +9,7 @@ from absl import flags
 
 import zoo
 from experiments import running
+from zoo.data.tables import read_table
 from zoo.metrics import metrics_of
 
 FLAGS = flags.FLAGS
@@ -19,7 +20,7 @@ _PLAIN_PAPER: dict[str, Any] = {"threshold": 0.99735, "adaptation": None}
 def skab_runs(folder: Path) -> dict[Path, zoo.SignalTable]:
     paths = [path for path in folder.glob("*/*.csv") if path.stem.isdigit()]
     paths.sort(key=lambda path: (path.parent.name, int(path.stem)))
-    return {path: zoo.read(path) for path in paths}
+    return {path: read_table(path) for path in paths}
 
 
 def _rates(table: pd.DataFrame) -> dict[str, float]:
@@ -72,8 +73,8 @@ def leaderboard_protocol(runs: dict[Path, zoo.SignalTable]) -> pd.DataFrame:
 
 
 def fan_fault(folder: Path) -> pd.DataFrame:
-    data = zoo.read(folder / "kokam_norm.csv")
-    truth = zoo.read(folder / "kokam_ground_truth.csv")
+    data = read_table(folder / "kokam_norm.csv")
+    truth = read_table(folder / "kokam_ground_truth.csv")
     faulty = pd.Series(truth.values[:, 0] >= 0.5, truth.times)[data.times].to_numpy()
     start, rows = int(faulty.argmax()), []
     spans: dict[str, Any] = {"window": "7d", "grace": "1d"}
@@ -100,7 +101,7 @@ def fan_fault(folder: Path) -> pd.DataFrame:
 
 def moved_storage(folder: Path, out: Path) -> pd.DataFrame:
     """The unit that was moved outdoors, with the spans of the paper's case study."""
-    data = zoo.read(folder / "data_BESS_norm.csv")
+    data = read_table(folder / "data_BESS_norm.csv")
     table = zoo.watch(zoo.AID(window="4d", grace="1d", adaptation="3h"), data)[1]
     gap = table.time.diff()
     outages = table.sampling_anomaly & (gap > 3 * gap.median())

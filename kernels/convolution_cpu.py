@@ -113,8 +113,8 @@ def images_gradient(kernel: Kernel, outputs: Outputs, layer: Layer) -> Images:
     pads = tuple(layer.kernel[axis] - 1 - layer.pads[axis] for axis in range(2))
     if layer.stride == 1 and min(pads) >= 0:
         turned = kernel[::-1, ::-1].swapaxes(2, 3)
-        shapes = {"images": layer.outputs, "kernel": turned.shape, "outputs": layer.images}
-        return forward(outputs, turned, layer._replace(pads=pads, **shapes))
+        back = layer._replace(images=layer.outputs, kernel=turned.shape, outputs=layer.images)
+        return forward(outputs, turned, back._replace(pads=pads))
     stride, (count, height, width, channels) = layer.stride, layer.images
     grid = (-(-height // stride), -(-width // stride))
 

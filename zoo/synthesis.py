@@ -16,7 +16,7 @@ from zoo.abilities import Sampling
 from zoo.errors import InputError
 from zoo.model import Model
 
-_WHOLE_NUMBERS = {"8-bit": np.uint8, "16-bit": np.uint16}
+_WHOLE_NUMBERS: dict[str, Any] = {"8-bit": np.uint8, "16-bit": np.uint16}
 _FIRST_MORNING = pd.Timestamp("2000-01-01 08:00")
 
 
@@ -62,7 +62,7 @@ def _drawn(detector: Any, state: Any, key: Any, batch: Any) -> tuple[Any, Any]:
 
 def _day(model: Any, draw: Any, key: Any, elapsed: np.ndarray) -> Iterator[np.ndarray]:
     state, blank = model.state, model.preprocessing.example()
-    for number, times in enumerate(np.float32([np.r_[np.nan, np.diff(elapsed)], elapsed]).T):
+    for number, times in enumerate(np.c_[np.diff(elapsed, prepend=np.nan), elapsed].astype("f")):
         batch = blank._replace(gaps=times[:1], elapsed=times[1:])
         state, image = draw(state, jax.random.fold_in(key, number), batch)
         yield np.asarray(image)

@@ -11,6 +11,7 @@ import zoo
 from experiments import running
 from experiments.benchmarks.measuring import first_and_best, seconds_and_peak_megabytes
 from zoo import csv_writer, files
+from zoo.data.tables import read_table
 from zoo.streams import SignalStream
 
 _REPLAY_ROWS = 100_000
@@ -29,7 +30,7 @@ def speed(signals: int) -> dict[str, float]:
     from river.anomaly import HalfSpaceTrees
 
     frame = _readings(_REPLAY_ROWS, signals)
-    data, records = zoo.read(frame), frame[:_SINGLE_ROWS].to_dict("records")
+    data, records = read_table(frame), frame[:_SINGLE_ROWS].to_dict("records")
     trees = HalfSpaceTrees(seed=0)
 
     def river_rows() -> None:

@@ -69,7 +69,8 @@ def _memory(day: Any) -> pd.DataFrame:
         for days in (10, 100):
             root = Path(folder) / str(days)
             receiver.write(root, train_days=days, calibration_days=1, test_days=1, sites=("a",))
-            code = f"import zoo; zoo.score(zoo.load({folder!r} + '/model'), {str(root / 'a/train.csv')!r})"
+            model, data = str(Path(folder) / "model"), str(root / "a/train.csv")
+            code = f"import zoo; zoo.score(zoo.load({model!r}), {data!r})"
             seconds, peak = seconds_and_peak_megabytes(code)
             rows.append({"days": days, "seconds": seconds, "peak_MB": peak})
     return pd.DataFrame(rows)

@@ -9,7 +9,6 @@ import zoo
 from zoo import registry
 from zoo.conformance import CHECKS, Trial, checks
 
-
 # Fewer layers of the same kinds, since compiling them takes most of the time.
 SHALLOW = {"widths": (8, 16), "blocks": 1, "flows": 1, "context": 3}
 

@@ -231,7 +231,7 @@ class Supervised:
         images = completed(batch).images
         variables = {"params": learning.params, "batch_stats": learning.statistics.network}
 
-        def run(view: Array) -> tuple[Array, Array]:
+        def run(view: Array) -> Any:
             valid = jnp.ones(len(view), bool)
             return self._network().apply(variables, self._channels(view), valid, False)
 

@@ -64,7 +64,7 @@ class _Network(nn.Module):
     def __call__(
         self, seen: Any, images: Array, memory: Any, train: bool, ripe: Any = True
     ) -> tuple[Forecast, Any]:
-        """The forecast from the frames `seen`, and the flow of `images`. ActNorm waits till `ripe`."""
+        """The forecast from `seen`, and the flow of `images`. ActNorm waits until `ripe`."""
         forecast, calibrating = self.forecast(seen, memory, train), None
         if train:  # A flat batch would give ActNorm scales that blow real frames up.
             deviation = images.std(where=seen.valid[:, None, None, None])

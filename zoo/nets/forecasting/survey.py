@@ -29,6 +29,7 @@ def surveyed(
 
 def _gathered(detector: Any, state: ContextState, batches: Iterable[Frames], disturb: bool) -> Any:
     state, kept, stride, seen = state._replace(memory=emptied(state.memory)), [], 1, 0
+    structure: Any = None
     for batch in batches:
         state, found = _evidence(detector, state, batch, seen, disturb)
         real = np.flatnonzero(completed(batch).valid)
