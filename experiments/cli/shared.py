@@ -14,7 +14,7 @@ from tqdm import tqdm
 import zoo
 from zoo import api
 from zoo.data.centring import Limits
-from zoo.data.images import holds_images, read_images
+from zoo.data.images import holds_images
 from zoo.data.tables import TableOptions, open_table
 from zoo.data.tables.sources import source_name
 from zoo.outputs import write_outputs
@@ -32,6 +32,7 @@ def define_reading(values: flags.FlagValues, columns: bool = True) -> None:
         flags.DEFINE_string("tag_column", help="The column that names each row's signal.", **shared)
         flags.DEFINE_list("good_quality", help="The quality codes of good samples.", **shared)
         flags.DEFINE_list("missing", help="Numbers that mean no reading, as -9999.", **shared)
+        flags.DEFINE_string("unit", help="What 16-bit or float pixels mean: celsius.", **shared)
     flags.DEFINE_string("time_column", help="The column that holds the time.", **shared)
     flags.DEFINE_string("label_column", help="The column that holds ground truth.", **shared)
     flags.DEFINE_string("timezone", help="Of times with no offset, as Europe/Berlin.", **shared)
@@ -54,16 +55,18 @@ def reading_options(values: flags.FlagValues) -> TableOptions:
 
 
 def read_whole(values: flags.FlagValues, source: Source) -> Any:
-    return zoo.read(source, **vars(reading_options(values)))
+    return zoo.read(source, unit=getattr(values, "unit", None), **vars(reading_options(values)))
 
 
 @contextlib.contextmanager
 def opened(values: flags.FlagValues, source: Source) -> Iterator[tuple[Any, Iterator[Any]]]:
     """The first chunk of `source`, and all its chunks under a progress bar."""
     if holds_images(source, reading_options(values)):
-        images = read_images(source, reading_options(values))
+        images = read_whole(values, source)
         yield images, iter([images])
         return
+    if values.unit:
+        raise flags.Error("--unit is for images, and this is a table of signals")
     with open_table(source, reading_options(values)) as table:
         chunks = iter(table)
         first = next(chunks)

@@ -12,7 +12,7 @@ from jaxtyping import Float32, Int
 
 from zoo.abilities import Intake
 from zoo.data import eight_bits
-from zoo.data.days import Clocks, operating_days
+from zoo.data.days import Clocks, never_rests, of_readable, operating_days
 from zoo.data.image_set import ImageSet
 from zoo.data.prepared import PreparedImages
 from zoo.data.table import UNLABELLED
@@ -39,8 +39,9 @@ class ImagePreprocessing:
       level: What standardises the images of all sites together.
       sites: What standardises each site's.
       classes: The normal class, then the kinds of fault, the commonest first.
+      round_the_clock: The camera has no nights, so its days count from midnight.
       clocks: Where each site's day stood at the last frame learned.
-      last_site: Of that frame.
+      last_site: Whose frames the detector has as its context.
     """
 
     size: tuple[int, int]
@@ -50,6 +51,7 @@ class ImagePreprocessing:
     level: Level = (0.0, 1.0)
     sites: Mapping[str, Level] = dataclasses.field(default_factory=dict)
     classes: tuple[str, ...] = ("normal", "anomalous")
+    round_the_clock: bool = False
     clocks: Clocks = dataclasses.field(default_factory=dict)
     last_site: str | None = None
 
@@ -65,6 +67,7 @@ class ImagePreprocessing:
             camera=(height, width) if intake.fixed_camera else None,
             unit=data.unit,
             classes=_class_names(data),
+            round_the_clock=data.times is not None and never_rests(data.times, _sites(data)),
         ).checked_against(data)
         if intake.scaling == "none":
             return started
@@ -98,13 +101,16 @@ class ImagePreprocessing:
             )
         return self
 
-    def prepare(self, data: ImageSet) -> tuple[Self, PreparedImages]:
-        """For readable `data`. Also gives the preprocessing for the images that follow."""
+    def prepare(self, everything: ImageSet) -> tuple[Self, PreparedImages]:
+        """The readable images. Also gives the preprocessing for those that follow."""
+        data = everything[everything.readable]
         sites, known = _sites(data), dict(self.checked_against(data).sites)
+        if len(known) == 1:  # images that name no site are of the only one
+            sites = np.where(sites == "", next(iter(known)), sites)
         if self.scaling in ("site", "range"):
             new = ~pd.Series(sites).isin(known).to_numpy()
             known |= self._levels_by_site(data[new], warn=bool(known))
-        levels = np.array([known.get(site, self.level) for site in sites])
+        levels = np.array([known.get(site, self.level) for site in sites]).reshape(-1, 2)
         centres, scales = levels.T
 
         def load(positions: Int[np.ndarray, " n"]) -> Float32[np.ndarray, "n height width"]:
@@ -114,14 +120,15 @@ class ImagePreprocessing:
             return (images / scales[positions, None, None]).astype(np.float32)
 
         days, gaps = None, np.full(len(data), np.nan, np.float32)
-        elapsed, clocks = gaps, self.clocks
-        if data.times is not None:
-            days, gaps, elapsed, clocks = operating_days(data.times, sites, self.clocks)
-            gaps[0] = gaps[0] if sites[0] == self.last_site else np.nan
+        elapsed, clocks, last_site = gaps, self.clocks, None
+        if everything.times is not None:
+            named = _sites(everything)
+            found, clocks = operating_days(everything.times, named, clocks, self.round_the_clock)
+            (days, gaps, elapsed), last_site = of_readable(
+                found, named, everything.readable, self.last_site
+            )
         labels = np.full(len(data), UNLABELLED, np.int8) if data.labels is None else data.labels
-        following = dataclasses.replace(
-            self, sites=known, clocks=clocks, last_site=pd.unique(sites)[-1]
-        )
+        following = dataclasses.replace(self, sites=known, clocks=clocks, last_site=last_site)
         classes = self._class_indices(data, labels)
         return following, PreparedImages(load, levels, labels, classes, days, gaps, elapsed)
 
@@ -181,7 +188,7 @@ class ImagePreprocessing:
                 return {key: frozen(part) for key, part in value.items()}
             return tuple(value) if isinstance(value, list) else value
 
-        return cls(**{field.name: frozen(saved[field.name]) for field in dataclasses.fields(cls)})
+        return cls(**frozen(dict(saved)))
 
 
 def _working_size(intake: Intake, height: int, width: int) -> tuple[int, int]:

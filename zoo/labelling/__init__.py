@@ -56,7 +56,7 @@ def label(data: ImageSet, settings: Rules | None = None) -> pd.DataFrame:
         )
     sites = np.full(len(data), "", object) if data.sites is None else data.sites
     table = pd.DataFrame({"path": data.paths, "time": data.times, "site": sites})
-    days = operating_days(data.times, sites, {})[0]
+    days = operating_days(data.times, sites, {})[0].numbers
     table["group"] = _day_names(table, days)
     found = pd.concat(
         _judge_site(data[places], days[places], settings or Rules()).set_axis(places)

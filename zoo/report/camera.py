@@ -99,7 +99,7 @@ def _with_days(frames: pd.DataFrame) -> pd.DataFrame:
     sites = frames["site"].to_numpy(object)
     if "time" not in frames:
         return frames.assign(day=pd.factorize(sites)[0])
-    return frames.assign(day=operating_days(pd.DatetimeIndex(frames["time"]), sites, {})[0])
+    return frames.assign(day=operating_days(pd.DatetimeIndex(frames["time"]), sites, {})[0].numbers)
 
 
 def _place(frames: pd.DataFrame, position: int) -> str:

@@ -1,5 +1,6 @@
 """A model at work on images."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -8,14 +9,17 @@ import pandas as pd
 from jaxtyping import Float64, Int, UInt8
 from tqdm import tqdm
 
+from zoo.abilities import Timed
 from zoo.data import batching
 from zoo.data.image_set import ImageSet
 from zoo.data.prepared import PreparedImages
 from zoo.detector import Camera, Decision, FrameVerdict
+from zoo.errors import InputWarning
 from zoo.model import Model
 from zoo.streams.scenes import Scene, Scenes
 from zoo.streams.stream import Stream
 
+_MOST_VIEWS = 150
 _CAMERA_NAMES = np.array([*(camera.name.lower() for camera in Camera), ""], object)
 
 
@@ -31,11 +35,11 @@ class FrameStream(Stream):
         self._check(data)
         found = self._run(data)
         scores = found["score"]
-        by_module = data.groups is not None and not self.preprocessing.camera
+        by_module = data.groups is not None and judges_modules(self.detector, self.preprocessing)
         columns: dict[str, Any] = {} if data.times is None else {"time": data.times}
         columns["path"] = data.paths
         columns |= self._verdict_columns(
-            _by_majority(scores, data) if by_module else scores, found["decision"], data.labels
+            _shared_by_views(scores, data) if by_module else scores, found["decision"], data.labels
         )
         known = {"class": data.classes, "group": data.groups, "site": data.sites}
         columns |= {name: part for name, part in known.items() if part is not None}
@@ -54,9 +58,8 @@ class FrameStream(Stream):
         """What is said of each image. An unreadable one has NaN, and -1, which is review."""
         found: dict[str, np.ndarray] = {"score": np.full(len(data), np.nan)}
         found["decision"] = np.full(len(data), Decision.REVIEW.value)
-        if not len(places := np.flatnonzero(data.readable)):
-            return found
-        self.preprocessing, images = self.preprocessing.prepare(data[places])
+        self.preprocessing, images = self.preprocessing.prepare(data)
+        places = np.flatnonzero(data.readable)
         order, size = images.order(), 1 if len(places) == 1 else self.preprocessing.batch_size
         for start in tqdm(range(0, len(order), size), unit=" batches", disable=None, leave=False):
             positions = order[start : start + size]
@@ -105,8 +108,25 @@ class FrameStream(Stream):
         return thumbnails, np.array(self.preprocessing.classes, object).take(classes, mode="clip")
 
 
-def _by_majority(scores: Float64[np.ndarray, " n"], data: ImageSet) -> Float64[np.ndarray, " n"]:
-    """The upper median of a module's views: it passes any threshold that half of them pass."""
+def judges_modules(detector: Any, preprocessing: Any) -> bool:
+    """Whether a `group` is views of one thing. Frames of a fixed camera or of a day are not."""
+    timed = isinstance(detector, Timed) and detector.why_times_are_needed()
+    return not (preprocessing.camera or timed)
+
+
+def by_majority(scores: Float64[np.ndarray, " n"], modules: Int[np.ndarray, " n"]) -> pd.Series:
+    """The upper median of each module's views: it passes any threshold that half of them pass."""
+    return pd.Series(scores).groupby(modules).quantile(0.5, interpolation="higher")
+
+
+def _shared_by_views(
+    scores: Float64[np.ndarray, " n"], data: ImageSet
+) -> Float64[np.ndarray, " n"]:
     modules = pd.factorize(data.modules())[0]
-    medians = pd.Series(scores).groupby(modules).quantile(0.5, interpolation="higher")
-    return np.where(np.isnan(scores), np.nan, medians.to_numpy()[modules])
+    if (views := np.bincount(modules).max()) > _MOST_VIEWS:
+        message = (
+            f"{data.source}: a group of {views:,} images is judged as one module; if the groups "
+            "are days or flights, remove that column"
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return np.where(np.isnan(scores), np.nan, by_majority(scores, modules).to_numpy()[modules])

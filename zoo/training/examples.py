@@ -56,14 +56,17 @@ class Examples:
         """Tells this data from other data, without reading all of it."""
         summary = hashlib.sha256(self.positions.tobytes() + self.labels.tobytes())
         if len(self):
-            summary.update(self.batch(self.positions[:: len(self) // 256 + 1], None)[0].tobytes())
+            for part in self.batch(self.positions[:: len(self) // 256 + 1], None):
+                summary.update(np.asarray(() if part is None else part).tobytes())
         return summary.hexdigest()
 
 
-def examples_of(preprocessing: Any, data: SignalTable | ImageSet) -> tuple[Any, Examples]:
-    """The preprocessing once it has seen `data`, and all readable samples."""
+def examples_of(
+    preprocessing: Any, data: SignalTable | ImageSet, spool: bool
+) -> tuple[Any, Examples]:
+    """The preprocessing once it has seen `data`, and all readable samples. `spool` to reread."""
     if isinstance(data, ImageSet):
-        return _images(preprocessing.restarted(), data[data.readable])
+        return _images(preprocessing.restarted(), data, spool)
     preprocessing, rows = preprocessing.restarted().prepare(preprocessing.select(data))
     labels = np.full(len(data), UNLABELLED, np.int8) if data.labels is None else data.labels
     positions = np.arange(len(data))
@@ -72,14 +75,14 @@ def examples_of(preprocessing: Any, data: SignalTable | ImageSet) -> tuple[Any, 
     )
 
 
-def _images(preprocessing: ImagePreprocessing, data: ImageSet) -> tuple[Any, Examples]:
+def _images(preprocessing: ImagePreprocessing, data: ImageSet, spool: bool) -> tuple[Any, Examples]:
     following, images = preprocessing.prepare(data)
-    order = images.order()
+    order, batch = images.order(), (images.spooled() if spool else images).batch
     if preprocessing.camera and images.days is not None:
         groups = images.days
     else:
-        groups = pd.factorize(data.modules())[0]
-    return following, Examples(images.spooled().batch, order, images.labels[order], groups[order])
+        groups = pd.factorize(data[data.readable].modules())[0]
+    return following, Examples(batch, order, images.labels[order], groups[order])
 
 
 def split_labelled(examples: Examples, seed: int) -> tuple[Examples, Examples]:

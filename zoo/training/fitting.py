@@ -20,6 +20,7 @@ from zoo.data.table import UNLABELLED
 from zoo.detector import Detector, State
 from zoo.errors import InputError, InputWarning
 from zoo.model import Model
+from zoo.streams.frames import by_majority, judges_modules
 from zoo.streams.stream import check_data
 from zoo.training import loop
 from zoo.training.examples import Examples, examples_of, split_labelled, split_normal
@@ -65,7 +66,9 @@ def fit_offline(model: Model, data: Data, course: Course, validation: Data | Non
     if validation is not None:
         check_data(detector, validation)
     _check_labels(detector, data)
-    preprocessing, examples = examples_of(model.preprocessing, data)
+    preprocessing, examples = examples_of(
+        model.preprocessing, data, isinstance(detector, Trainable)
+    )
     learned, held_out = _split(detector, preprocessing, data, examples, validation, course.seed)
     if isinstance(detector, Pretrained):
         state = detector.load_weights(state)
@@ -81,7 +84,10 @@ def fit_offline(model: Model, data: Data, course: Course, validation: Data | Non
         note = "This is the detector's own threshold. It comes with no guarantee until calibrated."
         thresholds = Thresholds(cut, math.nextafter(cut, math.inf), note=note)
     else:
-        thresholds = _default_thresholds(scores_of(detector, state, held_out))
+        scores = scores_of(detector, state, held_out)
+        if isinstance(data, ImageSet) and judges_modules(detector, preprocessing):
+            scores = by_majority(scores, held_out.groups).to_numpy()
+        thresholds = _default_thresholds(scores)
     return Model(detector, state, preprocessing.restarted(), thresholds)
 
 
@@ -121,7 +127,8 @@ def _split(
         _warn(f"{data.source}: {np.sum(~usable):,} samples {kind} are not learned")
     if validation is None:
         return (split_labelled if supervised else split_normal)(examples[usable], seed)
-    held_out = examples_of(preprocessing, _apart(validation, data, preprocessing))[1]
+    validation = _apart(validation, data, detector, preprocessing)
+    held_out = examples_of(preprocessing, validation, isinstance(detector, Trainable))[1]
     if supervised:
         held_out = held_out[held_out.labels != UNLABELLED]
         if len(set(held_out.labels)) < 2:
@@ -129,11 +136,15 @@ def _split(
     return examples[usable], held_out
 
 
-def _apart(validation: Data, data: Data, preprocessing: Any) -> Data:
+def _apart(validation: Data, data: Data, detector: Detector, preprocessing: Any) -> Data:
     """`validation` without the modules that `data` has views of."""
     if not (isinstance(validation, ImageSet) and isinstance(data, ImageSet)):
         return validation
-    if preprocessing.camera or data.groups is None or validation.groups is None:
+    if (
+        not judges_modules(detector, preprocessing)
+        or data.groups is None
+        or validation.groups is None
+    ):
         return validation
     shared = validation.modules().isin(data.modules())
     if shared.all():
@@ -183,7 +194,12 @@ def _default_thresholds(scores: np.ndarray) -> Thresholds:
         _warn(note)
         return Thresholds(-math.inf, math.inf, note=note)
     limit = _FALSE_ALARMS if len(scores) >= _FEW else _FALSE_ALARMS_IF_FEW
-    return calibrate(scores, risks={"fpr": limit}, delta=_DELTA)
+    with warnings.catch_warnings(record=True, action="always") as doubts:
+        thresholds = calibrate(scores, risks={"fpr": limit}, delta=_DELTA)
+    for doubt in doubts or ():  # The remedy that `calibrate` names is no option of `fit`.
+        cause = str(doubt.message).partition(": give a group")[0].rstrip(".")
+        _warn(f"default threshold: {cause}; `zoo calibrate` can set a better one")
+    return thresholds
 
 
 def _warn(message: str) -> None:

@@ -39,13 +39,15 @@ def is_due(pace: Pace, plan: Plan, held_out: Examples) -> bool:
 
 def validation_error(detector: Any, state: State, held_out: Examples) -> float:
     """1 - AUROC where there are both classes, else the loss. Never NaN."""
+    stride = 1 if detector.plan().run > 1 else -(-len(held_out) // _MOST_SAMPLES)
+    held_out = held_out[::stride][:_MOST_SAMPLES]
     if (held_out.labels == 1).any() and (held_out.labels != 1).any():
         from sklearn.metrics import roc_auc_score  # takes a second
 
         scores = scores_of(detector, state, held_out)
         finite = np.isfinite(scores).all()
         return 1 - float(roc_auc_score(held_out.labels == 1, scores)) if finite else math.inf
-    pieces = held_out[:_MOST_SAMPLES].pieces(detector.plan().batch_size)
+    pieces = held_out.pieces(detector.plan().batch_size)
     losses, weights = zip(
         *((_loss(detector, state, p), p.valid.sum()) for p in pieces), strict=True
     )
