@@ -68,6 +68,7 @@ class Study:
 def quality(table: pd.DataFrame, phases: pd.Series) -> dict[str, float]:
     """The three test set-ups; and alarms deep in a fault, just after one, and in normal frames."""
     faulty, alarm, middle = table.label == 1, table.decision == "anomalous", phases == "middle"
+    alarm = alarm.where(table.decision != "review").astype(float)  # no threshold gives no rate
     by_day = faulty.groupby(table.group)
     lasting = by_day.transform(lambda day: day.rolling(_LASTING + 1).min() == 1)
     returned = ~faulty & by_day.transform(lambda day: day.rolling(_RETURN + 1, 1).max() == 1)
