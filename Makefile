@@ -13,8 +13,13 @@ install: .venv/installed
 demo: install
 	$(BIN)/zoo demo --out=out/demo
 
+# These tests spend their time compiling, which XLA's older code generator does in half of it.
+COMPILING := tests/zoo/test_conformance.py tests/zoo/detectors/test_flow.py
+PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadgroup
+
 test: install
-	$(BIN)/pytest --numprocesses=2 --dist=loadgroup
+	$(PYTEST) $(addprefix --ignore=,$(COMPILING))
+	XLA_FLAGS=--xla_cpu_use_fusion_emitters=false $(PYTEST) $(COMPILING)
 
 lint: install
 	$(BIN)/ruff check .

@@ -56,7 +56,7 @@ def test_settings_come_from_text():
 
 
 @pytest.mark.parametrize("name", zoo.__all__)
-def test_a_public_name_is_documented_and_its_example_runs(name):
+def test_a_public_name_is_documented_and_its_example_runs(name, quick_compiling):
     thing = getattr(zoo, name)
     assert thing.__doc__ and not thing.__doc__.startswith(f"{name}(")
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(thing), {}, name, None, 0)

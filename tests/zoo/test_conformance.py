@@ -25,9 +25,7 @@ def trial(name):
     "name",
     [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in zoo.detector_names()],
 )
-def test_every_detector_conforms(name, check, request):
-    trial(name).model  # noqa: B018 (fitting is the one part that computes much)
-    request.getfixturevalue("quick_compiling")
+def test_every_detector_conforms(name, check, quick_compiling):
     check(trial(name))
 
 

@@ -25,6 +25,11 @@ def cpu_has_bfloat16() -> bool:
     return "avx512_bf16" in flags
 
 
+def maximum(values: Float[Array, "*shape"], axis: int) -> Float[Array, "*rest"]:
+    """The gradient of `max` is NaN where XLA computes the values twice and rounds them apart."""
+    return jnp.take_along_axis(values, values.argmax(axis, keepdims=True), axis).squeeze(axis)
+
+
 class Conv(nn.Module):
     """A square convolution, padded by half its size. `dtype` is that of the products' factors."""
 

@@ -16,7 +16,7 @@ from zoo.errors import InputError
 from zoo.nets import descent, views
 from zoo.nets.batches import completed
 from zoo.nets.descent import Learning, StepInfo
-from zoo.nets.layers import cpu_has_bfloat16
+from zoo.nets.layers import cpu_has_bfloat16, maximum
 from zoo.nets.pretrained import architecture_of, load_variables
 from zoo.nets.resnet import ARCHITECTURES, ResNet
 from zoo.settings import require
@@ -57,7 +57,8 @@ class _Network(nn.Module):
         maps = self.backbone(images, valid, train)
         features = maps.mean((1, 2))
         if self.peaks:  # a mean dilutes one hot cell
-            features = jnp.concatenate([features, maps.max((1, 2))], -1)
+            peaks = maximum(maps.reshape(len(maps), -1, maps.shape[3]), 1)
+            features = jnp.concatenate([features, peaks], -1)
         embedding = features
         for layer, width in enumerate(self.head):
             embedding = nn.Dense(width)(nn.relu(embedding) if layer else embedding)

@@ -8,6 +8,7 @@ from scipy import stats
 
 import zoo
 from tests.plants import limits, readings
+from zoo.streams.steps import Stepper
 
 
 def bands(window, row, sigmas):
@@ -79,14 +80,14 @@ def test_the_threshold_is_two_sided():
 
 def test_ten_million_rows_stay_true_to_float64():
     detector, rng = zoo.AID.paper(window=1000, grace=10_000_000), np.random.default_rng(0)
-    update, state, chunk = jax.jit(detector.update), None, 500_000
+    state = detector.init(jax.random.key(0), zoo.Signals(np.zeros((1, 3), "f")))
+    stepper, chunk = Stepper(detector, state, learn=True), 500_000
     for first in range(0, 10_000_000, chunk):
         ramp = (first + np.arange(chunk)[:, None]) * 1e-4
         rows = (ramp + rng.normal(size=(chunk, 1)) + 0.1 * rng.normal(size=(chunk, 3))).astype("f")
         rows[1234] = 1e7
-        state = state or detector.init(jax.random.key(0), zoo.Signals(rows))
-        state = update(state, zoo.Signals(rows))[0]
-    mean, covariance = detector.moments(state)
+        stepper.step(zoo.Signals(rows))
+    mean, covariance = detector.moments(stepper.state)
     np.testing.assert_allclose(mean, rows[-1000:].mean(0, dtype=float), atol=1e-4)
     exact = np.linalg.inv(np.cov(rows[-1000:].T.astype(float)))
     np.testing.assert_allclose(np.linalg.inv(np.float64(covariance)), exact, rtol=1e-3)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from kernels.convolution import convolve
-from zoo.nets.layers import BatchNorm, Conv
+from zoo.nets.layers import BatchNorm, Conv, maximum
 
 Maps = Float[Array, "n h w c"]
 Valid = Bool[Array, " n"]
@@ -58,7 +58,8 @@ class PublishedEncoder(nn.Module):
             maps = _Norm(features)(Conv(features, 5, 2)(maps), valid, train)
             count, height, width, _ = maps.shape
             if height % 2 == width % 2 == 0:
-                maps = maps.reshape(count, height // 2, 2, width // 2, 2, features).max((2, 4))
+                tiles = maps.reshape(count, height // 2, 2, width // 2, 2, features)
+                maps = maximum(maximum(tiles, 4), 2)
             maps = nn.leaky_relu(maps)
         codes = nn.Dense(128)(maps.reshape(count, 1, 1, -1))
         return _Norm(128)(codes, valid, train)
