@@ -57,6 +57,14 @@ def holm(p: Float[Array, " m"], family: Int[Array, ""], delta: Array) -> Bool[Ar
     return p < jnp.min(jnp.where(failing, ordered, jnp.inf))
 
 
+def ordered_pairs(size: int) -> tuple[Int[Array, " pairs"], Int[Array, " pairs"]]:
+    """`jnp.triu_indices` in closed form: under `jit` that one takes longer than all the tests."""
+    left = jnp.arange(size * (size + 1) // 2)[::-1]
+    row = ((jnp.sqrt(8.0 * left + 1) - 1) / 2).astype(left.dtype)
+    row += ((row + 1) * (row + 2) // 2 <= left).astype(left.dtype) - (row * (row + 1) // 2 > left)
+    return size - 1 - row, size - 1 - left + row * (row + 1) // 2
+
+
 @functools.partial(jax.jit, static_argnames=("kinds", "bonferroni"))
 def best_certified_pair(
     tests: tuple[Test, ...],
@@ -71,7 +79,7 @@ def best_certified_pair(
     Only the first `cuts` of the counts are real; padding keeps the shapes, and the code, the same.
     """
     singles = jnp.arange(counts.shape[-1])
-    lows, highs = jnp.triu_indices(singles.size)
+    lows, highs = ordered_pairs(singles.size)
     certified = real = highs < cuts
     for test, kind in zip(tests, kinds, strict=True):
         # A risk that looks at one threshold is one hypothesis for each cut, not for each pair.

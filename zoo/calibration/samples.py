@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float64, Int
 from zoo.errors import InputError, InputWarning
 
 _STRONG_CORRELATION = 0.3
-_ENOUGH_TO_TELL = 20_000
+_ENOUGH_TO_TELL = 10_000
 
 
 class Samples(NamedTuple):
@@ -61,7 +61,7 @@ def warn_if_dependent(samples: Samples) -> None:
         ranks = pd.Series(scores).rank().to_numpy() - (len(scores) + 1) / 2
         if not ranks.any():
             continue
-        correlation = ranks[1:] @ ranks[:-1] / (ranks @ ranks)
+        correlation = np.sum(ranks[1:] * ranks[:-1]) / np.sum(ranks**2)
         if correlation > max(_STRONG_CORRELATION, 3.5 / np.sqrt(len(ranks))):
             message = (
                 f"neighbouring scores are autocorrelated ({correlation:.2f}), so the guarantee may "

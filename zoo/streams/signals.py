@@ -21,6 +21,9 @@ class SignalStream(Stream):
         super().__init__(model, learn=learn)
         self._growing = model.detector if learn and isinstance(model.detector, Growing) else None
         self._room = 0
+        names = self.preprocessing.names
+        self._causes = np.array([*names, ""], object)
+        self._limit_names = [f"{name}.{side}" for name in names for side in ("low", "high")]
 
     def select(self, data: Data) -> SignalTable:
         """`data` with the model's signals, in the model's order."""
@@ -49,9 +52,9 @@ class SignalStream(Stream):
         if isinstance(verdict, SignalVerdict):
             parts: Any = verdict.flags, verdict.low, verdict.high
             lows, highs = self.preprocessing.limits_in_units(data.values, *parts)
-            columns["root_cause"] = np.array([*data.names, ""], object)[verdict.root_cause]
+            columns["root_cause"] = self._causes[verdict.root_cause]
             columns["change_point"] = verdict.change_point
             columns["sampling_anomaly"] = verdict.sampling_anomaly
-            for name, low, high in zip(data.names, lows.T, highs.T, strict=True):
-                columns[f"{name}.low"], columns[f"{name}.high"] = low, high
+            limits = np.concatenate([lows.T, highs.T], 1).reshape(-1, len(lows))
+            columns.update(zip(self._limit_names, limits, strict=True))
         return columns

@@ -48,7 +48,7 @@ class _Fused(NamedTuple):
     pack: Callable[[State], fusing.Packed]
     unpack: Callable[[fusing.Packed], State]
     step: Step  # on a packed state, with the sample and the verdict as words
-    verdict: Any  # its shapes
+    verdict: Any  # zeros of its shapes
 
 
 @functools.lru_cache(maxsize=32)
@@ -56,7 +56,7 @@ def _fused(detector: Detector, learn: bool, structure: Any, shapes: tuple) -> _F
     like, batch = structure.unflatten(shapes)
     step = jax.jit(_step(detector, learn))
 
-    verdict = step.eval_shape(like, batch)[1]
+    verdict = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), step.eval_shape(like, batch)[1])
 
     def packed_step(packed: fusing.Packed, words: Array) -> tuple[fusing.Packed, Array]:
         leaves, fields = jax.tree.flatten(batch)

@@ -19,7 +19,8 @@ from zoo.errors import InputError, InputWarning
 from zoo.model import Model
 from zoo.streams.steps import Stepper
 
-_DECISION_NAMES = np.array([decision.name.lower() for decision in sorted(Decision)], object)
+# A negative decision counts from the end.
+_DECISION_NAMES = np.array([Decision(code).name.lower() for code in (0, 1, -2, -1)], object)
 
 
 def check_data(detector: Any, data: Data) -> None:
@@ -63,11 +64,10 @@ class Stream(abc.ABC):
     ) -> dict[str, Any]:
         # In float64, a score that is written out and read back meets a threshold as it does here.
         scores = scores.astype(np.float64)
-        judged = own >= Decision.NORMAL
         if self.thresholds and self.thresholds.reference:
-            seen = self.thresholds.reference.histogram(scores[judged])
+            seen = self.thresholds.reference.histogram(scores[own >= Decision.NORMAL])
             self.histogram = seen if self.histogram is None else self.histogram + seen
-        names = _DECISION_NAMES[self._decide(scores, own) - Decision.LEARNING.value]
+        names = _DECISION_NAMES[self._decide(scores, own)]
         columns = {"score": scores, "decision": names}
         if labels is not None:
             unknown = labels == UNLABELLED
