@@ -96,10 +96,10 @@ def best_certified_pair(
         certified &= rejected if both else rejected[lows if kind.uses_low else highs]
 
     sizes = counts[:, :, 0].sum(1)
+    missed, false, below = counts[1, 0] / sizes[1], counts[0, 1] / sizes[0], counts[:, 0].sum(0)
 
     def cost(low: Array, high: Array) -> Float[Array, ""]:
-        cells = _cells(counts, low, high)
-        both = cells[1, 0] / sizes[1] + cells[0, 2] / sizes[0] + cells[:, 1].sum() / sizes.sum()
+        both = missed[low] + false[high] + (below[high] - below[low]) / sizes.sum()
         # With one class there is nothing to trade: one threshold, as far in as is certified.
         alone = jnp.where(low == high, jnp.where(sizes[1] == 0, high, -high), jnp.inf)
         return jnp.where(sizes.min() > 0, both, alone)
