@@ -79,12 +79,13 @@ def best_certified_pair(
     Only the first `cuts` of the counts are real; padding keeps the shapes, and the code, the same.
     """
     singles = jnp.arange(counts.shape[-1])
-    lows, highs = ordered_pairs(singles.size)
-    certified = real = highs < cuts
+    # On a square, what depends on one threshold is broadcast, which is far cheaper than gathered.
+    lows, highs = singles[:, None], singles[None, :]
+    certified = real = (lows <= highs) & (highs < cuts)
     for test, kind in zip(tests, kinds, strict=True):
         # A risk that looks at one threshold is one hypothesis for each cut, not for each pair.
         both = kind.uses_low and kind.uses_high
-        tested = (lows, highs) if both else (singles, singles)
+        tested = ordered_pairs(singles.size) if both else (singles, singles)
         p = jax.vmap(functools.partial(_p_value, test, kind.binary))(*tested)
         p = jnp.where(tested[1] < cuts, p, 1.0)
         if bonferroni:
@@ -93,7 +94,8 @@ def best_certified_pair(
             rejected = p <= delta / len(tests)
         else:
             rejected = holm(p, real.sum() if both else cuts, delta / len(tests))
-        certified &= rejected if both else rejected[lows if kind.uses_low else highs]
+        pair = lows * singles.size - lows * (lows + 1) // 2 + highs
+        certified &= rejected[pair if both else lows if kind.uses_low else highs]
 
     sizes = counts[:, :, 0].sum(1)
     missed, false, below = counts[1, 0] / sizes[1], counts[0, 1] / sizes[0], counts[:, 0].sum(0)
@@ -104,5 +106,6 @@ def best_certified_pair(
         alone = jnp.where(low == high, jnp.where(sizes[1] == 0, high, -high), jnp.inf)
         return jnp.where(sizes.min() > 0, both, alone)
 
-    best = jnp.argmin(jnp.where(certified, jax.vmap(cost)(lows, highs), jnp.inf))
-    return lows[best], highs[best], certified.sum()
+    costs = jax.vmap(jax.vmap(cost, (None, 0)), (0, None))(singles, singles)
+    low, high = jnp.divmod(jnp.argmin(jnp.where(certified, costs, jnp.inf)), singles.size)
+    return low, high, certified.sum()
