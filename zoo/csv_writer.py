@@ -2,6 +2,7 @@
 
 import csv
 import io
+from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
@@ -10,7 +11,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from zoo import files
+
 _FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
+
+
+def write(path: Path, table: pd.DataFrame) -> None:
+    """A whole table. The file is either complete or as it was."""
+    with files.replacing(path) as file:
+        append(file, table)
 
 
 def append(file: BinaryIO, table: pd.DataFrame) -> None:

@@ -36,9 +36,9 @@ def write_outputs(
                 report.add(chunk, table)
 
     stream.warn_of_drift()
+    # Files that an earlier run left would now describe other scores.
     if isinstance(stream, FrameStream) and not stream.preprocessing.camera:
         _write_ranking(folder / "ranking.csv", table)
-    # Files that an earlier run left would now describe other scores.
     else:
         (folder / "ranking.csv").unlink(missing_ok=True)
     result, sections = metrics.result(), []
@@ -75,5 +75,4 @@ def _write_ranking(path: Path, table: pd.DataFrame) -> None:
 
     names = ("site", "group", "path", "score", "decision", "likely_class", "label", "class")
     columns = ["rank", *(name for name in names if name in table), "views"]
-    with files.replacing(path) as file:
-        csv_writer.append(file, ranked_modules(table)[columns])
+    csv_writer.write(path, ranked_modules(table)[columns])

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float32
 from PIL import Image
 
-from zoo import csv_writer, files
+from zoo import csv_writer
 from zoo.abilities import Sampling
 from zoo.errors import InputError
 from zoo.model import Model
@@ -50,8 +50,7 @@ def synthesise(
             time = _FIRST_MORNING + pd.Timedelta(days=day, seconds=seconds)
             path = _save(image, model.preprocessing, folder, f"images/{time:%Y%m%d-%H%M%S}")
             rows.append({"path": path, "time": time, "label": 0, "group": f"{time:%Y-%m-%d}"})
-    with files.replacing(folder / "manifest.csv") as file:
-        csv_writer.append(file, pd.DataFrame(rows))
+    csv_writer.write(folder / "manifest.csv", pd.DataFrame(rows))
     return folder / "manifest.csv"
 
 

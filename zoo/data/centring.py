@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -11,7 +10,7 @@ from jaxtyping import Bool, Float, Float32, Float64
 
 from zoo.data.table import SignalTable
 from zoo.detector import Signals
-from zoo.errors import InputError, InputWarning
+from zoo.errors import InputError, warn
 
 Limits = Mapping[str, tuple[float | None, float | None]]
 
@@ -65,9 +64,9 @@ class SignalPreprocessing:
                 f"{_some(data.names)}: rename the columns, or fit a new model"
             )
         for name in absent:
-            _warn(f"{data.source}: {name!r} counts as missing ({data.ignored[name]})")
+            warn(f"{data.source}: {name!r} counts as missing ({data.ignored[name]})")
         if extra := [name for name in data.names if name not in self.names]:
-            _warn(f"{data.source}: the model was not fitted on {_some(extra)}, left unjudged")
+            warn(f"{data.source}: the model was not fitted on {_some(extra)}, left unjudged")
         values = np.full((len(data), len(self.names)), np.nan)
         for column, name in enumerate(self.names):
             if name not in absent:
@@ -102,7 +101,7 @@ class SignalPreprocessing:
             if gap >= 0:
                 gaps[0] = gap
             else:
-                _warn(f"{data.source} starts before the last row that the model has learned")
+                warn(f"{data.source} starts before the last row that the model has learned")
         return gaps, int(ticks[-1]) * nanoseconds
 
     def _bounds(self) -> Float64[np.ndarray, "2 signals"]:
@@ -157,7 +156,3 @@ def _or(value: float | None, default: float) -> float:
 def _some(names: tuple[str, ...] | list[str]) -> str:
     more = f" and {len(names) - 5} more" if len(names) > 5 else ""
     return ", ".join(map(repr, names[:5])) + more
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)

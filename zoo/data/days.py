@@ -1,6 +1,5 @@
 """Operating days, found from the gaps between frames, so that no midnight cuts one in two."""
 
-import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float32, Int
 
-from zoo.errors import InputWarning
+from zoo.errors import warn
 
 _SECOND = 10**9
 _NIGHT = 5 * 3600 * _SECOND
@@ -61,7 +60,7 @@ def operating_days(
             elif now >= last:
                 gaps[place] = (now - last) / _SECOND
             else:
-                _warn(f"the frame of {times[place]} is older than the last, and has no context")
+                warn(f"the frame of {times[place]} is older than the last, and has no context")
             day += begins or place == places[0]
             numbers[place], elapsed[place], last = day, (now - start) / _SECOND, now
         clocks[site] = (now, start)
@@ -80,12 +79,8 @@ def of_readable(
     for site in pd.unique(sites):
         places = np.flatnonzero(sites == site)
         if remembered not in (None, site) and not np.isnan(gaps[places[0]]):
-            _warn(f"the site {site!r} goes on without its context: watch each with its own model")
+            warn(f"the site {site!r} goes on without its context: watch each with its own model")
         for place in places:
             if np.isnan(gaps[place]) or remembered != site:
                 gaps[place], remembered = np.nan, site if readable[place] else None
     return Days(days.numbers[readable], gaps[readable], days.elapsed[readable]), remembered
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import tifffile
 
-from zoo import csv_writer, files
+from zoo import csv_writer
 from zoo.data.image_set import ImageSet
 from zoo.errors import InputError
 
@@ -30,8 +30,7 @@ def write_manifest(table: pd.DataFrame, data: ImageSet, source: Path, path: Path
         paths = [
             _copy(data, i, folder) if ok else data.paths[i] for i, ok in enumerate(data.readable)
         ]
-    with files.replacing(path) as file:
-        csv_writer.append(file, table.assign(path=paths))
+    csv_writer.write(path, table.assign(path=paths))
 
 
 def _relative(file: Path, folder: Path) -> str:

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.signal import lfilter
 
-from zoo import csv_writer, files
+from zoo import csv_writer
 
 _ROWS_PER_DAY = 1440
 _DAYS = 6
@@ -84,6 +84,5 @@ def simulate(seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
 def write(folder: Path, seed: int = 0) -> Path:
     """Writes scada.csv and faults.csv, and returns the path of the first."""
     for name, table in zip(("scada.csv", "faults.csv"), simulate(seed), strict=True):
-        with files.replacing(folder / name) as file:
-            csv_writer.append(file, table)
+        csv_writer.write(folder / name, table)
     return folder / "scada.csv"

@@ -18,7 +18,7 @@ from zoo.data.image_set import ImageSet
 from zoo.data.kinds import Data
 from zoo.data.table import UNLABELLED
 from zoo.detector import Detector, State
-from zoo.errors import InputError, InputWarning
+from zoo.errors import InputError, warn
 from zoo.model import Model
 from zoo.streams.frames import by_majority, judges_modules
 from zoo.streams.stream import check_data
@@ -124,7 +124,7 @@ def _split(
     usable = examples.labels != (UNLABELLED if supervised else 1)
     if not usable.all():
         kind = "with no label" if supervised else "labelled as faults"
-        _warn(f"{data.source}: {np.sum(~usable):,} samples {kind} are not learned")
+        warn(f"{data.source}: {np.sum(~usable):,} samples {kind} are not learned")
     if validation is None:
         return (split_labelled if supervised else split_normal)(examples[usable], seed)
     validation = _apart(validation, data, detector, preprocessing)
@@ -150,7 +150,7 @@ def _apart(validation: Data, data: Data, detector: Detector, preprocessing: Any)
     if shared.all():
         raise InputError(f"every group of {validation.source} is in {data.source}: give others")
     if shared.any():
-        _warn(f"{validation.source}: {shared.sum():,} views of training modules are left out")
+        warn(f"{validation.source}: {shared.sum():,} views of training modules are left out")
     return validation[~shared]
 
 
@@ -191,16 +191,12 @@ def _default_thresholds(scores: np.ndarray) -> Thresholds:
     scores = scores[~np.isnan(scores)]
     if not len(scores):
         note = "No normal data was held out, so every sample goes to review until you calibrate."
-        _warn(note)
+        warn(note)
         return Thresholds(-math.inf, math.inf, note=note)
     limit = _FALSE_ALARMS if len(scores) >= _FEW else _FALSE_ALARMS_IF_FEW
     with warnings.catch_warnings(record=True, action="always") as doubts:
         thresholds = calibrate(scores, risks={"fpr": limit}, delta=_DELTA)
     for doubt in doubts or ():  # The remedy that `calibrate` names is no option of `fit`.
         cause = str(doubt.message).partition(": give a group")[0].rstrip(".")
-        _warn(f"default threshold: {cause}; `zoo calibrate` can set a better one")
+        warn(f"default threshold: {cause}; `zoo calibrate` can set a better one")
     return thresholds
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)

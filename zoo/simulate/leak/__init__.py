@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from PIL import Image
 
-from zoo import csv_writer, files
+from zoo import csv_writer
 from zoo.errors import InputError
 from zoo.simulate.leak.footage import Footage, film
 
@@ -53,8 +53,7 @@ def write(
         share = _NOISES[number % len(_NOISES)] if noise is None else noise
         manifest = _write_images(folder, site, film(seed, number, normal, leaking, share))
         for name in [site] if number else [site, "manifest"]:
-            with files.replacing(folder / f"{name}.csv") as file:
-                csv_writer.append(file, manifest)
+            csv_writer.write(folder / f"{name}.csv", manifest)
     return folder / "manifest.csv"
 
 

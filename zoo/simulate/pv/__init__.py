@@ -14,7 +14,7 @@ import pandas as pd
 from jaxtyping import Float
 from PIL import Image
 
-from zoo import csv_writer, files
+from zoo import csv_writer
 from zoo.errors import InputError
 from zoo.simulate.pv.camera import photograph
 from zoo.simulate.pv.faults import FAULTS
@@ -82,8 +82,7 @@ def write(
         manifests[site] = _write_images(folder, site, flight)
     manifests["manifest"] = pd.concat(manifests.values(), ignore_index=True)
     for name, manifest in manifests.items():
-        with files.replacing(folder / f"{name}.csv") as file:
-            csv_writer.append(file, manifest)
+        csv_writer.write(folder / f"{name}.csv", manifest)
     return folder / "manifest.csv"
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import UInt16
 from PIL import Image
 
-from zoo import csv_writer, files
+from zoo import csv_writer
 from zoo.data.image_set import ImageSet
 from zoo.data.images import from_arrays
 from zoo.errors import InputError
@@ -91,9 +91,9 @@ def write(
         for split in counts:
             days = _days(site, split, seed, counts, shape)
             manifest = pd.concat([_write_day(folder / site, day) for day in days])
-            _write_manifest(folder / site / f"{split}.csv", manifest)
+            csv_writer.write(folder / site / f"{split}.csv", manifest)
             listed.append(manifest.assign(path=f"{site}/" + manifest["path"], split=split))
-    _write_manifest(folder / "manifest.csv", pd.concat(listed))
+    csv_writer.write(folder / "manifest.csv", pd.concat(listed))
     return folder / "manifest.csv"
 
 
@@ -173,8 +173,3 @@ def _write_day(folder: Path, day: Recording) -> pd.DataFrame:
     for path, frame in zip(day.manifest["path"], day.frames, strict=True):
         Image.fromarray(frame).save(folder / path, compress_level=1)
     return day.manifest
-
-
-def _write_manifest(path: Path, manifest: pd.DataFrame) -> None:
-    with files.replacing(path) as file:
-        csv_writer.append(file, manifest)
