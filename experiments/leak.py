@@ -61,11 +61,16 @@ def _watched(detector: Any, data: Any, seed: int, mask: Any = None) -> pd.DataFr
 
 
 def verdicts(
-    detectors: dict[str, Any], scenes: int, seed: int, binary: bool, masked: bool
+    detectors: dict[str, Any],
+    scenes: int,
+    seed: int,
+    binary: bool,
+    masked: bool,
+    noises: tuple[float, ...] = NOISES,
 ) -> pd.DataFrame:
     """A row for each detector, noise, scene and frame after the learning."""
     tables = []
-    for noise, scene in itertools.product(NOISES, range(scenes)):
+    for noise, scene in itertools.product(noises, range(scenes)):
         footage = film(seed, scene, _LEARNING + _NORMAL, _LEAKING, noise, binary)
         data, oil = zoo.read(footage.frames), footage.oil.sum((1, 2))
         for name, detector in detectors.items():

@@ -174,8 +174,7 @@ def real(study: Study, data: Path) -> pd.DataFrame:
 
 
 def run(study: Study, parts: list[str], sites: list[str], data: str | None) -> None:
-    if unknown := set(parts) - set(_PARTS):
-        raise zoo.InputError(f"there is no part {unknown.pop()!r}: choose from {', '.join(_PARTS)}")
+    running.check_parts(parts, _PARTS)
     experiments = {
         "defaults": ("simulated_defaults", lambda: defaults(study, sites)),
         "baselines": ("simulated_baselines", lambda: baselines(study, sites)),

@@ -38,6 +38,11 @@ def run(main: Callable[[], None]) -> None:
     app.run(guarded)
 
 
+def check_parts(parts: list[str], known: tuple[str, ...]) -> None:
+    if unknown := set(parts) - set(known):
+        raise zoo.InputError(f"there is no part {unknown.pop()!r}: choose from {', '.join(known)}")
+
+
 def find(root: Path, marker: str, subfolders: list[str]) -> Path | None:
     """`root`, or the one of its `subfolders`, that holds `marker`."""
     candidates = [root, *(root / name for name in subfolders)]

@@ -96,8 +96,7 @@ def plant_to_plant(detector: Any, plants: int, modules: int, seed: int) -> pd.Da
 
 
 def run(data: Path, out: Path, seed: int, quick: bool, parts: list[str], saved: str | None) -> None:
-    if unknown := set(parts) - set(_PARTS):
-        raise zoo.InputError(f"there is no part {unknown.pop()!r}: choose from {', '.join(_PARTS)}")
+    running.check_parts(parts, _PARTS)
     detector = zoo.SupCon(widths=(8, 8), steps=20) if quick else zoo.SupCon()
 
     def shorter(steps: int) -> Any:

@@ -39,7 +39,7 @@ def _network() -> nn.Module:
 def steps(images: np.ndarray, labels: np.ndarray, channels_last: bool) -> dict[str, Callable]:
     """Inference and a training step, on grey `images` copied to three channels."""
     layout = torch.channels_last if channels_last else torch.contiguous_format
-    network = _network().to(memory_format=layout)  # type: ignore[call-overload]
+    network = _network().to(memory_format=layout)
     batch = torch.tensor(images.repeat(3, -1)).permute(0, 3, 1, 2).contiguous(memory_format=layout)
     normal = torch.tensor(labels == 0)
     optimiser = torch.optim.SGD(network.parameters(), 0.06, momentum=0.9, weight_decay=5e-4)
