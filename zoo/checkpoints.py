@@ -39,6 +39,11 @@ def is_leftover(path: Path, index_name: str) -> bool:
     return bool(_CHECKPOINT.match(path.name)) or path.name.startswith(f".{index_name}.")
 
 
+def digest(tree: Any) -> str:
+    """What `publish` would give as `sha256`."""
+    return _digest(_named_arrays(tree))
+
+
 def _named_arrays(tree: Any) -> dict[str, np.ndarray]:
     leaves = jax.tree_util.tree_leaves_with_path(tree)
     return {_name(path): np.asarray(leaf) for path, leaf in leaves}

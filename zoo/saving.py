@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from zoo import checkpoints, registry
+from zoo import checkpoints, locking, registry
 from zoo.calibration.thresholds import Thresholds
 from zoo.data.centring import SignalPreprocessing
 from zoo.data.imaging import ImagePreprocessing
@@ -35,17 +35,32 @@ def check_target(folder: Path) -> None:
 
 
 def _is_leftover(path: Path) -> bool:
-    return path.name == resuming.FOLDER or checkpoints.is_leftover(path, _INDEX)
+    return path.name in (resuming.FOLDER, locking.LOCK) or checkpoints.is_leftover(path, _INDEX)
 
 
 def save(model: Model, path: str | os.PathLike) -> None:
     """Writes `model` to the folder `path`. A model that is there stays whole until this one is.
 
     Raises:
-      InputError: `path` holds something else, or a model that is damaged or of a newer format.
+      InputError: `path` holds something else, or a model that is damaged or of a newer format;
+        or another process is writing there.
     """
     folder = Path(path)
     check_target(folder)
+    with locking.writing(folder):
+        old = _read_index(folder) if holds_model(folder) else {}
+        # New thresholds on the same state must not make `watch` forget where it was.
+        same = old.get("watch") and old.get("sha256") == checkpoints.digest(model.state)
+        save_with_ledger(model, folder, old["watch"] if same else None)
+
+
+def ledger_of(folder: Path) -> dict[str, Any] | None:
+    """What `zoo watch` recorded with the model in `folder`, of how far it had come."""
+    return _read_index(folder).get("watch") if holds_model(folder) else None
+
+
+def save_with_ledger(model: Model, folder: Path, ledger: dict[str, Any] | None) -> None:
+    """For the holder of the folder's lock. The model and its ledger change in one step."""
     preprocessing = model.preprocessing
     index = {
         "format_version": FORMAT_VERSION,
@@ -54,6 +69,7 @@ def save(model: Model, path: str | os.PathLike) -> None:
         "signals": preprocessing.names if isinstance(preprocessing, SignalPreprocessing) else None,
         "preprocessing": preprocessing.to_json(),
         "thresholds": model.thresholds.to_json() if model.thresholds else None,
+        "watch": ledger,
     }
     checkpoints.publish(folder / _INDEX, index, model.state)
 
@@ -69,7 +85,17 @@ def load(path: str | os.PathLike) -> Model:
         raise InputError(
             f"{folder} is no saved model, as it has no {_INDEX}: make one by `zoo fit`"
         )
-    index = _read_index(folder)
+    while True:
+        index = _read_index(folder)
+        try:
+            return _open(folder, index)
+        except InputError:
+            # A running watch may have replaced the checkpoint since the index was read.
+            if _read_index(folder).get("checkpoint") == index.get("checkpoint"):
+                raise
+
+
+def _open(folder: Path, index: dict[str, Any]) -> Model:
     try:
         return _restore(folder, index)
     except InputError as error:

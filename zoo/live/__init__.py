@@ -1,0 +1,1 @@
+"""Unattended watching: feeds, publishers, alarms, and surviving a crash."""

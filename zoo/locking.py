@@ -1,0 +1,28 @@
+"""One writer at a time for a model's folder."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+
+from zoo.errors import InputError
+
+LOCK = ".lock"
+
+
+@contextlib.contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    """Refuses other processes and threads. The system frees the lock of a process that dies."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder.resolve() / LOCK, blocking=False, is_singleton=True)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"another process is writing the model {folder}: stop it, or give another --model"
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
