@@ -30,6 +30,7 @@ def define_reading(values: flags.FlagValues, columns: bool = True) -> None:
         flags.DEFINE_list("signals", help="Read only these columns, with commas between.", **shared)
         flags.DEFINE_list("ignore", help="Leave these columns out.", **shared)
         flags.DEFINE_string("tag_column", help="The column that names each row's signal.", **shared)
+        flags.DEFINE_string("asset_column", help="The column naming each row's asset.", **shared)
         flags.DEFINE_list("good_quality", help="The quality codes of good samples.", **shared)
         flags.DEFINE_list("missing", help="Numbers that mean no reading, as -9999.", **shared)
         flags.DEFINE_string("unit", help="What 16-bit or float pixels mean: celsius.", **shared)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64, Int8
+from jaxtyping import Float64, Int8, Shaped
 
 UNLABELLED = -1
 
@@ -26,6 +26,8 @@ class SignalTable:
       notes: What else was left out or decided in reading, a sentence each.
       logged: Where rows were aligned from samples, what `zoo inspect` says of the samples of the
         whole source.
+      assets: In a fleet, the name of the asset that each row is of.
+      asset_column: The column that held those names.
     """
 
     names: tuple[str, ...]
@@ -37,6 +39,8 @@ class SignalTable:
     source: str = "the data"
     notes: tuple[str, ...] = ()
     logged: Mapping[str, Any] | None = None
+    assets: Shaped[np.ndarray, " rows"] | None = None
+    asset_column: str | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -47,4 +51,5 @@ class SignalTable:
             values=self.values[rows],
             times=None if self.times is None else self.times[rows],
             labels=None if self.labels is None else self.labels[rows],
+            assets=None if self.assets is None else self.assets[rows],
         )

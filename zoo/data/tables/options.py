@@ -25,6 +25,7 @@ class TableOptions:
       tag_column: In long format, the column that says which signal a row is of.
       good_quality: The codes of a quality column that mean a good sample.
       missing: Numbers that stand for no reading, such as -9999.
+      asset_column: In a fleet, the column that says which asset a row is of.
     """
 
     signals: tuple[str, ...] = ()
@@ -39,6 +40,7 @@ class TableOptions:
     tag_column: str | None = None
     good_quality: tuple[str, ...] = ()
     missing: tuple[str, ...] = ()
+    asset_column: str | None = None
 
     def __post_init__(self) -> None:
         for field in ("signals", "ignore", "good_quality", "missing"):
