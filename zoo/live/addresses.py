@@ -1,0 +1,71 @@
+"""Addresses of brokers and servers, and the secrets that go with them."""
+
+import importlib
+import os
+import re
+from types import ModuleType
+from typing import NamedTuple
+
+from zoo.errors import InputError
+
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "opc.tcp": 4840}
+_SCHEME = re.compile(r"(mqtts?|opc\.tcp)://", re.IGNORECASE)
+_HOST = re.compile(r"(?:\[([0-9A-Fa-f:.%\w]+)\]|([\w.-]+))(?::([0-9]{1,5}))?")
+_SECRET_IN_QUERY = re.compile(r"[?&;](user(name)?|pass(word|wd)?|pwd|token|secret)=", re.IGNORECASE)
+
+
+class Address(NamedTuple):
+    """`path` is all after the host's slash, as written: `#` and `?` are no URL syntax in a topic."""
+
+    scheme: str
+    host: str
+    port: int
+    path: str
+    text: str
+
+    @property
+    def server(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{self.scheme}://{host}:{self.port}"
+
+
+def is_address(source: object) -> bool:
+    return isinstance(source, str) and _SCHEME.match(source) is not None
+
+
+def parse_address(text: str) -> Address:
+    """No message repeats an address that may hold a password."""
+    if not (found := _SCHEME.match(text)):
+        raise InputError("an address must begin with mqtt://, mqtts:// or opc.tcp://")
+    scheme, rest = found[1].lower(), text[found.end() :]
+    authority, _, path = rest.partition("/")
+    host = _HOST.fullmatch(authority)
+    # In user:12/34@host the slash is the password's. A topic may still hold an @, as in a@b/c.
+    hides_login = "@" in rest and (not host or (":" in authority and re.search(r"@.*[:/.]", path)))
+    if hides_login or _SECRET_IN_QUERY.search(rest):
+        prefix = "ZOO_OPCUA" if scheme == "opc.tcp" else "ZOO_MQTT"
+        raise InputError(
+            f"an {scheme}:// address must hold no user name or password: "
+            f"set {prefix}_USERNAME and {prefix}_PASSWORD instead, and write a topic's @ as %40"
+        )
+    port = int(host[3] or _PORTS[scheme]) if host else 0
+    if not host or not 0 < port < 1 << 16:
+        raise InputError(f"the address has no valid host and port: write {scheme}://HOST:PORT/...")
+    return Address(scheme, host[1] or host[2], port, path, text)
+
+
+def login(prefix: str) -> tuple[str | None, str | None]:
+    """The user name and password in the environment."""
+    user, password = (os.environ.get(f"{prefix}_{part}") for part in ("USERNAME", "PASSWORD"))
+    if password and not user:
+        raise InputError(f"{prefix}_PASSWORD is set without {prefix}_USERNAME: set both")
+    return user or None, password or None
+
+
+def require(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f'this address needs the extra {extra!r}: run pip install ".[{extra}]"'
+        ) from None

@@ -1,0 +1,216 @@
+"""Turns live samples of single tags into rows: finds the signals, and puts samples in time order.
+
+`zoo.live.scans` has the rule for a row. What is added here is the waiting that a file needs not.
+"""
+
+import collections
+import math
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from zoo.data.table import UNLABELLED, SignalTable
+from zoo.data.tables.limits import MOST_SIGNALS
+from zoo.data.tables.options import TableOptions
+from zoo.data.tables.raw import find_name, quote
+from zoo.data.tables.timestamps import SECOND
+from zoo.data.tables.vocabulary import truth_name
+from zoo.live.ends import Skip
+from zoo.live.json_rows import Strangers
+from zoo.live.message_clock import time_index
+from zoo.live.scans import Row, Rule, Scans
+
+SETTLING_SECONDS = 3.0
+_GRACE_SECONDS = 1.0  # How long a sample waits for earlier ones of other tags.
+_MOST_OPEN_SECONDS = 5.0
+_MOST_WAITING = 2 * MOST_SIGNALS
+_SETTLING_ROUNDS = 100
+
+
+class Sample(NamedTuple):
+    """`time` is in nanoseconds since 1970. A `value` of None or NaN is a bad sample."""
+
+    tag: str
+    time: int
+    value: float | None
+    asset: str | None = None
+    label: int = UNLABELLED
+
+
+class Assembler:
+    """`add` samples, then `take` rows. Call `take` when nothing came, too: waiting ends rows.
+
+    Unless the signals are given, they are the tags that had a number by the time that one has come
+    twice and no new one has for `settle` seconds.
+
+    Attributes:
+      zoned: Whether times are in UTC.
+      stamped: Whether times are those of arrival.
+      labelled: Whether tables have labels.
+    """
+
+    def __init__(
+        self,
+        options: TableOptions,
+        signals: tuple[str, ...] | None,
+        skip: Skip,
+        source: str,
+        *,
+        holds: bool = False,
+        settle: float = SETTLING_SECONDS,
+        now: Callable[[], float] = time.monotonic,
+    ) -> None:
+        """With `holds`, the source reports every change, so no value is ever overdue."""
+        self.signals = signals or options.signals or None
+        self.zoned, self.stamped, self.labelled = True, False, False
+        self._options, self._skip, self._source = options, skip, source
+        self._holds, self._settle, self._now = holds, settle, now
+        self._strangers = Strangers(source)
+        self._scans: dict[str | None, Scans] = collections.defaultdict(Scans)
+        self._waiting: list[tuple[Sample, float]] = []
+        self._touched: dict[str | None, float] = {}
+
+    def state(self) -> dict[str, Any]:
+        """JSON, for `restore`, with all that was added and not yet taken."""
+        return {
+            "signals": self.signals and list(self.signals),
+            "kind": [self.zoned, self.stamped, self.labelled],
+            "waiting": [list(sample) for sample, _ in self._waiting],
+            "scans": [[asset, _copied(vars(scans))] for asset, scans in self._scans.items()],
+        }
+
+    def restore(self, state: dict[str, Any] | None) -> None:
+        if state:
+            self.signals = self.signals or tuple(state["signals"] or ()) or None
+            self.zoned, self.stamped, self.labelled = state["kind"]
+            self._waiting = [(Sample(*sample), 0.0) for sample in state["waiting"]]
+            self._scans |= {asset: Scans(**_copied(scans)) for asset, scans in state["scans"]}
+            self.wait_anew()
+
+    def wait_anew(self) -> None:
+        """For when the source was away: what it has kept may yet complete the open rows."""
+        now = self._now()
+        self._waiting = [(sample, now) for sample, _ in self._waiting]
+        self._touched = {asset: now for asset, scans in self._scans.items() if scans.members}
+
+    def knows(self, tag: str, asset: str | None = None) -> bool:
+        """Whether the tag has had a sample."""
+        is_waiting = (s.tag == tag and s.asset == asset for s, _ in self._waiting)
+        return (asset in self._scans and tag in self._scans[asset].times) or any(is_waiting)
+
+    def add(self, samples: Iterable[Sample]) -> None:
+        now = self._now()
+        for sample in samples:
+            if find_name(self._options.ignore, sample.tag) is not None:
+                continue
+            value = sample.value
+            is_good = value is not None and math.isfinite(value)
+            is_good = is_good and value not in map(float, self._options.missing)
+            self._waiting.append((sample._replace(value=value if is_good else None), now))
+
+    def take(self, flush: bool = False) -> SignalTable | None:
+        """The rows that are finished, or with `flush` all of them."""
+        if self.signals is None and not self._settled(flush):
+            return None
+        assert self.signals
+        rule, now = Rule(self.signals, self.stamped, self._holds), self._now()
+        rows: list[tuple[str | None, Row]] = []
+        for sample, arrived in self._ripe(flush):
+            rows += [(sample.asset, row) for row in self._place(rule, sample)]
+            self._touched[sample.asset] = arrived
+        busy = {sample.asset for sample, _ in self._waiting}
+        for asset, touched in list(self._touched.items()):
+            scans = self._scans[asset]
+            pause = math.inf if scans.leader(rule) else scans.pause / SECOND
+            is_over = now - touched >= min(max(pause, _GRACE_SECONDS), _MOST_OPEN_SECONDS)
+            if flush or not scans.members or (is_over and asset not in busy):
+                rows += [(asset, row) for row in scans.close(rule)]
+                del self._touched[asset]
+        return self._table(self.signals, rows) if rows else None
+
+    def _settled(self, flush: bool) -> bool:
+        good = [(s, at) for s, at in self._waiting if s.value is not None and not self._is_truth(s)]
+        firsts = {sample.tag: (sample.time, at) for sample, at in reversed(good)}
+        is_full = len(self._waiting) > _MOST_WAITING
+        if not firsts:
+            del self._waiting[:-_MOST_WAITING]
+            return False
+        rounds = max(collections.Counter((s.asset, s.tag) for s, _ in good).values())
+        waited = self._now() - max(at for _, at in firsts.values())
+        if rounds >= _SETTLING_ROUNDS:  # A backlog shows at once what waiting would.
+            waited = max(waited, (good[-1][0].time - max(t for t, _ in firsts.values())) / SECOND)
+        if not (flush or is_full or (rounds > 1 and waited >= self._settle)):
+            return False
+        self.signals = tuple(dict.fromkeys(sample.tag for sample, _ in good))[:MOST_SIGNALS]
+        return True
+
+    def _is_truth(self, sample: Sample) -> bool:
+        return truth_name(sample.tag) is not None or sample.tag == self._options.label_column
+
+    def _ripe(self, flush: bool) -> list[tuple[Sample, float]]:
+        """Takes the samples that no other should come before any more, in time order."""
+        signals, now = self.signals or (), self._now()
+        names, known = set(signals), []
+        for sample, arrived in self._waiting:
+            if sample.tag in names:
+                known.append((sample, arrived))
+            elif (found := find_name(signals, sample.tag)) is not None:
+                known.append((sample._replace(tag=signals[found]), arrived))
+            elif sample.value is not None and not (self._options.signals or self._is_truth(sample)):
+                self._strangers.meet([sample.tag])
+        latest: dict[str | None, dict[str, int]] = {}
+        until: dict[str | None, float] = collections.defaultdict(lambda: -math.inf)
+        for i, (sample, arrived) in enumerate(known):
+            if sample.asset not in latest:
+                latest[sample.asset] = dict(self._scans[sample.asset].times)
+            times = latest[sample.asset]
+            times[sample.tag] = max(sample.time, times.get(sample.tag, sample.time))
+            is_due = now - arrived >= _GRACE_SECONDS or len(known) - i > _MOST_WAITING
+            if flush or is_due or self.stamped:
+                until[sample.asset] = max(until[sample.asset], sample.time)
+        for asset, times in latest.items():
+            if len(times) >= len(signals):
+                until[asset] = max(until[asset], min(times.values()))
+        self._waiting = [entry for entry in known if entry[0].time > until[entry[0].asset]]
+        ripe = (entry for entry in known if entry[0].time <= until[entry[0].asset])
+        return sorted(ripe, key=lambda entry: entry[0].time)
+
+    def _place(self, rule: Rule, sample: Sample) -> list[Row]:
+        tag, moment, value, asset, label = sample
+        scans = self._scans[asset]
+        own = scans.times.get(tag)
+        if own == moment and scans.values[tag] == value:
+            self._skip("repeated", self._describe(sample, "came twice"))
+        elif own is not None and moment < own:
+            self._skip("late", self._describe(sample, "is older than its last sample"))
+        elif scans.time is None or moment >= scans.time - bool(scans.members) * scans.pause:
+            return scans.add(rule, tag, moment, value, label)
+        else:  # It may be the only word of a change.
+            scans.values[tag], scans.times[tag] = value, moment
+            scans.steps.pop(tag, None)
+            self._skip("late", self._describe(sample, "missed its row, and counts from the next"))
+        return []
+
+    def _describe(self, sample: Sample, what: str) -> str:
+        moment = pd.Timestamp(sample.time, tz="UTC" if self.zoned else None).isoformat()
+        return f"{self._source}: {quote(sample.tag)} at {moment} {what}"
+
+    def _table(self, signals: tuple[str, ...], rows: list[tuple[str | None, Row]]) -> SignalTable:
+        assets = np.array([asset for asset, _ in rows], object)
+        fleet: dict[str, Any] = {} if assets[0] is None else {"assets": assets}
+        return SignalTable(
+            signals,
+            np.array([row.values for _, row in rows], np.float64),
+            time_index([row.time for _, row in rows], self.zoned),
+            np.array([row.label for _, row in rows], np.int8) if self.labelled else None,
+            source=self._source,
+            **fleet,
+        )
+
+
+def _copied(fields: dict[str, Any]) -> dict[str, Any]:
+    """`Scans` replaces its lists, and changes only its dicts in place."""
+    return {name: dict(v) if isinstance(v, dict) else v for name, v in fields.items()}

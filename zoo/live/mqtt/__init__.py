@@ -1,0 +1,1 @@
+"""MQTT: `link` keeps a connection, `feed` reads from it, and `publisher` writes to it."""
