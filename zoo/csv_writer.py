@@ -14,6 +14,7 @@ import pyarrow.csv
 from zoo import files
 
 _FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
+_UNITS = ("s", "ms", "us", "ns")
 
 
 def write(path: Path, table: pd.DataFrame) -> None:
@@ -22,13 +23,18 @@ def write(path: Path, table: pd.DataFrame) -> None:
         append(file, table)
 
 
-def append(file: BinaryIO, table: pd.DataFrame) -> None:
-    """Writes the rows of `table`, after its header if the file is empty."""
+def append(file: BinaryIO, table: pd.DataFrame, unit: str = "s") -> str:
+    """Writes the rows of `table`, after its header if the file is empty.
+
+    Times are written to `unit`, or finer where they need it. Returns the unit for the next rows.
+    """
+    if "time" in table and table["time"].dtype.kind == "M":
+        unit = _unit_needed(pd.DatetimeIndex(table["time"]), unit)
     if file.tell() == 0:
         header = io.StringIO()
         csv.writer(header).writerow(_as_text(pa.array(table.columns)).to_pylist())
         file.write(header.getvalue().removesuffix("\r\n").encode() + b"\n")
-    columns = pa.table({str(i): _column(table[name]) for i, name in enumerate(table.columns)})
+    columns = pa.table({str(i): _column(table[name], unit) for i, name in enumerate(table.columns)})
     # Arrow quotes all text or none.
     needs_quotes = any(
         pc.any(pc.match_substring_regex(column, '[,"\r\n]')).as_py()
@@ -38,11 +44,18 @@ def append(file: BinaryIO, table: pd.DataFrame) -> None:
     style = "needed" if needs_quotes else "none"
     options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=style)
     pyarrow.csv.write_csv(columns, file, options)
+    return unit
 
 
-def _column(values: pd.Series) -> pa.Array:
+def unguarded(cells: pd.Series) -> pd.Series:
+    """Text as it was before it was written."""
+    return cells.str.replace(f"^'(?={_FORMULA_START[1:]})", "", regex=True)
+
+
+def _column(values: pd.Series, unit: str) -> pa.Array:
     if values.dtype.kind == "M":
-        return _iso_times(pd.DatetimeIndex(values))
+        times = pd.DatetimeIndex(values)
+        return _iso_times(times, _unit_needed(times, unit))
     column = pa.array(values, from_pandas=True)
     return column if values.dtype.kind in "biuf" else _as_text(column)
 
@@ -51,9 +64,13 @@ def _as_text(cells: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(cells.cast(pa.string()), _FORMULA_START, r"'\1")
 
 
-def _iso_times(times: pd.DatetimeIndex) -> pa.Array:
+def _unit_needed(times: pd.DatetimeIndex, coarsest: str) -> str:
+    instants = times.dropna().to_numpy(f"M8[{times.unit}]")
+    units = _UNITS[_UNITS.index(coarsest) :]
+    return next(unit for unit in units if (instants.astype(f"M8[{unit}]") == instants).all())
+
+
+def _iso_times(times: pd.DatetimeIndex, unit: str) -> pa.Array:
     instants, known = (times.tz_convert(None) if times.tz else times).to_numpy(), ~times.isna()
-    units = ("s", "ms", "us", "ns")
-    unit = next(u for u in units if (instants.astype(f"M8[{u}]") == instants)[known].all())
     text = pa.array(np.datetime_as_string(instants, unit=unit), pa.string(), mask=~known)  # type: ignore[call-overload]
     return text if times.tz is None else pc.binary_join_element_wise(text, "+00:00", "")

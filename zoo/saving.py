@@ -16,6 +16,7 @@ from zoo.model import Model
 from zoo.training import resuming
 
 FORMAT_VERSION = 1
+JOURNALS = ".zoo-watch"
 _INDEX = "model.json"
 
 
@@ -35,7 +36,8 @@ def check_target(folder: Path) -> None:
 
 
 def _is_leftover(path: Path) -> bool:
-    return path.name in (resuming.FOLDER, locking.LOCK) or checkpoints.is_leftover(path, _INDEX)
+    ours = resuming.FOLDER, JOURNALS, locking.LOCK
+    return path.name in ours or checkpoints.is_leftover(path, _INDEX)
 
 
 def save(model: Model, path: str | os.PathLike) -> None:

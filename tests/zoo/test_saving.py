@@ -58,7 +58,7 @@ def test_a_save_that_fails_leaves_the_old_model_and_the_next_tidies_up(model, sa
     assert zoo.score(zoo.load(saved), rows).equals(zoo.score(model, rows))
     zoo.save(newer, saved)
     assert zoo.score(zoo.load(saved), rows).equals(zoo.score(newer, rows))
-    assert len(list(saved.iterdir())) == 2
+    assert len(list(saved.glob("state-*"))) == 1 and not list(saved.glob("*.partial"))
 
 
 def test_a_folder_of_other_things_is_left_alone(model, tmp_path):
