@@ -4,7 +4,10 @@ A JSON index names the checkpoint. A new checkpoint is written beside the old on
 index is replaced in one step.
 """
 
+import contextlib
+import errno
 import hashlib
+import logging
 import os
 import re
 import shutil
@@ -19,16 +22,33 @@ import numpy as np
 from zoo import files
 
 _CHECKPOINT = re.compile(r"state-[0-9a-f]{12}")
+_ERROR_NUMBER = re.compile(r"os_error_code='(\d+)'")  # in TensorStore's messages
 
 
 def publish(index_path: Path, index: Mapping[str, Any], tree: Any) -> None:
-    """Writes `tree` and its index. What was there stays whole until these are."""
+    """Writes `tree` and its index. What was there stays whole until these are.
+
+    Raises:
+      OSError: They could not be written, as on a full disk. Nothing of them is left.
+    """
     arrays, folder = _named_arrays(tree), index_path.parent
     checkpoint = f"state-{uuid.uuid4().hex[:12]}"
     text = files.as_json({**index, "checkpoint": checkpoint, "sha256": _digest(arrays)})
-    folder.mkdir(parents=True, exist_ok=True)
-    _write(folder / checkpoint, arrays)
-    files.write_text(index_path, text)
+    is_first = not index_path.exists()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        _write(folder / checkpoint, arrays)
+        _sync(folder)  # or after a power cut the index might be there without its checkpoint
+        files.write_text(index_path, text)
+    except Exception as error:  # Orbax and TensorStore raise many kinds
+        for partial in folder.glob(f"{checkpoint}*"):
+            shutil.rmtree(partial, ignore_errors=True)
+        if number := _error_number(error):
+            raise OSError(number, os.strerror(number), str(folder)) from error
+        raise
+    # The old checkpoint may go only once the new index is on the disk.
+    for changed in (folder, folder.parent) if is_first else (folder,):
+        _sync(changed)
     for old in list(folder.iterdir()):
         if old.name != checkpoint and is_leftover(old, index_path.name):
             shutil.rmtree(old) if old.is_dir() else old.unlink()
@@ -63,14 +83,54 @@ def _digest(arrays: dict[str, np.ndarray]) -> str:
 
 
 def _write(folder: Path, arrays: dict[str, np.ndarray]) -> None:
-    import orbax.checkpoint as ocp  # takes seconds
-
-    with ocp.Checkpointer(ocp.StandardCheckpointHandler()) as checkpointer:
+    with _checkpointer("StandardCheckpointHandler") as checkpointer:
         # Orbax refuses arrays of no elements; `restore` makes them again.
         checkpointer.save(folder.absolute(), {k: v for k, v in arrays.items() if v.size})
-    for path in filter(Path.is_file, folder.rglob("*")):
+    for path in (*folder.rglob("*"), folder):
+        _sync(path)
+
+
+def _checkpointer(handler: str) -> Any:
+    """One that works alone: by default Orbax waits for all processes of `jax.distributed`."""
+    import orbax.checkpoint as ocp  # takes seconds
+
+    logging.getLogger("absl").addFilter(_is_news)
+    me = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
+    return ocp.Checkpointer(
+        getattr(ocp, handler)(multiprocessing_options=alone), multiprocessing_options=alone
+    )
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """Orbax's threads log a traceback of each error that they also hand to the caller."""
+    return not (record.exc_info and "orbax" in Path(record.pathname).parts)
+
+
+def _sync(path: Path) -> None:
+    if not path.is_dir():
         with path.open("rb+") as file:
             os.fsync(file.fileno())
+        return
+    with contextlib.suppress(OSError):  # Windows and some network drives cannot sync a folder
+        handle = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
+
+
+def _error_number(error: BaseException | None) -> int | None:
+    """The system's reason for a failed write, however it was wrapped."""
+    if error is None:
+        return None
+    if isinstance(error, OSError) and error.errno:
+        return error.errno
+    if found := _ERROR_NUMBER.search(str(error)):
+        return int(found[1])
+    if os.strerror(errno.ENOSPC) in str(error):
+        return errno.ENOSPC
+    return _error_number(error.__cause__ or error.__context__)
 
 
 def restore(index_path: Path, index: Mapping[str, Any], like: Any) -> Any:
@@ -79,13 +139,12 @@ def restore(index_path: Path, index: Mapping[str, Any], like: Any) -> Any:
     Raises:
       ValueError: The checkpoint is damaged, or is of another tree.
     """
-    import orbax.checkpoint as ocp
-
     if not _CHECKPOINT.fullmatch(index["checkpoint"]):
         raise ValueError(f"{index_path.name} names no checkpoint")
     folder = index_path.parent / index["checkpoint"]
+    checkpointer = _checkpointer("PyTreeCheckpointHandler")
     try:
-        with ocp.Checkpointer(ocp.PyTreeCheckpointHandler()) as checkpointer:
+        with checkpointer:
             arrays = {k: np.asarray(v) for k, v in checkpointer.restore(folder.absolute()).items()}
     except Exception as error:  # Orbax and TensorStore raise many kinds, bare Exception included
         raise ValueError(f"the checkpoint {folder.name} cannot be read") from error
