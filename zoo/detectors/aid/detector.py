@@ -131,6 +131,13 @@ class AID(Settings):
                 return f"{name}={value} is a duration: give it as a number of rows"
         return None
 
+    def frozen(self, state: AIDState) -> AIDState:
+        """A state without the window's rows. It judges alike, and must learn no more."""
+        normal, signals = _settle(self, state).normal, state.normal.presence.size
+        window = normality.empty(Settings(window=2), signals).window
+        guard = admission.empty_guard(self, signals)
+        return state._replace(normal=normal._replace(window=window), guard=guard)
+
     def moments(self, state: AIDState) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
         """The mean and covariance of the window."""
         moments = _settle(self, state).normal.moments
