@@ -31,9 +31,7 @@ def append(file: BinaryIO, table: pd.DataFrame, unit: str = "s") -> str:
     if "time" in table and table["time"].dtype.kind == "M":
         unit = _unit_needed(pd.DatetimeIndex(table["time"]), unit)
     if file.tell() == 0:
-        header = io.StringIO()
-        csv.writer(header).writerow(_as_text(pa.array(table.columns)).to_pylist())
-        file.write(header.getvalue().removesuffix("\r\n").encode() + b"\n")
+        file.write(header(list(table.columns)))
     columns = pa.table({str(i): _column(table[name], unit) for i, name in enumerate(table.columns)})
     # Arrow quotes all text or none.
     needs_quotes = any(
@@ -45,6 +43,12 @@ def append(file: BinaryIO, table: pd.DataFrame, unit: str = "s") -> str:
     options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=style)
     pyarrow.csv.write_csv(columns, file, options)
     return unit
+
+
+def header(names: list[str]) -> bytes:
+    line = io.StringIO()
+    csv.writer(line).writerow(_as_text(pa.array(names)).to_pylist())
+    return line.getvalue().removesuffix("\r\n").encode() + b"\n"
 
 
 def unguarded(cells: pd.Series) -> pd.Series:

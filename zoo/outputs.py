@@ -1,5 +1,6 @@
 """The folder that `score` and `watch` fill: scores.csv, metrics.json and report.html."""
 
+import collections
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,7 +10,8 @@ import pandas as pd
 from zoo import csv_writer, files
 from zoo.data.kinds import Data
 from zoo.metrics import Metrics
-from zoo.streams import FrameStream, SignalStream, Stream
+from zoo.report.choosing import report_on
+from zoo.streams import FrameStream, Stream
 
 
 class Outcome(NamedTuple):
@@ -22,57 +24,70 @@ def write_outputs(
     stream: Stream, chunks: Iterable[Data], folder: Path, title: str | None
 ) -> Outcome:
     """Runs `stream` over `chunks`, in flat memory. Without a `title` there is no report."""
-    report = None if title is None else _report_on(stream)
-    metrics, decisions = Metrics(), pd.Series(dtype=int)
+    summaries, unit = Summaries(stream, title), "s"
     with files.replacing(folder / "scores.csv") as file:
         for chunk in chunks:
-            if isinstance(stream, SignalStream):
-                chunk = stream.select(chunk)
+            chunk = selected(stream, chunk)
             table = stream.table(chunk)
-            csv_writer.append(file, table)
-            metrics.add(table)
-            decisions = decisions.add(table["decision"].value_counts(), fill_value=0)
-            if report is not None:
-                report.add(chunk, table)
-
+            unit = csv_writer.append(file, table, unit)
+            summaries.add(chunk, table)
     stream.warn_of_drift()
-    # Files that an earlier run left would now describe other scores.
-    if isinstance(stream, FrameStream) and not stream.preprocessing.camera:
-        _write_ranking(folder / "ranking.csv", table)
-    else:
-        (folder / "ranking.csv").unlink(missing_ok=True)
-    result, sections = metrics.result(), []
-    if result is None:
-        (folder / "metrics.json").unlink(missing_ok=True)
-    else:
-        files.write_text(folder / "metrics.json", files.as_json(result))
-    if report is None or title is None:
-        (folder / "report.html").unlink(missing_ok=True)
-    else:
-        from zoo.report.calibration import calibration_section
-        from zoo.report.page import render_page
-
-        sections = report.sections(result)
-        if stream.thresholds:
-            sections.insert(1, calibration_section(stream.thresholds, stream.histogram))
-        files.write_text(folder / "report.html", render_page(title, sections))
-    return Outcome(decisions.astype(int).to_dict(), result, sections)
+    (folder / "alarms.csv").unlink(missing_ok=True)  # of an earlier `watch`
+    return summaries.write(folder)
 
 
-def _report_on(stream: Stream) -> Any:
-    # Each takes a second to import.
-    if isinstance(stream, FrameStream):
-        from zoo.report.images import ImageReport
-
-        return ImageReport(stream)
-    from zoo.report.signals import SignalReport
-
-    return SignalReport()
+def selected(stream: Stream, data: Data) -> Data:
+    """A table with the model's signals in the model's order. Images are as they were."""
+    return stream.select(data) if hasattr(stream, "select") else data
 
 
-def _write_ranking(path: Path, table: pd.DataFrame) -> None:
-    from zoo.report.gallery import ranked_modules
+class Summaries:
+    """All that is written beside scores.csv, gathered from what `stream` judges."""
 
-    names = ("site", "group", "path", "score", "decision", "likely_class", "label", "class")
-    columns = ["rank", *(name for name in names if name in table), "views"]
-    csv_writer.write(path, ranked_modules(table)[columns])
+    def __init__(self, stream: Stream, title: str | None) -> None:
+        self._stream, self._title = stream, title
+        self._report = None if title is None else report_on(stream)
+        self._metrics, self._decisions = Metrics(), collections.Counter[str]()
+        self._modules: pd.DataFrame | None = None
+
+    def add(self, data: Data, table: pd.DataFrame) -> None:
+        self._metrics.add(table)
+        self._decisions.update(table["decision"].value_counts().to_dict())
+        if self._report is not None:
+            self._report.add(data, table)
+        if isinstance(self._stream, FrameStream) and not self._stream.preprocessing.camera:
+            self._modules = table  # they are judged all at once
+
+    def write(self, folder: Path) -> Outcome:
+        """Also removes what an earlier run left, which would now describe other scores."""
+        if (ranking := self._ranking()) is None:
+            (folder / "ranking.csv").unlink(missing_ok=True)
+        else:
+            csv_writer.write(folder / "ranking.csv", ranking)
+        result, sections = self._metrics.result(), []
+        if result is None:
+            (folder / "metrics.json").unlink(missing_ok=True)
+        else:
+            files.write_text(folder / "metrics.json", files.as_json(result))
+        if self._report is None or self._title is None:
+            (folder / "report.html").unlink(missing_ok=True)
+        else:
+            from zoo.report.calibration import calibration_section
+            from zoo.report.page import render_page
+
+            sections = self._report.sections(result)
+            if thresholds := self._stream.thresholds:
+                sections.insert(1, calibration_section(thresholds, self._stream.histogram))
+            files.write_text(folder / "report.html", render_page(self._title, sections))
+        decisions = {name: count for name, count in sorted(self._decisions.items()) if count}
+        return Outcome(decisions, result, sections)
+
+    def _ranking(self) -> pd.DataFrame | None:
+        if hasattr(self._stream, "ranking"):
+            return self._stream.ranking()
+        if (table := self._modules) is None:
+            return None
+        from zoo.report.gallery import ranked_modules
+
+        names = ("site", "group", "path", "score", "decision", "likely_class", "label", "class")
+        return ranked_modules(table)[["rank", *(name for name in names if name in table), "views"]]

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import itertools
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,9 +14,9 @@ import zoo
 from zoo import api
 from zoo.data.centring import Limits
 from zoo.data.images import holds_images
-from zoo.data.tables import TableOptions, open_table
+from zoo.data.tables import TableChunks, TableOptions, open_table
 from zoo.data.tables.sources import source_name
-from zoo.outputs import write_outputs
+from zoo.outputs import Outcome, write_outputs
 from zoo.settings import split_assignments
 from zoo.streams import Stream
 
@@ -69,18 +68,14 @@ def opened(values: flags.FlagValues, source: Source) -> Iterator[tuple[Any, Iter
     if values.unit:
         raise flags.Error("--unit is for images, and this is a table of signals")
     with open_table(source, reading_options(values)) as table:
-        chunks = iter(table)
-        first = next(chunks)
+        yield next(iter(table)), counted(table)
 
-        def counted() -> Iterator[Any]:
-            with tqdm(
-                total=table.rows, unit=" rows", unit_scale=True, disable=None, leave=False
-            ) as bar:
-                for chunk in itertools.chain([first], chunks):
-                    yield chunk
-                    bar.update(len(chunk))
 
-        yield first, counted()
+def counted(table: TableChunks) -> Iterator[Any]:
+    with tqdm(total=table.rows, unit=" rows", unit_scale=True, disable=None, leave=False) as bar:
+        for chunk in table:
+            yield chunk
+            bar.update(len(chunk))
 
 
 def define_seed(values: flags.FlagValues) -> None:
@@ -143,13 +138,22 @@ def new_model(values: flags.FlagValues, detector: zoo.Detector, first: Any) -> z
 
 def judge(values: flags.FlagValues, source: Source, stream: Stream, chunks: Iterator[Any]) -> None:
     """Fills --out, and sums it up on stderr."""
+    out, title = folder_flag(values, "out"), title_of(values, source)
+    sum_up(values, write_outputs(stream, chunks, out, title if values.report else None))
+
+
+def title_of(values: flags.FlagValues, source: Source) -> str:
+    """Also refuses a source that --out would overwrite."""
     out = folder_flag(values, "out")
     paths = [source] if isinstance(source, str) else source
     for path in paths:
         if Path(path).resolve() == (out / "scores.csv").resolve():
             raise zoo.InputError(f"{path} would be overwritten by its scores: give another --out")
-    title = source_name([Path(path).name or path for path in paths])
-    outcome = write_outputs(stream, chunks, out, title if values.report else None)
+    return source_name([Path(path).name or path for path in paths])
+
+
+def sum_up(values: flags.FlagValues, outcome: Outcome) -> None:
+    out = folder_flag(values, "out")
     counts = ", ".join(f"{count:,} {name}" for name, count in outcome.decisions.items())
     say(f"{counts}: see {out / ('report.html' if values.report else 'scores.csv')}")
     if list(outcome.decisions) == ["learning"]:

@@ -74,7 +74,7 @@ class Clock:
         self._extents = {order: _Extent() for order in orders}
         self._doubt: tuple[str, str] | None = None
         self._zoned: bool | None = None
-        self._recent: list[int] = []
+        self.recent: list[int] = []  # the last two times, which tell the two runs of an hour apart
         self._direction = 0
         self._zone_error: InputError | None = None
         self._orders_used: set[str] = set()
@@ -123,6 +123,10 @@ class Clock:
         if self._zone_error:
             raise self._zone_error
         return None
+
+    def proven_order(self) -> str | None:
+        """The likeliest order, unless all orders have read the dates so far alike."""
+        return self._ranking()[0] if self._doubt or len(self._extents) == 1 else None
 
     def is_settled(self) -> bool:
         """Whether all the times so far were read in the order that is now the likeliest."""
@@ -182,10 +186,10 @@ class Clock:
             )
         # In the hour that comes twice, its second run begins where the clock steps back.
         for row in np.flatnonzero(first != second):
-            before = [*self._recent, *map(int, first[max(0, row - 2) : row])][-2:]
+            before = [*self.recent, *map(int, first[max(0, row - 2) : row])][-2:]
             advance = (first[row] - before[-1]) * direction if before else 1
             is_hourly = len(before) == 2 and abs(before[1] - before[0]) >= 3600 * SECOND
             if advance < 0 or (advance == 0 and is_hourly):
                 first[row] = second[row]
-        self._recent = [*self._recent, *map(int, first[-2:])][-2:]
+        self.recent = [*self.recent, *map(int, first[-2:])][-2:]
         return first

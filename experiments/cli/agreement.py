@@ -1,0 +1,38 @@
+"""Flags may repeat what a saved model has, but must not be ignored where they differ."""
+
+from pathlib import Path
+
+from absl import flags
+
+import zoo
+from experiments.cli import shared
+from zoo import registry
+from zoo.data.centring import SignalPreprocessing
+from zoo.errors import warn
+from zoo.settings import split_assignments
+
+
+def check(values: flags.FlagValues, model: zoo.Model, seed: int | None, folder: Path) -> None:
+    """`seed` is the one that the model began with, if that is known."""
+    name, preprocessing = registry.name_of(model.detector), model.preprocessing
+    saved = {"detector": name, "limits": getattr(preprocessing, "limits", None), "seed": seed}
+    saved |= registry.settings_of(model.detector)
+    asked: dict = {"detector": values.detector} if values["detector"].present else {}
+    if values["seed"].present and seed is None:
+        warn(f"--seed has no effect on the model {folder}, which is begun already")
+    elif values["seed"].present:
+        asked["seed"] = values.seed
+    if values.limit:
+        asked["limits"] = limits = shared.chosen_limits(values)
+        if names := getattr(preprocessing, "names", None):
+            asked["limits"] = SignalPreprocessing.start(names, limits).limits
+    if asked.get("detector", name) == name:
+        changes = split_assignments(values.set)
+        settings = registry.settings_of(zoo.make_detector(name, values.preset, changes))
+        asked |= settings if values["preset"].present else {key: settings[key] for key in changes}
+    for key, value in asked.items():
+        if value != saved[key]:
+            raise zoo.InputError(
+                f"the model {folder} has {key}={saved[key]}, not {value}: "
+                "leave the flag out, or give a new --model"
+            )
