@@ -1,4 +1,4 @@
-"""The mesh over a process's devices, and moving arrays onto it and off it.
+"""The mesh over the devices, moving arrays onto it and off it, and running a step across it.
 
 With one device there is no mesh, and arrays stay where they are.
 """
@@ -6,8 +6,8 @@ With one device there is no mesh, and arrays stay where they are.
 import contextlib
 import contextvars
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,17 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 AXIS = "devices"
 
 _chosen: contextvars.ContextVar[tuple | None] = contextvars.ContextVar("devices", default=None)
+
+
+@runtime_checkable
+class Spreading(Protocol):
+    """The ability to split a large state among devices for scoring. Call both outside `jax.jit`."""
+
+    def spread(self, state: Any, over: Mesh) -> Any:
+        """A state on the mesh that gives the same scores. It may be padded."""
+
+    def gathered(self, state: Any) -> Any:
+        """Takes the padding out again."""
 
 
 @contextlib.contextmanager
@@ -34,9 +45,21 @@ def mesh() -> Mesh | None:
     return mesh_of(_chosen.get() or tuple(jax.local_devices()))
 
 
+def mesh_of_all_hosts() -> Mesh | None:
+    """Like `mesh`, over the devices of every process of `jax.distributed`, process by process."""
+    if jax.process_count() == 1:
+        return mesh()
+    return mesh_of(tuple(sorted(jax.devices(), key=lambda device: device.process_index)))
+
+
 @functools.cache
 def mesh_of(devices: tuple) -> Mesh | None:
     return Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
+
+
+def by_rows(over: Mesh | None) -> NamedSharding | None:
+    """The sharding that splits a leading axis."""
+    return None if over is None else NamedSharding(over, PartitionSpec(AXIS))
 
 
 def padded_size(size: int, over: Mesh | None) -> int:
@@ -62,15 +85,91 @@ def shard(tree: Any, over: Mesh | None, *, repeat: bool = False) -> Any:
     if over is None:
         return tree
     even = jax.tree.map(lambda leaf: pad(leaf, padded_size(len(leaf), over), repeat=repeat), tree)
-    return jax.device_put(even, NamedSharding(over, PartitionSpec(AXIS)))
+    return jax.device_put(even, by_rows(over))
+
+
+def own_rows(size: int, over: Mesh) -> slice:
+    """Which of `size` rows, once padded, lie on this process's devices."""
+    each = padded_size(size, over) // over.size
+    own = [i for i, device in enumerate(over.devices) if device in over.local_devices]
+    return slice(own[0] * each, (own[-1] + 1) * each)
+
+
+def from_own_rows(tree: Any, size: int, over: Mesh) -> Any:
+    """Sharded arrays, of which each process gives only its `own_rows`."""
+    sharding, rows = NamedSharding(over, PartitionSpec(AXIS)), padded_size(size, over)
+    return jax.tree.map(
+        lambda own: jax.make_array_from_process_local_data(sharding, own, (rows, *own.shape[1:])),
+        tree,
+    )
 
 
 def replicate(tree: Any, over: Mesh | None) -> Any:
-    """Gives every device a whole copy."""
-    return tree if over is None else jax.device_put(tree, NamedSharding(over, PartitionSpec()))
+    """Gives every device a whole copy. Across hosts it is process 0's, and all must call this."""
+    if over is None:
+        return tree
+    if not over.is_multi_process:
+        return jax.device_put(tree, NamedSharding(over, PartitionSpec()))
+    count = len(over.local_devices)
+    copies = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), to_host(tree))
+    return _first_rows(from_own_rows(copies, over.size, over), over)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _first_rows(tree: Any, over: Mesh) -> Any:
+    first = jax.tree.map(lambda leaf: leaf[0], tree)
+    return jax.lax.with_sharding_constraint(first, NamedSharding(over, PartitionSpec()))
+
+
+def agreed(over: Mesh | None, *numbers: float) -> list[float]:
+    """Process 0's numbers, so that all processes decide alike."""
+    if over is None or not over.is_multi_process:
+        return list(numbers)
+    words = replicate(np.array(numbers, np.float64).view(np.uint32), over)
+    return np.asarray(words).view(np.float64).tolist()
 
 
 def to_host(tree: Any, size: int | None = None) -> Any:
     """NumPy arrays, without the padding if `size` gives the leading axes' true length."""
     arrays = jax.tree.map(np.asarray, jax.device_get(tree))
     return arrays if size is None else jax.tree.map(lambda leaf: leaf[:size], arrays)
+
+
+def to_one(tree: Any) -> Any:
+    """Plain arrays on the default device."""
+    return jax.tree.map(jnp.asarray, to_host(tree))
+
+
+def ways() -> int:
+    """Into how many parts the step that is being traced is split. Outside `across` it is 1."""
+    current = jax.sharding.get_abstract_mesh()
+    return current.shape[AXIS] if AXIS in current.auto_axes else 1
+
+
+def split(tree: Any) -> Any:
+    """Inside `across`, tells the compiler to split each leading axis. It need not divide."""
+    return tree if ways() == 1 else jax.lax.with_sharding_constraint(tree, PartitionSpec(AXIS))
+
+
+def across(step: Callable, state: Any, size: int, over: Mesh, donate: bool = True) -> Any:
+    """Compiles `step(detector, state, batch, ...)`, which returns a state and a result.
+
+    The batch has `size` samples before `shard` pads it. The step is traced on those as one array,
+    so random draws, batch statistics and losses are those of one device. The new state lies as
+    `state` does, and every device gets the whole result.
+    """
+    leaves, structure = jax.tree.flatten(state)
+    return _across(step, structure, tuple(leaf.sharding for leaf in leaves), size, over, donate)
+
+
+@functools.lru_cache(maxsize=64)
+def _across(
+    step: Callable, structure: Any, shardings: tuple, size: int, over: Mesh, donate: bool
+) -> Any:
+    def sharded(detector: Any, state: Any, batch: Any, *rest: Any) -> Any:
+        with jax.sharding.use_abstract_mesh(over.abstract_mesh):
+            batch = split(jax.tree.map(lambda leaf: leaf[:size], batch))
+            return step(detector, state, batch, *rest)
+
+    results = structure.unflatten(shardings), NamedSharding(over, PartitionSpec())
+    return jax.jit(sharded, static_argnums=0, out_shardings=results, donate_argnums=[1] * donate)

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from zoo import checkpoints, locking, registry
+from zoo import checkpoints, hosts, locking, registry
 from zoo.calibration.thresholds import Thresholds
 from zoo.data.centring import SignalPreprocessing
 from zoo.data.imaging import ImagePreprocessing
@@ -40,6 +40,7 @@ def _is_leftover(path: Path) -> bool:
     return path.name in ours or checkpoints.is_leftover(path, _INDEX)
 
 
+@hosts.by_the_first
 def save(model: Model, path: str | os.PathLike) -> None:
     """Writes `model` to the folder `path`. A model that is there stays whole until this one is.
 

@@ -17,7 +17,7 @@ from zoo.data.table import UNLABELLED
 from zoo.detector import Decision
 from zoo.errors import InputError, InputWarning
 from zoo.model import Model
-from zoo.streams.steps import Stepper
+from zoo.streams.spread import stepper_for
 
 # A negative decision counts from the end.
 _DECISION_NAMES = np.array([Decision(code).name.lower() for code in (0, 1, -2, -1)], object)
@@ -36,7 +36,7 @@ class Stream(abc.ABC):
 
     def __init__(self, model: Model, *, learn: bool) -> None:
         self._model, self.detector = model, model.detector
-        self._stepper = Stepper(model.detector, model.state, learn)
+        self._stepper = stepper_for(model.detector, model.state, learn)
         self._checked: tuple[type, bool] | None = None
         self.thresholds = model.thresholds
         if self.thresholds is None and not isinstance(model.detector, Online):
