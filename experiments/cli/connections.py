@@ -5,7 +5,7 @@ from typing import Any
 from absl import flags
 
 from zoo.data.tables import TableOptions
-from zoo.live.addresses import Address, is_address, parse_address, require
+from zoo.live.addresses import Address, is_address, is_same_server, parse_address, require
 from zoo.live.assembly import SETTLING_SECONDS
 from zoo.live.ends import Feed, Publisher
 
@@ -30,6 +30,7 @@ def define(values: flags.FlagValues) -> None:
     texts("write_node", "COLUMN=NODEID: where to write a column of scores.csv, alarm or silence.")
     seconds("settle", SETTLING_SECONDS, "Seconds to wait for more topics before signals are fixed.")
     seconds("connect_timeout", 10, "Seconds to keep trying a broker or server at the start.")
+    seconds("sampling", 1, "Seconds between an OPC UA server's looks at a node; 0 is its fastest.")
     text("ca_file", "For mqtts://, the authorities to trust instead of the system's.")
     text("client_certificate", "For mqtts://, a certificate to present.")
     text("client_key", "Its private key, unless it is in the same file.")
@@ -48,7 +49,7 @@ def feed_for(
         server = _server(values, address)
         from zoo.live.opcua.feed import OpcUaFeed
 
-        return OpcUaFeed(server, values.node, options)
+        return OpcUaFeed(server, values.node, options, values.sampling)
     broker = _broker(values, address)
     from zoo.live.mqtt.feed import MqttFeed
 
@@ -63,19 +64,23 @@ def publishers_for(values: flags.FlagValues, source: Any) -> list[Publisher]:
         if origin is None or origin.scheme != "opc.tcp":
             raise flags.Error("--write_node needs --publish=opc.tcp://HOST:PORT")
         targets.append(origin._replace(path=origin.path.partition("?")[0]))
+    if sum(target.scheme == "opc.tcp" for target in targets) > 1:
+        raise flags.Error("--write_node does not say which server: --publish to only one")
     _check_flags_are_used(values, origin, targets)
     return [_publisher(values, origin, target) for target in targets]
 
 
 def _publisher(values: flags.FlagValues, origin: Address | None, target: Address) -> Publisher:
+    is_source = origin is not None and is_same_server(origin, target)
     if target.scheme == "opc.tcp":
         server = _server(values, target)
         from zoo.live.opcua.nodes import nodes_to_read
         from zoo.live.opcua.publisher import OpcUaPublisher
 
-        is_read = origin is not None and origin.scheme == "opc.tcp"
-        read = nodes_to_read(origin, values.node) if origin and is_read else []
+        read = nodes_to_read(origin, values.node) if origin and is_source else []
         return OpcUaPublisher(server, values.write_node, read)
+    if origin and is_source and origin.path == target.path:
+        raise flags.Error(f"--publish={target.text} is the topic that is watched: give another")
     broker = _broker(values, target)
     from zoo.live.mqtt.publisher import MqttPublisher
 

@@ -1,8 +1,11 @@
 """Addresses of brokers and servers, and the secrets that go with them."""
 
 import importlib
+import ipaddress
 import os
 import re
+import socket
+from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
@@ -15,7 +18,7 @@ _SECRET_IN_QUERY = re.compile(r"[?&;](user(name)?|pass(word|wd)?|pwd|token|secre
 
 
 class Address(NamedTuple):
-    """`path` is all after the host's slash, as written: `#` and `?` are no URL syntax in a topic."""
+    """`path` is all after the host's slash, as written: a topic may hold `#` and `?`."""
 
     scheme: str
     host: str
@@ -27,6 +30,24 @@ class Address(NamedTuple):
     def server(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{self.scheme}://{host}:{self.port}"
+
+
+def is_loopback(address: Address) -> bool:
+    return _numbers(address.host) == {"loopback"}
+
+
+def is_same_server(one: Address, other: Address) -> bool:
+    """Under whichever name."""
+    is_alike = (one.scheme, one.port) == (other.scheme, other.port)
+    return is_alike and (one.host == other.host or bool(_numbers(one.host) & _numbers(other.host)))
+
+
+def _numbers(host: str) -> set[str]:
+    try:
+        found = {ipaddress.ip_address(entry[4][0]) for entry in socket.getaddrinfo(host, None)}
+    except (OSError, ValueError):
+        return set()
+    return {"loopback" if n.is_loopback or n.is_unspecified else str(n) for n in found}
 
 
 def is_address(source: object) -> bool:
@@ -60,6 +81,13 @@ def login(prefix: str) -> tuple[str | None, str | None]:
     if password and not user:
         raise InputError(f"{prefix}_PASSWORD is set without {prefix}_USERNAME: set both")
     return user or None, password or None
+
+
+def read_file(path: str, flag: str) -> bytes:
+    try:
+        return Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"--{flag}={path}: {error.strerror}") from None
 
 
 def require(module: str, extra: str) -> ModuleType:

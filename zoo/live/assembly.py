@@ -1,6 +1,6 @@
 """Turns live samples of single tags into rows: finds the signals, and puts samples in time order.
 
-`zoo.live.scans` has the rule for a row. What is added here is the waiting that a file needs not.
+`zoo.live.scans` has the rule for a row. Here is the waiting, which a file does not need.
 """
 
 import collections
@@ -21,6 +21,7 @@ from zoo.data.tables.vocabulary import truth_name
 from zoo.live.ends import Skip
 from zoo.live.json_rows import Strangers
 from zoo.live.message_clock import time_index
+from zoo.live.records import reading_of
 from zoo.live.scans import Row, Rule, Scans
 
 SETTLING_SECONDS = 3.0
@@ -96,20 +97,29 @@ class Assembler:
         self._waiting = [(sample, now) for sample, _ in self._waiting]
         self._touched = {asset: now for asset, scans in self._scans.items() if scans.members}
 
-    def knows(self, tag: str, asset: str | None = None) -> bool:
-        """Whether the tag has had a sample."""
-        is_waiting = (s.tag == tag and s.asset == asset for s, _ in self._waiting)
-        return (asset in self._scans and tag in self._scans[asset].times) or any(is_waiting)
+    def hold(self, tag: str, value: float | None, asset: str | None = None) -> None:
+        """A value of unknown age, as on subscribing. It makes no row, and stands in the next."""
+        values, signals = self._scans[asset].values, self.signals
+        if signals and (found := find_name(signals, tag)) is not None:
+            values[signals[found]] = self._reading(value)
+        elif not signals and len(values) < MOST_SIGNALS and self._is_wanted(tag):
+            values[tag] = self._reading(value)
 
     def add(self, samples: Iterable[Sample]) -> None:
         now = self._now()
-        for sample in samples:
-            if find_name(self._options.ignore, sample.tag) is not None:
-                continue
-            value = sample.value
-            is_good = value is not None and math.isfinite(value)
-            is_good = is_good and value not in map(float, self._options.missing)
-            self._waiting.append((sample._replace(value=value if is_good else None), now))
+        self._waiting += [
+            (sample._replace(value=self._reading(sample.value)), now)
+            for sample in samples
+            if self._is_wanted(sample.tag)
+        ]
+
+    def _is_wanted(self, tag: str) -> bool:
+        is_truth = truth_name(tag) is not None or tag == self._options.label_column
+        return not is_truth and find_name(self._options.ignore, tag) is None
+
+    def _reading(self, value: float | None) -> float | None:
+        reading = reading_of(value, self._options)
+        return None if math.isnan(reading) else reading
 
     def take(self, flush: bool = False) -> SignalTable | None:
         """The rows that are finished, or with `flush` all of them."""
@@ -124,7 +134,7 @@ class Assembler:
         busy = {sample.asset for sample, _ in self._waiting}
         for asset, touched in list(self._touched.items()):
             scans = self._scans[asset]
-            pause = math.inf if scans.leader(rule) else scans.pause / SECOND
+            pause = math.inf if scans.leader() else scans.pause / SECOND
             is_over = now - touched >= min(max(pause, _GRACE_SECONDS), _MOST_OPEN_SECONDS)
             if flush or not scans.members or (is_over and asset not in busy):
                 rows += [(asset, row) for row in scans.close(rule)]
@@ -132,7 +142,7 @@ class Assembler:
         return self._table(self.signals, rows) if rows else None
 
     def _settled(self, flush: bool) -> bool:
-        good = [(s, at) for s, at in self._waiting if s.value is not None and not self._is_truth(s)]
+        good = [(s, at) for s, at in self._waiting if s.value is not None]
         firsts = {sample.tag: (sample.time, at) for sample, at in reversed(good)}
         is_full = len(self._waiting) > _MOST_WAITING
         if not firsts:
@@ -144,11 +154,9 @@ class Assembler:
             waited = max(waited, (good[-1][0].time - max(t for t, _ in firsts.values())) / SECOND)
         if not (flush or is_full or (rounds > 1 and waited >= self._settle)):
             return False
-        self.signals = tuple(dict.fromkeys(sample.tag for sample, _ in good))[:MOST_SIGNALS]
+        held = (t for s in self._scans.values() for t, v in s.values.items() if v is not None)
+        self.signals = tuple(dict.fromkeys([*(s.tag for s, _ in good), *held]))[:MOST_SIGNALS]
         return True
-
-    def _is_truth(self, sample: Sample) -> bool:
-        return truth_name(sample.tag) is not None or sample.tag == self._options.label_column
 
     def _ripe(self, flush: bool) -> list[tuple[Sample, float]]:
         """Takes the samples that no other should come before any more, in time order."""
@@ -159,7 +167,7 @@ class Assembler:
                 known.append((sample, arrived))
             elif (found := find_name(signals, sample.tag)) is not None:
                 known.append((sample._replace(tag=signals[found]), arrived))
-            elif sample.value is not None and not (self._options.signals or self._is_truth(sample)):
+            elif sample.value is not None and not self._options.signals:
                 self._strangers.meet([sample.tag])
         latest: dict[str | None, dict[str, int]] = {}
         until: dict[str | None, float] = collections.defaultdict(lambda: -math.inf)
@@ -200,14 +208,14 @@ class Assembler:
 
     def _table(self, signals: tuple[str, ...], rows: list[tuple[str | None, Row]]) -> SignalTable:
         assets = np.array([asset for asset, _ in rows], object)
-        fleet: dict[str, Any] = {} if assets[0] is None else {"assets": assets}
         return SignalTable(
             signals,
             np.array([row.values for _, row in rows], np.float64),
             time_index([row.time for _, row in rows], self.zoned),
             np.array([row.label for _, row in rows], np.int8) if self.labelled else None,
             source=self._source,
-            **fleet,
+            assets=None if assets[0] is None else assets,
+            asset_column=self._options.asset_column,
         )
 
 

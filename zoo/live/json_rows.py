@@ -129,14 +129,14 @@ class JsonRows:
         if not rows or (layout := self._layout) is None:
             return None
         values, times, labels, assets = zip(*rows, strict=True)
-        fleet: dict[str, Any] = {"assets": np.array(assets, object)} if layout.asset else {}
         return SignalTable(
             tuple(layout.signals),
             np.array(values, np.float64),
             None if times[0] is None else time_index(list(times), self._clock.zoned),
             np.array(labels, np.int8) if layout.label else None,
             source=self._source,
-            **fleet,
+            assets=np.array(assets, object) if layout.asset else None,
+            asset_column=self._options.asset_column,
         )
 
     def _row(self, record: Record, arrival: int | None) -> _Row:
@@ -156,7 +156,7 @@ class JsonRows:
         elif arrival is not None:
             clock = clock.stamped(arrival)
         if self._layout is None and not self._given:
-            self._strangers.meet(key for key in layout.others if _is_counter(key, record[key]))
+            self._strangers.meet(key for key in layout.others if is_counter(key, record[key]))
         elif len(cells) < len(record):
             self._strangers.meet(
                 key
@@ -184,7 +184,7 @@ class JsonRows:
             found = find_name(keys, name) if name else None
             return name if found is None else keys[found]
 
-        asset = key_of(getattr(options, "asset_column", None))
+        asset = key_of(options.asset_column)
         truths = (k for name in LABEL_NAMES for k in keys if truth_name(k) == name)
         wanted = (key for key in truths if find_name(options.ignore, key) is None)
         label = key_of(options.label_column) or next(wanted, None)
@@ -207,7 +207,7 @@ class JsonRows:
         return _Layout(signals, clock, label, asset, others)
 
     def _is_signal(self, key: str, cell: Any) -> bool:
-        if self._is_excluded(key) or _is_counter(key, cell):
+        if self._is_excluded(key) or is_counter(key, cell):
             return False
         is_missing = cell is None or (isinstance(cell, str) and looks_like_status(cell))
         return is_missing or number_of(cell, ".") is not None
@@ -218,6 +218,6 @@ class JsonRows:
         return not key or is_time or is_ignored or truth_name(key) is not None
 
 
-def _is_counter(key: str, cell: Any) -> bool:
+def is_counter(key: str, cell: Any) -> bool:
     is_whole = type(cell) is int or (isinstance(cell, str) and cell.isdigit())
     return is_whole and _COUNTER.fullmatch(words_of(key)) is not None

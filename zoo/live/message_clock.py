@@ -28,7 +28,7 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,9})?(Z|[+-]\d\d:\d\
 _EPOCH_UNITS = ("s", "ms", "us", "ns")
 _MICROSECOND = 1000
 # One time far ahead would make every later row late.
-_MOST_AHEAD = 2 * 86_400 * SECOND
+_MOST_AHEAD = 86_400 * SECOND
 
 
 def time_keys(record: Record, options: TableOptions) -> list[str]:
@@ -99,8 +99,8 @@ class MessageClock:
             raise BadMessageError(
                 f"times with and without an offset are mixed at {quote(cell)}; give --timezone"
             )
-        if self.last is not None and moment > max(self.last, time.time_ns()) + _MOST_AHEAD:
-            raise BadMessageError(f"{quote(cell)} is over two days in the future")
+        if is_far_ahead(moment, self.last):
+            raise BadMessageError(f"{quote(cell)} lies more than a day in the future")
         return MessageClock(zoned, unit, order, moment)
 
     def _spelled(self, text: str, options: TableOptions) -> tuple[int, bool, str | None]:
@@ -125,6 +125,10 @@ class MessageClock:
         # Stepping back counts threefold, so that a step of half an hour goes forward.
         last = self.last
         return min(both, key=lambda time: max(time - last, 3 * (last - time)))
+
+
+def is_far_ahead(moment: int, last: int | None) -> bool:
+    return last is not None and moment > max(last, time.time_ns()) + _MOST_AHEAD
 
 
 def time_index(times: list[int], zoned: bool | None) -> pd.DatetimeIndex:

@@ -42,11 +42,11 @@ class Scans:
 
     Attributes:
       values, times, steps: By signal: the last value, its time, and the last steps.
-      members: The signals in the open row, in order.
+      members: The signals in the open row, in order, and whether each sample was good.
       time: Of the open row, or else of the last one.
       label: Of the open row.
       pause: What ends the open row.
-      leaders: For the last few rows, the signal that began it if all signals were in it.
+      leaders: For the last few rows, the signal that began it, if it was such a round.
     """
 
     values: dict[str, float | None] = dataclasses.field(default_factory=dict)
@@ -77,22 +77,23 @@ class Scans:
             return []
         values = [self._value(rule, tag, self.time) for tag in rule.signals]
         rows = [Row(self.time, values, self.label)] if any(self.members.values()) else []
-        leader = next(iter(self.members)) if len(self.members) == len(rule.signals) else None
+        is_round = len({self.times[tag] for tag in self.members}) == len(rule.signals)
+        leader = next(iter(self.members)) if is_round else None
         self.leaders = [*self.leaders, leader][-_KEPT_ROUNDS:]
         self.members, self.label = {}, UNLABELLED
         return rows
 
-    def leader(self, rule: Rule) -> str | None:
-        """The signal that begins each round, where there are rounds and no times to tell them by."""
-        usual = (tag for tag in self.leaders if 2 * self.leaders.count(tag) > _KEPT_ROUNDS)
-        return next(usual, None) if rule.stamped else None
+    def leader(self) -> str | None:
+        """The signal that begins each round, if all signals come in rounds, one after another."""
+        return next((t for t in self.leaders if 2 * self.leaders.count(t) > _KEPT_ROUNDS), None)
 
     def _ends_before(self, rule: Rule, tag: str, time: int) -> bool:
         if tag in self.members or self.time is None:
             return True
-        if leader := self.leader(rule):  # The network makes pauses, too.
-            return tag == leader
-        return time - self.time > self.pause
+        gap = time - self.time
+        if leader := self.leader():  # The sender and the network make pauses, too.
+            return tag == leader or (not rule.stamped and gap > max(self.pause, _SHORT_PAUSE))
+        return gap > self.pause
 
     def _pause(self, rule: Rule) -> float:
         if not self.steps:
