@@ -7,6 +7,7 @@ higher derivatives still work.
 """
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -51,6 +52,11 @@ def convolve(
     )
     if min(height, width) < 1:
         raise ValueError(f"a kernel of shape {kernel.shape} exceeds images of {images.shape}")
+    mesh = jax.sharding.get_abstract_mesh()
+    if spare := -len(images) % math.prod(mesh.shape[axis] for axis in mesh.auto_axes):
+        # Patches of a batch that is split unevenly would be gathered on every device.
+        even = jnp.pad(images, [(0, spare), (0, 0), (0, 0), (0, 0)])
+        return convolve(even, kernel, stride, padding, as_product=as_product, dtype=dtype)[:-spare]
     common = jnp.result_type(images, kernel, float)
     outputs = (images.shape[0], height, width, kernel.shape[3])
     factors = jnp.dtype(common if dtype is None else dtype)

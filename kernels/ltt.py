@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import NamedSharding
 from jaxtyping import Array, Bool, Float, Int
 
 from kernels import pvalues
@@ -65,7 +66,7 @@ def ordered_pairs(size: int) -> tuple[Int[Array, " pairs"], Int[Array, " pairs"]
     return size - 1 - row, size - 1 - left + row * (row + 1) // 2
 
 
-@functools.partial(jax.jit, static_argnames=("kinds", "bonferroni"))
+@functools.partial(jax.jit, static_argnames=("kinds", "bonferroni", "sharding"))
 def best_certified_pair(
     tests: tuple[Test, ...],
     kinds: tuple[Kind, ...],
@@ -73,20 +74,26 @@ def best_certified_pair(
     cuts: Int[Array, ""],
     delta: Float[Array, ""],
     bonferroni: bool,
+    sharding: NamedSharding | None = None,
 ) -> tuple[Int[Array, ""], Int[Array, ""], Int[Array, ""]]:
     """The certified pair with the least FNR + FPR + review rate, and how many are certified.
 
     Only the first `cuts` of the counts are real; padding keeps the shapes, and the code, the same.
+    `sharding` splits the hypotheses, and the rows of the square of pairs, among devices.
     """
+
+    def split(array: Array) -> Array:
+        return array if sharding is None else jax.lax.with_sharding_constraint(array, sharding)
+
     singles = jnp.arange(counts.shape[-1])
     # On a square, what depends on one threshold is broadcast, which is far cheaper than gathered.
-    lows, highs = singles[:, None], singles[None, :]
+    lows, highs = split(singles)[:, None], singles[None, :]
     certified = real = (lows <= highs) & (highs < cuts)
     for test, kind in zip(tests, kinds, strict=True):
         # A risk that looks at one threshold is one hypothesis for each cut, not for each pair.
         both = kind.uses_low and kind.uses_high
         tested = ordered_pairs(singles.size) if both else (singles, singles)
-        p = jax.vmap(functools.partial(_p_value, test, kind.binary))(*tested)
+        p = split(jax.vmap(functools.partial(_p_value, test, kind.binary))(*map(split, tested)))
         p = jnp.where(tested[1] < cuts, p, 1.0)
         if bonferroni:
             rejected = p * real.sum() <= delta
@@ -107,5 +114,6 @@ def best_certified_pair(
         return jnp.where(sizes.min() > 0, both, alone)
 
     costs = jax.vmap(jax.vmap(cost, (None, 0)), (0, None))(singles, singles)
-    low, high = jnp.divmod(jnp.argmin(jnp.where(certified, costs, jnp.inf)), singles.size)
+    costs = split(jnp.where(certified, costs, jnp.inf))
+    low, high = jnp.divmod(jnp.argmin(costs), singles.size)
     return low, high, certified.sum()

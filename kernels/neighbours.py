@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 _PAIRS_AT_ONCE = 2**23
@@ -55,6 +56,24 @@ def nearest(
         return jnp.maximum(jnp.square(chunk).sum(1, keepdims=True) - 2 * best, 0), rows
 
     return _in_chunks(search, queries, _PAIRS_AT_ONCE // len(bank))
+
+
+def nearest_in_shards(
+    queries: Float[Array, "q d"], bank: Float[Array, "b d"], k: int, axis: str
+) -> tuple[Float[Array, "q k"], Int[Array, "q k"]]:
+    """`nearest`, for a bank that is split evenly along an `axis` of the current mesh.
+
+    Each device searches its own rows, so only queries and candidates travel.
+    """
+
+    def search(queries: Array, own: Array) -> tuple[Array, Array]:
+        distances, rows = nearest(queries, own, min(k, len(own)))
+        return distances, rows + len(own) * lax.axis_index(axis)
+
+    given, found = (PartitionSpec(), PartitionSpec(axis)), PartitionSpec(None, axis)
+    distances, rows = jax.shard_map(search, in_specs=given, out_specs=found)(queries, bank)
+    best, places = lax.top_k(-distances, k)
+    return -best, jnp.take_along_axis(rows, places, 1)
 
 
 @functools.partial(jax.jit, static_argnames=("clusters", "iterations"))

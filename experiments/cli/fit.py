@@ -1,10 +1,12 @@
 """Learns a model from DATA, and saves it."""
 
+import contextlib
+
 from absl import flags
 
 import zoo
-from experiments.cli import shared
-from zoo import api, saving
+from experiments.cli import joining, shared
+from zoo import api, hosts, locking, saving
 from zoo.training import resuming
 from zoo.training.fitting import Course, fit_offline
 
@@ -21,21 +23,35 @@ def define(values: flags.FlagValues) -> None:
     text = "Go on with the training that the same command began in --model."
     flags.DEFINE_bool("resume", False, text, flag_values=values)
     shared.define_reading(values)
+    joining.define(values)
 
 
 def run(values: flags.FlagValues, source: shared.Source) -> None:
     folder = shared.folder_flag(values, "model")
     course = Course(values.seed, values.max_minutes, folder, values.resume)
     detector = shared.chosen_detector(values)
-    saving.check_target(folder)
-    validation = shared.read_whole(values, values.validation) if values.validation else None
-    if isinstance(detector, zoo.Online):
-        with shared.opened(values, source) as (first, chunks):
-            model = shared.new_model(values, detector, first)
-            model = api.fit_online(model, chunks, course, validation)
-    else:
+    with joining.joined(values), contextlib.ExitStack() as held:
+        with hosts.together():
+            if hosts.is_first():
+                saving.check_target(folder)
+                held.enter_context(locking.writing(folder))  # refuse a second writer at once
+        model = _fitted(values, source, detector, course)
+        with hosts.together():
+            if hosts.is_first():
+                zoo.save(model, folder)
+                resuming.discard(folder)
+                shared.say(f"saved {folder}")
+
+
+def _fitted(
+    values: flags.FlagValues, source: shared.Source, detector: zoo.Detector, course: Course
+) -> zoo.Model:
+    with hosts.together():
+        validation = shared.read_whole(values, values.validation) if values.validation else None
+        if isinstance(detector, zoo.Online):
+            with shared.opened(values, source) as (first, chunks):
+                model = shared.new_model(values, detector, first)
+                return api.fit_online(model, chunks, course, validation)
         data = shared.read_whole(values, source)
-        model = fit_offline(shared.new_model(values, detector, data), data, course, validation)
-    zoo.save(model, folder)
-    resuming.discard(folder)
-    shared.say(f"saved {folder}")
+        model = shared.new_model(values, detector, data)
+    return fit_offline(model, data, course, validation)

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from kernels import ltt
+from zoo import devices
 from zoo.calibration import grid as grids
 from zoo.calibration import risks as risk_tests
 from zoo.calibration.drift import Reference
@@ -86,7 +87,10 @@ def calibrate(
     else:
         tests = tuple(risk_tests.hypothesis_over_groups(risk, tested, padded) for risk in chosen)
     kinds = tuple(risk.kind(group is not None, p_value == "auto") for risk in chosen)
-    found = ltt.best_certified_pair(tests, kinds, np.float32(counts), len(cuts), delta, bonferroni)
+    sharding = devices.by_rows(devices.mesh())
+    found = ltt.best_certified_pair(
+        tests, kinds, np.float32(counts), len(cuts), delta, bonferroni, sharding
+    )
 
     units = len(samples.scores) if samples.groups is None else int(samples.groups.max()) + 1
     terms: dict[str, Any] = {

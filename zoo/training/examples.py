@@ -8,8 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from jax.sharding import Mesh
 from jaxtyping import Int, Int8
 
+from zoo import devices
 from zoo.data import batching
 from zoo.data.image_set import ImageSet
 from zoo.data.imaging import ImagePreprocessing
@@ -46,11 +48,25 @@ class Examples:
         parts = (self.positions[samples], self.labels[samples], self.groups[samples])
         return type(self)(self.batch, *parts)
 
-    def pieces(self, size: int) -> Iterator[Any]:
+    def pieces(self, size: int, over: Mesh | None = None) -> Iterator[Any]:
         """All samples, in batches of `size`. The last one is padded."""
         for start in range(0, len(self), size):
             before = int(self.positions[start - 1]) if start else None
-            yield batching.pad(self.batch(self.positions[start : start + size], before), size)
+            yield self.placed(self.positions[start : start + size], before, size, over)
+
+    def placed(
+        self, positions: Int[np.ndarray, " n"], before: int | None, size: int, over: Mesh | None
+    ) -> Any:
+        """A batch padded to `size`, and sharded. A process loads only its own devices' samples."""
+        if over is None:
+            return batching.pad(self.batch(positions, before), size)
+        own = devices.own_rows(size, over)
+        if own.start >= len(positions):
+            batch = batching.take(self.batch(positions[:1], None), slice(0))
+        else:
+            before = int(positions[own.start - 1]) if own.start else before
+            batch = self.batch(positions[own], before)
+        return devices.from_own_rows(batching.pad(batch, own.stop - own.start), size, over)
 
     def fingerprint(self) -> str:
         """Tells this data from other data, without reading all of it."""

@@ -1,6 +1,8 @@
 """Fitting a detector that does not learn online: split, train, finish, and set a threshold."""
 
+import contextlib
 import dataclasses
+import json
 import math
 import time
 import warnings
@@ -10,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from zoo import registry
+from zoo import devices, files, hosts, registry
 from zoo.abilities import Finishing, Pretrained, Thresholding, Trainable
 from zoo.calibration.thresholds import Thresholds
 from zoo.calibration.xltt import calibrate
@@ -63,22 +65,22 @@ def needs_faults(detector: Detector) -> bool:
 
 def fit_offline(model: Model, data: Data, course: Course, validation: Data | None) -> Model:
     detector, state = model.detector, model.state
-    if validation is not None:
-        check_data(detector, validation)
-    _check_labels(detector, data)
-    preprocessing, examples = examples_of(
-        model.preprocessing, data, isinstance(detector, Trainable)
-    )
-    learned, held_out = _split(detector, preprocessing, data, examples, validation, course.seed)
-    if isinstance(detector, Pretrained):
-        state = detector.load_weights(state)
+    trainable = isinstance(detector, Trainable)
+    with hosts.together() if trainable else contextlib.nullcontext():
+        if validation is not None:
+            check_data(detector, validation)
+        _check_labels(detector, data)
+        preprocessing, examples = examples_of(model.preprocessing, data, trainable)
+        learned, held_out = _split(detector, preprocessing, data, examples, validation, course.seed)
+        if isinstance(detector, Pretrained):
+            state = detector.load_weights(state)
     state = _learn(detector, state, learned, held_out, course)
     if needs_faults(detector):
         # What was set aside for validation may join the bank; the user's own validation may not.
         learned, held_out = examples[examples.labels != UNLABELLED], held_out[:0]
     held_out = held_out[held_out.labels != 1]
     if isinstance(detector, Finishing):
-        state = detector.finish(state, learned.pieces(_PIECE), held_out.pieces(_PIECE))
+        state = _finish(detector, state, learned, held_out)
     if isinstance(detector, Thresholding):
         cut = detector.own_threshold(state)
         note = "This is the detector's own threshold. It comes with no guarantee until calibrated."
@@ -163,7 +165,7 @@ def _learn(
             state = update(state, piece)[0]
         return state
     journal = None
-    if course.checkpoints:
+    if course.checkpoints or hosts.several():
         run = {
             "detector": type(detector).__name__,
             "settings": registry.settings_of(detector),
@@ -171,7 +173,8 @@ def _learn(
             "max_minutes": course.max_minutes,
             "data": [learned.fingerprint(), held_out.fingerprint()],
         }
-        journal = Journal(course.checkpoints, run)
+        _check_alike({**run, "checkpoints": bool(course.checkpoints), "steps": course.most_steps})
+        journal = Journal(course.checkpoints, run) if course.checkpoints else None
     return loop.train(
         detector,
         state,
@@ -184,6 +187,27 @@ def _learn(
         resume=course.resume,
         most_steps=course.most_steps,
     )
+
+
+def _check_alike(run: dict[str, Any]) -> None:
+    first, *others = hosts.gather(json.loads(files.as_json(run)))
+    for process, other in enumerate(others, 1):
+        if changed := [name for name in first if other[name] != first[name]]:
+            raise InputError(
+                f"process {process} differs from process 0 in its {', '.join(changed)}: give "
+                "every process the same command and all of the data"
+            )
+
+
+def _finish(detector: Finishing, state: State, learned: Examples, held_out: Examples) -> State:
+    """Each process does it whole, on as many of its devices as divide a piece."""
+    over = devices.mesh() if isinstance(detector, Trainable) else None
+    if over is not None:
+        count = max(n for n in range(1, over.size + 1) if _PIECE % n == 0)
+        over = devices.mesh_of(tuple(over.devices[:count]))
+    pieces = learned.pieces(_PIECE, over), held_out.pieces(_PIECE, over)
+    state = detector.finish(devices.replicate(state, over), *pieces)
+    return state if over is None else devices.to_one(state)
 
 
 def _default_thresholds(scores: np.ndarray) -> Thresholds:

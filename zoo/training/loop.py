@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from tqdm import tqdm
 
+from zoo import devices, hosts
 from zoo.detector import State
 from zoo.errors import InputError, InputWarning
 from zoo.training.examples import Examples
@@ -48,13 +49,25 @@ def train(
     resume: bool = False,
     most_steps: int | None = None,
 ) -> State:
-    """Runs a `Trainable` detector's schedule. `clock` gives the seconds used of the budget."""
+    """Runs a `Trainable` detector's schedule. `clock` gives the seconds used of the budget.
+
+    With several devices, each holds the whole state and a part of every batch. With several
+    processes, each decides by the clock, the loss and the validation error of process 0.
+    """
     plan = detector.plan()
     plan = plan._replace(steps=min(plan.steps, most_steps or plan.steps))
     sampler, pace, best = Sampler(plan, learned.labels, seed), Pace.start(plan, len(learned)), state
     if journal:
         pace, (state, best) = journal.start(pace, (state, best), resume)
+    over = devices.mesh_of_all_hosts()
+    state, best = devices.replicate((state, best), over)
     state, earlier = _copy(state), pace.seconds
+    size = len(sampler.draw(0))
+    step = _step if over is None else devices.across(_step, state, size, over)
+
+    def validate() -> float:
+        return devices.agreed(over, validation_error(detector, state, held_out, over))[0]
+
     finishing = plan.finishing * (len(learned) + len(held_out)) + len(held_out)
     budget = Budget(seconds and seconds - earlier, finishing / plan.batch_size)
     next_checkpoint, mean_loss = 0.0, math.nan
@@ -66,15 +79,18 @@ def train(
             initial=pace.progress,
             bar_format=_BAR,
             mininterval=_interval(),
+            disable=not hosts.is_first(),
         ) as bar,
     ):
         while not pace.done and pace.failures < _MOST_FAILURES:
-            batch = learned.batch(learned.positions[sampler.draw(pace.step)], None)
-            state, loss = _step(detector, state, batch, np.float32(pace.progress))
-            finite, now = math.isfinite(loss := float(loss)), clock()
+            drawn = learned.positions[sampler.draw(pace.step)]
+            batch = learned.placed(drawn, None, size, over)
+            state, loss = step(detector, state, batch, np.float32(pace.progress))
+            loss, now, next_checkpoint = devices.agreed(over, float(loss), clock(), next_checkpoint)
+            finite = math.isfinite(loss)
             pace = pace.stepped(budget.affordable_steps(now), finite, earlier + now)
             if is_due(pace, plan, held_out):
-                error = validation_error(detector, state, held_out)
+                error = validate()
                 best = _copy(state) if error < pace.best else best
                 pace = pace.after_validation(error)
             if journal and now >= next_checkpoint:
@@ -88,9 +104,9 @@ def train(
             bar.set_postfix_str(f"step {pace.step:,}, loss {mean_loss:.4g}", refresh=False)
             bar.update(min(pace.progress, 1.0) - bar.n)
     _report_failures(pace)
-    if pace.best < math.inf and clearly_worse(validation_error(detector, state, held_out), pace):
-        return best
-    return state
+    if pace.best < math.inf and clearly_worse(validate(), pace):
+        state = best
+    return state if over is None else devices.to_one(devices.replicate(state, over))
 
 
 def _copy(state: State) -> State:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from zoo import checkpoints, files
+from zoo import checkpoints, files, hosts
 from zoo.errors import InputError, InputWarning
 from zoo.training.pacing import Pace
 
@@ -17,7 +17,10 @@ _INDEX = "training.json"
 
 
 class Journal:
-    """Keeps a run's pace and states. `run` names all that must not change in between."""
+    """Keeps a run's pace and states. `run` names all that must not change in between.
+
+    Of several processes only the first touches the folder, so the others need not see it.
+    """
 
     def __init__(self, folder: Path, run: Mapping[str, Any]) -> None:
         self._index = folder / FOLDER / _INDEX
@@ -25,10 +28,21 @@ class Journal:
 
     def write(self, pace: Pace, states: Any) -> None:
         index = {"run": self._run, "pace": dataclasses.asdict(pace)}
-        checkpoints.publish(self._index, index, states)
+        with hosts.together():
+            if hosts.is_first():
+                checkpoints.publish(self._index, index, states)
 
     def start(self, pace: Pace, states: Any, resume: bool) -> tuple[Pace, Any]:
-        """What was written last if the run is to `resume`, else what is given."""
+        """What was written last if the run is to `resume`, else what is given.
+
+        All processes get the pace, and the first the states.
+        """
+        with hosts.together():
+            if hosts.is_first():
+                pace, states = self._read(pace, states, resume)
+        return Pace(**hosts.gather(dataclasses.asdict(pace))[0]), states
+
+    def _read(self, pace: Pace, states: Any, resume: bool) -> tuple[Pace, Any]:
         folder = self._index.parent.parent
         if resume != self._index.exists():
             message = (
@@ -56,4 +70,5 @@ class Journal:
 
 
 def discard(folder: Path) -> None:
-    shutil.rmtree(folder / FOLDER, ignore_errors=True)
+    if hosts.is_first():
+        shutil.rmtree(folder / FOLDER, ignore_errors=True)

@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Float64
 
+from zoo import devices
 from zoo.abilities import Plan
 from zoo.detector import State
-from zoo.streams.steps import Stepper
+from zoo.streams.spread import SpreadStepper, stepper_for
 from zoo.training.examples import Examples
 from zoo.training.pacing import Pace
 
@@ -20,9 +22,16 @@ _PIECE = 64
 _MARGIN = 0.25
 
 
-def scores_of(detector: Any, state: State, examples: Examples) -> Float64[np.ndarray, " n"]:
-    stepper = Stepper(detector, state, learn=False)
-    scores = [stepper.step(piece).score for piece in examples.pieces(_PIECE)]
+def scores_of(
+    detector: Any, state: State, examples: Examples, over: Mesh | None = None
+) -> Float64[np.ndarray, " n"]:
+    pieces = examples.pieces(_PIECE, over)
+    if over is None:
+        stepper = stepper_for(detector, state, learn=False)
+        scores = [stepper.step(piece).score for piece in pieces]
+    else:
+        spread = SpreadStepper(detector, state, over)
+        scores = [np.asarray(spread.step_sharded(piece, _PIECE).score) for piece in pieces]
     return np.concatenate([np.zeros(0), *scores])[: len(examples)]
 
 
@@ -37,20 +46,25 @@ def is_due(pace: Pace, plan: Plan, held_out: Examples) -> bool:
     )
 
 
-def validation_error(detector: Any, state: State, held_out: Examples) -> float:
-    """1 - AUROC where there are both classes, else the loss. Never NaN."""
+def validation_error(detector: Any, state: State, held_out: Examples, over: Mesh | None) -> float:
+    """1 - AUROC where there are both classes, else the loss. Never NaN. `state` is on the mesh."""
     stride = 1 if detector.plan().run > 1 else -(-len(held_out) // _MOST_SAMPLES)
     held_out = held_out[::stride][:_MOST_SAMPLES]
     if (held_out.labels == 1).any() and (held_out.labels != 1).any():
         from sklearn.metrics import roc_auc_score  # takes a second
 
-        scores = scores_of(detector, state, held_out)
+        scores = scores_of(detector, state, held_out, over)
         finite = np.isfinite(scores).all()
         return 1 - float(roc_auc_score(held_out.labels == 1, scores)) if finite else math.inf
-    pieces = held_out.pieces(detector.plan().batch_size)
-    losses, weights = zip(
-        *((_loss(detector, state, p), p.valid.sum()) for p in pieces), strict=True
-    )
+    size = detector.plan().batch_size
+    losses = []
+    for piece in held_out.pieces(size, over):
+        if over is None:
+            losses.append(_loss(detector, state, piece))
+        else:
+            loss_of = devices.across(_state_and_loss, state, size, over, donate=False)
+            losses.append(np.asarray(loss_of(detector, state, piece)[1]))
+    weights = np.minimum(size, len(held_out) - size * np.arange(len(losses)))
     return float(np.nan_to_num(np.average(losses, weights=weights), nan=math.inf, posinf=math.inf))
 
 
@@ -62,3 +76,7 @@ def clearly_worse(error: float, pace: Pace) -> bool:
 @functools.partial(jax.jit, static_argnums=0)
 def _loss(detector: Any, state: State, batch: Any) -> Float[Array, ""]:
     return detector.update(state, batch)[1].loss  # the compiler drops the gradient
+
+
+def _state_and_loss(detector: Any, state: State, batch: Any) -> tuple[State, Float[Array, ""]]:
+    return state, _loss(detector, state, batch)

@@ -5,12 +5,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from kernels.neighbours import kmeans, nearest
+from kernels.neighbours import kmeans, nearest, nearest_in_shards
+from zoo import devices
 
 _NAMING_NEIGHBOURS = 15
 _MARGIN = 1e-3  # keeps a tie-break clear of the next vote
+_NOWHERE = 1e3  # where padding lies, far from all vectors of unit length
 
 
 class Entries(NamedTuple):
@@ -63,6 +66,27 @@ def _entries(
     )
 
 
+def spread(bank: Bank, over: Mesh) -> Bank:
+    """Each device gets an equal part of each side's points. Padding has no weight."""
+
+    def side(entries: Entries) -> Entries:
+        if not (count := len(entries.points)):
+            return devices.replicate(entries, over)
+        points, *rest = devices.pad(devices.to_host(entries), devices.padded_size(count, over))
+        points = np.where(np.arange(len(points))[:, None] < count, points, np.float32(_NOWHERE))
+        return Entries(devices.shard(points, over), *devices.replicate(rest, over))
+
+    return Bank(side(bank.normal), side(bank.faulty), devices.replicate(bank.voters, over))
+
+
+def without_padding(bank: Bank) -> Bank:
+    def side(entries: Entries) -> Entries:
+        count = np.count_nonzero(entries.weights)
+        return Entries(*(part[:count] for part in entries))
+
+    return Bank(side(bank.normal), side(bank.faulty), bank.voters)
+
+
 def vote(
     bank: Bank, embeddings: Float[Array, "n d"], k: int
 ) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
@@ -72,7 +96,7 @@ def vote(
     in (0, 1) grows as the nearest faults come closer than the nearest normal entries.
     """
     sides = (bank.normal, bank.faulty)
-    found = [nearest(embeddings, side.points, min(k, len(side.points))) for side in sides]
+    found = [_search(embeddings, side.points, min(k, len(side.points))) for side in sides]
     distances = [jnp.sqrt(squared) for squared, _ in found]
     weights = [side.weights[rows] for side, (_, rows) in zip(sides, found, strict=True)]
     to_normal, to_fault = (
@@ -89,6 +113,12 @@ def vote(
     say = _first(weights[1], _NAMING_NEIGHBOURS) / (distances[1] + 1e-3)
     support = jnp.sum((classes[:, :, None] == classes[:, None, :]) * say[:, None, :], axis=2)
     return score, jnp.take_along_axis(classes, support.argmax(1, keepdims=True), 1)[:, 0]
+
+
+def _search(queries: Float[Array, "n d"], points: Float[Array, "entries d"], k: int) -> tuple:
+    if devices.ways() > 1 and len(points) % devices.ways() == 0:
+        return nearest_in_shards(queries, points, k, devices.AXIS)
+    return nearest(queries, points, k)
 
 
 def _first(weights: Int[Array, "n k"], total: Int[Array, ""] | int) -> Int[Array, "n k"]:

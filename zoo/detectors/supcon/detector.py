@@ -9,9 +9,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt8
 
 from kernels.neighbours import nearest
+from zoo import devices
 from zoo.detector import Frames, FrameVerdict
 from zoo.detectors.supcon import bank as banks
 from zoo.errors import InputError
@@ -155,6 +157,15 @@ class SupCon(Supervised):
         bank = banks.build(key, np.vstack(points), np.hstack(classes), voters, self.bank_size)
         columns = (jnp.asarray(np.stack(column)) for column in zip(*album, strict=True))
         return state._replace(bank=bank, album=Album(*columns))
+
+    def spread(self, state: SupConState, over: Mesh) -> SupConState:
+        """Each device gets the whole network, and a part of the bank."""
+        learning, album = devices.replicate((state.learning, state.album), over)
+        return SupConState(learning, banks.spread(state.bank, over), album)
+
+    def gathered(self, state: SupConState) -> SupConState:
+        """Takes out the entries that `spread` padded the bank with."""
+        return state._replace(bank=banks.without_padding(state.bank))
 
     def own_threshold(self, state: SupConState) -> float:
         """The score between the most votes that `delta` allows, and one more."""
