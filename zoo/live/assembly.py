@@ -134,7 +134,7 @@ class Assembler:
         busy = {sample.asset for sample, _ in self._waiting}
         for asset, touched in list(self._touched.items()):
             scans = self._scans[asset]
-            pause = math.inf if scans.leader() else scans.pause / SECOND
+            pause = math.inf if scans.whole > 1 or scans.leader() else scans.pause / SECOND
             is_over = now - touched >= min(max(pause, _GRACE_SECONDS), _MOST_OPEN_SECONDS)
             if flush or not scans.members or (is_over and asset not in busy):
                 rows += [(asset, row) for row in scans.close(rule)]

@@ -46,6 +46,7 @@ class Scans:
       time: Of the open row, or else of the last one.
       label: Of the open row.
       pause: What ends the open row.
+      whole: How many rows in a row had every signal, up to a few.
       leaders: For the last few rows, the signal that began it, if it was such a round.
     """
 
@@ -56,6 +57,7 @@ class Scans:
     time: int | None = None
     label: int = UNLABELLED
     pause: float = _FIRST_PAUSE
+    whole: int = 0
     leaders: list[str | None] = dataclasses.field(default_factory=list)
 
     def add(self, rule: Rule, tag: str, time: int, value: float | None, label: int) -> list[Row]:
@@ -80,6 +82,8 @@ class Scans:
         is_round = len({self.times[tag] for tag in self.members}) == len(rule.signals)
         leader = next(iter(self.members)) if is_round else None
         self.leaders = [*self.leaders, leader][-_KEPT_ROUNDS:]
+        is_whole = len(self.members) == len(rule.signals)
+        self.whole = min(self.whole + 1, _KEPT_ROUNDS) if is_whole else 0
         self.members, self.label = {}, UNLABELLED
         return rows
 
