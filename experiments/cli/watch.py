@@ -53,7 +53,7 @@ def define(values: flags.FlagValues) -> None:
     text("on_delay", "1", "Anomalous samples in a row, or a duration, for an alarm to begin.")
     text("off_delay", str(MAX_QUIET_ROWS + 1), "Normal ones, or a duration, for it to end.")
     text(
-        "silence", None, "Alarm if a feed is quiet this long, as 5min, or never. Else by its pace."
+        "silence", None, "Alarm after this much quiet, as 5min, or never. Unset, by the pace."
     )
     text("checkpoint_every", "30s", "How often the model is saved.")
     connections.define(values)

@@ -70,8 +70,8 @@ class Dialect:
         self._raw = raw = RawTable(
             source, names, lambda: iter([first]), units, "line", layout.delimiter, heading
         )
-        roles = assign_roles(raw, first, options)
-        self._roles, first = roles, self._bare(first)
+        self._roles = roles = assign_roles(raw, first, options)
+        first = self._bare(first)
         self._long = find_long_layout(raw, first, roles, options)
         self.is_long = self._long is not None
         if long := self._long:
@@ -147,9 +147,8 @@ class Dialect:
         """The good rows among `lines`, the first of which has this `number`."""
         known = self._raw.units
         units = {name: unit for name in signals if (unit := known.get(name) or unit_in_name(name))}
-        for _, table in self._parsed(
-            self._bare(self._split(lines, number, self._skip)), self._skip
-        ):
+        batch = self._bare(self._split(lines, number, self._skip))
+        for _, table in self._parsed(batch, self._skip):
             values = np.full((len(table), len(signals)), np.nan)
             for column, name in enumerate(table.names):
                 if name in signals:
@@ -176,10 +175,8 @@ class Dialect:
             for row, (name, time) in enumerate(zip(names, table.times.asi8.tolist(), strict=True)):
                 asset = None if table.assets is None else table.assets[row]
                 label = UNLABELLED if table.labels is None else int(table.labels[row])
-                sample = Sample(
-                    ".".join(filter(None, name)), time, values[row].item(), asset, label
-                )
-                yield sample, table.times.tz is not None
+                tag = ".".join(filter(None, name))
+                yield Sample(tag, time, values[row].item(), asset, label), bool(table.times.tz)
 
     def _split(self, lines: Sequence[str], number: int, skip: Skip) -> Batch:
         """Each line by itself, so that a stray quote spoils only its own."""
@@ -246,12 +243,10 @@ class Dialect:
             if not tally.marks:
                 marks = parse_numbers(batch.columns[j], batch.positions)[1].marks
                 self._tallies[j] = Tally(marks=marks if len(marks) == 1 else frozenset())
-        # Where nothing is proven, 1,234 has a decimal comma unless commas part the cells.
-        return {
-            j: mark or self._usual_mark(batch, j)
-            for j, mark in likely_decimals(self._tallies).items()
-        }
+        likely = likely_decimals(self._tallies)
+        return {j: mark or self._usual_mark(batch, j) for j, mark in likely.items()}
 
     def _usual_mark(self, batch: Batch, column: int) -> str:
+        """Where nothing is proven, 1,234 between semicolons has a decimal comma."""
         has_comma = matches(trimmed(batch.columns[column]), r"[-+]?\d+,\d+").any()
         return "," if has_comma and self._layout.delimiter == ";" else "."

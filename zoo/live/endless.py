@@ -37,10 +37,10 @@ def watch_feed(
     say: Callable[[str], None],
 ) -> Outcome | None:
     """Returns None if nothing came."""
-    watcher.turn_to(feed.name)
     signals = getattr(watcher.stream.preprocessing, "names", None) if watcher.stream else None
     with contextlib.closing(feed):
-        feed.open(watcher.position, signals, skips)
+        feed.open(watcher.position if watcher.source == feed.name else None, signals, skips)
+        watcher.turn_to(feed.name)
         watcher.checkpoint()
         say(f"watching {feed.name}")
         pages, silence = _Pages(watcher, skips), Silence(silence_seconds, time.monotonic())

@@ -67,10 +67,10 @@ def watch_to_the_end(
         if not isinstance(chunk, ImageSet):  # their report cannot be made again
             watcher.checkpoint_if_due()
     if old and judged:
-        warn(
-            f"{first.source}: {old:,} samples are no later than {watcher.scores.path}, and left out"
-        )
+        warn(f"{first.source}: {old:,} samples are left out, as {watcher.scores.path} is past them")
     watcher.stream.warn_of_drift()
+    if watcher.has_changed and not isinstance(first, ImageSet):
+        watcher.checkpoint()
     is_covered = judged or (done and not isinstance(first, ImageSet))
     outcome = summaries.write(watcher.setup.out) if is_covered else None
     if watcher.has_changed:
