@@ -12,7 +12,7 @@ ARGUMENT = ""
 def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string("model", None, "The saved model.", flag_values=values)
     flags.DEFINE_string("format", None, f"One of {', '.join(FORMATS)}.", flag_values=values)
-    text = "Where to write. For c, a folder, or a file that ends in .c."
+    text = "Where to write. For stablehlo, a file. For c, a folder, or a file that ends in .c."
     flags.DEFINE_string("out", None, text, flag_values=values)
 
 

@@ -110,7 +110,8 @@ class BlockDetector(BlockSettings, abc.ABC):
         """1 or more is an alarm. It is 0 until the detector has learned."""
         return self.judge(state, batch)[1].score
 
-    @functools.partial(jax.jit, static_argnames=("self", "learn"))
+    # Inlined, so that an export can see which parts of the state never change.
+    @functools.partial(jax.jit, static_argnames=("self", "learn"), inline=True)
     def _step(
         self, state: BlockState, batch: Frames, learn: bool
     ) -> tuple[BlockState, FrameVerdict]:

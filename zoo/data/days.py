@@ -9,9 +9,9 @@ from jaxtyping import Bool, Float32, Int
 
 from zoo.errors import warn
 
-_SECOND = 10**9
-_NIGHT = 5 * 3600 * _SECOND
-_DAY = 86_400 * _SECOND
+SECOND = 10**9
+NIGHT = 5 * 3600 * SECOND
+DAY = 86_400 * SECOND
 
 Clocks = Mapping[str, tuple[int, int]]
 """For each site, the times of its last frame and of that day's start, in nanoseconds."""
@@ -29,8 +29,8 @@ def never_rests(times: pd.DatetimeIndex, sites: np.ndarray) -> bool:
     """Whether some camera ran for 24 hours without a night."""
     for site in pd.unique(sites):
         ticks = times.as_unit("ns").asi8[sites == site]
-        stretches = np.split(ticks, np.flatnonzero(np.diff(ticks) > _NIGHT) + 1)
-        if any(stretch[-1] - stretch[0] >= _DAY for stretch in stretches):
+        stretches = np.split(ticks, np.flatnonzero(np.diff(ticks) > NIGHT) + 1)
+        if any(stretch[-1] - stretch[0] >= DAY for stretch in stretches):
             return True
     return False
 
@@ -51,18 +51,18 @@ def operating_days(
         last, start = clocks.get(site, (None, 0))
         places = np.flatnonzero(sites == site)
         for place, now in zip(places, ticks[places].tolist(), strict=True):
-            rested = last is None or now - last > _NIGHT or now < start
-            begins = rested or now - start >= _DAY
+            rested = last is None or now - last > NIGHT or now < start
+            begins = rested or now - start >= DAY
             if begins and round_the_clock:
-                start = now - now % _DAY
+                start = now - now % DAY
             elif begins:
-                start = now if rested else start + _DAY
+                start = now if rested else start + DAY
             elif now >= last:
-                gaps[place] = (now - last) / _SECOND
+                gaps[place] = (now - last) / SECOND
             else:
                 warn(f"the frame of {times[place]} is older than the last, and has no context")
             day += begins or place == places[0]
-            numbers[place], elapsed[place], last = day, (now - start) / _SECOND, now
+            numbers[place], elapsed[place], last = day, (now - start) / SECOND, now
         clocks[site] = (now, start)
     return Days(numbers, gaps, elapsed), clocks
 

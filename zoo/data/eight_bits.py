@@ -34,9 +34,14 @@ def batch(
 ) -> Float32[np.ndarray, "n height width"]:
     images = np.empty((len(data), *size), np.float32)
     for image, index in zip(images, data.indices, strict=True):
-        values = np.rint((data.pixels.image(index) - level[0]) / level[1]).clip(0, 255)
-        image[:] = box_resize(values.astype(np.uint8), *size)
+        image[:] = box_resize(to_bytes(data.pixels.image(index), level), *size)
     return images
+
+
+def to_bytes(
+    values: Float32[np.ndarray, "*n"], level: tuple[float, float]
+) -> UInt8[np.ndarray, "*n"]:
+    return np.rint((values - level[0]) / level[1]).clip(0, 255).astype(np.uint8)
 
 
 def box_resize(

@@ -21,8 +21,9 @@ from zoo.errors import InputError, InputWarning
 
 Level = tuple[float, float]  # a centre and a scale
 
-_FEWEST_FOR_A_SITE = 30
-_MOST_FOR_A_SITE = 4096
+FEWEST_FOR_A_SITE = 30
+MOST_FOR_A_SITE = 4096
+MAD_TO_SIGMA = 1.4826  # of a Gaussian
 _LEAST_SIDE = 8
 _CHUNK = 256
 
@@ -149,7 +150,7 @@ class ImagePreprocessing:
         return np.round(255 * (images - low) / np.where(high > low, high - low, 1)).clip(0, 255)
 
     def _level(self, data: ImageSet) -> Level:
-        chosen = np.linspace(0, len(data) - 1, min(len(data), _MOST_FOR_A_SITE)).astype(int)
+        chosen = np.linspace(0, len(data) - 1, min(len(data), MOST_FOR_A_SITE)).astype(int)
         chunks = (
             self._resized(data, chosen[start : start + _CHUNK]).astype(np.float64)
             for start in range(0, len(chosen), _CHUNK)
@@ -158,13 +159,15 @@ class ImagePreprocessing:
         centre, variance = means.mean(), variances.mean() + means.var()
         if self.scaling == "site":  # medians, so that a site's share of faults matters little
             centre = np.median(means)
-            variance = np.median(variances) + (1.4826 * np.median(np.abs(means - centre))) ** 2
+            variance = (
+                np.median(variances) + (MAD_TO_SIGMA * np.median(np.abs(means - centre))) ** 2
+            )
         return float(centre), math.sqrt(variance) or 1.0
 
     def _levels_by_site(self, data: ImageSet, warn: bool = False) -> dict[str, Level]:
         levels, sites = {}, _sites(data)
         for site in pd.unique(sites):
-            if (count := np.sum(sites == site)) >= _FEWEST_FOR_A_SITE:
+            if (count := np.sum(sites == site)) >= FEWEST_FOR_A_SITE:
                 levels[site] = self._level(data[sites == site])
             elif warn and (site or len(self.sites) > 1):
                 message = (

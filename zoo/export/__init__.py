@@ -7,7 +7,7 @@ from pathlib import Path
 from zoo.errors import InputError
 from zoo.model import Model
 
-FORMATS = {"c": "zoo.export.c"}
+FORMATS = {"stablehlo": "zoo.export.stablehlo", "c": "zoo.export.c"}
 
 
 def export(model: Model, format: str, out: str | os.PathLike) -> list[Path]:

@@ -11,7 +11,7 @@ from zoo.data.table import UNLABELLED
 COLOURED = "it is in colour, so only its brightness is used, which is no temperature"
 _PATCHED = "it has missing pixels, which are given the median of the others"
 _RED, _BLUE = np.float32(0.299), np.float32(0.114)  # Shares of luma in ITU-R 601, as in JPEG.
-_NO_DATA = 1e30  # Mapping tools mark gaps with the ends of float32's range.
+NO_DATA = 1e30  # Mapping tools mark gaps with the ends of float32's range.
 _SPELLINGS = {
     "celsius": ("c", "celsius", "centigrade"),
     "fahrenheit": ("f", "fahrenheit"),
@@ -41,7 +41,7 @@ def finished(decoded: Decoded) -> Decoded:
     image, notes = _luma(decoded.image), decoded.notes
     if not notes and _is_coloured(decoded.image):
         notes = (COLOURED,)
-    if image.dtype.kind == "f" and not (known := np.abs(image) < _NO_DATA).all():
+    if image.dtype.kind == "f" and not (known := np.abs(image) < NO_DATA).all():
         if known.mean() < 0.5:
             raise UnreadableError("most of its pixels are NaN or infinite")
         image, notes = np.where(known, image, np.median(image[known])), (*notes, _PATCHED)

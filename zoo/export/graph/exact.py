@@ -1,0 +1,69 @@
+"""What the host does in float64, done in float32 with the same outcome."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from zoo.calibration.thresholds import Thresholds
+from zoo.detector import Decision
+
+LARGEST = float(np.finfo(np.float32).max)
+
+Pair = tuple[Any, Any]
+"""A number as the sum of its float32 and the rest, which makes 48 bits."""
+
+
+def split(numbers: Any) -> Pair:
+    """On the host. What float32 cannot hold becomes the largest that it can."""
+    numbers = np.clip(np.asarray(numbers, np.float64), -LARGEST, LARGEST)
+    leading = numbers.astype(np.float32)
+    return leading, (numbers - leading).astype(np.float32)
+
+
+def add(left: Pair, right: Pair) -> Pair:
+    """Knuth's two-sum, with the rests added to its error."""
+    # XLA would regroup sums with constants, and lose the very digits that are wanted.
+    (a, a_rest), (b, b_rest) = jax.lax.optimization_barrier((left, right))
+    total = a + b
+    share = total - a
+    error = ((a - (total - share)) + (b - share)) + (a_rest + b_rest)
+    error = jnp.where(jnp.isfinite(error), error, 0)
+    leading = total + error
+    return leading, error - (leading - total)
+
+
+def difference(left: Pair, right: Pair) -> Float[Array, "*n"]:
+    return jnp.clip(add(left, (-right[0], -right[1]))[0], -LARGEST, LARGEST)
+
+
+def rank(numbers: Any) -> Any:
+    """Integers in the order of float32 numbers. Devices take a tiny float for 0, but not these."""
+    bits = numbers.view(np.int32)
+    return (bits & 0x7FFFFFFF) * ((bits >> 31) | 1)
+
+
+def of_rank(ranks: Int[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
+    """On the host, the inverse of `rank`."""
+    return np.copysign(np.abs(ranks).astype(np.int32).view(np.float32), ranks, dtype=np.float32)
+
+
+def decide(
+    thresholds: Thresholds | None, scores: Float[Array, " n"], own: Int[Array, " n"]
+) -> Int[Array, " n"]:
+    """As `Thresholds.decide`, wherever the detector's `own` decision is a verdict."""
+    if thresholds is None:
+        return own.astype(jnp.int8)
+    with np.errstate(over="ignore"):
+        low, high = np.float32(thresholds.low), np.float32(thresholds.high)
+    # The last float32 that is normal and the first that is anomalous, whichever way they rounded.
+    last = rank(low) - (float(low) > thresholds.low)
+    first = rank(high) + (float(high) < thresholds.high)
+    ranks, known = rank(scores.astype(jnp.float32)), ~jnp.isnan(scores)
+    normal = known & (ranks <= last) & (thresholds.low > -np.inf)
+    anomalous = known & (ranks >= first) & (thresholds.high < np.inf)
+    decisions = jnp.where(normal, Decision.NORMAL.value, Decision.REVIEW.value)
+    decisions = jnp.where(anomalous, Decision.ANOMALOUS.value, decisions)
+    return jnp.where(own >= Decision.NORMAL.value, decisions, own).astype(jnp.int8)
