@@ -1,0 +1,112 @@
+"""Each step that an export repeats in 32 bits, against the host's own."""
+
+import functools
+import math
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import zoo
+from zoo.data import days, eight_bits
+from zoo.data.images.pixels import resize
+from zoo.data.imaging import ImagePreprocessing
+from zoo.export.graph import clock, exact, frames, pixels
+from zoo.streams.frames import by_majority
+
+seeds = st.integers(0, 2**32 - 1)
+edges = st.floats(allow_nan=False) | st.floats(-4, 4) | st.sampled_from([0.0, 5e-324, -5e-324])
+
+
+@given(edges, edges)
+def test_thresholds_decide_as_on_the_host_right_at_the_boundary(first, second):
+    cut = zoo.Thresholds(*sorted([first, second]))
+    with np.errstate(over="ignore"):
+        near = np.float32([first, second, 0.0, -0.0, math.inf, -math.inf, math.nan])
+        scores = np.r_[near, np.nextafter(near, math.inf), np.nextafter(near, -math.inf)]
+    found = exact.decide(cut, jax.numpy.asarray(scores), np.zeros(len(scores), np.int8))
+    np.testing.assert_array_equal(found, cut.decide(scores))
+
+
+@pytest.mark.parametrize(("centre", "spread"), [(1e9 + 0.1, 0.01), (0.1, 1e6), (-273.15, 1.0)])
+def test_centring_on_a_constant_keeps_48_bits(centre, spread):
+    values = centre + spread * np.random.default_rng(0).normal(size=1000)
+    found = jax.jit(lambda pair: exact.difference(pair, exact.split(centre)))(exact.split(values))
+    np.testing.assert_allclose(found, values - centre, rtol=2**-23, atol=abs(centre) * 2**-47)
+
+
+_days = jax.jit(clock.operating_days, static_argnums=3)
+
+
+@pytest.mark.parametrize("round_the_clock", [False, True])
+@given(seeds)
+def test_days_and_gaps_equal_the_hosts(round_the_clock, seed):
+    rng = np.random.default_rng(seed)
+    pauses = [0, 10**8, 60 * days.SECOND, days.NIGHT - 1, days.NIGHT, days.NIGHT + 1, days.DAY]
+    steps = rng.choice(pauses, 40, p=[0.05, 0.15, 0.2, 0.25, 0.25, 0.05, 0.05])
+    ticks, readable = rng.integers(4 * 10**18) + steps.cumsum(), rng.random(40) < 0.8
+    data = zoo.read(np.zeros((40, 2, 2)), times=pd.to_datetime(ticks))
+    data.problems[~readable] = "lost"
+    host = ImagePreprocessing((2, 2), round_the_clock=round_the_clock).prepare(data)[1]
+    wanted = host.batch(np.arange(len(host)), -1)
+    times = clock.Time(*(part.astype(np.int32) for part in np.divmod(ticks, days.SECOND)))
+    gaps, elapsed = _days(clock.stopped(), times, readable, round_the_clock)[1]
+    np.testing.assert_allclose(np.asarray(elapsed)[readable], wanted.elapsed, rtol=2e-7)
+    np.testing.assert_allclose(np.asarray(gaps)[readable], wanted.gaps, atol=0.02)
+
+
+@pytest.mark.parametrize("old", [(1, 1), (5, 12), (8, 31), (480, 641)])
+def test_resizing_equals_the_hosts(old):
+    image = np.random.default_rng(0).integers(0, 256, old).astype(np.float32)
+    smooth, boxed = jax.jit(lambda x: (pixels.resize(x, 8, 12), pixels.box_resize(x, 8, 12)))(image)
+    np.testing.assert_allclose(smooth, resize(image[None], 8, 12)[0], atol=2e-4)
+    np.testing.assert_array_equal(boxed, eight_bits.box_resize(np.uint8(image), 8, 12))
+
+
+@pytest.mark.parametrize("level", [(0.0, 1.0), (-3.7, 0.1), (29_000.5, 6.0)])
+def test_bytes_equal_the_hosts_halfway_between_two(level):
+    halves = np.float32(level[0] + level[1] * (np.arange(-2, 258) + 0.5))
+    image = np.stack([halves, np.nextafter(halves, np.inf), np.nextafter(halves, -np.inf)])
+    found = jax.jit(functools.partial(pixels.to_bytes, level=level))(image)
+    np.testing.assert_array_equal(found, eight_bits.to_bytes(image, level))
+
+
+_in_range = jax.jit(functools.partial(pixels.resized, ImagePreprocessing((8, 8), "range")))
+
+
+@pytest.mark.filterwarnings("ignore::zoo.InputWarning")
+@given(seeds, st.sampled_from([0, 2, 6, 34, 102, 510, 65535]), st.sampled_from([0, 5, 32, 33]))
+def test_range_scaling_and_dead_pixels_equal_the_hosts(seed, span, dead):
+    rng = np.random.default_rng(seed)
+    images = rng.integers(0, span + 1, (2, 8, 8)).astype(np.float32)
+    images[0].flat[rng.permutation(64)[:dead]] = rng.choice([np.nan, np.inf, -3e38], dead)
+    data, (found, readable) = zoo.read(images), _in_range(images)
+    host = ImagePreprocessing((8, 8), "range").prepare(data)[1]
+    np.testing.assert_array_equal(readable, data.readable)
+    np.testing.assert_array_equal(np.asarray(found)[readable], host.load(np.arange(len(host))))
+
+
+@pytest.mark.parametrize(("scaling", "count"), [("site", 30), ("range", 31), ("site", 5000)])
+def test_a_new_sites_level_equals_the_hosts(scaling, count, quick_compiling):
+    rng = np.random.default_rng(0)
+    images = np.float32(rng.integers(0, 99, (count, 2, 2)) + rng.integers(0, 99, (count, 1, 1)))
+    preprocessing, data = ImagePreprocessing((2, 2), scaling), zoo.read(images)
+    measure = jax.jit(frames._measured, static_argnums=2)
+    small = preprocessing._resized(data, np.arange(count))
+    centre, scale = measure(small, data.readable, scaling == "site")
+    np.testing.assert_allclose([sum(centre), scale], preprocessing._level(data), rtol=1e-5)
+
+
+_by_majority = jax.jit(frames.by_majority)
+
+
+@given(seeds)
+def test_a_modules_score_is_the_hosts_upper_median(seed):
+    rng = np.random.default_rng(seed)
+    scores = np.float32(np.where(rng.random(20) < 0.2, np.nan, rng.integers(-3, 9, 20)))
+    groups = rng.integers(-2, 5, 20)
+    wanted = np.where(np.isnan(scores), np.nan, by_majority(scores, groups).loc[groups])
+    np.testing.assert_array_equal(_by_majority(scores, groups), wanted)
