@@ -32,6 +32,12 @@ def until(condition):
     return result
 
 
+def transcript(capsys):
+    """Gives all that stderr has had so far."""
+    parts = []
+    return lambda: parts.append(capsys.readouterr().err) or "".join(parts)
+
+
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -149,7 +149,8 @@ def test_opcua_from_nodes_to_nodes(tmp_path, stack, watch):
     ],
 )
 def test_mistakes_are_one_line_without_the_secret(tmp_path, capsys, arguments, remedy):
-    arguments = [text.replace("HERE", f"127.0.0.1:{free_port()}") for text in arguments]
+    here = f"127.0.0.1:{free_port()}"
+    arguments = [text.replace("HERE", here) for text in arguments]
     assert main(["watch", *arguments, f"--out={tmp_path}", "--connect_timeout=0"]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert remedy in line

@@ -59,15 +59,15 @@ def parse_address(text: str) -> Address:
     if not (found := _SCHEME.match(text)):
         raise InputError("an address must begin with mqtt://, mqtts:// or opc.tcp://")
     scheme, rest = found[1].lower(), text[found.end() :]
-    authority, _, path = rest.partition("/")
-    host = _HOST.fullmatch(authority)
-    # In user:12/34@host the slash is the password's. A topic may still hold an @, as in a@b/c.
-    hides_login = "@" in rest and (not host or (":" in authority and re.search(r"@.*[:/.]", path)))
+    authority = re.split(r"[/?]", rest)[0]
+    host, path = _HOST.fullmatch(authority), rest[len(authority) :].removeprefix("/")
+    # In user:12/34@host the slash is the password's, and 12 is no port.
+    hides_login = "@" in rest and (not host or ":" in authority)
     if hides_login or _SECRET_IN_QUERY.search(rest):
         prefix = "ZOO_OPCUA" if scheme == "opc.tcp" else "ZOO_MQTT"
         raise InputError(
             f"an {scheme}:// address must hold no user name or password: "
-            f"set {prefix}_USERNAME and {prefix}_PASSWORD instead, and write a topic's @ as %40"
+            f"set {prefix}_USERNAME and {prefix}_PASSWORD instead, and write any other @ as %40"
         )
     port = int(host[3] or _PORTS[scheme]) if host else 0
     if not host or not 0 < port < 1 << 16:

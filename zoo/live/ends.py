@@ -1,6 +1,6 @@
 """The two ends of a live watch: a feed brings samples, and publishers take verdicts away."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
@@ -56,6 +56,9 @@ class Publisher(Protocol):
 
     def check(self, columns: list[str]) -> None:
         """Raises InputError unless all that it is to send is among the columns of scores.csv."""
+
+    def send_standing(self, alarming: Collection[str], is_silent: bool) -> None:
+        """The alarms that are on as the watch begins. Outside a fleet the asset's name is empty."""
 
     def send_rows(self, table: pd.DataFrame) -> None:
         """The next rows of scores.csv. Those of a fleet have an `asset`."""

@@ -1,6 +1,7 @@
 """A thread that keeps a connection up, and the rule for when to give up on one."""
 
-import logging
+import contextlib
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -8,12 +9,13 @@ from collections.abc import Callable
 from zoo.errors import InputError
 
 _FIRST_WAIT, _LONGEST_WAIT = 0.1, 2.0
-_log = logging.getLogger("zoo.live")
 
 
 def tell(message: str) -> None:
     """For news that may come again, which a warning would show only once."""
-    _log.warning("%s", "".join(c if c.isprintable() else " " for c in message))
+    line = "".join(c if c.isprintable() else " " for c in message)
+    with contextlib.suppress(OSError, ValueError):  # A closed log must not end the reconnecting.
+        sys.stderr.write(f"zoo: {line}\n")
 
 
 class Keeper:

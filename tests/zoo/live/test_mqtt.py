@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import zoo
-from tests.servers import Mosquitto, Reader, Skipped, certify, free_port, until
+from tests.servers import Mosquitto, Reader, Skipped, certify, free_port, transcript, until
 from zoo.data.tables import TableOptions
 from zoo.live.addresses import parse_address
 from zoo.live.mqtt import inbox, publisher
@@ -137,15 +137,15 @@ def test_broker_restarts_lose_and_repeat_nothing(broker, read):
     assert reader.rows(600).ravel().tolist() == list(range(600))
 
 
-def test_a_broker_that_forgot_the_session_is_subscribed_to_again(broker, read, caplog):
-    reader = read(f"{broker.url}/plant")
+def test_a_broker_that_forgot_the_session_is_subscribed_to_again(broker, read, capsys):
+    reader, said = read(f"{broker.url}/plant"), transcript(capsys)
     broker.stop()
     (broker.folder / "mosquitto.db").unlink()
     broker.start()
-    until(lambda: "connected again" in caplog.text)
+    until(lambda: "connected again" in said())
     broker.send(counted(0, 3))
     assert len(reader.rows(3)) == 3
-    assert "forgotten" in caplog.text
+    assert "forgotten" in said()
 
 
 def test_without_a_model_the_session_ends_with_the_watch(broker, read):

@@ -7,7 +7,7 @@ from asyncua import ua
 from asyncua.crypto.permission_rules import User, UserRole
 
 import zoo
-from tests.servers import START, OpcUaServer, Reader, Skipped, certify, free_port, until
+from tests.servers import START, OpcUaServer, Reader, Skipped, certify, free_port, transcript, until
 from zoo.data.tables import TableOptions
 from zoo.live.addresses import parse_address
 from zoo.live.opcua import feed, publisher
@@ -163,7 +163,8 @@ def test_the_queue_is_bounded(server, read, monkeypatch):
     assert reader.rows(5).ravel().tolist() == list(range(15, 20))
 
 
-def test_both_ends_outlive_a_restart_of_the_server(server, read, write, caplog):
+def test_both_ends_outlive_a_restart_of_the_server(server, read, write, capsys):
+    said = transcript(capsys)
     reader, (sender, _) = read("flow"), write([("decision", "out_text")])
     server.set(0, flow=1.0)
     sender.send_rows(verdict("anomalous", 0, 1))
@@ -172,7 +173,7 @@ def test_both_ends_outlive_a_restart_of_the_server(server, read, write, caplog):
     server.stop()
     server.set(0, out_text="")
     server.start()
-    until(lambda: caplog.text.count("connected again") == 2)
+    until(lambda: said().count("connected again") == 2)
     server.set(1, flow=2.0)
     assert reader.rows(2).tolist() == [[1], [2]]
     assert until(lambda: server.get("out_text")) == "anomalous"

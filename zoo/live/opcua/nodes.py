@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from asyncua import Client, Node, ua
@@ -89,7 +89,8 @@ async def variable(client: Client, text: str, url: str) -> Variable:
     if answers[0].StatusCode and not answers[0].StatusCode.is_good():
         status = answers[0].StatusCode.name
         raise InputError(f"{url} does not show the node {quote(text)} ({status}): check its id")
-    role, name, data_type, rank, access = (a.Value and a.Value.Value for a in answers)
+    cells: list[Any] = [answer.Value and answer.Value.Value for answer in answers]
+    role, name, data_type, rank, access = cells
     if role != ua.NodeClass.Variable:
         inside = [child.nodeid.to_string() for child in await node.get_variables()]
         such = f", such as {listing(inside, 4)}" if inside else ""
