@@ -34,6 +34,7 @@ _MEANINGS = {
     "images": "Grey pixels in the file's own values. An image that is mostly NaN is unreadable.",
     "seconds": "Whole seconds since 1970, in time order. They may wrap around.",
     "nanoseconds": "What the times have beyond `seconds`, or zeros.",
+    "asset": "An index into `assets`: whose rows these are. Any other number gives review.",
     "site": "An index into `sites`, or -1 for a site that the model does not know.",
     "groups": "The same number for all views of one module.",
     "score": "Higher is more anomalous. NaN for an unreadable image.",

@@ -1,11 +1,10 @@
-import dataclasses
 import functools
 import hashlib
 import json
 import re
 import subprocess
 import sys
-import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import jax
@@ -93,7 +92,7 @@ def exported(tmp_path_factory):
 
     @functools.cache
     def path_of(name):
-        with warnings.catch_warnings(action="ignore", category=zoo.InputWarning):
+        with pytest.warns(match="variation of 'meter'") if "aid" in name else nullcontext():
             return export(model_of(name), "stablehlo", folder / f"{name}.stablehlo")[0]
 
     return path_of
@@ -132,7 +131,7 @@ def test_the_files_are_portable_and_as_described(name, exported):
     assert not program.disabled_safety_checks
     code = program.mlir_module()
     assert "f64>" not in code
-    # Both are turned into plain operations before any device compiles them.
+    # Neither belongs to a platform: one checks the shapes given, and XLA itself has the other.
     allowed = {"shape_assertion", "mhlo.topk"}
     assert set(re.findall(r"custom_call @([\w.]+)", code)) <= allowed
 
@@ -172,10 +171,10 @@ def test_a_new_site_of_another_size_is_measured_once(exported, quick_compiling):
     assert_equals_table(found, pd.concat(tables), path)
 
 
-def test_the_plain_call_takes_the_rest_only_where_float32_is_too_coarse(tmp_path):
+def test_the_plain_call_takes_the_rest_only_where_float32_is_too_coarse(tmp_path, quick_compiling):
     frame = plants.readings(700).assign(setting=np.where(np.arange(700) < 9, 1000.3, 1000.1))
     frame["a"] = frame.a.clip(upper=11.3)
-    model = zoo.fit(zoo.AID(window=300, grace=300), frame[:600], limits={"a": (None, 11.3)})
+    model = zoo.fit(model_of("aid").detector, frame[:600], limits={"a": (None, 11.3)})
     frame.iloc[650, 1] += 9
     path = export(model, "stablehlo", tmp_path / "plant")[0]
     values = frame[600:].to_numpy()
@@ -189,19 +188,24 @@ def test_the_plain_call_takes_the_rest_only_where_float32_is_too_coarse(tmp_path
     np.testing.assert_array_equal(outside, plants.outside(frame[600:], table))
 
 
-def test_a_long_window_does_not_make_the_file_long(exported, tmp_path):
-    model = model_of("aid")
-    window = model.state.normal.window
-    noise = np.random.default_rng(0).normal(size=(100_000, 4)).astype(np.float32)
-    state = dataclasses.replace(model.detector, window=len(noise) - 1).init(
-        jax.random.key(0), model.preprocessing.example()
-    )
-    window = window._replace(items=noise, stamps=state.normal.window.stamps)
-    normal = model.state.normal._replace(window=window)
-    long = dataclasses.replace(model, state=model.state._replace(normal=normal))
-    with pytest.warns(zoo.InputWarning, match="variation of 'meter'"):
-        path = export(long, "stablehlo", tmp_path / "long")[0]
-    assert path.stat().st_size < exported("aid").stat().st_size + 1000
+@pytest.mark.filterwarnings("ignore::zoo.InputWarning")
+def test_a_fleet_is_called_with_an_assets_index(exported, quick_compiling):
+    path, parts = exported("aid_fleet"), parts_of("aid_fleet")
+    table, inputs = zoo.score(model_of("aid_fleet"), saved.as_data(parts)), inputs_of(parts)
+    call, assets = opened(path).call, about(path)["assets"]
+    assert about(path)["plain"]["call"] == "outputs = call(values, rest, asset)"
+    for index, name in enumerate(assets):
+        own = inputs["values"][parts["assets"] == name], inputs["rest"][parts["assets"] == name]
+        assert_equals_table(call(*own, np.int32(index)), table[table.asset == name], path)
+    for unknown in (-1, len(assets)):
+        assert (call(*own, np.int32(unknown))["decision"] == zoo.Decision.REVIEW).all()
+
+
+def test_aids_window_stays_out_of_the_file(exported):
+    state, content = model_of("aid").state, exported("aid").read_bytes()
+    rows = np.asarray(state.normal.window.items)
+    assert rows[50].all() and rows[50].tobytes() not in content
+    assert f"tensor<{len(rows)}x" not in opened(exported("aid")).mlir_module()
 
 
 def test_the_command_replaces_its_own_files_and_no_others(tmp_path, capsys):

@@ -1,39 +1,20 @@
 """A model of signals as one function: `zoo.streams.signals`, without the learning."""
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from zoo.data import batching
-from zoo.data.centring import SignalPreprocessing
-from zoo.detector import Signals, SignalVerdict, State
+from zoo.detector import Decision, Signals, SignalVerdict
 from zoo.export.graph import clock, exact
-from zoo.export.graph.exact import Pair
+from zoo.export.graph.plants import Plant, plants_of
 from zoo.export.graph.scorer import Arrays, Input, Scorer, Stepping, times_of
 from zoo.model import Model
 
 _PIECE = 64
-_COARSE = 0.01  # a step of float32, in standard deviations
-_STUCK = 1e-6, 1e-12  # relative and absolute deviations that are only a detector's floor
-
-
-@runtime_checkable
-class _Windowed(Protocol):
-    """A detector that keeps the rows which it has learned, and can do without them."""
-
-    def frozen(self, state: State) -> State: ...
-
-    def moments(self, state: State) -> tuple[Float[Array, " k"], Float[Array, "k k"]]: ...
-
-
-class _Plant(NamedTuple):
-    state: State
-    centres: Pair
-    means: Pair
-    bounds: Pair  # low and high
 
 
 class _Memory(NamedTuple):
@@ -45,25 +26,35 @@ class SignalScorer(Scorer):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         preprocessing = self.preprocessing
-        self._plant, coarse = _plant(model.detector, model.state, preprocessing)
+        self._plants, coarse = plants_of(model)
         example = batching.pad(preprocessing.example(), _PIECE)
-        self._stepping = Stepping(model.detector, self._plant.state, example)
+        self._stepping = Stepping(model.detector, self._plant({}).state, example)
         shape = f"n, {len(preprocessing.names)}"
         self.inputs["values"] = Input(shape, np.float32, plain=True)
         self.inputs["rest"] = Input(shape, np.float32, plain=bool(coarse.any()))
         self._take_times()
+        if model.assets is not None:
+            self.inputs["asset"] = Input("", np.int32, plain=True)
+            self.facts["assets"] = model.assets
         self.facts["signals"] = preprocessing.names
         self.facts["too_fine_for_float32"] = np.array(preprocessing.names)[coarse].tolist()
 
+    def _plant(self, inputs: Arrays) -> Plant:
+        if "asset" not in inputs:
+            return jax.tree.map(lambda part: part[0], self._plants)
+        return jax.tree.map(
+            lambda part: jnp.take(part, inputs["asset"], 0, mode="clip"), self._plants
+        )
+
     def start(self, inputs: Arrays) -> _Memory:
-        return _Memory(self._stepping.context(self._plant.state), clock.stopped())
+        return _Memory(self._stepping.context(self._plant(inputs).state), clock.stopped())
 
     def completed(self, given: Arrays) -> Arrays:
         """A reading is taken for the mean or a physical limit if float32 cannot tell them apart.
 
         Rounding alone would otherwise make an alarm of a set point, or of a valve at its stop.
         """
-        values, plant = given["values"], self._plant
+        values, plant = given["values"], self._plant(given)
         rest = jnp.zeros_like(values)
         for leading, its_rest in (*zip(*plant.bounds, strict=True), plant.means):
             rest = jnp.where(values == leading, its_rest, rest)
@@ -75,9 +66,11 @@ class SignalScorer(Scorer):
         return {name: part for name, part in outputs.items() if name not in unknown}
 
     def score(self, inputs: Arrays, memory: _Memory) -> tuple[Arrays, _Memory]:
-        plant, values = self._plant, inputs["values"]
+        plant, values = self._plant(inputs), inputs["values"]
+        asset = inputs.get("asset", 0)
+        known = (asset >= 0) & (asset < len(self._plants.centres[0]))
         centred = exact.difference((values, inputs["rest"]), plant.centres)
-        centred = jnp.where(jnp.isfinite(values), centred, jnp.nan)
+        centred = jnp.where(known & jnp.isfinite(values), centred, jnp.nan)
         watch, gaps = clock.gaps(memory.clock, times_of(inputs))
         bounds = None
         if self.preprocessing.limits:
@@ -86,28 +79,14 @@ class SignalScorer(Scorer):
         batch = Signals(centred, gaps, jnp.ones(gaps.shape, bool), bounds)
         context, verdict = self._stepping.run(plant.state, memory.context, batch)
         decision = exact.decide(self.thresholds, verdict.score, verdict.decision)
+        decision = jnp.where(known, decision, Decision.REVIEW.value)
         outputs = {"score": verdict.score, "decision": decision}
         if isinstance(verdict, SignalVerdict):
             outputs |= _explanation(plant, verdict, values, batch)
         return outputs, _Memory(context, watch)
 
 
-def _plant(detector: Any, state: State, preprocessing: SignalPreprocessing) -> tuple[_Plant, Any]:
-    """Also says which signals vary too little for their level to be read in float32."""
-    means = centres = preprocessing.centres
-    coarse = np.zeros(len(centres), bool)
-    if isinstance(detector, _Windowed):
-        state = jax.jit(detector.frozen)(state)
-        offsets, covariance = map(np.float64, jax.jit(detector.moments)(state))
-        means, sigmas = centres + offsets, np.sqrt(np.abs(np.diagonal(covariance)))
-        varies = sigmas > _STUCK[0] * np.abs(offsets) + _STUCK[1]
-        coarse = varies & (np.spacing(np.abs(exact.split(means)[0])) > _COARSE * sigmas)
-    bounds = preprocessing._bounds()
-    pairs = map(exact.split, (centres, np.clip(means, *bounds), bounds))
-    return _Plant(jax.device_get(state), *pairs), coarse
-
-
-def _explanation(plant: _Plant, verdict: SignalVerdict, values: Array, batch: Signals) -> Arrays:
+def _explanation(plant: Plant, verdict: SignalVerdict, values: Array, batch: Signals) -> Arrays:
     """The limits in the signals' units. In float32 too, a value is outside exactly if flagged."""
     outputs = {name: getattr(verdict, name) for name in ("root_cause", "sampling_anomaly", "flags")}
     for name, limit, sign in (("low", verdict.low, -1), ("high", verdict.high, 1)):
