@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
 from kernels import ring
@@ -148,12 +149,30 @@ def _inverse_transposed(upper: Float[Array, "k k"]) -> Float[Array, "k k"]:
     return jax.lax.fori_loop(0, len(upper), substitute, jnp.zeros_like(upper))
 
 
+@custom_vmap
 def refresh(moments: Moments, window: ring.Ring) -> Moments:
-    """Recomputes `moments` if they are worn.
-
-    A loop that runs at most once, since under `vmap` a `cond` would recompute at every row.
-    """
+    """Recomputes `moments` if they are worn."""
     return jax.lax.while_loop(lambda m: m.worn, lambda _: recompute(window), moments)
+
+
+@refresh.def_vmap
+def _refresh_each(size: int, is_mapped: list, *arguments: tuple) -> tuple[Moments, Moments]:
+    """One worn window at a time. `vmap` by itself would recompute all of them, at every row."""
+
+    def spread(mapped: bool, leaf: Array) -> Array:
+        return leaf if mapped else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+    moments, windows = jax.tree.map(spread, tuple(is_mapped), arguments)
+
+    def refresh_first(moments: Moments) -> Moments:
+        index = jnp.argmax(moments.worn)
+        fresh = recompute(jax.tree.map(lambda part: part[index], windows))
+        return jax.tree.map(
+            lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, index, 0), moments, fresh
+        )
+
+    moments = jax.lax.while_loop(lambda m: m.worn.any(), refresh_first, moments)
+    return moments, jax.tree.map(lambda _: True, moments)
 
 
 def covariance(moments: Moments) -> Float[Array, "k k"]:

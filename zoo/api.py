@@ -1,30 +1,38 @@
 """Read, fit, score and watch: the library above the protocol."""
 
+import itertools
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import pandas as pd
 
 from zoo.abilities import Imaging, Intake, Online
 from zoo.data.centring import Limits, SignalPreprocessing
+from zoo.data.fleet_centring import FleetPreprocessing
 from zoo.data.image_set import ImageSet
 from zoo.data.images import holds_images, read_images
 from zoo.data.imaging import ImagePreprocessing
 from zoo.data.kinds import Data
+from zoo.data.table import SignalTable
 from zoo.data.tables import TableOptions, read_table
+from zoo.data.tables.raw import listing
 from zoo.detector import Detector
 from zoo.errors import InputError, InputWarning
 from zoo.model import Model
-from zoo.streams import Stream, stream_for
+from zoo.streams import FleetStream, Stream, stream_for
+from zoo.streams.fleet.fitting import fit_each
+from zoo.streams.fleet.state import FleetState
 from zoo.streams.stream import check_data
 from zoo.training import resuming
 from zoo.training.fitting import Course, fit_offline
 
 _CHUNK_ROWS = 65536
+_FLEET_CHUNK_ROWS = 128_000  # more, since many assets share them
 
 
 def read(source: Any, **options: Any) -> Data:
@@ -35,8 +43,9 @@ def read(source: Any, **options: Any) -> Data:
     Args:
       source: What to read. What was read already is returned as it is.
       **options: What the command's flags of the same names settle, such as `signals`, `ignore`,
-        `time_column` and `label_column`. An array of images also takes `labels`, `classes`,
-        `groups`, `sites` and `times`, with one value an image. `unit` says what pixels mean.
+        `time_column`, `label_column` and `asset_column`. An array of images also takes `labels`,
+        `classes`, `groups`, `sites` and `times`, with one value an image. `unit` says what pixels
+        mean.
 
     Raises:
       InputError: It cannot be read; the message says where, and what to do.
@@ -79,6 +88,10 @@ def start(detector: Detector, data: Data, *, seed: int = 0, limits: Limits | Non
         intake = detector.intake() if isinstance(detector, Imaging) else Intake()
         preprocessing = ImagePreprocessing.start(intake, data)
     state = detector.init(jax.random.key(seed), preprocessing.example())
+    if isinstance(data, SignalTable) and data.assets is not None:
+        assert isinstance(preprocessing, SignalPreprocessing)
+        fleet = FleetPreprocessing.start(preprocessing, data.asset_column)
+        return Model(detector, FleetState(state), fleet)
     return Model(detector, state, preprocessing)
 
 
@@ -92,6 +105,7 @@ def fit(
     validation: Any = None,
     checkpoints: str | os.PathLike | None = None,
     resume: bool = False,
+    asset_column: str | None = None,
 ) -> Model:
     """Learns what is normal from `data`.
 
@@ -104,6 +118,7 @@ def fit(
       validation: Data for early stopping and the default threshold, in place of a part of `data`.
       checkpoints: A folder that keeps the state of training until it ends.
       resume: Go on from that state, as if never stopped.
+      asset_column: Makes a fleet, in which each asset named in this column has its own state.
 
     Example:
       >>> import numpy as np, zoo
@@ -113,10 +128,13 @@ def fit(
     """
     folder = None if checkpoints is None else Path(checkpoints)
     course = Course(seed, max_minutes, folder, resume)
-    data, validation = read(data), None if validation is None else read(validation)
+    data = _read_for(None, data, asset_column)
     model = start(detector, data, seed=seed, limits=limits)
+    validation = None if validation is None else _read_for(model, validation)
     if isinstance(detector, Online):
         return fit_online(model, _chunks(data), course, validation)
+    if isinstance(data, SignalTable) and data.assets is not None:
+        return fit_each(model, data, course, validation)
     model = fit_offline(model, data, course, validation)
     if folder:
         resuming.discard(folder)
@@ -144,7 +162,13 @@ def fit_online(
             f"{chunk.source} has {len(chunk):,} normal frames, too few for "
             f"{type(model.detector).__name__} to learn from: add more"
         )
-    if last_decision == "learning":
+    if isinstance(stream, FleetStream):
+        if young := stream.ranking().query("judged == 0")["asset"].tolist():
+            _warn(
+                f"{chunk.source} ends while the detector is still learning {len(young):,} of its "
+                f"assets ({listing(young)}): more data is safer"
+            )
+    elif last_decision == "learning":
         _warn(f"{chunk.source} ends while the detector is still learning: more data is safer")
     return stream.model()
 
@@ -158,10 +182,12 @@ def _normal_images(data: ImageSet) -> ImageSet:
 
 def score(model: Model, data: Any) -> pd.DataFrame:
     """Judges whatever `read` takes, and learns nothing. Returns the table of scores.csv."""
-    return _run(stream_for(_checked(model), learn=False), read(data))
+    return _run(stream_for(_checked(model), learn=False), _read_for(model, data))
 
 
-def watch(model: Model | Detector, data: Any) -> tuple[Model, pd.DataFrame]:
+def watch(
+    model: Model | Detector, data: Any, *, asset_column: str | None = None
+) -> tuple[Model, pd.DataFrame]:
     """Scores each sample, then learns from it. A trained network only keeps it as context.
 
     Rows give the same results one at a time, in chunks, or across `save` and `load`.
@@ -169,16 +195,24 @@ def watch(model: Model | Detector, data: Any) -> tuple[Model, pd.DataFrame]:
     Args:
       model: A model, or a detector that learns online, to start one from nothing.
       data: Whatever `read` takes.
+      asset_column: Makes a fleet, as in `fit`. A fleet's model remembers it.
 
     Returns:
       The model for what follows, and the table of scores.csv.
     """
-    data = read(data)
+    data = _read_for(model if isinstance(model, Model) else None, data, asset_column)
     if not isinstance(model, Model):
         model = start(check_online(model), data)
     stream = stream_for(model, learn=True)
     table = _run(stream, data)
     return stream.model(), table
+
+
+def _read_for(model: Model | None, data: Any, asset_column: str | None = None) -> Data:
+    if isinstance(data, Data) and asset_column in (None, getattr(data, "asset_column", None)):
+        return data
+    column = asset_column or (model and model.asset_column)
+    return read(data, asset_column=column) if column else read(data)
 
 
 def check_online(detector: Detector) -> Detector:
@@ -201,13 +235,31 @@ def _chunks(data: Data) -> Iterable[Data]:
         raise InputError(f"{data.source} has no rows")
     if isinstance(data, ImageSet):  # its pixels are not in memory
         return [data]
-    return (data[first : first + _CHUNK_ROWS] for first in range(0, len(data), _CHUNK_ROWS))
+    size = _CHUNK_ROWS if data.assets is None else _FLEET_CHUNK_ROWS
+    return (data[first : first + size] for first in range(0, len(data), size))
 
 
 def _run(stream: Stream, data: Data) -> pd.DataFrame:
-    tables = [stream.table(chunk) for chunk in _chunks(data)]
+    table = _joined(map(stream.table, _chunks(data)), len(data))
     stream.warn_of_drift()
-    return tables[0] if len(tables) == 1 else pd.concat(tables, ignore_index=True)
+    return table
+
+
+def _joined(tables: Iterator[pd.DataFrame], rows: int) -> pd.DataFrame:
+    """Floats, the bulk, go straight to their place: `concat` would hold them all twice."""
+    first, start, others = next(tables), 0, []
+    if len(first) == rows:
+        return first
+    floats = {name: np.empty(rows) for name in first.columns[first.dtypes == np.float64]}
+    for table in itertools.chain([first], tables):
+        for name, column in floats.items():
+            column[start : start + len(table)] = table[name].to_numpy()
+        others.append(table.drop(columns=list(floats)))
+        start += len(table)
+    rest = pd.concat(others, ignore_index=True)
+    return pd.DataFrame(
+        {name: floats[name] if name in floats else rest[name] for name in first}, copy=False
+    )
 
 
 def _warn(message: str) -> None:

@@ -6,13 +6,16 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from zoo import checkpoints, hosts, locking, registry
 from zoo.calibration.thresholds import Thresholds
 from zoo.data.centring import SignalPreprocessing
+from zoo.data.fleet_centring import FleetPreprocessing
 from zoo.data.imaging import ImagePreprocessing
 from zoo.errors import InputError
 from zoo.model import Model
+from zoo.streams.fleet.state import FleetState, Group
 from zoo.training import resuming
 
 FORMAT_VERSION = 1
@@ -69,11 +72,13 @@ def save_with_ledger(model: Model, folder: Path, ledger: dict[str, Any] | None) 
         "format_version": FORMAT_VERSION,
         "detector": registry.name_of(model.detector),
         "settings": registry.settings_of(model.detector),
-        "signals": preprocessing.names if isinstance(preprocessing, SignalPreprocessing) else None,
+        "signals": None if isinstance(preprocessing, ImagePreprocessing) else preprocessing.names,
         "preprocessing": preprocessing.to_json(),
         "thresholds": model.thresholds.to_json() if model.thresholds else None,
         "watch": ledger,
     }
+    if model.assets is not None:
+        index["fleet_groups"] = len(model.state.groups)
     checkpoints.publish(folder / _INDEX, index, model.state)
 
 
@@ -127,20 +132,40 @@ def _read_index(folder: Path) -> dict[str, Any]:
 
 def _restore(folder: Path, index: dict[str, Any]) -> Model:
     detector = registry.make_detector(index["detector"], settings=index["settings"])
-    preprocessing = (
-        ImagePreprocessing.from_json(index["preprocessing"])
-        if index["signals"] is None
-        else SignalPreprocessing.from_json(index["signals"], index["preprocessing"])
-    )
-    example = preprocessing.example()
-    like = jax.eval_shape(detector.init, jax.random.key(0), example)
-    state = checkpoints.restore(folder / _INDEX, index, like)
-    # Only a leading axis may differ: that of a queue which has grown, or of a neighbour bank.
-    for saved, fresh in zip(jax.tree.leaves(state), jax.tree.leaves(like), strict=True):
-        if saved.shape[1:] != fresh.shape[1:]:
-            raise ValueError(f"the checkpoint does not fit {_INDEX}")
+    preprocessing: Any
+    if index["signals"] is None:
+        preprocessing = ImagePreprocessing.from_json(index["preprocessing"])
+    else:
+        kind = FleetPreprocessing if "fleet_groups" in index else SignalPreprocessing
+        preprocessing = kind.from_json(index["signals"], index["preprocessing"])
+    like = jax.eval_shape(detector.init, jax.random.key(0), preprocessing.example())
+    if isinstance(preprocessing, FleetPreprocessing):
+        state = _restore_fleet(folder, index, like, len(preprocessing.assets))
+    else:
+        state = checkpoints.restore(folder / _INDEX, index, like)
+        _check_shapes(state, like)
     thresholds = Thresholds.from_json(index["thresholds"]) if index["thresholds"] else None
     return Model(detector, state, preprocessing, thresholds)
+
+
+def _restore_fleet(folder: Path, index: dict[str, Any], like: Any, assets: int) -> Any:
+    if not 0 <= index["fleet_groups"] <= assets:
+        raise ValueError(f"{_INDEX} has more groups than assets")
+    groups = (Group(np.zeros(1, np.int32), like),) * index["fleet_groups"]
+    state = checkpoints.restore(folder / _INDEX, index, FleetState(like, groups))
+    for group in state.groups:
+        _check_shapes(group.states, like, stacked=1)
+    members = sorted(asset for group in state.groups for asset in group.members.tolist())
+    if members != list(range(assets)):
+        raise ValueError(f"the checkpoint has other assets than {_INDEX}")
+    return state
+
+
+def _check_shapes(state: Any, like: Any, stacked: int = 0) -> None:
+    """Only a leading axis may differ: that of a queue which has grown, or of a neighbour bank."""
+    for saved, fresh in zip(jax.tree.leaves(state), jax.tree.leaves(like), strict=True):
+        if saved.shape[1 + stacked :] != fresh.shape[1:]:
+            raise ValueError(f"the checkpoint does not fit {_INDEX}")
 
 
 def _damaged(folder: Path, cause: str) -> InputError:

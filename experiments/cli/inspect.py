@@ -10,6 +10,7 @@ from experiments.cli import shared
 from zoo.data.image_set import ImageSet
 from zoo.data.images import describe_images
 from zoo.data.tables import describe_table
+from zoo.data.tables.raw import listing
 
 ARGUMENT = "DATA"
 
@@ -34,6 +35,10 @@ def run(values: flags.FlagValues, source: shared.Source) -> None:
 def _print_table(found: dict[str, Any]) -> None:
     times = f"from {found['first']} to {found['last']}" if found["first"] else "with no times"
     print(f"{found['rows']:,} rows {times}\n")
+    if assets := found.get("assets"):
+        fewest, most = min(assets.values()), max(assets.values())
+        rows = f"{fewest:,}" if fewest == most else f"{fewest:,} to {most:,}"
+        print(f"{len(assets):,} assets of {rows} rows each: {listing([*assets])}\n")
     table = pd.DataFrame.from_dict(found["signals"], orient="index")
     for column, key, blank in (("missing", "missing", 0), ("unit", "units", "")):
         if key in found:

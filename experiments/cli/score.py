@@ -18,5 +18,6 @@ def define(values: flags.FlagValues) -> None:
 def run(values: flags.FlagValues, source: shared.Source) -> None:
     shared.folder_flag(values, "out")
     model = zoo.load(shared.folder_flag(values, "model"))
+    shared.read_as_for(values, model)
     with shared.opened(values, source) as (_, chunks):
         shared.judge(values, source, stream_for(model, learn=False), chunks)

@@ -133,7 +133,14 @@ def chosen_limits(values: flags.FlagValues) -> Limits:
 
 
 def new_model(values: flags.FlagValues, detector: zoo.Detector, first: Any) -> zoo.Model:
+    if values.asset_column and getattr(first, "assets", None) is not None:
+        first = dataclasses.replace(first, asset_column=first.asset_column or values.asset_column)
     return api.start(detector, first, seed=values.seed, limits=chosen_limits(values))
+
+
+def read_as_for(values: flags.FlagValues, model: zoo.Model) -> None:
+    """A fleet's model remembers --asset_column."""
+    values.asset_column = values.asset_column or model.asset_column
 
 
 def judge(values: flags.FlagValues, source: Source, stream: Stream, chunks: Iterator[Any]) -> None:

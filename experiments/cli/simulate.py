@@ -21,6 +21,8 @@ def define(values: flags.FlagValues) -> None:
         "days", None, "For a receiver: how many normal days.", 1, flag_values=values
     )
     flags.DEFINE_float("hours", 9.0, "With --model: the length of a day.", flag_values=values)
+    text = "For scada: a fleet of so many pumps, named in the column `asset`."
+    flags.DEFINE_integer("assets", None, text, 1, flag_values=values)
 
 
 def run(values: flags.FlagValues, kind: str) -> None:
@@ -28,6 +30,8 @@ def run(values: flags.FlagValues, kind: str) -> None:
         raise flags.Error(f"there is no simulator {kind!r}; choose from {', '.join(_KINDS)}")
     if kind != "receiver" and any(values[name].present for name in _FOR_RECEIVERS):
         raise flags.Error("--model, --days and --hours are for a receiver")
+    if kind != "scada" and values.assets:
+        raise flags.Error("--assets is for scada")
     out = shared.folder_flag(values, "out")
     if values.model:
         model = zoo.load(values.model)
@@ -36,5 +40,6 @@ def run(values: flags.FlagValues, kind: str) -> None:
         raise flags.Error("--hours needs --model")
     else:
         options = {"train_days": values.days} if values.days else {}
+        options |= {"assets": values.assets} if values.assets else {}
         written = importlib.import_module(f"zoo.simulate.{kind}").write(out, values.seed, **options)
     shared.say(f"wrote {written}")

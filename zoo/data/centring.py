@@ -52,6 +52,14 @@ class SignalPreprocessing:
         return dataclasses.replace(self, last_time=None)
 
     def select(self, data: SignalTable) -> SignalTable:
+        if data.assets is not None:
+            raise InputError(
+                f"{data.source} is read as a fleet, and the model is of one asset: leave out "
+                "--asset_column, or give a new model"
+            )
+        return self.with_own_signals(data)
+
+    def with_own_signals(self, data: SignalTable) -> SignalTable:
         """`data` with this model's signals, in this model's order."""
         if data.names == self.names:
             return data
@@ -80,11 +88,11 @@ class SignalPreprocessing:
             first = np.isfinite(data.values).argmax(axis=0)
             firsts = data.values[first, np.arange(len(centres))]
             centres = np.where(np.isnan(centres), firsts, centres)
-        values = _narrow(data.values - centres)
+        values = narrow(data.values - centres)
         gaps, last_time = self._gaps(data)
         bounds = None
         if self.limits:
-            centred = _narrow(self._bounds() - np.nan_to_num(centres))
+            centred = narrow(self.bounds() - np.nan_to_num(centres))
             bounds = np.broadcast_to(centred, (len(data), *centred.shape))
         batch: Any = (values, gaps, np.ones(len(data), bool), bounds)
         return type(self)(self.names, centres, self.limits, last_time), Signals(*batch)
@@ -104,7 +112,7 @@ class SignalPreprocessing:
                 warn(f"{data.source} starts before the last row that the model has learned")
         return gaps, int(ticks[-1]) * nanoseconds
 
-    def _bounds(self) -> Float64[np.ndarray, "2 signals"]:
+    def bounds(self) -> Float64[np.ndarray, "2 signals"]:
         pairs = [self.limits.get(name, (None, None)) for name in self.names]
         return np.array([(_or(low, -np.inf), _or(high, np.inf)) for low, high in pairs]).T
 
@@ -118,14 +126,14 @@ class SignalPreprocessing:
         """The limits with the centres added back; a value is outside them exactly if flagged."""
         lows, highs = low + self.centres, high + self.centres
         if self.limits:
-            lows, highs = np.clip(lows, *self._bounds()), np.clip(highs, *self._bounds())
+            lows, highs = np.clip(lows, *self.bounds()), np.clip(highs, *self.bounds())
         # Rounding can carry a limit across a value that lies right on it.
         wrong = flags != ((values < lows) | (values > highs))
         if wrong.any():
             passed, missed = wrong & ~flags, wrong & flags
             lows = np.where(passed, np.minimum(lows, values), lows)
             highs = np.where(passed, np.maximum(highs, values), highs)
-            below = _narrow(values - self.centres) < low
+            below = narrow(values - self.centres) < low
             lows = np.where(missed & below, np.nextafter(values, np.inf), lows)
             highs = np.where(missed & ~below, np.nextafter(values, -np.inf), highs)
         return lows, highs
@@ -145,7 +153,7 @@ class SignalPreprocessing:
         return dataclasses.replace(started, centres=centres, last_time=saved["last_time"])
 
 
-def _narrow(values: Float64[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
+def narrow(values: Float64[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
     return np.minimum(np.maximum(values, -_FLOAT32_MAX), _FLOAT32_MAX).astype(np.float32)
 
 

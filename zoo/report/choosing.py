@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from zoo.streams import FrameStream, Stream
+from zoo.streams import FleetStream, FrameStream, Stream
 
 
 def report_on(stream: Stream) -> Any:
@@ -12,6 +12,10 @@ def report_on(stream: Stream) -> Any:
         from zoo.report.images import ImageReport
 
         return ImageReport(stream)
+    if isinstance(stream, FleetStream):
+        from zoo.report.fleet import FleetReport
+
+        return FleetReport(stream.preprocessing.names)
     from zoo.report.signals import SignalReport
 
     return SignalReport()

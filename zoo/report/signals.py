@@ -21,7 +21,9 @@ _DIRECTIONS = {1: "too high", -1: "too low", 0: ""}
 class SignalReport:
     """Takes scored rows chunk by chunk, in fixed memory, and renders them as sections."""
 
-    def __init__(self) -> None:
+    def __init__(self, rows_before: int = 0) -> None:
+        """`rows_before` were not reported, and count where rows are known by number."""
+        self.rows_before = rows_before
         self._summary: Summary | None = None
 
     def add(self, data: SignalTable, scores: pd.DataFrame) -> None:
@@ -37,7 +39,10 @@ class SignalReport:
         step = max(1, _CELLS_AT_ONCE // len(data.names))
         for start in range(0, len(data), step):
             piece = slice(start, start + step)
-            self._summary.add(to_rows(data[piece], scores.iloc[piece], self._summary.rows))
+            rows = to_rows(data[piece], scores.iloc[piece], self._summary.rows)
+            if data.times is None:
+                rows = rows._replace(position=rows.position + self.rows_before)
+            self._summary.add(rows)
 
     def sections(self, metrics: Mapping[str, Any] | None = None) -> list[Section]:
         """Renders the rows so far; more may be added later. `metrics` is as metrics.json."""

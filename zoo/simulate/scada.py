@@ -38,7 +38,9 @@ def _lagged(drive: Float[np.ndarray, " rows"], minutes: float) -> Float[np.ndarr
     return drive[0] + lfilter([1 - keep], [1, -keep], drive - drive[0])
 
 
-def simulate(seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
+def simulate(
+    seed: int | list[int] = 0, planted: tuple[Fault, ...] = FAULTS
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Six days of readings a minute apart, the first two normal, and the list of faults."""
     rng = np.random.default_rng(seed)
     rows = _DAYS * _ROWS_PER_DAY
@@ -66,7 +68,7 @@ def simulate(seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
     table = table.mask(rng.random(table.shape) < 0.001)
     times = pd.date_range("2025-06-02", periods=rows, freq="min", tz="UTC")
     label, events = np.zeros(rows, np.int8), []
-    for fault in FAULTS:
+    for fault in planted:
         first = round(fault.day * _ROWS_PER_DAY) + rng.integers(-60, 60)
         span = np.arange(first, first + fault.minutes)
         table.loc[span, fault.signal] += fault.size * np.minimum(
@@ -81,8 +83,32 @@ def simulate(seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
     return table.drop(outage).reset_index(drop=True), faults
 
 
-def write(folder: Path, seed: int = 0) -> Path:
+def simulate_fleet(assets: int, seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Pumps of different sizes. Every fifth has one fault, and some join late or stop early."""
+    tables, lists = [], []
+    for number in range(assets):
+        rng, name = (
+            np.random.default_rng([seed, number, 1]),
+            f"pump-{number + 1:0{len(str(assets))}}",
+        )
+        planted = () if number % 5 else (FAULTS[(1 + number // 5) % len(FAULTS)],)
+        table, faults = simulate([seed, number], planted)
+        sized = ["flow_m3h", "current_A"]
+        table[sized] = (table[sized] * rng.uniform(0.5, 2)).round(3)
+        if not planted:
+            late, early = rng.integers(2 * _ROWS_PER_DAY, size=2) * (rng.random(2) < 0.25)
+            table = table[late : len(table) - early]
+        else:
+            lists.append(faults.assign(asset=name))
+        table.insert(1, "asset", name)
+        tables.append(table)
+    fleet = pd.concat(tables).sort_values("time", kind="stable", ignore_index=True)
+    return fleet, pd.concat(lists, ignore_index=True)
+
+
+def write(folder: Path, seed: int = 0, assets: int | None = None) -> Path:
     """Writes scada.csv and faults.csv, and returns the path of the first."""
-    for name, table in zip(("scada.csv", "faults.csv"), simulate(seed), strict=True):
+    tables = simulate_fleet(assets, seed) if assets else simulate(seed)
+    for name, table in zip(("scada.csv", "faults.csv"), tables, strict=True):
         csv_writer.write(folder / name, table)
     return folder / "scada.csv"

@@ -33,7 +33,7 @@ class SignalStream(Stream):
     def push(self, data: SignalTable) -> dict[str, Any]:
         data = self.select(data)
         self.preprocessing, batch = self.preprocessing.prepare(data)
-        return self._columns(data, self._run(batch, len(data)))
+        return self._columns(data, self._run(batch, len(data)), self.preprocessing)
 
     def _run(self, batch: Any, rows: int) -> Any:
         stepper = self._stepper
@@ -46,13 +46,15 @@ class SignalStream(Stream):
         verdicts = [stepper.step(piece) for piece in batching.pieces(batch, _BATCH_ROWS)]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:rows], *verdicts)
 
-    def _columns(self, data: SignalTable, verdict: Any) -> dict[str, Any]:
+    def _columns(self, data: SignalTable, verdict: Any, centring: Any) -> dict[str, Any]:
         columns: dict[str, Any] = {} if data.times is None else {"time": data.times}
+        if data.assets is not None:
+            columns["asset"] = data.assets
         columns |= self._verdict_columns(verdict.score, verdict.decision, data.labels)
         if isinstance(verdict, SignalVerdict):
             parts: Any = verdict.flags, verdict.low, verdict.high
-            lows, highs = self.preprocessing.limits_in_units(data.values, *parts)
-            columns["root_cause"] = self._causes[verdict.root_cause]
+            lows, highs = centring.limits_in_units(data.values, *parts)
+            columns["root_cause"] = self._texts(self._causes, verdict.root_cause)
             columns["change_point"] = verdict.change_point
             columns["sampling_anomaly"] = verdict.sampling_anomaly
             limits = np.concatenate([lows.T, highs.T], 1).reshape(-1, len(lows))

@@ -36,13 +36,16 @@ class Stream(abc.ABC):
 
     def __init__(self, model: Model, *, learn: bool) -> None:
         self._model, self.detector = model, model.detector
-        self._stepper = stepper_for(model.detector, model.state, learn)
+        self._stepper = self._new_stepper(learn)
         self._checked: tuple[type, bool] | None = None
         self.thresholds = model.thresholds
         if self.thresholds is None and not isinstance(model.detector, Online):
             self.thresholds = Thresholds(-np.inf, np.inf)
         self.histogram: np.ndarray | None = None  # of the scores so far, for the drift check
         self.preprocessing: Any = model.preprocessing if learn else model.preprocessing.restarted()
+
+    def _new_stepper(self, learn: bool) -> Any:
+        return stepper_for(self.detector, self._model.state, learn)
 
     def model(self) -> Model:
         """The model as it stands now."""
@@ -67,12 +70,15 @@ class Stream(abc.ABC):
         if self.thresholds and self.thresholds.reference:
             seen = self.thresholds.reference.histogram(scores[own >= Decision.NORMAL])
             self.histogram = seen if self.histogram is None else self.histogram + seen
-        names = _DECISION_NAMES[self._decide(scores, own)]
+        names = self._texts(_DECISION_NAMES, self._decide(scores, own))
         columns = {"score": scores, "decision": names}
         if labels is not None:
             unknown = labels == UNLABELLED
             columns["label"] = np.where(unknown, np.nan, labels) if unknown.any() else labels
         return columns
+
+    def _texts(self, names: np.ndarray, codes: np.ndarray) -> Any:
+        return names[codes]
 
     def _decide(self, scores: np.ndarray, own: np.ndarray) -> np.ndarray:
         """Thresholds decide wherever the detector has a verdict."""

@@ -50,6 +50,11 @@ def read_images(
     Raises:
       InputError: If no image can be read, their units differ, or the manifest is at fault.
     """
+    if options.asset_column:
+        raise InputError(
+            "--asset_column is for tables of signals, and these are images: give each camera a "
+            "model of its own, or name the cameras in a manifest's `site` column."
+        )
     paths = paths_given(source)
     if paths is None and not isinstance(source, str | os.PathLike | pd.DataFrame):
         return from_arrays(cast(Any, source), unit=unit, options=options, **columns)

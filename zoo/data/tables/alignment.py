@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float64, Int8, Int64
 
 from zoo.data.table import UNLABELLED
+from zoo.data.tables.assets import Assets, rows_by_asset
 from zoo.data.tables.limits import check_filling
 
 _JITTER = 0.1
@@ -33,6 +34,23 @@ class Rows(NamedTuple):
     values: Float64[np.ndarray, "rows signals"]
     labels: Int8[np.ndarray, " rows"]
     held: int
+    assets: Assets | None = None
+
+
+def align_assets(samples: Samples, assets: Assets | None, width: int, source: str) -> Rows:
+    """`align` for each asset by itself. The rows of one asset follow those of another."""
+    if assets is None:
+        return align(samples, width, source)
+    parts, cells = {}, 0
+    for asset, own in rows_by_asset(assets).items():
+        parts[asset] = align(Samples(*(field[own] for field in samples)), width, source)
+        cells += parts[asset].values.size
+        check_filling(source, cells, len(assets), "give every asset's tags the same names")
+    times, values, labels, held, _ = zip(*parts.values(), strict=True)
+    names = np.repeat(np.array([*parts], object), [*map(len, times)])
+    return Rows(
+        np.concatenate(times), np.concatenate(values), np.concatenate(labels), sum(held), names
+    )
 
 
 def align(samples: Samples, width: int, source: str) -> Rows:

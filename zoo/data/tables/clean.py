@@ -46,6 +46,8 @@ def split_clean(
         return None
     if any(frame[j].hasnans for j in {0, *dates}):  # Perhaps a blank row, or one of totals.
         return None
+    if expected.asset is not None and frame[expected.asset].hasnans:  # It may be named NaN.
+        return None
     if frame[width - 1].hasnans and data.count(delimiter) != count * (width - 1):
         return None
     columns = [_as_cells(column) for _, column in frame.items()]

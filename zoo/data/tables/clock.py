@@ -2,11 +2,13 @@
 
 import dataclasses
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int64
 
+from zoo.data.tables.assets import Assets, rows_by_asset
 from zoo.data.tables.options import TableOptions
 from zoo.data.tables.raw import Batch, RawTable, quote, trimmed
 from zoo.data.tables.time_source import TimeSource, moments_at
@@ -28,18 +30,20 @@ def read_times(
     rows: Int64[np.ndarray, " rows"],
     source: TimeSource,
     options: TableOptions,
+    assets: Assets | None = None,
 ) -> pd.DatetimeIndex:
     """The times of some rows of a whole table, in the order of `rows`."""
 
-    def part(start: int) -> Batch:
+    def part(start: int) -> tuple[Batch, Assets | None]:
         taken = rows[start : start + _PART_ROWS]
         used = {j: table.columns[j].take(taken) for j in source.columns}
-        return Batch([used.get(j) for j in range(len(raw.names))], table.positions[taken])
+        batch = Batch([used.get(j) for j in range(len(raw.names))], table.positions[taken])
+        return batch, None if assets is None else assets[taken]
 
     order = None
     while True:
         clock = Clock(raw, source, options, order)
-        first, *later = (clock.read(part(start)) for start in range(0, len(rows), _PART_ROWS))
+        first, *later = (clock.read(*part(start)) for start in range(0, len(rows), _PART_ROWS))
         if not (order := clock.correction()):
             return first.append(later)
 
@@ -74,12 +78,13 @@ class Clock:
         self._extents = {order: _Extent() for order in orders}
         self._doubt: tuple[str, str] | None = None
         self._zoned: bool | None = None
-        self.recent: list[int] = []  # the last two times, which tell the two runs of an hour apart
+        # The last two times, which tell the two runs of an hour apart. In a fleet, by asset.
+        self.recent: Any = []
         self._direction = 0
         self._zone_error: InputError | None = None
         self._orders_used: set[str] = set()
 
-    def read(self, batch: Batch) -> pd.DatetimeIndex:
+    def read(self, batch: Batch, assets: Assets | None = None) -> pd.DatetimeIndex:
         """The batch's times in the likeliest order so far."""
         moments = moments_at(batch, self._source, list(self._extents))
         valid = {order: moments.by_order[order] != INVALID for order in self._extents}
@@ -100,7 +105,7 @@ class Clock:
         order = self._ranking()[0]
         if self._doubt:
             self._orders_used.add(order)
-        return self._index(batch, moments.by_order[order], moments.zoned)
+        return self._index(batch, moments.by_order[order], moments.zoned, assets)
 
     def correction(self) -> str | None:
         """After the last batch: the order in which to read again, or None if all was right."""
@@ -145,12 +150,16 @@ class Clock:
         return self._raw.place(batch.positions[row], self._source.column), quote(text)
 
     def _index(
-        self, batch: Batch, times: Int64[np.ndarray, " rows"], zoned: Bool[np.ndarray, " rows"]
+        self,
+        batch: Batch,
+        times: Int64[np.ndarray, " rows"],
+        zoned: Bool[np.ndarray, " rows"],
+        assets: Assets | None,
     ) -> pd.DatetimeIndex:
         if self._zoned is None:
             self._zoned = bool(zoned[0] or self._timezone)
         if self._timezone:
-            times = self._to_utc(batch, times, zoned)
+            times = self._to_utc(batch, times, zoned, assets)
         elif (zoned != self._zoned).any():
             place, cell = self._cell(batch, int((zoned != self._zoned).argmax()))
             raise InputError(
@@ -161,14 +170,21 @@ class Clock:
         return index.tz_localize("UTC") if self._zoned else index
 
     def _to_utc(
-        self, batch: Batch, times: Int64[np.ndarray, " rows"], zoned: Bool[np.ndarray, " rows"]
+        self,
+        batch: Batch,
+        times: Int64[np.ndarray, " rows"],
+        zoned: Bool[np.ndarray, " rows"],
+        assets: Assets | None,
     ) -> Int64[np.ndarray, " rows"]:
         local = pd.DatetimeIndex(times.view("datetime64[ns]"))
         both = [
             local.tz_localize(self._timezone, np.full(len(local), summer), "NaT").asi8
             for summer in (True, False)
         ]
-        self._direction = self._direction or int(np.sign(np.sign(np.diff(times)).sum()))
+        series = {} if assets is None else rows_by_asset(assets)
+        runs = [times[rows] for rows in series.values()] or [times]
+        steps = (np.sign(np.diff(run)).sum() for run in runs)
+        self._direction = self._direction or int(np.sign(sum(steps)))
         direction = self._direction or 1
         first, second = np.where(zoned, times, np.sort(both, axis=0)[::direction])
         if len(skipped := np.flatnonzero(first == INVALID)):  # 02:00 may end the last interval.
@@ -184,12 +200,27 @@ class Clock:
                 f"{place}: clocks in {self._timezone} skipped {cell}; if the logger keeps no "
                 "summer time, give its offset, such as --timezone=+01:00."
             )
-        # In the hour that comes twice, its second run begins where the clock steps back.
-        for row in np.flatnonzero(first != second):
-            before = [*self.recent, *map(int, first[max(0, row - 2) : row])][-2:]
-            advance = (first[row] - before[-1]) * direction if before else 1
-            is_hourly = len(before) == 2 and abs(before[1] - before[0]) >= 3600 * SECOND
-            if advance < 0 or (advance == 0 and is_hourly):
-                first[row] = second[row]
-        self.recent = [*self.recent, *map(int, first[-2:])][-2:]
+        if assets is None:
+            first, self.recent = _unfold(first, second, self.recent, direction)
+            return first
+        self.recent = dict(self.recent)
+        for asset, rows in series.items():
+            recent = self.recent.get(asset, [])
+            first[rows], self.recent[asset] = _unfold(first[rows], second[rows], recent, direction)
         return first
+
+
+def _unfold(
+    first: Int64[np.ndarray, " rows"],
+    second: Int64[np.ndarray, " rows"],
+    recent: list[int],
+    direction: int,
+) -> tuple[Int64[np.ndarray, " rows"], list[int]]:
+    """The times, and the last two. The second run of an hour begins where the clock steps back."""
+    for row in np.flatnonzero(first != second):
+        before = [*recent, *map(int, first[max(0, row - 2) : row])][-2:]
+        advance = (first[row] - before[-1]) * direction if before else 1
+        is_hourly = len(before) == 2 and abs(before[1] - before[0]) >= 3600 * SECOND
+        if advance < 0 or (advance == 0 and is_hourly):
+            first[row] = second[row]
+    return first, [*recent, *map(int, first[-2:])][-2:]

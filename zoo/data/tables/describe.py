@@ -1,5 +1,6 @@
 """Says how a table was read."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
 from typing import Any
@@ -19,8 +20,10 @@ def describe_table(chunks: Iterable[SignalTable] | SignalTable) -> dict[str, Any
     rows, first, last = 0, None, None
     counts, means = np.zeros(width, np.int64), np.zeros(width)
     lows, highs = np.full(width, np.nan), np.full(width, np.nan)
+    assets: Counter[str] = Counter()
     for chunk in filter(len, chain([opening], later)):
         rows += len(chunk)
+        assets.update(() if chunk.assets is None else chunk.assets.tolist())
         if chunk.times is not None:
             first, last = first or chunk.times[0].isoformat(), chunk.times[-1].isoformat()
         lows = np.fmin(lows, np.fmin.reduce(chunk.values))
@@ -47,6 +50,7 @@ def describe_table(chunks: Iterable[SignalTable] | SignalTable) -> dict[str, Any
     found |= opening.logged or {}
     extras = {
         "missing": {name: count for name, count in found.pop("missing").items() if count},
+        "assets": dict(assets),
         "units": dict(opening.units),
         "notes": list(opening.notes),
     }

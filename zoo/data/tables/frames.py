@@ -10,7 +10,7 @@ import pyarrow as pa
 from zoo.data.table import SignalTable
 from zoo.data.tables.limits import check_columns, check_signals
 from zoo.data.tables.options import DEFAULT_OPTIONS, TableOptions
-from zoo.data.tables.raw import Batch, RawTable, distinct_names
+from zoo.data.tables.raw import Batch, RawTable, distinct_names, find_name
 from zoo.data.tables.roles import FEWEST_COUNTED_TYPED_ROWS
 from zoo.data.tables.vocabulary import (
     date_part,
@@ -98,24 +98,28 @@ def _is_row_number(index: pd.Index) -> bool:
     return pd.api.types.is_numeric_dtype(index.dtype) and not is_time_name(str(index.name))
 
 
-def open_frame(frame: pd.DataFrame) -> RawTable:
-    """The frame's columns, after its index if that may hold the time."""
+def open_frame(frame: pd.DataFrame, asset_column: str | None = None) -> RawTable:
+    """The frame's columns, after its index if that may hold the time or the asset."""
+
+    def is_asset(name: object) -> bool:
+        return bool(asset_column) and find_name([str(name).strip()], str(asset_column)) is not None
+
     header = [str(name).strip() for name in frame.columns]
-    columns = [_as_arrow(column) for _, column in frame.items()]
+    columns = [_as_arrow(column, is_asset(name)) for name, column in frame.items()]
     for level in reversed(range(frame.index.nlevels)):
         index = frame.index.get_level_values(level)
-        if not _is_row_number(index):
+        if is_asset(index.name) or not _is_row_number(index):
             name = "index" if index.name is None else str(index.name)
             header.insert(0, f"{name} (index)" if name in header else name)
-            columns.insert(0, _as_arrow(index))
+            columns.insert(0, _as_arrow(index, is_asset(index.name)))
     batch = Batch(columns, np.arange(len(frame)))
     return RawTable(_SOURCE, distinct_names(header), lambda: iter([batch]), position_word="row")
 
 
-def _as_arrow(column: pd.Series | pd.Index) -> pa.Array:
+def _as_arrow(column: pd.Series | pd.Index, is_name: bool = False) -> pa.Array:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = pd.PeriodIndex(column).to_timestamp()
-    if column.dtype.kind in "fiub":
+    if column.dtype.kind in ("f" if is_name else "fiub"):  # A long serial number fits no float.
         return pa.array(column.to_numpy(np.float64, na_value=np.nan), from_pandas=True)
     if pd.api.types.is_datetime64_any_dtype(column.dtype):
         return pa.array(pd.DatetimeIndex(column))

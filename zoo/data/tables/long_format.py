@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Int64
 
+from zoo.data.tables.assets import of_one_asset
 from zoo.data.tables.numbers import parse_numbers
 from zoo.data.tables.options import TableOptions
 from zoo.data.tables.quality import codes_of, scheme_of
@@ -39,6 +40,7 @@ def find_long_layout(
     raw: RawTable, first: Batch, roles: Roles, options: TableOptions
 ) -> LongLayout | None:
     """By the names where they are plain, else by how times repeat among the first rows."""
+    first = of_one_asset(first, roles.asset)
     given = raw.find(options.tag_column, "tag_column") if options.tag_column else None
     columns = [j for j in roles.candidates if j != given]
     names = raw.names

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zoo.data.table import UNLABELLED, SignalTable
-from zoo.data.tables.alignment import Samples, align
+from zoo.data.tables.alignment import Samples, align_assets
 from zoo.data.tables.containers import common_units
 from zoo.data.tables.describe import describe_table, merge_descriptions
 from zoo.data.tables.limits import check_filling, check_signals
@@ -27,6 +27,8 @@ def merge(tables: Sequence[SignalTable], source: str, notes: Notes) -> SignalTab
         for table in tables
     ]
     indexes = [table.times for table in tables if table.times is not None]
+    owners = [table.assets for table in tables if table.assets is not None]
+    assets = np.concatenate(owners) if owners else None
     if indexes and any(_stand_side_by_side(*pair) for pair in combinations(tables, 2)):
         widths = list(map(len, places))
         samples = Samples(
@@ -36,7 +38,9 @@ def merge(tables: Sequence[SignalTable], source: str, notes: Notes) -> SignalTab
             np.ones(len(readings), bool),
             np.concatenate([np.repeat(part, n) for part, n in zip(labels, widths, strict=True)]),
         )
-        ticks, values, label, _ = align(samples, len(names), source)
+        if assets is not None:
+            assets = np.repeat(assets, np.repeat(widths, list(map(len, tables))))
+        ticks, values, label, _, assets = align_assets(samples, assets, len(names), source)
         times = pd.DatetimeIndex(ticks.view("datetime64[ns]")).tz_localize(indexes[0].tz)
         notes.add("aligned", f"{source}: files with different signals are aligned by time.")
     else:
@@ -59,6 +63,8 @@ def merge(tables: Sequence[SignalTable], source: str, notes: Notes) -> SignalTab
         {name: why for t in tables for name, why in t.ignored.items() if name not in columns},
         source,
         logged=merge_descriptions(list(map(describe_table, tables))),
+        assets=assets,
+        asset_column=tables[0].asset_column,
     )
 
 
@@ -82,4 +88,6 @@ def _stand_side_by_side(left: SignalTable, right: SignalTable) -> bool:
     assert left.times is not None
     assert right.times is not None
     overlap = left.times[0] <= right.times[-1] and right.times[0] <= left.times[-1]
+    if left.assets is not None and right.assets is not None:
+        overlap &= not set(left.assets).isdisjoint(right.assets)
     return overlap and set(left.names) != set(right.names)

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from zoo.data.table import SignalTable
+from zoo.data.tables.assets import of_one_asset, read_assets
 from zoo.data.tables.clock import Clock
 from zoo.data.tables.fillers import without_untimed
 from zoo.data.tables.labels import parse_labels
@@ -56,6 +57,7 @@ class Verdict(NamedTuple):
     source: str
     notes: tuple[str, ...]
     logged: Mapping[str, Any] | None = None
+    asset_column: str | None = None
 
     def apply(self, rows: SignalTable) -> SignalTable:
         keeps_all = len(self.kept) == rows.values.shape[1]
@@ -68,14 +70,15 @@ class Verdict(NamedTuple):
             source=self.source,
             notes=self.notes,
             logged=self.logged,
+            asset_column=self.asset_column,
         )
 
 
 def store_whole(table: SignalTable, notes: Mapping[str, str], store: Store) -> Verdict:
     """For a table that had to be put together in memory."""
     store.append(table)
-    facts = table.names, table.units, table.ignored, table.source
-    return Verdict(list(range(len(table.names))), *facts, tuple(notes.values()), table.logged)
+    facts = table.names, table.units, table.ignored, table.source, tuple(notes.values())
+    return Verdict(list(range(len(table.names))), *facts, table.logged, table.asset_column)
 
 
 def parse_table(raw: RawTable, options: TableOptions, store: Store) -> Verdict:
@@ -142,6 +145,9 @@ def _warn_if_long(
     tags = [j for j in worded if j not in signals and not is_remark_name(raw.names[j])]
     if roles.time is None:
         return
+    if roles.asset is not None:  # What never changes within an asset only describes it.
+        first = of_one_asset(first, roles.asset)
+        tags = [j for j in tags if len(first.columns[j].unique()) > 1]
     times = max(len(first.columns[j].unique()) for j in roles.time.columns)
     repeats = len(roles.time.columns) == 1 and 2 * times <= len(first.positions)
     if repeats and not tags and any(is_value_name(raw.names[j]) for j in signals):
@@ -151,7 +157,7 @@ def _warn_if_long(
         raw.notes.warn(
             "mixed",
             f"{raw.source} is read as one series; if {listing([raw.names[j] for j in tags])} "
-            "tells several sensors apart, give it as --tag_column.",
+            "tells several sensors apart, give it as --tag_column; if assets, as --asset_column.",
         )
 
 
@@ -175,7 +181,7 @@ def _expected(
     )
     if time is not None and try_cast(first.columns[time][:256], pa.timestamp("ns")) is None:
         time = None
-    return Expected(frozenset(numbers), time) if numbers else None
+    return Expected(frozenset(numbers), time, roles.asset) if numbers else None
 
 
 def _guess_decimals(first: Batch, roles: Roles, options: TableOptions) -> dict[int, str]:
@@ -204,7 +210,8 @@ def _fill(
         batch = without_untimed(raw, batch, roles)
         if not len(batch.positions):
             continue
-        times = clock.read(batch) if clock else None
+        assets = None if roles.asset is None else read_assets(raw, batch, roles.asset)
+        times = clock.read(batch, assets) if clock else None
         labels = None if roles.label is None else parse_labels(raw, batch, roles.label)
         values = np.empty((len(batch.positions), len(names)))
         for i, j in enumerate(roles.candidates):
@@ -216,9 +223,9 @@ def _fill(
                 bad = rows_with(cells, bad_codes(scheme, codes_of(cells), good))
                 values[bad, i], refused = np.nan, refused + bad.sum()
         blank_out(raw, values, roles.candidates, options)
-        store.append(SignalTable(names, values, times, labels))
+        store.append(SignalTable(names, values, times, labels, assets=assets))
         rows += len(values)
-        if raw.parts and times is not None:
+        if raw.parts and times is not None and assets is None:
             parts = pd.Series(times.asi8).groupby(batch.positions >> PART_SHIFT)
             spans.append(parts.agg(["min", "max"]))
     if not rows:
@@ -259,4 +266,6 @@ def _verdict(
     names = tuple(raw.names[j] for j in signals)
     units = {name: unit for name in names if (unit := raw.units.get(name) or unit_in_name(name))}
     stored = {j: i for i, j in enumerate(roles.candidates)}
-    return Verdict([stored[j] for j in signals], names, units, ignored, raw.source, ())
+    asset_column = None if roles.asset is None else raw.names[roles.asset]
+    kept = [stored[j] for j in signals]
+    return Verdict(kept, names, units, ignored, raw.source, (), None, asset_column)

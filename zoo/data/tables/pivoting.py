@@ -9,7 +9,8 @@ import pandas as pd
 from jaxtyping import Bool, Float64, Int64
 
 from zoo.data.table import UNLABELLED, SignalTable
-from zoo.data.tables.alignment import Samples, align
+from zoo.data.tables.alignment import Samples, align_assets
+from zoo.data.tables.assets import Assets, read_assets
 from zoo.data.tables.clock import read_times
 from zoo.data.tables.describe import describe_samples
 from zoo.data.tables.labels import parse_labels
@@ -53,7 +54,8 @@ def pivot(
     ignored = _unused_columns(raw, roles, layout)
     table = _without_markers(raw, join_batches(list(batches)), layout.tag, ignored)
     bad = _of_bad_quality(raw, table, layout.qualities, options)
-    tags = _rows_by_tag(raw, table, layout, roles.time)
+    assets = None if roles.asset is None else read_assets(raw, table, roles.asset)
+    tags = _rows_by_tag(raw, table, layout, roles.time, assets)
     signals = _chosen(
         raw, _signals(raw, table, layout, tags, bad, options, ignored), options, ignored
     )
@@ -62,7 +64,7 @@ def pivot(
     # Tag by tag, so that each shows the order of its own times through a change of clocks.
     rows = np.concatenate([signal.rows for signal in signals.values()])
     used = pd.unique(rows)
-    index = read_times(raw, table, used, roles.time, options)
+    index = read_times(raw, table, used, roles.time, options, assets)
     times = np.zeros(len(bad), np.int64)
     times[used] = index.asi8
     labels = np.full(len(bad), UNLABELLED, np.int8)
@@ -79,7 +81,9 @@ def pivot(
     )
     if not samples.good.any():
         raise InputError(f"{raw.source} has no good sample of these tags; check --good_quality.")
-    aligned = align(samples, len(signals), raw.source)
+    aligned = align_assets(
+        samples, None if assets is None else assets[rows], len(signals), raw.source
+    )
     held = f", with {aligned.held:,} values held from earlier rows" if aligned.held else ""
     raw.notes.add("long", f"{raw.source}: each tag in {raw.names[layout.tag]!r} is a signal{held}.")
     span = pd.to_datetime(times[rows][samples.good]).tz_localize(index.tz)
@@ -93,6 +97,8 @@ def pivot(
         ignored,
         raw.source,
         logged=describe_samples(own, span.min(), span.max()),
+        assets=aligned.assets,
+        asset_column=None if roles.asset is None else raw.names[roles.asset],
     )
 
 
@@ -148,16 +154,17 @@ def _of_bad_quality(
 
 
 def _rows_by_tag(
-    raw: RawTable, table: Batch, layout: LongLayout, time: TimeSource
+    raw: RawTable, table: Batch, layout: LongLayout, time: TimeSource, assets: Assets | None
 ) -> dict[str, Int64[np.ndarray, " samples"]]:
     """A tag is told by further columns, such as the device, where they part its repeated times."""
     keys, codes = [layout.tag], codes_in(table.columns[layout.tag])
-    moments = np.zeros(len(codes), np.int64)
+    moments = owners = np.zeros(len(codes), np.int64) if assets is None else pd.factorize(assets)[0]
     for j in time.columns if layout.others else ():
         moments = paired(moments, codes_in(table.columns[j]))
     for j in layout.others:
         finer = paired(codes, codes_in(table.columns[j]))
-        if finer.max() == codes.max() or 2 * finer.max() >= len(codes):
+        is_finer = paired(finer, owners).max() > paired(codes, owners).max()
+        if not is_finer or 2 * finer.max() >= len(codes):
             continue
         parts_times = paired(finer, moments).max() > 1.05 * paired(codes, moments).max()
         if parts_times or tag_rank(raw.names[j]):

@@ -51,6 +51,7 @@ class Expected(NamedTuple):
 
     numbers: frozenset[int]
     time: int | None
+    asset: int | None = None
 
 
 def join_batches(batches: Sequence[Batch]) -> Batch:

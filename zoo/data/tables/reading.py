@@ -41,7 +41,7 @@ def read_table(source: TableSource, options: TableOptions = DEFAULT_OPTIONS) -> 
     frame = as_frame(source)
     if (clean := read_clean_frame(frame, options)) is not None:
         return clean
-    return _read_raw(open_frame(frame), options)
+    return _read_raw(open_frame(frame, options.asset_column), options)
 
 
 @contextlib.contextmanager
@@ -98,6 +98,7 @@ class _Rows:
         self._values = np.empty((0, 0))
         self._times: list[pd.DatetimeIndex] = []
         self._labels: list[np.ndarray] = []
+        self._assets: list[np.ndarray] = []
 
     def append(self, rows: SignalTable) -> None:
         start = len(self._values)
@@ -105,11 +106,13 @@ class _Rows:
         self._values[start:] = rows.values
         self._times += [] if rows.times is None else [rows.times]
         self._labels += [] if rows.labels is None else [rows.labels]
+        self._assets += [] if rows.assets is None else [rows.assets]
 
     def in_time_order(self, verdict: Verdict) -> SignalTable:
         times = self._times[0].append(self._times[1:]) if self._times else None
         labels = np.concatenate(self._labels) if self._labels else None
-        table = verdict.apply(SignalTable((), self._values, times, labels))
+        assets = np.concatenate(self._assets) if self._assets else None
+        table = verdict.apply(SignalTable((), self._values, times, labels, assets=assets))
         self.clear()
         if times is None or times.is_monotonic_increasing:
             return table

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from zoo.data.tables.assets import of_one_asset
 from zoo.data.tables.beside import second_table_start
 from zoo.data.tables.numbers import MOST_STATUS_WORDS, Tally, parse_numbers
 from zoo.data.tables.options import TableOptions
@@ -48,6 +49,7 @@ class Roles:
     ignored: dict[int, str]
     qualities: dict[int, tuple[int, str, tuple[str, ...]]] = dataclasses.field(default_factory=dict)
     suffixes: dict[int, str] = dataclasses.field(default_factory=dict)
+    asset: int | None = None
 
 
 def assign_roles(raw: RawTable, first: Batch, options: TableOptions) -> Roles:
@@ -55,7 +57,8 @@ def assign_roles(raw: RawTable, first: Batch, options: TableOptions) -> Roles:
     chosen = {find_name(raw.names, name) for name in options.signals}
     unwanted = (find_name(raw.names, name) for name in options.ignore)  # Others may be tags.
     ignored = {j: "left out by --ignore" for j in unwanted if j is not None}
-    free = [j for j in range(len(raw.names)) if j not in ignored]
+    asset = _asset_column(raw, options)
+    free = [j for j in range(len(raw.names)) if j not in ignored and j != asset]
     free = [j for j in free if j != find_name(raw.names, options.tag_column or "")]
     label: int | None
     if options.label_column:
@@ -77,14 +80,32 @@ def assign_roles(raw: RawTable, first: Batch, options: TableOptions) -> Roles:
         )
     open_columns = [j for j in open_columns if j not in taken]
     ignored |= _other_tables(raw, first, samples, time, open_columns, options)
-    for j in open_columns:
-        if j not in ignored and (reason := _reason_at_sight(raw, first, samples, j, bool(time))):
-            ignored[j] = reason
+    # A counter may run through the whole fleet, or through each asset.
+    for rows in [first] if asset is None else [first, of_one_asset(first, asset)]:
+        for j in open_columns:
+            if j not in ignored and (reason := _reason_at_sight(raw, rows, samples, j, bool(time))):
+                ignored[j] = reason
     if time:
         time = _with_evidence(raw, first, samples, time, open_columns, ignored, options)
     candidates = [j for j in free if j not in taken and j not in ignored]
     suffixes = {j: unit for j in candidates if (unit := _unit_in_cells(samples[j]))}
-    return Roles(time, label, tuple(candidates), ignored, suffixes=suffixes)
+    return Roles(time, label, tuple(candidates), ignored, suffixes=suffixes, asset=asset)
+
+
+def _asset_column(raw: RawTable, options: TableOptions) -> int | None:
+    if not options.asset_column:
+        return None
+    asset = raw.find(options.asset_column, "asset_column")
+    for flag in ("signals", "ignore", "time_column", "label_column", "tag_column"):
+        given = getattr(options, flag) or ()
+        if asset in (
+            find_name(raw.names, n) for n in ([given] if isinstance(given, str) else given)
+        ):
+            raise InputError(
+                f"{raw.source}: column {raw.names[asset]!r} names the assets; take it out of "
+                f"--{flag}."
+            )
+    return asset
 
 
 def _unit_in_cells(cells: list[str]) -> str | None:
@@ -123,7 +144,7 @@ def narrowed(raw: RawTable, first: Batch, roles: Roles, options: TableOptions) -
     if 2 * len(timed) > len(kept):
         message = "has times for names, which are read as signals; write one row a moment."
         raw.notes.warn("sideways", f"{raw.source} {message}")
-    return Roles(roles.time, roles.label, kept, ignored, qualities, roles.suffixes)
+    return dataclasses.replace(roles, candidates=kept, ignored=ignored, qualities=qualities)
 
 
 def _names_quality_of(raw: RawTable, column: int, is_alone: bool) -> bool:

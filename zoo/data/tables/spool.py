@@ -25,16 +25,20 @@ class Spool:
         self.rows = 0
         self.in_order = True
         self._latest = np.iinfo(np.int64).min
+        self._assets: dict[str, int] = {}
 
     def append(self, rows: SignalTable) -> None:
         self._example = rows[np.arange(0)]
-        self.record = np.dtype(
-            [("time", np.int64), ("label", np.int64), ("values", np.float64, (len(rows.names),))]
-        )
+        keys = [("time", np.int64), ("label", np.int32), ("asset", np.int32)]
+        self.record = np.dtype([*keys, ("values", np.float64, (len(rows.names),))])
         records = np.zeros(len(rows), self.record)
         records["values"] = rows.values
         if rows.labels is not None:
             records["label"] = rows.labels
+        if rows.assets is not None:
+            codes, names = pd.factorize(rows.assets)
+            numbers = [self._assets.setdefault(name, len(self._assets)) for name in names]
+            records["asset"] = np.array(numbers)[codes]
         if rows.times is not None:
             times = records["time"] = rows.times.asi8
             self.in_order &= bool(times[0] >= self._latest and rows.times.is_monotonic_increasing)
@@ -62,7 +66,9 @@ class Spool:
             times = pd.DatetimeIndex(records["time"].astype("datetime64[ns]"))
             times = times.tz_localize(example.times.tz)
         labels = None if example.labels is None else records["label"].astype(np.int8)
-        return SignalTable(example.names, np.ascontiguousarray(records["values"]), times, labels)
+        assets = np.array([*self._assets], object)[records["asset"]] if self._assets else None
+        values = np.ascontiguousarray(records["values"])
+        return SignalTable(example.names, values, times, labels, assets=assets)
 
 
 class TableChunks:

@@ -66,7 +66,7 @@ def moments_at(batch: Batch, source: TimeSource, orders: Sequence[str]) -> Momen
             {o: np.where(t == INVALID, t, t + extra) for o, t in by_order.items()}, zoned
         )
     cells, unit = batch.columns[source.column], source.unit
-    clock = None if source.clock_column is None else _digits(batch.columns[source.clock_column])
+    clock = None if source.clock_column is None else as_digits(batch.columns[source.clock_column])
     if unit not in (None, "digits", "fields"):
         numbers = _numbers(cells)
         if clock is not None:  # A serial day, and a share of it or a time of day.
@@ -77,7 +77,7 @@ def moments_at(batch: Batch, source: TimeSource, orders: Sequence[str]) -> Momen
         return moments_of_numbers(numbers, str(unit))
     if unit is None and len(source.columns) == 1:
         return parse_moments(cells, orders)
-    dates, fields = _digits(cells), [_digits(batch.columns[j]) for j in source.fields]
+    dates, fields = as_digits(cells), [as_digits(batch.columns[j]) for j in source.fields]
     if unit == "fields":
         dates = pc.replace_substring_regex(dates, r"^([0-6]\d)$", r"20\1")
         dates = pc.replace_substring_regex(dates, r"^(\d\d)$", r"19\1")
@@ -93,7 +93,7 @@ def moments_at(batch: Batch, source: TimeSource, orders: Sequence[str]) -> Momen
         dates = pc.binary_join_element_wise(dates, clock, " ")
     if source.suffix_column is not None:
         dates = pc.binary_join_element_wise(
-            dates, _digits(batch.columns[source.suffix_column]), " "
+            dates, as_digits(batch.columns[source.suffix_column]), " "
         )
     return parse_moments(dates, orders)
 
@@ -102,7 +102,7 @@ def _numbers(cells: pa.Array) -> Float64[np.ndarray, " rows"]:
     return parse_numbers(cells, np.arange(len(cells)))[0]
 
 
-def _digits(cells: pa.Array) -> pa.Array:
+def as_digits(cells: pa.Array) -> pa.Array:
     """As text, with no exponent in a long whole number."""
     whole = try_cast(cells, pa.int64()) if pa.types.is_floating(cells.type) else None
     return trimmed(cells if whole is None else whole).cast(pa.string())

@@ -124,6 +124,14 @@ class AID(Settings):
             normal=state.normal._replace(window=window), regime=state.regime._replace(recent=recent)
         )
 
+    def rounded(self, state: AIDState) -> AIDState:
+        """Queues that have grown get a power of two slots, so that a fleet has few sizes."""
+        window = self.window_span.rounded(state.normal.window)
+        recent = self.adaptation_span.rounded(state.regime.recent)
+        return state._replace(
+            normal=state.normal._replace(window=window), regime=state.regime._replace(recent=recent)
+        )
+
     def why_times_are_needed(self) -> str | None:
         """Durations need times."""
         for name in ("window", "adaptation", "grace"):
@@ -134,9 +142,9 @@ class AID(Settings):
     def frozen(self, state: AIDState) -> AIDState:
         """A state without the window's rows. It judges alike, and must learn no more."""
         normal, signals = _settle(self, state).normal, state.normal.presence.size
-        window = normality.empty(Settings(window=2), signals).window
-        guard = admission.empty_guard(self, signals)
-        return state._replace(normal=normal._replace(window=window), guard=guard)
+        least, guard = Settings(window=2), admission.empty_guard(self, signals)
+        normal = normal._replace(window=normality.empty(least, signals).window)
+        return state._replace(normal=normal, guard=guard, regime=admission.empty_regime(least))
 
     def moments(self, state: AIDState) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
         """The mean and covariance of the window."""

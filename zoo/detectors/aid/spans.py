@@ -96,3 +96,6 @@ class Span:
         if not self.timed or (needed := int(queue.count) + rows + 1) <= queue.capacity:
             return queue
         return ring.grow(queue, 2 * needed)
+
+    def rounded(self, queue: ring.Ring) -> ring.Ring:
+        return ring.grow(queue, 1 << (queue.capacity - 1).bit_length()) if self.timed else queue

@@ -1,0 +1,68 @@
+import numpy as np
+import pandas as pd
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from zoo.data.fleet_centring import Roster
+from zoo.data.table import SignalTable
+from zoo.report import episodes, fleet
+from zoo.report.page import render_page
+from zoo.report.rows import to_rows
+from zoo.streams.fleet.standings import Standings
+
+
+def scored(assets, alarms, timed=True):
+    rng = np.random.default_rng(0)
+    times = pd.date_range("2024-03-14", periods=len(assets), freq="s") if timed else None
+    values, assets = rng.normal(size=(len(assets), 2)), np.array(assets, object)
+    columns = {
+        "score": rng.random(len(assets)),
+        "decision": np.where(alarms, "anomalous", "normal"),
+        "root_cause": np.where(alarms, rng.choice(["flow", "heat"], len(assets)), ""),
+    }
+    return SignalTable(("flow", "heat"), values, times, assets=assets), pd.DataFrame(columns)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(0, 999), st.integers(1, 150))
+def test_the_standings_are_those_of_each_asset_alone(seed, size):
+    rng = np.random.default_rng(seed)
+    data, table = scored(rng.choice(list("abc"), 150).tolist(), rng.random(150) < 0.2)
+    roster, standings = Roster(), Standings(data.names)
+    for rows in (slice(i, i + size) for i in range(0, 150, size)):
+        standings.add_table(roster.turns(data.assets[rows]), data.times[rows], table[rows])
+    ranking = standings.ranking(roster)
+    keys = list(zip(ranking.in_alarm, ranking.alarm_share, strict=True))
+    assert keys == sorted(keys, reverse=True)
+    for row in ranking.itertuples():
+        own, log = data.assets == row.asset, episodes.EpisodeLog()
+        log.add(to_rows(data[own], table[own], 0))
+        alarms, worst = table[own].decision == "anomalous", log.listed()[0]
+        assert (row.in_alarm, row.alarms, row.episodes) == (
+            alarms.iloc[-1],
+            alarms.sum(),
+            log.count,
+        )
+        assert (row.worst_alarms, row.worst_score) == (worst["alarms"], worst["peak"])
+        assert row.root_cause == data.names[worst["cause"]]
+        assert row.worst_start == data.times[own][worst["first_row"] - 1]
+
+
+def test_a_large_fleet_has_a_small_page_with_its_worst_asset_in_full(monkeypatch):
+    monkeypatch.setattr(fleet, "_MOST_HELD_CELLS", 10_000)
+    names = [*(f"a{i}" for i in range(2999)), "z<script>alert(1)</script>"]
+    rows = np.arange(10 * len(names))
+    data, table = scored(names * 10, (rows % 3000 == 2999) & (rows > 21_000), timed=False)
+    report = fleet.FleetReport(data.names)
+    for first in range(0, len(rows), 6000):
+        report.add(data[first : first + 6000], table[first : first + 6000])
+    sections = report.sections()
+    page = render_page("fleet", sections)
+    assert "1 of 3,000 assets had an alarm, and 1 is still in alarm" in page
+    assert "<script>alert(1)" not in page
+    assert sections[1].body.count("<svg") == fleet.MAX_LISTED
+    assert '<rect data-event="anomalous" x="7" width="3"' in sections[1].body
+    assert sections[2].title == f"1. {names[-1]}"
+    assert "began at row 8" in sections[2].body
+    assert "leave out its first 6 rows" in sections[2].body
+    assert len(page) < 2_000_000

@@ -1,0 +1,1 @@
+"""A model for each asset of a fleet, all stepped together."""
