@@ -1,0 +1,142 @@
+"""Runs the same work on one forced CPU device and on eight, and pickles what came of it."""
+
+import pickle
+import re
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+import zoo
+from kernels import ltt
+from zoo import api, devices
+from zoo.detectors.supcon import bank as banks
+from zoo.streams import stream_for
+from zoo.training import loop
+from zoo.training.examples import examples_of
+
+# No batch divides by 8, and one is smaller than that. Plain descent does not magnify rounding.
+_LABELLED = {"widths": (2, 4), "optimiser": "sgd", "steps": 2, "average_flips": False}
+_CAMERA = {"hidden": 2, "width": 2, "steps": 2, "learning_rate": 1e-6, "decay_rate": False}
+DETECTORS = {
+    "supcon": zoo.SupCon(batch_size=13, k=5, **_LABELLED),
+    "cross_entropy": zoo.make_detector("cross_entropy", settings={"batch_size": 6, **_LABELLED}),
+    "convlstm": zoo.ConvLSTM(context=2, batch_size=13, **_CAMERA),
+    "autoencoder": zoo.make_detector("autoencoder", settings={"batch_size": 13, **_CAMERA}),
+    "glow": zoo.Glow(
+        context=2, batch_size=13, blocks=1, flows=1, coupling_width=2, centred=False, **_CAMERA
+    ),
+}
+
+
+def images(labelled=True):
+    labels = np.arange(43) % 3 == 0
+    pixels = np.random.default_rng(0).normal(size=(43, 8, 8)) + labels[:, None, None]
+    times = pd.date_range("2024-06-01 08:00", periods=43, freq="min")
+    return zoo.read(pixels, **({"labels": labels} if labelled else {"times": times}))
+
+
+def on_both(work):
+    with devices.using(jax.devices()[:1]):
+        one = work()
+    return one, work()
+
+
+def shards(array):
+    return [(shard.device.id, len(shard.data)) for shard in array.addressable_shards]
+
+
+def cost(compiled):
+    """The operations of one device, and the shapes of the floats that are gathered on it."""
+    gathered = re.findall(r"= f32\[([\d,]+)\]\S* all-gather", compiled.as_text())
+    shapes = [tuple(map(int, shape.split(","))) for shape in gathered]
+    return {"flops": compiled.cost_analysis()["flops"], "gathered": shapes}
+
+
+def training(name):
+    detector, data = DETECTORS[name], images(hasattr(DETECTORS[name], "widths"))
+    model = api.start(detector, data)
+    examples, size = examples_of(model.preprocessing, data, False)[1], detector.plan().batch_size
+
+    def train():
+        pace = {"seed": 0, "seconds": None, "clock": float}
+        state = loop.train(detector, model.state, examples, examples[:0], **pace)
+        over, step, start = devices.mesh(), loop._step, model.state
+        batch = examples.placed(examples.positions[:size], None, size, over)
+        if over is not None:
+            start = devices.replicate(start, over)
+            step = devices.across(step, start, size, over)
+        compiled = step.lower(detector, start, batch, np.float32(0)).compile()
+        found = {"learning": devices.to_host(state.learning._asdict()), **cost(compiled)}
+        found["learning"] = jax.tree.leaves_with_path(found["learning"])
+        found["learning"] = {jax.tree_util.keystr(k): leaf for k, leaf in found["learning"]}
+        return found | ({"shards": shards(batch.images)} if over else {})
+
+    return on_both(train)
+
+
+def scoring(folder):
+    data, detector = images(), DETECTORS["supcon"]
+    model = zoo.fit(detector, data)
+    zoo.save(model, folder / "supcon")
+    stepper = stream_for(model, learn=False)._stepper
+    kept = jax.tree.map(np.array_equal, stepper.state, model.state)
+    return {
+        "scores": zoo.score(model, data).score.to_numpy(),
+        "shards": [shards(side.points) for side in stepper.placed.bank[:2]],
+        "kept": jax.tree.all(kept),
+    }
+
+
+def voting():
+    """One side has fewer entries than there are devices, or voters."""
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(4006 + 11, 16)).astype(np.float32)
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    classes = np.r_[np.zeros(4001, int), 1, 1, 2, 2, 2]
+    bank, queries = banks.build(jax.random.key(0), points[:-11], classes, 7, None), points[-11:]
+    queries[:5] = points[4001:4006] + 0.05
+
+    def step(_, bank, queries):
+        return bank, banks.vote(bank, queries, 7)
+
+    def vote():
+        if (over := devices.mesh()) is None:
+            compiled, given = jax.jit(step, static_argnums=0), (bank, queries)
+        else:
+            given = banks.spread(bank, over), devices.shard(queries, over)
+            compiled = devices.across(step, given[0], len(queries), over, donate=False)
+        compiled = compiled.lower(None, *given).compile()
+        return {"votes": devices.to_host(compiled(*given)[1]), **cost(compiled)}
+
+    return on_both(vote)
+
+
+def calibrating():
+    labels = np.arange(3000) % 2
+    scores, real = np.random.default_rng(0).normal(2.5 * labels), ltt.best_certified_pair
+
+    def calibrate():
+        found = {}
+
+        def measured(*arguments):
+            found.update(cost(real.lower(*arguments).compile()))
+            return found.setdefault("pair", devices.to_host(real(*arguments)))
+
+        ltt.best_certified_pair = measured
+        cut = zoo.calibrate(scores, labels, risks={"fpr": 0.1, "f1": 0.2}, grid=37)
+        ltt.best_certified_pair = real
+        return found | {"cut": (cut.low, cut.high)}
+
+    return on_both(calibrate)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 8)
+    jax.config.update("jax_disable_most_optimizations", True)
+    folder = Path(sys.argv[1])
+    found = {name: training(name) for name in DETECTORS}
+    found |= {"scoring": scoring(folder), "voting": voting(), "calibrating": calibrating()}
+    (folder / "found.pickle").write_bytes(pickle.dumps(found))
