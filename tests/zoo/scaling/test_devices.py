@@ -53,7 +53,7 @@ def test_each_device_holds_and_works_on_a_part_of_the_batch(found, name):
     assert eight["shards"] == [(device, each) for device in range(8)]
     assert not [shape for shape in eight["gathered"] if shape[1:3] in ((8, 8), (4, 4))]
     # At this size the optimiser, which every device runs whole, is much of the step.
-    assert eight["flops"] < (0.7 if name == "supcon" else 0.5) * one["flops"]
+    assert eight["flops"] < 0.5 * one["flops"]
 
 
 def test_a_model_from_eight_devices_scores_alike_on_one(found, folder, quick_compiling):
