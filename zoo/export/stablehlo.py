@@ -172,12 +172,12 @@ def _description(
         "plain": {
             "call": f"outputs = call({', '.join(arguments)})",
             "inputs": described(arguments),
-            "outputs": described(plain.out_tree.unflatten(plain.out_avals)),
+            "outputs": described(jax.tree.unflatten(plain.out_tree, plain.out_avals)),
         },
         "live": {
             "call": "outputs, state = call(inputs, state)",
             "inputs": described(shapes),
             "state": {"shape": live.in_avals[-1].shape, "dtype": "int32", "start": "zeros"},
-            "outputs": described(live.out_tree.unflatten(live.out_avals)[0]),
+            "outputs": described(jax.tree.unflatten(live.out_tree, live.out_avals)[0]),
         },
     }

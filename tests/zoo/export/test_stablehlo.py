@@ -131,9 +131,8 @@ def test_the_files_are_portable_and_as_described(name, exported):
     assert not program.disabled_safety_checks
     code = program.mlir_module()
     assert "f64>" not in code
-    # Neither belongs to a platform: one checks the shapes given, and XLA itself has the other.
-    allowed = {"shape_assertion", "mhlo.topk"}
-    assert set(re.findall(r"custom_call @([\w.]+)", code)) <= allowed
+    # JAX's check of the shapes given, which is resolved before any device compiles the code.
+    assert set(re.findall(r"custom_call @([\w.]+)", code)) == {"shape_assertion"}
 
 
 @pytest.mark.filterwarnings("ignore::zoo.InputWarning")

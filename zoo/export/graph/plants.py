@@ -59,7 +59,7 @@ def plants_of(model: Model) -> tuple[Plant, Bool[np.ndarray, " signals"]]:
         coarse = varies & (np.spacing(np.abs(exact.split(means)[0])) > _COARSE * sigmas)
     bounds = preprocessing.bounds()
     numbers = centres, np.clip(means, *bounds), np.stack([bounds] * len(centres))
-    return Plant(states, *map(exact.split, numbers)), coarse.any(axis=0)
+    return Plant(states, *map(exact.split, numbers)), coarse.max(axis=0)
 
 
 # It runs once, so optimising it would take longer than it saves.

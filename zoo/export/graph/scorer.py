@@ -42,7 +42,9 @@ class Stepping:
             samples = jax.tree.map(lambda part: jnp.take(part, places, 0, mode="clip"), batch)
             samples = samples._replace(valid=samples.valid & (places < count))
             changed = dict(zip(self._changing, context, strict=True))
-            whole = structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+            whole = jax.tree.unflatten(
+                structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
+            )
             following, verdict = self._step(whole, samples)
             return self.context(following), verdict
 
@@ -98,7 +100,7 @@ class Scorer(abc.ABC):
         """The state is the memory's bits that differ from the start, so zeros begin a series."""
         leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, self.start(inputs)))
         start = fusing.to_words(leaves)
-        memory = structure.unflatten(fusing.from_words(state ^ start, leaves))
+        memory = jax.tree.unflatten(structure, fusing.from_words(state ^ start, leaves))
         outputs, memory = self.score(inputs, memory)
         return outputs, fusing.to_words(jax.tree.leaves(memory)) ^ start
 
