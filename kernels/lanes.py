@@ -230,6 +230,6 @@ def _argmax(parts: list[Any], dtype: Any) -> Any:
     """The first of the largest, or the first NaN."""
     best, index = parts[0], jnp.zeros(parts[0].shape, dtype)
     for place, part in enumerate(parts[1:], 1):
-        wins = (part > best) | ((part != part) & (best == best))  # noqa: PLR0124
+        wins = (part > best) | ((part != part) & (best == best))
         best, index = jnp.where(wins, part, best), jnp.where(wins, place, index)
     return index

@@ -1,0 +1,214 @@
+import contextlib
+import json
+import signal
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+
+import zoo
+from experiments.cli.main import main
+from tests import scenes
+from tests.plants import readings
+from tests.watching import finish, lines, size, start, until
+from zoo import locking
+from zoo.live.journal import Journal, change, changed
+
+
+@pytest.fixture(autouse=True)
+def inside(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(line):
+    return main(line.split())
+
+
+def plant(rows):
+    frame = readings(rows).round(3)
+    frame["label"] = (np.arange(rows) % 700 > 680).astype(int)
+    frame["b"] += 4 * frame["label"]
+    return frame.rename_axis("time")
+
+
+def assert_same(out, expected, names=("scores.csv", "alarms.csv")):
+    for name in names:
+        assert Path(out, name).read_bytes() == Path(expected, name).read_bytes(), name
+
+
+def checkpoints():
+    return set(Path("m").glob("state-*"))
+
+
+def kill_somewhere(process, rng, in_checkpoint):
+    """Says whether a checkpoint was cut short."""
+    before, written = checkpoints(), size("out/scores.csv")
+    if in_checkpoint:
+        until(lambda: checkpoints() - before, process)
+        time.sleep(rng.uniform(0, 0.02))
+    elif rng.random() < 0.8:
+        until(lambda: size("out/scores.csv") > written, process)
+        time.sleep(rng.uniform(0, 0.3))
+    else:
+        time.sleep(rng.uniform(0, 1))
+    process.kill()
+    assert finish(process) in (0, -signal.SIGKILL), Path("stderr.txt").read_text()
+    return len(checkpoints()) > 1
+
+
+def test_a_file_survives_kills_at_random_moments():
+    plant(330_000).to_csv("pump.csv")
+    assert run("watch pump.csv --out=whole") == 0
+    line, rng = "watch pump.csv --out=out --model=m --checkpoint_every=1ms", np.random.default_rng(0)
+    torn = [kill_somewhere(start(line), rng, in_checkpoint=i % 2) for i in range(8)]
+    assert any(torn)
+    for _ in range(2):  # a kill may come after all is done, too
+        assert run(line) == 0
+        assert_same("out", "whole", ("scores.csv", "alarms.csv", "metrics.json"))
+        assert "330,000" in Path("out/report.html").read_text()
+    more = readings(50, seed=1)
+    assert zoo.score(zoo.load("m"), more).equals(zoo.score(zoo.fit(zoo.AID(), "pump.csv"), more))
+
+
+def test_a_followed_file_survives_kills_and_rotation():
+    frame, rng = plant(4000), np.random.default_rng(1)
+    frame.to_csv("all.csv")
+    assert run("watch all.csv --out=whole --noreport") == 0
+    header, *rows = Path("all.csv").read_text().splitlines(keepends=True)
+    Path("log.csv").write_text(header + "".join(rows[:100]))
+    hurry = threading.Event()
+
+    def write():
+        for first in range(100, len(rows), 3):
+            text = "".join(rows[first : first + 3])
+            if first % 900 == 100 and first > 100:
+                Path("log.csv").rename(f"log.csv.{first}")
+                text = header + text
+            for part in (text[:-9], text[-9:]):
+                with Path("log.csv").open("a") as file:
+                    file.write(part)
+                time.sleep(0.002 if hurry.is_set() else 0.01)
+
+    line = "watch log.csv --follow --out=out --model=m --checkpoint_every=0.3s --noreport"
+    process, writer = start(line + " --silence=never"), threading.Thread(target=write)
+    until(lambda: lines("out/scores.csv") > 100, process)
+    writer.start()
+    for i in range(10):
+        if writer.is_alive():
+            kill_somewhere(process, rng, in_checkpoint=i % 3 == 1)
+            process = start(line + " --silence=never")
+    hurry.set()
+    writer.join()
+    until(lambda: "watching" in Path("stderr.txt").read_text(), process)
+    until(lambda: lines("out/scores.csv") > len(rows), process)
+    assert finish(process, signal.SIGTERM) == 0
+    assert_same("out", "whole")
+
+
+def test_a_folder_of_frames_survives_kills():
+    images = np.concatenate([scenes.frames(130, 0.01), scenes.leaking(scenes.frames(20, 0.01, 1))])
+    Path("camera").mkdir()
+    for i, image in enumerate(images):
+        Image.fromarray(image).save(f"camera/frame{i}.png")
+    line = "watch camera --follow --detector=esn --out=out --model=m --checkpoint_every=0.4s"
+    rng = np.random.default_rng(2)
+    for _ in range(3):
+        process, written = start(line), lines("out/scores.csv")
+        until(lambda: lines("out/scores.csv") > min(written + rng.integers(20, 40), 120), process)  # noqa: B023
+        finish(process, signal.SIGKILL)
+    process = start(line)
+    until(lambda: lines("out/scores.csv") > len(images), process)
+    assert finish(process, signal.SIGTERM) == 0
+    table, expected = pd.read_csv("out/scores.csv"), zoo.watch(zoo.ESN(), "camera")[1]
+    assert table.path.tolist() == expected.path.tolist()
+    assert table.decision.tolist() == expected.decision.tolist()
+    np.testing.assert_allclose(table.score, expected.score, rtol=1e-6)
+    assert pd.read_csv("out/alarms.csv").row.tolist() == [131]
+
+
+def test_sigterm_saves_and_a_second_writer_is_refused(capsys):
+    plant(900).to_csv("pump.csv")
+    process = start("watch pump.csv --follow --out=out --model=m --checkpoint_every=1h --noreport")
+    until(lambda: lines("out/scores.csv") > 900, process)
+    for line in ("watch pump.csv --out=other --model=m", "fit pump.csv --model=m"):
+        assert run(line) == 2 and "another process" in capsys.readouterr().err
+    assert finish(process, signal.SIGTERM) == 0
+    more = readings(50, seed=1)
+    assert zoo.score(zoo.load("m"), more).equals(zoo.score(zoo.fit(zoo.AID(), "pump.csv"), more))
+    assert json.loads(Path("out/status.json").read_text())["samples"] == 900
+
+
+@pytest.mark.parametrize("most_bytes", [2000, 150_000])  # the model fails, or scores.csv
+def test_a_full_disk_leaves_the_last_good_model(most_bytes):
+    frame = plant(2000)
+    frame.to_csv("all.csv")
+    frame[:10].to_csv("pump.csv")
+    assert run("watch all.csv --out=whole --noreport") == 0
+    assert run("watch pump.csv --out=out --model=m --noreport") == 0
+    frame.to_csv("pump.csv")
+    process = start("watch pump.csv --follow --out=out --model=m --noreport", most_bytes)
+    assert finish(process) == 2
+    message = Path("stderr.txt").read_text()
+    assert "File too large" in message and "Traceback" not in message
+    assert zoo.load("m").preprocessing.last_time == frame.index[9].value
+    assert run("watch pump.csv --out=out --model=m --noreport") == 0
+    assert_same("out", "whole")
+
+
+def test_overlapping_exports_give_every_row_once(capsys):
+    frame = plant(900)
+    frame.to_csv("all.csv")
+    assert run("watch all.csv --out=whole --noreport") == 0
+    for rows in (slice(300), slice(500), slice(400, 900)):
+        frame[rows].to_csv("today.csv")
+        assert run("watch today.csv --out=out --model=m --noreport") == 0
+    assert "100 samples are left out" in capsys.readouterr().err
+    assert_same("out", "whole")
+
+
+def test_calibrating_keeps_the_place_of_the_watch(capsys):
+    plant(900).to_csv("pump.csv")
+    assert run("watch pump.csv --out=out --model=m --noreport") == 0
+    assert run("calibrate out/scores.csv --risk=fpr:0.1 --model=m") == 0
+    assert run("watch pump.csv --out=out --model=m --noreport") == 0
+    assert "nothing new" in capsys.readouterr().err and lines("out/scores.csv") == 901
+
+
+def test_a_file_with_new_columns_keeps_the_earlier_scores():
+    frame = plant(600)
+    frame[:300].drop(columns="label").to_csv("first.csv")
+    frame[300:].to_csv("second.csv")
+    for name in ("first", "second"):
+        assert run(f"watch {name}.csv --out=out --model=m --noreport") == 0
+    assert lines("out/scores.1.csv") == 301 and "label" in pd.read_csv("out/scores.csv")
+
+
+def test_another_seed_is_refused(capsys):
+    plant(50).to_csv("pump.csv")
+    assert run("watch pump.csv --out=out --model=m --noreport --seed=1") == 0
+    assert run("watch pump.csv --out=out --model=m --noreport --seed=2") == 2
+    assert "seed=1" in capsys.readouterr().err
+
+
+def test_a_journal_that_is_torn_anywhere_gives_its_whole_entries():
+    positions = [None, {"a": 1, "b": [1]}, {"a": 2, "b": [1]}, {"c": "é\n"}, None, 7]
+    whole = Journal(Path("whole"))
+    for old, new in zip(positions, positions[1:], strict=False):
+        whole.write(change(old, new))
+    content = whole.path.read_bytes()
+    for length in range(len(content) + 1):
+        Path("torn").write_bytes(content[:length] + b"\0" * (length % 3))
+        position, count = None, content[:length].count(b"\n")
+        for entry in Journal(Path("torn")).entries():
+            position = changed(position, entry)
+        assert position == positions[count] and lines("torn") == count
+
+
+def test_a_lock_that_led_to_nothing_leaves_no_folder():
+    with contextlib.suppress(KeyError), locking.writing(Path("deep/m")):
+        raise KeyError
+    assert not list(Path().iterdir())
