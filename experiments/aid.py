@@ -13,7 +13,7 @@ from zoo.data.tables import read_table
 from zoo.metrics import metrics_of
 
 FLAGS = flags.FLAGS
-_TRAINING_ROWS = 400  # as on SKAB's leaderboard
+TRAINING_ROWS = 400  # as on SKAB's leaderboard
 _PLAIN_PAPER: dict[str, Any] = {"threshold": 0.99735, "adaptation": None}
 
 
@@ -23,7 +23,7 @@ def skab_runs(folder: Path) -> dict[Path, zoo.SignalTable]:
     return {path: read_table(path) for path in paths}
 
 
-def _rates(table: pd.DataFrame) -> dict[str, float]:
+def rates(table: pd.DataFrame) -> dict[str, float]:
     # Both protocols count a row without a verdict as no alarm.
     found = metrics_of(table.replace({"decision": {"learning": "normal"}}))
     return {name: found[name] for name in ("f1", "false_alarm_rate", "missed_alarm_rate")}
@@ -39,7 +39,7 @@ def paper_protocol(runs: dict[Path, zoo.SignalTable]) -> pd.DataFrame:
     orders = {"time order": joined, "file order": joined.reset_index(drop=True)}
     tables = {f"paper(), {k}": zoo.watch(zoo.AID.paper(), data)[1] for k, data in orders.items()}
     tables["always alarm"] = tables["paper(), time order"].assign(decision="anomalous")
-    return pd.DataFrame([{"method": name, **_rates(table)} for name, table in tables.items()])
+    return pd.DataFrame([{"method": name, **rates(table)} for name, table in tables.items()])
 
 
 def leaderboard_tables(
@@ -48,14 +48,14 @@ def leaderboard_tables(
     """Each run's later rows, judged by a model of its first ones."""
     tables = {}
     for path, run in runs.items():
-        model, rest = zoo.fit(detector, run[:_TRAINING_ROWS]), run[_TRAINING_ROWS:]
+        model, rest = zoo.fit(detector, run[:TRAINING_ROWS]), run[TRAINING_ROWS:]
         tables[path] = zoo.watch(model, rest)[1] if learn else zoo.score(model, rest)
     return tables
 
 
 def leaderboard_protocol(runs: dict[Path, zoo.SignalTable]) -> pd.DataFrame:
     """Counts pooled over runs, with no point adjustment. Settings were chosen on even files."""
-    published = zoo.AID.paper(**_PLAIN_PAPER, grace=_TRAINING_ROWS - 1)
+    published = zoo.AID.paper(**_PLAIN_PAPER, grace=TRAINING_ROWS - 1)
     default = leaderboard_tables(zoo.AID(), runs)
     methods = {
         "AID(), score": default,
@@ -68,7 +68,7 @@ def leaderboard_protocol(runs: dict[Path, zoo.SignalTable]) -> pd.DataFrame:
     for method, tables in methods.items():
         for files, parities in (("even", [0]), ("odd", [1]), ("all", [0, 1])):
             if part := [t for path, t in tables.items() if int(path.stem) % 2 in parities]:
-                rows.append({"method": method, "files": files, **_rates(pd.concat(part))})
+                rows.append({"method": method, "files": files, **rates(pd.concat(part))})
     return pd.DataFrame(rows)
 
 
