@@ -1,12 +1,18 @@
 """A fitted model: all that turns a user's data into decisions."""
 
 import dataclasses
+from typing import Any
+
+import numpy as np
 
 from zoo.calibration.thresholds import Thresholds
 from zoo.data.centring import SignalPreprocessing
 from zoo.data.fleet_centring import FleetPreprocessing
 from zoo.data.imaging import ImagePreprocessing
-from zoo.detector import Detector, State
+from zoo.data.kinds import Data, check_kind
+from zoo.data.table import SignalTable
+from zoo.detector import Detector, Frames, Signals, State
+from zoo.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,6 +40,24 @@ class Model:
     def asset_column(self) -> str | None:
         """The column that named a fleet's assets, and that names them in later data."""
         return getattr(self.preprocessing, "asset_column", None)
+
+    def batch(self, data: Data) -> Signals | Frames:
+        """What the detector sees of `data`, for calling its own methods with `state`.
+
+        It is one batch, in memory, and leaves out unreadable images. `data` is what `read` gives.
+        """
+        if not isinstance(data, Data):
+            raise InputError(f"a batch is made of what zoo.read gives, not {type(data).__name__}")
+        check_kind(self.detector, data)
+        if isinstance(self.preprocessing, FleetPreprocessing):
+            raise InputError("a fleet's model has no single batch: fit a model on one asset")
+        if not (len(data) if isinstance(data, SignalTable) else data.readable.any()):
+            raise InputError(f"{data.source} has nothing to make a batch of")
+        preprocessing: Any = self.preprocessing.restarted()
+        if isinstance(data, SignalTable):
+            return preprocessing.prepare(preprocessing.select(data))[1]
+        images = preprocessing.prepare(data)[1]
+        return images.batch(np.arange(len(images)))
 
     def with_thresholds(self, thresholds: Thresholds | None) -> "Model":
         """This model, deciding by the result of `calibrate`."""

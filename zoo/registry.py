@@ -33,8 +33,12 @@ def detector_names() -> list[str]:
 
 
 def register(name: str, cls: type) -> None:
-    """Adds a detector class of your own, so that its models can be saved and loaded."""
-    if name in _CLASSES and detector_class(name) is not cls:
+    """Adds a detector class of your own, so that its models can be saved and loaded.
+
+    A class that is defined again, as when a notebook's cell is run again, takes its own place.
+    """
+    known = detector_class(name) if name in _CLASSES else cls
+    if (known.__module__, known.__qualname__) != (cls.__module__, cls.__qualname__):
         raise InputError(f"the name {name!r} belongs to another detector: choose a new one")
     _CLASSES[name] = cls
 

@@ -76,5 +76,4 @@ class Trial:
         return self.model.state
 
     def batch(self, data: Any) -> Any:
-        prepared = self.model.preprocessing.restarted().prepare(data)[1]
-        return prepared.batch(np.arange(len(data))) if isinstance(data, ImageSet) else prepared
+        return self.model.batch(data)
