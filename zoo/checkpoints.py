@@ -4,7 +4,6 @@ A JSON index names the checkpoint. A new checkpoint is written beside the old on
 index is replaced in one step.
 """
 
-import contextlib
 import errno
 import hashlib
 import logging
@@ -108,16 +107,11 @@ def _is_news(record: logging.LogRecord) -> bool:
 
 
 def _sync(path: Path) -> None:
-    if not path.is_dir():
+    if path.is_dir():
+        files.sync_folders(path)
+    else:
         with path.open("rb+") as file:
             os.fsync(file.fileno())
-        return
-    with contextlib.suppress(OSError):  # Windows and some network drives cannot sync a folder
-        handle = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(handle)
-        finally:
-            os.close(handle)
 
 
 def _error_number(error: BaseException | None) -> int | None:

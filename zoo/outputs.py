@@ -11,7 +11,7 @@ from zoo import csv_writer, files
 from zoo.data.kinds import Data
 from zoo.metrics import Metrics
 from zoo.report.choosing import report_on
-from zoo.streams import FrameStream, Stream
+from zoo.streams import FleetStream, FrameStream, Stream
 
 
 class Outcome(NamedTuple):
@@ -58,6 +58,12 @@ class Summaries:
         if isinstance(self._stream, FrameStream) and not self._stream.preprocessing.camera:
             self._modules = table  # they are judged all at once
 
+    def recall(self, data: Data, table: pd.DataFrame) -> None:
+        """`add` for samples that were judged before the stream began."""
+        if isinstance(self._stream, FleetStream):
+            self._stream.recall(data, table)  # type: ignore[arg-type]
+        self.add(data, table)
+
     def write(self, folder: Path) -> Outcome:
         """Also removes what an earlier run left, which would now describe other scores."""
         if (ranking := self._ranking()) is None:
@@ -83,7 +89,7 @@ class Summaries:
         return Outcome(decisions, result, sections)
 
     def _ranking(self) -> pd.DataFrame | None:
-        if hasattr(self._stream, "ranking"):
+        if isinstance(self._stream, FleetStream):
             return self._stream.ranking()
         if (table := self._modules) is None:
             return None

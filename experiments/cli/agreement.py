@@ -8,11 +8,14 @@ import zoo
 from experiments.cli import shared
 from zoo import registry
 from zoo.data.centring import SignalPreprocessing
+from zoo.data.tables.raw import find_name
 from zoo.errors import warn
 from zoo.settings import split_assignments
 
 
-def check(values: flags.FlagValues, model: zoo.Model, seed: int | None, folder: Path) -> None:
+def check(
+    values: flags.FlagValues, model: zoo.Model, seed: int | None, folder: Path, is_live: bool
+) -> None:
     """`seed` is the one that the model began with, if that is known."""
     name, preprocessing = registry.name_of(model.detector), model.preprocessing
     saved = {"detector": name, "limits": getattr(preprocessing, "limits", None), "seed": seed}
@@ -22,10 +25,18 @@ def check(values: flags.FlagValues, model: zoo.Model, seed: int | None, folder: 
         warn(f"--seed has no effect on the model {folder}, which is begun already")
     elif values["seed"].present:
         asked["seed"] = values.seed
+    if values.asset_column and model.assets is not None and model.asset_column:
+        saved["asset_column"], asked["asset_column"] = model.asset_column, values.asset_column
+    if values.signals and is_live:  # a whole file's reader compares them itself
+        given, names = values.signals, list(getattr(preprocessing, "names", ()))
+        saved["signals"] = sorted(names)
+        asked["signals"] = sorted(
+            n if (i := find_name(names, n)) is None else names[i] for n in given
+        )
     if values.limit:
         asked["limits"] = limits = shared.chosen_limits(values)
-        if names := getattr(preprocessing, "names", None):
-            asked["limits"] = SignalPreprocessing.start(names, limits).limits
+        if signals := getattr(preprocessing, "names", None):
+            asked["limits"] = SignalPreprocessing.start(signals, limits).limits
     if asked.get("detector", name) == name:
         changes = split_assignments(values.set)
         settings = registry.settings_of(zoo.make_detector(name, values.preset, changes))

@@ -1,11 +1,14 @@
 """Finds thresholds with a guarantee from any CSV with `score` and `label`, and prints JSON."""
 
+import contextlib
+from pathlib import Path
+
 import numpy as np
 from absl import flags
 
 import zoo
 from experiments.cli import shared
-from zoo import files
+from zoo import files, locking
 from zoo.data.table import UNLABELLED
 from zoo.data.tables import read_columns
 from zoo.data.tables.sources import source_name
@@ -27,6 +30,13 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues, source: shared.Source) -> None:
+    # From before the model is read, or a watch that ended meanwhile would be rolled back.
+    is_saved = values.model and Path(values.model).is_dir()
+    with locking.writing(Path(values.model)) if is_saved else contextlib.nullcontext():
+        _calibrate(values, source)
+
+
+def _calibrate(values: flags.FlagValues, source: shared.Source) -> None:
     risks = _risks(values.risk)
     model = zoo.load(values.model) if values.model else None
     columns = read_columns(source, shared.reading_options(values))

@@ -7,11 +7,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
-import io
-import os
 import socket
-import stat
-import sys
 import threading
 from pathlib import Path
 from typing import Any
@@ -19,20 +15,13 @@ from typing import Any
 from absl import flags
 
 import zoo
-from experiments.cli import agreement, connections, shared
+from experiments.cli import agreement, connections, shared, sources
 from experiments.cli.stopping import stopping
 from zoo import api, locking, saving
-from zoo.data.images import holds_images
-from zoo.data.tables import TableOptions, open_table
-from zoo.data.tables.sources import STANDARD_INPUT
 from zoo.detectors.aid.spans import Span
 from zoo.live.alarms import Delays
 from zoo.live.endless import watch_feed
-from zoo.live.ends import Feed
 from zoo.live.finite import watch_to_the_end
-from zoo.live.following import FileFeed
-from zoo.live.frames import FolderFeed
-from zoo.live.piped import NAME, Pipe, PipeFeed
 from zoo.live.skips import Skips
 from zoo.live.watcher import Setup, Watcher
 from zoo.outputs import Outcome
@@ -52,9 +41,7 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_bool("follow", None, purpose, flag_values=values)
     text("on_delay", "1", "Anomalous samples in a row, or a duration, for an alarm to begin.")
     text("off_delay", str(MAX_QUIET_ROWS + 1), "Normal ones, or a duration, for it to end.")
-    text(
-        "silence", None, "Alarm after this much quiet, as 5min, or never. Unset, by the pace."
-    )
+    text("silence", None, "Alarm after this much quiet, as 5min, or never. Unset, by the pace.")
     text("checkpoint_every", "30s", "How often the model is saved.")
     connections.define(values)
     shared.define_reading(values)
@@ -85,7 +72,9 @@ def _watch(
     saved = zoo.load(folder) if folder and saving.holds_model(folder) else None
     ledger = (saving.ledger_of(folder) if folder else None) or {}
     if folder and saved:
-        agreement.check(values, saved, ledger.get("seed"), folder)
+        is_live = bool(values.follow) or connections.is_address(source)
+        agreement.check(values, saved, ledger.get("seed"), folder, is_live)
+        shared.read_as_for(values, saved)
     detector = saved.detector if saved else api.check_online(shared.chosen_detector(values))
     options, silence = shared.reading_options(values), _silence(values)
     publishers = connections.publishers_for(values, source)
@@ -101,10 +90,9 @@ def _watch(
         notes={"seed": ledger.get("seed") if saved else values.seed, "session": session},
     )
     title = source if connections.is_address(source) else shared.title_of(values, source)
-    feed, source = _feed(values, source, options, detector, session and session["id"], stop)
-    if feed is None and values.silence:
-        raise flags.Error("--silence is for a source that goes on: add --follow")
-    chunks = None if feed else _passes(values, source, options, stack)
+    feed, chunks = sources.opened(
+        values, source, options, detector, session and session["id"], stop, stack
+    )
     skips = Skips(lambda line: shared.say(f"zoo: {line}"))
     for publisher in publishers:
         publisher.open(skips)
@@ -117,65 +105,6 @@ def _watch(
         assert chunks is not None
         outcome = watch_to_the_end(watcher, chunks, stop)
     _sum_up(values, outcome, skips, stop.is_set())
-
-
-def _feed(
-    values: flags.FlagValues,
-    source: Any,
-    options: TableOptions,
-    detector: zoo.Detector,
-    session: str | None,
-    stop: threading.Event,
-) -> tuple[Feed | None, Any]:
-    """The feed of a source that goes on; else None, and what to read it from."""
-    if connections.is_address(source):
-        return connections.feed_for(values, source, options, session), source
-    if source == STANDARD_INPUT and (values.follow or (values.follow is None and _is_pipe())):
-        pipe = Pipe(sys.stdin.buffer)
-        if not values.follow and (whole := pipe.whole(stop)):
-            return None, _Named(whole)
-        return PipeFeed(pipe, options), source
-    if not values.follow:
-        return None, source
-    if not isinstance(source, str):
-        raise flags.Error("--follow takes one file or folder")
-    path = Path(source).expanduser()
-    if detector.batch_type is not zoo.Frames and not path.is_dir():
-        return FileFeed(path, options), source
-    if detector.batch_type is not zoo.Frames or not path.is_dir():
-        raise zoo.InputError(
-            f"{source}: --follow takes a file of signals, or a folder of frames with a detector "
-            "of images, such as --detector=esn"
-        )
-    needs_times = isinstance(detector, zoo.Timed) and bool(detector.why_times_are_needed())
-    return FolderFeed(path, options, values.unit or "", needs_times), source
-
-
-def _is_pipe() -> bool:
-    try:
-        mode = os.fstat(sys.stdin.fileno()).st_mode
-    except (OSError, AttributeError):
-        return False
-    return stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode)
-
-
-class _Named(io.BufferedReader):
-    """What a pipe gave, under its name in messages."""
-
-    name = NAME
-
-
-def _passes(
-    values: flags.FlagValues, source: Any, options: TableOptions, stack: contextlib.ExitStack
-) -> Any:
-    """Reads `source`, and gives what starts a pass over its chunks."""
-    if holds_images(source, options):
-        images = shared.read_whole(values, source)
-        return lambda: [images]
-    if values.unit:
-        raise flags.Error("--unit is for images, and this is a table of signals")
-    table = stack.enter_context(open_table(source, options))
-    return lambda: shared.counted(table)
 
 
 def _session(folder: Path, source: Any, ledger: dict[str, Any]) -> dict[str, str]:
@@ -212,6 +141,8 @@ def _silence(values: flags.FlagValues) -> float | None:
 def _sum_up(values: flags.FlagValues, outcome: Outcome | None, skips: Skips, stopped: bool) -> None:
     if counts := skips.counts():
         shared.say("skipped " + ", ".join(f"{count:,} {kind}" for kind, count in counts.items()))
+    if not (outcome or stopped) and list(counts) == ["bad"]:
+        raise zoo.InputError("nothing could be read: `zoo inspect` says how a file is read")
     if outcome:
         shared.sum_up(values, outcome)
     elif not stopped:

@@ -51,7 +51,8 @@ def _numbers(host: str) -> set[str]:
 
 
 def is_address(source: object) -> bool:
-    return isinstance(source, str) and _SCHEME.match(source) is not None
+    """Of any scheme, since an error about a path would repeat a password in it."""
+    return isinstance(source, str) and re.match(r"[\w+.-]{2,}://", source) is not None
 
 
 def parse_address(text: str) -> Address:

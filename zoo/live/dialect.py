@@ -16,9 +16,8 @@ from zoo.data.tables.layout import Layout, find_layout, split_rows
 from zoo.data.tables.long_format import find_long_layout
 from zoo.data.tables.numbers import Tally, likely_decimals, parse_numbers, settle_decimals
 from zoo.data.tables.options import TableOptions
-from zoo.data.tables.parsing import _fill as fill
-from zoo.data.tables.parsing import _without_suffixes as without_suffixes
-from zoo.data.tables.pivoting import _MARKER as MARKER
+from zoo.data.tables.parsing import fill, without_suffixes
+from zoo.data.tables.pivoting import MARKER
 from zoo.data.tables.quality import codes_of, scheme_of
 from zoo.data.tables.raw import Batch, RawTable, distinct_names, listing, matches, quote, trimmed
 from zoo.data.tables.rewriting import find_rewriting

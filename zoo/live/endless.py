@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from zoo import files
 from zoo.data.image_set import ImageSet
@@ -15,7 +16,7 @@ from zoo.data.kinds import Data
 from zoo.data.table import SignalTable
 from zoo.errors import InputError
 from zoo.live import alarms, order
-from zoo.live.ends import Feed
+from zoo.live.ends import Feed, Holding
 from zoo.live.rows import joined
 from zoo.live.silence import Silence
 from zoo.live.skips import Skips
@@ -24,6 +25,7 @@ from zoo.outputs import Outcome, Summaries
 
 _POLL_SECONDS = 0.2
 _REPORT_SECONDS = 60
+_MOST_ASSETS = 20_000
 _ROWS_SUMMED_AT_ONCE = 512
 _MOST_FRAMES_IN_A_REPORT = 100_000
 
@@ -41,11 +43,16 @@ def watch_feed(
     with contextlib.closing(feed):
         feed.open(watcher.position if watcher.source == feed.name else None, signals, skips)
         watcher.turn_to(feed.name)
+        watcher.publish_standing()
         watcher.checkpoint()
         say(f"watching {feed.name}")
         pages, silence = _Pages(watcher, skips), Silence(silence_seconds, time.monotonic())
         ended = False
-        while not (ended or stop.is_set()):
+        while not ended:
+            if stop.is_set():
+                if not isinstance(feed, Holding):
+                    break
+                feed.wind_up()
             data, position, ended = feed.poll(_POLL_SECONDS)
             data = None if data is None else _admitted(watcher, data, skips)
             watcher.write_ahead(data, position)
@@ -84,8 +91,23 @@ def _admitted(watcher: Watcher, data: Data, skips: Skips) -> Data | None:
             if not watcher.scores.columns:  # which columns a frame has is not yet known
                 return None
     data = watcher.accept(data)
-    keep = order.in_order(data, watcher.latest, skips)
+    keep = order.in_order(data, watcher.latest, skips) & _has_room(watcher, data, skips)
     return (data if keep.all() else data[keep]) if keep.any() else None
+
+
+def _has_room(watcher: Watcher, data: Data, skips: Skips) -> Bool[np.ndarray, " n"]:
+    """Each new name costs a state for good, and a faulty sender can make up any number."""
+    keep = np.ones(len(data), bool)
+    known = getattr(watcher.stream and watcher.stream.preprocessing, "assets", None)
+    if known is not None and len(known) + len(data) > _MOST_ASSETS:
+        names = set(known)
+        for row, asset in enumerate(order.assets_of(data)):
+            if len(names) < _MOST_ASSETS:
+                names.add(asset)
+            elif asset not in names:
+                keep[row] = False
+                skips("bad", f"{data.source}: {asset!r} would be asset {len(names) + 1:,}")
+    return keep
 
 
 def _checked_frame(watcher: Watcher, frame: ImageSet) -> ImageSet:
@@ -111,6 +133,11 @@ class _Pages:
         self._status: dict[str, object] = {}
         self._status_at = self._report_at = time.monotonic()
         self._is_stale = False
+        if watcher.stream and watcher.recovered:
+            parts, tables = zip(*watcher.recovered, strict=True)
+            self._summaries, self._is_stale = Summaries(watcher.stream, watcher.setup.title), True
+            self._summaries.recall(joined(parts), pd.concat(tables, ignore_index=True))
+            watcher.recovered = []
 
     def add(self, data: Data, table: pd.DataFrame) -> None:
         stream, title = self._watcher.stream, self._watcher.setup.title

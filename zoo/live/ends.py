@@ -1,7 +1,7 @@
 """The two ends of a live watch: a feed brings samples, and publishers take verdicts away."""
 
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import pandas as pd
 
@@ -48,6 +48,14 @@ class Feed(Protocol):
     def close(self) -> None: ...
 
 
+@runtime_checkable
+class Holding(Protocol):
+    """A feed whose source cannot give again what it has handed over."""
+
+    def wind_up(self) -> None:
+        """Takes no more in. Polls then give what is in hand, and end."""
+
+
 class Publisher(Protocol):
     """Never holds the watch up, and never raises after `open`: what is not sent is `skip`ped."""
 
@@ -72,4 +80,4 @@ class Publisher(Protocol):
         """
 
     def close(self) -> None:
-        """Sends what is left, for a few seconds at most."""
+        """Sends what is left, for half a minute at most."""

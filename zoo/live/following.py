@@ -30,6 +30,7 @@ class FileFeed:
         self._current = self._path  # or its name since it was rotated
         self._offset = self._print = self._waiting = 0
         self._changed_at = time.monotonic()
+        self._finished: dict[str, Any] | None = None  # the last file that was read to its end
 
     def open(self, position: Any, signals: tuple[str, ...] | None, skip: Skip) -> None:
         if not position and not self._path.parent.is_dir():
@@ -39,6 +40,7 @@ class FileFeed:
         self._reader, self._skip = LineReader(self._options, signals, skip, self.name), skip
         if position:
             self._offset, self._print = position["offset"], position["print"]
+            self._finished = position["finished"]
             self._reader.restore(position)
 
     def poll(self, seconds: float) -> Arrival:
@@ -46,7 +48,7 @@ class FileFeed:
         while True:
             data, moved = self._read()
             if moved or data is not None or time.monotonic() >= deadline:
-                place = {"offset": self._offset, "print": self._print}
+                place = {"offset": self._offset, "print": self._print, "finished": self._finished}
                 return Arrival(data, self._reader.state() | place)
             time.sleep(_NAP_SECONDS)
 
@@ -65,7 +67,8 @@ class FileFeed:
                 self._print, self._changed_at = _print_of(file, self._offset), time.monotonic()
         # Its writer may go on in a renamed file until it has opened the new one.
         is_over = not used and is_idle and self._current != self._path
-        if is_over and (following := self._after(modified)):
+        if is_over and (following := self._after(finished := self._described(modified))):
+            self._finished = finished
             if block.strip(b"\0\r\n\t ") and self._offset:
                 self._skip("bad", f"{self._current} ends in a half-written line")
             self._begin(following)
@@ -74,6 +77,8 @@ class FileFeed:
 
     def _find(self) -> BinaryIO | None:
         """The file that was read last, opened, under whatever name it has now."""
+        if not self._offset and self._finished:  # it may have been rotated before it was read
+            self._current = self._after(self._finished) or self._path
         if file := self._opened(self._current):
             return file
         if self._offset:
@@ -109,13 +114,24 @@ class FileFeed:
                     found.append((path.stat().st_mtime_ns, path))
         return [path for _, path in sorted(found)]
 
-    def _after(self, modified: int) -> Path | None:
-        """What was rotated after the current file, under a like name; else the file itself."""
-        shape = _shape(self._current)
+    def _described(self, modified: int) -> dict[str, Any]:
+        shape = self._shape(self._current)
+        return {"modified": modified, "shape": shape, "offset": self._offset, "print": self._print}
+
+    def _shape(self, path: Path) -> list[str]:
+        """Its name without the numbers of rotation. Those of pump1 and pump10 differ."""
+        return [re.sub(r"\d+", "0", part) for part in path.name.split(self._path.stem, 1)]
+
+    def _after(self, finished: dict[str, Any]) -> Path | None:
+        """What was rotated after a finished file, under a like name; else the file itself."""
         with contextlib.suppress(OSError):
             for path in self._relatives():
-                if _shape(path) == shape and path.stat().st_mtime_ns > modified:
-                    return path
+                is_later = path.stat().st_mtime_ns > finished["modified"]
+                if is_later and self._shape(path) == finished["shape"]:
+                    with path.open("rb") as file:
+                        end = finished["offset"]
+                        if not end or _print_of(file, end) != finished["print"]:
+                            return path
             return self._path if self._path.stat().st_size else None
         return None
 
@@ -128,10 +144,6 @@ class FileFeed:
 
     def close(self) -> None:
         """Nothing is held open."""
-
-
-def _shape(path: Path) -> str:
-    return re.sub(r"\d+", "0", path.name)
 
 
 def _print_of(file: BinaryIO, offset: int) -> int:

@@ -120,10 +120,10 @@ class JsonRows:
 
         If it had one, a row without is bad: by another clock it could make all later rows late.
         """
-        rows = []
+        rows, usual = [], {} if self._layout or self._given else self._usual(records)
         for i, record in enumerate(records):
             try:
-                rows.append(self._row(record, arrivals[i] if arrivals else None))
+                rows.append(self._row(record, arrivals[i] if arrivals else None, usual))
             except BadMessageError as error:
                 self._skip("bad", f"{self._source}: {error}")
         if not rows or (layout := self._layout) is None:
@@ -139,8 +139,25 @@ class JsonRows:
             asset_column=self._options.asset_column,
         )
 
-    def _row(self, record: Record, arrival: int | None) -> _Row:
-        layout = self._layout or self._find_layout(record)
+    def _usual(self, records: Sequence[Record]) -> Record:
+        """The readings of the commonest kind of message; in a fleet, also of those like it."""
+        kinds: dict[frozenset[str], list[Record]] = {}
+        for record in records:
+            readings = {k: cell for k, cell in record.items() if self._is_signal(k, cell)}
+            if _has_number(readings.values()):
+                kinds.setdefault(frozenset(readings), []).append(readings)
+        usual = dict(max(kinds.values(), key=len, default=[{}])[0])
+        for keys, (first, *_) in kinds.items():
+            if self._options.asset_column and keys & usual.keys():
+                usual = first | usual
+        return usual
+
+    def _row(self, record: Record, arrival: int | None, usual: Record) -> _Row:
+        if self._layout is None and usual and not record.keys() & usual.keys():
+            raise BadMessageError(f"a message with {listing(list(record), 3)} is unlike the others")
+        of_others = {k: cell for k, cell in usual.items() if k not in record}
+        is_fleet = self._options.asset_column is not None
+        layout = self._layout or self._find_layout(record | of_others if is_fleet else record)
         cells = self._signal_cells(record, layout)
         if not cells:
             raise BadMessageError(
@@ -156,7 +173,7 @@ class JsonRows:
         elif arrival is not None:
             clock = clock.stamped(arrival)
         if self._layout is None and not self._given:
-            self._strangers.meet(key for key in layout.others if is_counter(key, record[key]))
+            self._strangers.meet(key for key in layout.others if is_counter(key, record.get(key)))
         elif len(cells) < len(record):
             self._strangers.meet(
                 key
@@ -195,7 +212,7 @@ class JsonRows:
             for key, cell in record.items()
             if key not in (asset, label, *clock) and self._is_signal(key, cell)
         )
-        if not self._given and all(number_of(record[key], ".") is None for key in signals):
+        if not self._given and not _has_number(record[key] for key in signals):
             raise BadMessageError(f"a message with {listing(keys, 3) or 'no keys'} has no reading")
         # Beside given signals, a number that is none of them is worth a warning.
         others = [
@@ -216,6 +233,11 @@ class JsonRows:
         is_time = is_time_name(key) and key.casefold() != "ts"  # Ts is also a temperature.
         is_ignored = find_name(self._options.ignore, key) is not None
         return not key or is_time or is_ignored or truth_name(key) is not None
+
+
+def _has_number(cells: Iterable[Any]) -> bool:
+    """True and false alone are more likely a device's status than its readings."""
+    return any(not isinstance(cell, bool) and number_of(cell, ".") is not None for cell in cells)
 
 
 def is_counter(key: str, cell: Any) -> bool:

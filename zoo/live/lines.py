@@ -112,7 +112,7 @@ class LineReader:
         first = next((line for line in lines if line.strip()), None)
         if first is None:
             return None
-        if self._is_json or (self._dialect is None and first.lstrip().startswith("{")):
+        if self._is_json or (self._dialect is None and _are_json(_head(lines))):
             self._is_json = True
             return 0
         if self._dialect and self._dialect.is_row(first):
@@ -122,10 +122,15 @@ class LineReader:
             raise InputError(f"{self._source} has no rows of numbers in its first lines")
         if rows < (1 if is_idle or len(head) < len(lines) else _ENOUGH_ROWS):
             return None
-        dialect = Dialect(head, self._options, self._source, self._skip)
-        if self._dialect:
-            dialect.read_dates_as(self._dialect.order)
-        found = dialect.settle(lines[dialect.header_lines :])
+        try:
+            dialect = Dialect(head, self._options, self._source, self._skip)
+            if self._dialect:
+                dialect.read_dates_as(self._dialect.order)
+            found = dialect.settle(lines[dialect.header_lines :])
+        except InputError:
+            if self._dialect and rows < _ENOUGH_ROWS and len(head) == len(lines):
+                return None  # a bad first line of a new file must not end the watch
+            raise
         if lacking := dialect.lacks(self._signals or ()):
             message = f"{self._source} lacks {listing(lacking)}"
             if self._dialect is None or len(lacking) == len(self._signals or ()):
@@ -157,6 +162,12 @@ class LineReader:
         if table is None or table.assets is None:
             return table
         return dataclasses.replace(table, asset_column=self._options.asset_column)
+
+
+def _are_json(lines: list[str]) -> bool:
+    """Whether the first is, or half of them: a logger may begin with a greeting."""
+    braces = [line.lstrip().startswith("{") for line in lines if line.strip()]
+    return bool(braces) and (braces[0] or 2 * sum(braces) >= len(braces))
 
 
 def _byte_order_marks() -> tuple[bytes, ...]:

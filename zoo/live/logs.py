@@ -23,6 +23,7 @@ class CsvLog:
 
     Attributes:
       is_resumed: Whether the file is the one that `mark` was taken of.
+      is_at_marked_place: Whether `mark` was taken at this path.
       columns: Of its header, once it has one.
     """
 
@@ -30,6 +31,8 @@ class CsvLog:
         """Rows written after `mark` are cut off. Another run's file is kept, or else replaced."""
         self.path, self._keep_others, self._unit = path, keep_others, "s"
         self.columns: list[str] | None = None
+        self._longest = 0  # since the last mark
+        self.is_at_marked_place = mark is not None and mark["path"] == str(path.resolve())
         self.is_resumed = self._is_ours = mark is not None and self._matches(mark)
         if mark and self.is_resumed and path.exists():
             os.truncate(path, mark["bytes"])
@@ -37,7 +40,7 @@ class CsvLog:
 
     def _matches(self, mark: Mapping[str, Any]) -> bool:
         if not mark["bytes"]:
-            return mark["path"] == str(self.path.resolve())
+            return self.is_at_marked_place
         return _size(self.path) >= mark["bytes"] and self._tail(mark["bytes"]) == mark["tail"]
 
     def _tail(self, end: int) -> int:
@@ -52,6 +55,10 @@ class CsvLog:
 
     def size(self) -> int:
         return _size(self.path) if self._is_ours else 0
+
+    def has_shrunk(self) -> bool:
+        """Whether the file was moved away or emptied since the last mark."""
+        return _size(self.path) < self._longest
 
     def begin_anew(self) -> None:
         """Moves the rows so far to scores.1.csv, or the next free number."""
@@ -81,6 +88,7 @@ class CsvLog:
         try:
             with self.path.open("ab") as file:
                 self._unit = csv_writer.append(file, table, self._unit)
+                self._longest = max(self._longest, file.tell())
         except OSError as error:
             with contextlib.suppress(OSError):
                 os.truncate(self.path, whole)
@@ -92,7 +100,7 @@ class CsvLog:
         if size := _size(self.path):
             with self.path.open("ab") as file:
                 os.fsync(file.fileno())
-        tail = self._tail(size) if size else 0
+        tail, self._longest = self._tail(size) if size else 0, size
         return {"path": str(self.path.resolve()), "bytes": size, "tail": tail, "unit": self._unit}
 
     @contextlib.contextmanager

@@ -39,8 +39,7 @@ def in_order(data: Data, latest: Latest, skip: Skip) -> Bool[np.ndarray, " n"]:
         kind = why = ""
         if before is not None and now < before:
             kind, why = "late", "is older than the last"
-        elif before is not None and now > horizon > before:
-            # One wrong year would make all that follows late.
+        elif _is_far_ahead(now, before, horizon):
             kind, why = "bad", "lies more than a day in the future"
         elif now == before:
             seen = [*(sums if now == then else []), *(_checksum(data, i) for i in rows)]
@@ -51,6 +50,13 @@ def in_order(data: Data, latest: Latest, skip: Skip) -> Bool[np.ndarray, " n"]:
         else:
             last[asset] = now, [*rows[-_MOST_AT_ONE_TIME:], row] if now == before else [row]
     return keep
+
+
+def _is_far_ahead(now: int, before: int | None, horizon: int) -> bool:
+    """One wrong year would make all that follows late. A whole feed may be dated ahead."""
+    if before is None:
+        return now > horizon + 3650 * _DAY
+    return now > horizon > before and now - before > _DAY
 
 
 def after(data: Data, latest: Latest) -> Bool[np.ndarray, " n"]:

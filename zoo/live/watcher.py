@@ -16,6 +16,7 @@ import pandas as pd
 
 from zoo import saving
 from zoo.data.kinds import Data
+from zoo.data.table import SignalTable
 from zoo.data.tables import TableOptions
 from zoo.errors import InputError
 from zoo.live import alarms, journal, order
@@ -65,6 +66,7 @@ class Watcher:
       source: What `position` is of.
       position: JSON from which the source goes on.
       latest: The last samples that were judged.
+      recovered: The rows that were judged again from the journal, with their scores.
       silent_since: Set while the alarm for a silent feed is on.
     """
 
@@ -75,7 +77,11 @@ class Watcher:
         self.setup, self._publishers = setup, publishers
         self.stream: Stream | None = stream_for(saved, learn=True) if saved else None
         self.scores = CsvLog(setup.out / "scores.csv", ledger.get("scores"), is_live)
-        self.alarms = CsvLog(setup.out / "alarms.csv", ledger.get("alarms"), is_live)
+        # A header alone matches any run's alarms, so they go by the scores beside them.
+        is_here = self.scores.is_resumed or self.scores.is_at_marked_place
+        mark = ledger.get("alarms") if is_here else None
+        self.alarms = CsvLog(setup.out / "alarms.csv", mark, is_live)
+        self.recovered: list[tuple[Data, pd.DataFrame]] = []
         self.episodes = alarms.Episodes(setup.delays, ledger.get("episodes"))
         self.source, self.position = ledger.get("source"), ledger.get("position")
         self.latest: order.Latest = ledger.get("latest", {})
@@ -96,7 +102,9 @@ class Watcher:
             self.position = journal.changed(self.position, entry)
             if "data" in entry:
                 data = journal.decode(entry["data"], self.setup.options, self.setup.unit)
-                unsent += self._judge(data)[1]
+                table, events = self._judge(data)
+                unsent += events
+                self.recovered += [(data, table)] if isinstance(data, SignalTable) else []
             unsent += self._record([entry["event"]] if "event" in entry else [])
             if entry.get("sent"):
                 unsent = []
@@ -116,6 +124,11 @@ class Watcher:
             if not self.scores.is_resumed:
                 self.forget()
             self._note({"source": source, "position": None})
+
+    def publish_standing(self) -> None:
+        """Tells the publishers which alarms are on as the watch begins."""
+        for publisher in self._publishers:
+            publisher.send_standing(self.episodes.alarming(), bool(self.silent_since))
 
     def forget(self) -> None:
         """For samples that do not follow on from those in scores.csv."""
@@ -188,7 +201,9 @@ class Watcher:
     def checkpoint_if_due(self) -> None:
         is_long = self._journal is not None and self._journal.bytes > _MOST_JOURNAL_BYTES
         is_time = time.monotonic() - self._saved_at >= self.setup.checkpoint_seconds
-        if self.has_changed and (is_time or is_long):
+        # Or a restart would write the rows since the last checkpoint into the new file too.
+        is_archived = self.scores.has_shrunk() or self.alarms.has_shrunk()
+        if self.has_changed and (is_time or is_long or is_archived):
             self.checkpoint()
 
     def checkpoint(self) -> None:

@@ -53,4 +53,4 @@ class SpreadStepper(Stepper):
 
 
 def _judge(detector: Detector, state: State, batch: Any) -> tuple[State, Any]:
-    return steps._step(detector, learn=False)(state, batch)
+    return steps.step_of(detector, learn=False)(state, batch)

@@ -23,7 +23,7 @@ class Undecided(NamedTuple):
     decision: Int[Array, " samples"]
 
 
-def _step(detector: Detector, learn: bool) -> Step:
+def step_of(detector: Detector, learn: bool) -> Step:
     if isinstance(detector, Online):
         return detector.update if learn else detector.judge
     if isinstance(detector, Explaining):
@@ -40,7 +40,7 @@ def _step(detector: Detector, learn: bool) -> Step:
 
 @functools.lru_cache(maxsize=32)
 def _compiled(detector: Detector, learn: bool, fusible: bool) -> Step:
-    step = _step(detector, learn)
+    step = step_of(detector, learn)
     return fusing.as_one_kernel(step) if fusible else jax.jit(step, donate_argnums=0)
 
 
@@ -54,7 +54,7 @@ class _Fused(NamedTuple):
 @functools.lru_cache(maxsize=32)
 def _fused(detector: Detector, learn: bool, structure: Any, shapes: tuple) -> _Fused:
     like, batch = structure.unflatten(shapes)
-    step = jax.jit(_step(detector, learn))
+    step = jax.jit(step_of(detector, learn))
 
     verdict = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), step.eval_shape(like, batch)[1])
 

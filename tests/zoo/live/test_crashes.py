@@ -1,4 +1,5 @@
 import contextlib
+import itertools
 import json
 import signal
 import threading
@@ -17,6 +18,7 @@ from tests.plants import readings
 from tests.watching import finish, lines, size, start, until
 from zoo import locking
 from zoo.live.journal import Journal, change, changed
+from zoo.live.watcher import Setup, Watcher
 
 
 @pytest.fixture(autouse=True)
@@ -63,7 +65,10 @@ def kill_somewhere(process, rng, in_checkpoint):
 def test_a_file_survives_kills_at_random_moments():
     plant(330_000).to_csv("pump.csv")
     assert run("watch pump.csv --out=whole") == 0
-    line, rng = "watch pump.csv --out=out --model=m --checkpoint_every=1ms", np.random.default_rng(0)
+    line, rng = (
+        "watch pump.csv --out=out --model=m --checkpoint_every=1ms",
+        np.random.default_rng(0),
+    )
     torn = [kill_somewhere(start(line), rng, in_checkpoint=i % 2) for i in range(8)]
     assert any(torn)
     for _ in range(2):  # a kill may come after all is done, too
@@ -107,6 +112,24 @@ def test_a_followed_file_survives_kills_and_rotation():
     until(lambda: lines("out/scores.csv") > len(rows), process)
     assert finish(process, signal.SIGTERM) == 0
     assert_same("out", "whole")
+
+
+def test_a_followed_fleet_survives_kills_and_remembers_its_column():
+    parts = [plant(900)[late:].assign(pump=name) for name, late in (("007", 0), ("7", 450))]
+    fleet, rng = pd.concat(parts).sort_index(kind="stable"), np.random.default_rng(3)
+    fleet.to_csv("all.csv")
+    assert run("watch all.csv --asset_column=pump --out=whole") == 0
+    line = "watch log.csv --follow --out=out --model=m --checkpoint_every=0.3s --silence=never"
+    for rows, flag in ((300, " --asset_column=pump"), (800, ""), (len(fleet), "")):
+        with Path("log.csv").open("a") as file:
+            written = max(lines("log.csv") - 1, 0)
+            fleet[written:rows].to_csv(file, header=not written)
+        process = start(line + flag)
+        until(lambda: lines("out/scores.csv") > rows, process)  # noqa: B023
+        time.sleep(rng.uniform(0, 0.4))
+        assert finish(process, signal.SIGTERM if rows == len(fleet) else signal.SIGKILL) <= 0
+    assert_same("out", "whole")
+    assert zoo.load("m").assets == ("007", "7") and "007" in Path("out/ranking.csv").read_text()
 
 
 def test_a_folder_of_frames_survives_kills():
@@ -187,6 +210,28 @@ def test_a_file_with_new_columns_keeps_the_earlier_scores():
     assert lines("out/scores.1.csv") == 301 and "label" in pd.read_csv("out/scores.csv")
 
 
+def test_a_fleet_that_goes_on_ranks_all_its_rows_and_keeps_its_column(capsys):
+    fleet = pd.concat([plant(900).assign(pump=name) for name in "xy"]).sort_index(kind="stable")
+    for rows in (1500, 1800, 1800):
+        fleet[:rows].to_csv("fleet.csv")
+        assert run("watch fleet.csv --asset_column=pump --out=out --model=m --noreport") == 0
+    assert run("watch fleet.csv --asset_column=pump --out=whole --noreport") == 0
+    assert_same("out", "whole", ("scores.csv", "alarms.csv", "ranking.csv"))
+    for flags, named in (("--asset_column=a", "pump"), ("--follow --signals=a,b", "'c'")):
+        assert run(f"watch fleet.csv --out=out --model=m {flags}") == 2
+        assert named in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_another_run_s_alarms_are_not_taken_for_one_s_own():
+    plant(50).to_csv("quiet.csv")
+    plant(900).to_csv("pump.csv")
+    assert run("watch quiet.csv --out=out --model=m --noreport") == 0
+    assert run("watch pump.csv --out=other --noreport") == 0
+    alarms = Path("other/alarms.csv").read_text()
+    Watcher(Setup(Path("other"), Path("m"), None, None), zoo.load("m"), [], True).alarms.mark()
+    assert Path("other/alarms.1.csv").read_text() == alarms and alarms.count("\n") > 1
+
+
 def test_another_seed_is_refused(capsys):
     plant(50).to_csv("pump.csv")
     assert run("watch pump.csv --out=out --model=m --noreport --seed=1") == 0
@@ -197,7 +242,7 @@ def test_another_seed_is_refused(capsys):
 def test_a_journal_that_is_torn_anywhere_gives_its_whole_entries():
     positions = [None, {"a": 1, "b": [1]}, {"a": 2, "b": [1]}, {"c": "é\n"}, None, 7]
     whole = Journal(Path("whole"))
-    for old, new in zip(positions, positions[1:], strict=False):
+    for old, new in itertools.pairwise(positions):
         whole.write(change(old, new))
     content = whole.path.read_bytes()
     for length in range(len(content) + 1):

@@ -23,7 +23,7 @@ from tests.watching import finish, lines, start, until
 from zoo.data.tables import TableOptions
 from zoo.live import following, frames
 from zoo.live.lines import LineReader
-from zoo.live.piped import Pipe
+from zoo.live.piped import Pipe, PipeFeed
 from zoo.live.rows import joined
 from zoo.live.skips import Skips
 
@@ -164,6 +164,48 @@ def test_a_file_is_followed_through_rotation(rotate, restarts):
     assert not follower.skips.counts()
 
 
+def followed(name, restarts=True):
+    return Follower(lambda: following.FileFeed(Path(name), TableOptions()), restarts)
+
+
+def test_another_asset_s_rotated_file_is_left_alone():
+    follower = followed("pump1.csv")
+    add("pump1.csv", HEADER + "".join(ROWS[:20]))
+    follower.drain()
+    Path("pump1.csv").rename("pump1.csv.1")
+    os.utime("pump1.csv.1", (1, 1))
+    add("pump10.csv.1", (FRAME + 9).to_csv())
+    add("pump1.csv", HEADER + "".join(ROWS[20:]))
+    follower.drain()
+    np.testing.assert_array_equal(joined(follower.got).values, FRAME)
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_file_that_is_rotated_before_its_first_good_row_was_read(restarts):
+    follower = followed("log.csv", restarts)
+    add("log.csv", HEADER + "".join(ROWS[:10]))
+    follower.drain()
+    Path("log.csv").rename("log.csv.1")
+    os.utime("log.csv.1", (1, 1))
+    add("log.csv", HEADER + ROWS[10][:24] + "\n")
+    follower.drain()
+    add("log.csv", "".join(ROWS[10:20]))
+    Path("log.csv.1").rename("log.csv.2")
+    Path("log.csv").rename("log.csv.1")
+    add("log.csv", HEADER + "".join(ROWS[20:]))
+    follower.drain()
+    np.testing.assert_array_equal(joined(follower.got).values, FRAME)
+    assert follower.skips.counts() == {"bad": 1}
+
+
+@pytest.mark.parametrize("size", [40, 10_000])
+@pytest.mark.parametrize("stray", [b"logger starting\n", b'{"online": true}\n'])
+def test_a_stray_first_line_does_not_settle_a_json_feed(stray, size):
+    skips = Skips(len)
+    np.testing.assert_array_equal(read_in_pieces(stray + TEXTS["json"], size, skips).values, FRAME)
+    assert skips.counts() == {"bad": 1}
+
+
 @pytest.mark.parametrize("restarts", [False, True])
 def test_a_folder_gives_each_frame_once_and_waits_for_a_half_written_one(restarts):
     def drop(minute):
@@ -173,7 +215,9 @@ def test_a_folder_gives_each_frame_once_and_waits_for_a_half_written_one(restart
 
     Path("camera").mkdir()
     Path("camera/notes.txt").write_text("cleaned the lens")
-    follower = Follower(lambda: frames.FolderFeed(Path("camera"), TableOptions(), "", True), restarts)
+    follower = Follower(
+        lambda: frames.FolderFeed(Path("camera"), TableOptions(), "", True), restarts
+    )
     for minute in (3, 1, 2):
         drop(minute)
     for _ in range(4):
@@ -226,6 +270,34 @@ def test_a_file_that_is_poured_into_the_pipe_is_read_whole(monkeypatch):
         monkeypatch.setattr(sys, "stdin", stdin)
         assert main(["watch", "-", "--out=out", "--noreport"]) == 0
     assert lines("out/scores.csv") == 41
+
+
+def test_a_bad_line_in_a_poured_file_is_counted_and_so_is_a_wrong_first_year(monkeypatch):
+    Path("in").write_text("".join([HEADER, "2099" + ROWS[0][4:], *ROWS[:9], BAD[-1], *ROWS[9:]]))
+    with Path("in").open() as stdin:
+        monkeypatch.setattr(sys, "stdin", stdin)
+        assert main(["watch", "-", "--out=out", "--noreport"]) == 0
+    assert lines("out/scores.csv") == 41
+    assert json.loads(Path("out/status.json").read_text())["skipped"] == {"bad": 2}
+
+
+def test_a_stop_judges_the_whole_lines_that_the_pipe_has_given():
+    reading, writing = os.pipe()
+    os.write(writing, (HEADER + "".join(ROWS)).encode()[:-3])
+    with open(reading, "rb") as stream:  # noqa: PTH123
+        feed, skips = PipeFeed(pipe := Pipe(stream), TableOptions()), Skips(len)
+        assert pipe.whole(threading.Event()) is None
+        feed.open(None, None, skips)
+        feed.wind_up()
+        arrivals = [feed.poll(0) for _ in range(5)]
+        os.close(writing)
+    assert arrivals[-1].ended and skips.counts() == {"bad": 1}
+    np.testing.assert_array_equal(arrivals[0].data.values, FRAME[:-1])
+
+
+def test_an_unknown_scheme_does_not_repeat_its_password(capsys):
+    assert main(["watch", "tcp://user:hunter2@127.0.0.1/x", "--out=out"]) == 2
+    assert "hunter2" not in capsys.readouterr().err
 
 
 def test_a_pipe_loses_nothing_that_came_while_it_was_sized_up():

@@ -87,7 +87,7 @@ def parse_table(raw: RawTable, options: TableOptions, store: Store) -> Verdict:
     first = next(batches)
     roles = assign_roles(raw, first, options)
     if roles.suffixes:
-        raw = _without_suffixes(raw, roles.suffixes)
+        raw = without_suffixes(raw, roles.suffixes)
         batches = raw.batches()
         first = next(batches)
     if layout := find_long_layout(raw, first, roles, options):
@@ -99,7 +99,7 @@ def parse_table(raw: RawTable, options: TableOptions, store: Store) -> Verdict:
     expected = _expected(raw, first, roles, decimals) if raw.later_batches else None
     if expected and raw.later_batches:
         batches = raw.later_batches(expected)
-    tallies = _fill(store, raw, chain([first], batches), roles, decimals, clock, options)
+    tallies = fill(store, raw, chain([first], batches), roles, decimals, clock, options)
     for j in expected.numbers & tallies.keys() if expected else ():
         tallies[j] += Tally(marks=frozenset("."))  # Converted cells can no longer show it.
 
@@ -112,7 +112,7 @@ def parse_table(raw: RawTable, options: TableOptions, store: Store) -> Verdict:
     if order or any(settled[j] != decimals[j] and tallies[j].doubtful for j in signals):
         store.clear()
         clock = Clock(raw, roles.time, options, order) if roles.time else None
-        _fill(store, raw, raw.batches(), roles, settled, clock, options)
+        fill(store, raw, raw.batches(), roles, settled, clock, options)
         if clock:
             clock.correction()
     note_texts(raw, signals)
@@ -121,7 +121,7 @@ def parse_table(raw: RawTable, options: TableOptions, store: Store) -> Verdict:
     return verdict._replace(notes=tuple(raw.notes.values()))
 
 
-def _without_suffixes(raw: RawTable, suffixes: Mapping[int, str]) -> RawTable:
+def without_suffixes(raw: RawTable, suffixes: Mapping[int, str]) -> RawTable:
     """Moves units out of the cells. A cell in any other unit stays text, and is warned of."""
 
     def bare(batch: Batch) -> Batch:
@@ -193,7 +193,7 @@ def _guess_decimals(first: Batch, roles: Roles, options: TableOptions) -> dict[i
     return {j: mark or "." for j, mark in likely_decimals(tallies).items()}
 
 
-def _fill(
+def fill(
     store: Store,
     raw: RawTable,
     batches: Iterator[Batch],

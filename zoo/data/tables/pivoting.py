@@ -36,7 +36,7 @@ from zoo.data.tables.time_source import TimeSource
 from zoo.data.tables.vocabulary import is_value_name, tag_rank, unit_in_name
 from zoo.errors import InputError
 
-_MARKER = r"\$.*\$|<.*>|[*=#-]{3,}.*"
+MARKER = r"\$.*\$|<.*>|[*=#-]{3,}.*"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,7 +115,7 @@ def _unused_columns(raw: RawTable, roles: Roles, layout: LongLayout) -> dict[str
 
 def _without_markers(raw: RawTable, table: Batch, column: int, ignored: dict[str, str]) -> Batch:
     encoded = trimmed(table.columns[column]).dictionary_encode()
-    is_marker = matches(encoded.dictionary, _MARKER)
+    is_marker = matches(encoded.dictionary, MARKER)
     ignored |= dict.fromkeys(encoded.dictionary.filter(is_marker).to_pylist(), "a marker row")
     codes = encoded.indices.to_numpy()
     untagged = matches(encoded.dictionary, "")[codes]

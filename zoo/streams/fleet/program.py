@@ -12,7 +12,7 @@ from kernels import lanes
 from zoo import devices
 from zoo.abilities import Online
 from zoo.detector import Detector, Signals, State
-from zoo.streams.steps import _step as step_of
+from zoo.streams.steps import step_of
 
 ROWS = 128
 """Of each asset, in one call."""

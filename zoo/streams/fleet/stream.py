@@ -18,7 +18,7 @@ from zoo.model import Model
 from zoo.streams.fleet.blocks import Blocks
 from zoo.streams.fleet.standings import Standings
 from zoo.streams.signals import SignalStream
-from zoo.streams.steps import _step as step_of
+from zoo.streams.steps import step_of
 
 _BLANKS = {"score": 0, "decision": Decision.LEARNING, "root_cause": -1}
 
