@@ -40,13 +40,15 @@ if TYPE_CHECKING:
     from zoo.detectors.esn import ESN
     from zoo.detectors.glow import Glow
     from zoo.detectors.supcon import SupCon
+    from zoo.estimator import Estimator
 
-# These need flax, which takes a second to import.
+# These need flax or scikit-learn, which take a second to import.
 _LAZY = {
     "ConvLSTM": "zoo.detectors.convlstm",
     "Glow": "zoo.detectors.glow",
     "SupCon": "zoo.detectors.supcon",
     "ESN": "zoo.detectors.esn",
+    "Estimator": "zoo.estimator",
 }
 
 __all__ = [
@@ -57,6 +59,7 @@ __all__ = [
     "ConvLSTM",
     "Decision",
     "Detector",
+    "Estimator",
     "Explaining",
     "Finishing",
     "FrameVerdict",

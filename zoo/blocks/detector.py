@@ -67,6 +67,10 @@ class BlockDetector(BlockSettings, abc.ABC):
         """How many working frames come before the first verdict."""
         return self.memory_frames(blocks) + self.evaluator_frames
 
+    def own_threshold(self, state: BlockState) -> float:
+        """A score is a share of what makes an alarm."""
+        return 1.0
+
     @classmethod
     def paper(cls, **settings: Any) -> Self:
         """The published method. The paper tunes `gamma` on faults; here it is 3."""

@@ -112,6 +112,10 @@ class AID(Settings):
         """Sigmas of the worst signal in each row; 0 where there is no verdict."""
         return self.judge(state, batch)[1].score
 
+    def own_threshold(self, state: AIDState) -> float:
+        """In sigmas. `judge` also keeps a lasting alarm on, down to `release` of it."""
+        return self.sigmas
+
     def advance(self, state: AIDState, batch: Signals) -> AIDState:
         """Carries the smoothing past `batch`."""
         return self.judge(state, batch)[0]

@@ -1,0 +1,90 @@
+"""Any detector as a scikit-learn outlier detector."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float64, Int
+from sklearn.base import BaseEstimator, OutlierMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from zoo import api
+from zoo.abilities import Thresholding
+from zoo.data.kinds import Data
+from zoo.data.table import SignalTable
+from zoo.detector import Detector
+from zoo.detectors.aid import AID
+
+
+class Estimator(OutlierMixin, BaseEstimator):
+    """A detector for a scikit-learn Pipeline, with scikit-learn's signs: outliers are negative.
+
+    X is [rows, signals], with NaN for missing readings, or [images, height, width]. Its rows are
+    taken in the order given, and a DataFrame's ascending DatetimeIndex is their time. y is used
+    for images only, where 1 is a fault and 0 is normal.
+
+    Args:
+      detector: Such as `zoo.SupCon()`. None is `zoo.AID()`.
+      seed: For all that is random.
+      max_minutes: Fits the whole schedule into about this time.
+
+    Attributes:
+      model_: The fitted `zoo.Model`.
+      offset_: `decision_function` is `score_samples` less this.
+
+    Example:
+      >>> import numpy as np, zoo
+      >>> from sklearn.pipeline import make_pipeline
+      >>> from sklearn.preprocessing import StandardScaler
+      >>> rows = np.random.default_rng(0).normal(size=(500, 3))
+      >>> pipeline = make_pipeline(StandardScaler(), zoo.Estimator(zoo.AID())).fit(rows)
+      >>> pipeline.predict([[0.0, 0.0, 0.0], [0.0, 15.0, 0.0]]).tolist()
+      [1, -1]
+    """
+
+    def __init__(
+        self, detector: Detector | None = None, *, seed: int = 0, max_minutes: float | None = None
+    ) -> None:
+        self.detector, self.seed, self.max_minutes = detector, seed, max_minutes
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learns what is normal, and takes the model's default threshold."""
+        detector, data = self.detector or AID(), self._read(X, y, reset=True)
+        self.model_ = model = api.fit(detector, data, seed=self.seed, max_minutes=self.max_minutes)
+        if model.thresholds and np.isfinite(model.thresholds.high):
+            self.offset_ = -model.thresholds.high
+        elif isinstance(detector, Thresholding):
+            self.offset_ = -detector.own_threshold(model.state)
+        else:  # too few samples were held out to certify one
+            self.offset_ = -float(api.score(model, data)["score"].max())
+        return self
+
+    def score_samples(self, X: Any) -> Float64[np.ndarray, " n"]:
+        """The opposite of `zoo.score`'s scores, so that higher is more normal."""
+        check_is_fitted(self)
+        return -api.score(self.model_, self._read(X))["score"].to_numpy()
+
+    def decision_function(self, X: Any) -> Float64[np.ndarray, " n"]:
+        """Negative for an outlier."""
+        return self.score_samples(X) - self.offset_
+
+    def predict(self, X: Any) -> Int[np.ndarray, " n"]:
+        """-1 for an outlier, else 1. There is no review band: `zoo.score` has one."""
+        return np.where(self.decision_function(X) < 0, -1, 1)
+
+    def _read(self, X: Any, y: Any = None, reset: bool = False) -> Data:
+        # `zoo.read` would sort the rows and pass over columns that look like counters.
+        values = validate_data(self, X, reset=reset, allow_nd=True, ensure_all_finite="allow-nan")
+        if values.ndim > 2:
+            return api.read(values, labels=y)
+        index = getattr(X, "index", None)
+        times = index if isinstance(index, pd.DatetimeIndex) else None
+        if times is not None and not times.is_monotonic_increasing:
+            times = None
+        names = getattr(self, "feature_names_in_", range(values.shape[1]))
+        return SignalTable(tuple(map(str, names)), values.astype(float), times)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
+        return tags
