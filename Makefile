@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-slow lint
 
 install: .venv/installed
 
@@ -18,8 +18,12 @@ COMPILING := tests/zoo/test_conformance.py tests/zoo/detectors/test_flow.py
 PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadgroup
 
 test: install
-	$(PYTEST) $(addprefix --ignore=,$(COMPILING))
+	$(PYTEST) -m "not slow" $(addprefix --ignore=,$(COMPILING))
 	XLA_FLAGS=--xla_cpu_use_fusion_emitters=false $(PYTEST) $(COMPILING)
+
+# The demo, the notebooks, the manual's examples, and each runner and benchmark at a small size.
+test-slow: install
+	$(PYTEST) -m slow
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,5 +1,9 @@
-"""AID on the public SKAB and battery data: `python -m experiments.aid --data=FOLDER`."""
+"""AID on the public SKAB and battery data: `python -m experiments.aid --data=FOLDER`.
 
+AID draws only stand-ins for missing readings, so on complete data all seeds give one result.
+"""
+
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -43,25 +47,27 @@ def paper_protocol(runs: dict[Path, zoo.SignalTable]) -> pd.DataFrame:
 
 
 def leaderboard_tables(
-    detector: zoo.Detector, runs: dict[Path, zoo.SignalTable], learn: bool = False
+    detector: zoo.Detector, runs: dict[Path, zoo.SignalTable], learn: bool = False, seed: int = 0
 ) -> dict[Path, pd.DataFrame]:
     """Each run's later rows, judged by a model of its first ones."""
     tables = {}
     for path, run in runs.items():
-        model, rest = zoo.fit(detector, run[:TRAINING_ROWS]), run[TRAINING_ROWS:]
+        model, rest = zoo.fit(detector, run[:TRAINING_ROWS], seed=seed), run[TRAINING_ROWS:]
         tables[path] = zoo.watch(model, rest)[1] if learn else zoo.score(model, rest)
     return tables
 
 
-def leaderboard_protocol(runs: dict[Path, zoo.SignalTable]) -> pd.DataFrame:
+def leaderboard_protocol(runs: dict[Path, zoo.SignalTable], seed: int, out: Path) -> pd.DataFrame:
     """Counts pooled over runs, with no point adjustment. Settings were chosen on even files."""
     published = zoo.AID.paper(**_PLAIN_PAPER, grace=TRAINING_ROWS - 1)
-    default = leaderboard_tables(zoo.AID(), runs)
+    judged = functools.partial(leaderboard_tables, runs=runs, seed=seed)
+    default = judged(zoo.AID())
+    _plot_runs(default, out / "skab_runs.png")
     methods = {
         "AID(), score": default,
-        "AID(), watch": leaderboard_tables(zoo.AID(), runs, learn=True),
-        "published at 3 sigma, score": leaderboard_tables(published, runs),
-        "published at 3 sigma, watch": leaderboard_tables(published, runs, learn=True),
+        "AID(), watch": judged(zoo.AID(), learn=True),
+        "published at 3 sigma, score": judged(published),
+        "published at 3 sigma, watch": judged(published, learn=True),
         "always alarm": {path: t.assign(decision="anomalous") for path, t in default.items()},
     }
     rows = []
@@ -70,6 +76,15 @@ def leaderboard_protocol(runs: dict[Path, zoo.SignalTable]) -> pd.DataFrame:
             if part := [t for path, t in tables.items() if int(path.stem) % 2 in parities]:
                 rows.append({"method": method, "files": files, **rates(pd.concat(part))})
     return pd.DataFrame(rows)
+
+
+def _plot_runs(tables: dict[Path, pd.DataFrame], path: Path) -> None:
+    with running.figure(path, rows=2, columns=2) as axes:
+        for axis, (run, table) in zip(axes, tables.items(), strict=False):
+            axis.plot(table.score, color="grey", linewidth=0.7)
+            axis.plot(table.score.where(table.decision == "anomalous"), "r.", markersize=2)
+            axis.fill_between(table.index, 0, table.score.max(), table.label == 1, alpha=0.15)
+            axis.set(title=f"{run.parent.name}/{run.name}, fault shaded", ylabel="score")
 
 
 def fan_fault(folder: Path) -> pd.DataFrame:
@@ -135,20 +150,22 @@ def _plot_storage(
 
 
 def main() -> None:
-    data, out = Path(FLAGS.data), Path(FLAGS.out)
+    data, out, quick = Path(FLAGS.data), Path(FLAGS.out), FLAGS.size == "quick"
     skab = running.find(data, "valve1", ["skab", "data"])
     battery = running.find(data, "kokam_norm.csv", ["battery"])
     if not skab and not battery:
         raise zoo.InputError(f"{data} holds neither SKAB's valve1/ nor kokam_norm.csv")
     if skab:
-        runs = skab_runs(skab)
+        runs = dict(list(skab_runs(skab).items())[: 4 if quick else None])
         running.publish(out, "skab_paper_protocol", paper_protocol(runs))
-        running.publish(out, "skab_leaderboard", leaderboard_protocol(runs))
+        running.publish(out, "skab_leaderboard", leaderboard_protocol(runs, FLAGS.seed, out))
     if battery:
-        running.publish(out, "fan_fault", fan_fault(battery))
         running.publish(out, "moved_storage", moved_storage(battery, out))
+    if battery and not quick:
+        running.publish(out, "fan_fault", fan_fault(battery))
 
 
 if __name__ == "__main__":
     running.define_flags("aid", "SKAB's data folder, the battery files' folder, or their parent.")
+    running.define_size_and_seed()
     running.run(main)

@@ -23,7 +23,7 @@ from zoo.simulate.leak import film
 
 FLAGS = flags.FLAGS
 NOISES = (0.0, 0.0001, 0.001, 0.01, 0.1)
-_SCENES = {"quick": 2, "full": 10}
+_SCENES = {"quick": 1, "full": 10}
 _LEARNING, _NORMAL, _LEAKING = 105, 100, 50
 _SMALL_LEAK = 64  # pixels
 _GAMMAS = np.geomspace(0.2, 20, 200)
@@ -180,8 +180,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    flags.DEFINE_string("data", None, "A labelled manifest, in place of the simulated scenes.")
-    flags.DEFINE_string("out", "out/leak", "The folder for tables and plots.")
-    flags.DEFINE_integer("seed", 0, "For the scenes and the reservoirs.", lower_bound=0)
-    flags.DEFINE_enum("size", "full", list(_SCENES), "quick has 2 scenes and fewer variants.")
+    running.define_flags("leak", "A labelled manifest, in place of simulated ones.", required=False)
+    running.define_size_and_seed()
     running.run(main)

@@ -18,3 +18,14 @@ def tune_process() -> None:
             return  # a read-only home costs only time
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def compile_quickly() -> None:
+    """For short runs, in which compiling outlasts training. Call it before JAX first computes."""
+    import jax
+
+    options = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
+    # XLA aborts on a flag that it does not know, and this one is not meant to last.
+    if jax.__version_info__[:2] == (0, 10):
+        options.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join([*options, os.environ.get("XLA_FLAGS", "")]).strip()

@@ -14,13 +14,19 @@ from experiments.process import tune_process
 
 
 def define_flags(name: str, data_help: str, required: bool = True) -> None:
-    flags.DEFINE_string("data", None, data_help, required=required)
-    flags.DEFINE_string("out", f"out/{name}", "The folder for tables and plots.")
+    flags.DEFINE_string("data", None, data_help, required=required, **_of_the_program())
+    flags.DEFINE_string("out", f"out/{name}", "For tables and plots.", **_of_the_program())
 
 
 def define_size_and_seed() -> None:
-    flags.DEFINE_enum("size", "full", ["quick", "full"], "quick only shows that it runs.")
-    flags.DEFINE_integer("seed", 0, "For all that is random.", lower_bound=0)
+    sizes = ["quick", "full"]
+    flags.DEFINE_enum("size", "full", sizes, "quick only shows that it runs.", **_of_the_program())
+    flags.DEFINE_integer("seed", 0, "For all that is random.", 0, **_of_the_program())
+
+
+def _of_the_program() -> dict[str, Any]:
+    """--help lists only the flags of the main module."""
+    return {"module_name": sys.argv[0]}
 
 
 def run(main: Callable[[], None]) -> None:
@@ -31,11 +37,20 @@ def run(main: Callable[[], None]) -> None:
         tune_process()
         try:
             main()
-        except zoo.InputError as error:
+        except (zoo.InputError, OSError) as error:
             print(error, file=sys.stderr)
             sys.exit(2)
 
-    app.run(guarded)
+    def parse(arguments: list[str]) -> list[str]:
+        try:
+            if stray := flags.FLAGS(arguments)[1:]:
+                raise flags.Error(f"{stray[0]} is no flag")
+        except flags.Error as error:
+            print(f"{str(error).rstrip('.')}: see --help", file=sys.stderr)
+            sys.exit(2)
+        return arguments[:1]
+
+    app.run(guarded, flags_parser=parse)
 
 
 def check_parts(parts: list[str], known: tuple[str, ...]) -> None:

@@ -20,14 +20,16 @@ from zoo.simulate import pv
 FLAGS = flags.FLAGS
 # One of each family of faults, so that what is left out has a relative in training.
 UNKNOWN = ("Cell-Multi", "Diode-Multi", "Hot-Spot", "Soiling", "Vegetation")
+_SET = "InfraredSolarModules"
 _PARTS = ("real", "comparisons", "plants")
 _RISKS = {"fpr": 0.05, "fnr": 0.1}
 
 
 def splits(data: Path) -> list[Any]:
-    root = data / "InfraredSolarModules" if data.suffix == ".zip" else data
-    if data.is_dir():
-        root = running.find(data, "train.csv", ["InfraredSolarModules"]) or data
+    """Of the zip or the folder, given itself or by a folder above it."""
+    if holder := running.find(data, f"{_SET}.zip", ["pv_modules"]):
+        data = holder / f"{_SET}.zip"
+    root = data / _SET if data.suffix == ".zip" else running.find(data, "train.csv", [_SET]) or data
     return [zoo.read(root / f"{name}.csv") for name in ("train", "calibration", "test")]
 
 

@@ -17,6 +17,7 @@ from zoo.data.tables import read_columns
 
 FLAGS = flags.FLAGS
 _ALPHA = _DELTA = 0.1
+_TRIALS = {"quick": 10, "full": 200}
 _RISKS = {"fpr": "FPR", "f1": "1 - F1"}
 
 
@@ -82,7 +83,7 @@ def draw(results: pd.DataFrame, path: Path) -> None:
 
 
 def main() -> None:
-    results = trials(*pool(Path(FLAGS.data)), FLAGS.samples, FLAGS.trials, FLAGS.seed)
+    results = trials(*pool(Path(FLAGS.data)), FLAGS.samples, _TRIALS[FLAGS.size], FLAGS.seed)
     means = results.groupby(["controls", "method"], sort=False).mean().reset_index()
     running.publish(Path(FLAGS.out), "risk_control", means)
     draw(results, Path(FLAGS.out) / "risk_control.png")
@@ -91,6 +92,5 @@ def main() -> None:
 if __name__ == "__main__":
     running.define_flags("xltt", "SKAB's data folder, or any CSV with score and label.")
     flags.DEFINE_integer("samples", 2000, "The size of a calibration set.")
-    flags.DEFINE_integer("trials", 200, "How many are drawn.")
-    flags.DEFINE_integer("seed", 0, "For the draws.")
+    running.define_size_and_seed()
     running.run(main)

@@ -1,82 +1,73 @@
-"""AID beside river's HalfSpaceTrees: `python -m experiments.benchmarks.aid`."""
+"""AID beside river's HalfSpaceTrees. Each row is judged and learned, and ours has limits too."""
 
-import tempfile
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 
 import zoo
-from experiments import running
-from experiments.benchmarks.measuring import first_and_best, seconds_and_peak_megabytes
+from experiments.benchmarks import peers
+from experiments.benchmarks.racing import Race, Work
+from experiments.cli.main import main
 from zoo import csv_writer, files
 from zoo.data.tables import read_table
 from zoo.streams import SignalStream
 
-_REPLAY_ROWS = 100_000
-_SINGLE_ROWS = 3000
+_FULL_WINDOW = 5000
+_SINGLE_ROWS = 1000
+_ROUNDS = 9
 
 
-def _readings(rows: int, signals: int, first_row: int = 0) -> pd.DataFrame:
+def readings(rows: int, signals: int, first_row: int = 0) -> pd.DataFrame:
+    """A row a second. Values lie in 0 to 1, as HalfSpaceTrees expects."""
     rng = np.random.default_rng(first_row)
     values = 0.5 + 0.05 * (rng.normal(size=(rows, 1)) + rng.normal(size=(rows, signals)))
     times = pd.to_datetime(1.7e9 + first_row + np.arange(rows), unit="s")
     return pd.DataFrame(values.round(5), times, [f"s{i}" for i in range(signals)])
 
 
-def speed(signals: int) -> dict[str, float]:
-    """Microseconds to judge and learn a row. Ours include limits in units, and the root cause."""
-    from river.anomaly import HalfSpaceTrees
+def river(signals: int) -> dict:
+    return {"river": partial(peers.half_space_trees, readings(5 * _SINGLE_ROWS, signals))}
 
-    frame = _readings(_REPLAY_ROWS, signals)
-    data, records = read_table(frame), frame[:_SINGLE_ROWS].to_dict("records")
-    trees = HalfSpaceTrees(seed=0)
 
-    def river_rows() -> None:
-        for record in records:
-            trees.score_one(record)
-            trees.learn_one(record)
+def _replay(rows: int, signals: int) -> tuple[Work, int]:
+    data = read_table(readings(rows, signals))
+    return lambda: zoo.watch(zoo.AID(), data), rows
 
-    first, replay = first_and_best(lambda: zoo.watch(zoo.AID(), data))
-    stream = SignalStream(zoo.fit(zoo.AID(), data[:5000]), learn=True)
-    rows = iter([data[i : i + 1] for i in range(5000, 5000 + 6 * _SINGLE_ROWS)])
 
-    def live_rows() -> None:
+def _live(signals: int) -> tuple[Work, int]:
+    data = read_table(readings(_FULL_WINDOW + (1 + _ROUNDS) * _SINGLE_ROWS, signals))
+    stream = SignalStream(zoo.fit(zoo.AID(), data[:_FULL_WINDOW]), learn=True)
+    rows = iter([data[i : i + 1] for i in range(_FULL_WINDOW, len(data))])
+
+    def work() -> None:
         for _ in range(_SINGLE_ROWS):
             stream.push(next(rows))
 
-    live, river = (first_and_best(work)[1] / _SINGLE_ROWS for work in (live_rows, river_rows))
-    return {
-        "signals": signals,
-        "river_us": 1e6 * river,
-        "replay_us": 1e6 * replay / _REPLAY_ROWS,
-        "replay_rate_ratio": river * _REPLAY_ROWS / replay,
-        "live_us": 1e6 * live,
-        "live_time_ratio": live / river,
-        "compile_s": first - replay,
-    }
+    return work, _SINGLE_ROWS
 
 
-def memory(rows: int) -> dict[str, float]:
-    """`zoo watch` on a file of 8 signals, with its report."""
-    with tempfile.TemporaryDirectory() as name:
-        folder, chunk = Path(name), 250_000
-        with files.replacing(folder / "data.csv") as file:
+def _command(path: Path, rows: int) -> tuple[Work, int]:
+    def work() -> None:
+        if main(["watch", str(path), f"--out={path.with_suffix('')}"]):
+            raise RuntimeError("zoo watch failed")
+
+    return work, rows
+
+
+def races(quick: bool, folder: Path) -> Iterator[Race]:
+    for signals in (8,) if quick else (8, 60):
+        ours = {
+            "replay": partial(_replay, 5000 if quick else 100_000, signals),
+            "live": partial(_live, signals),
+        }
+        yield Race(f"a row of {signals} signals", ours, river(signals), _ROUNDS)
+    commands, chunk = {}, 5000 if quick else 250_000
+    for rows in (chunk,) if quick else (1_000_000, 10_000_000):
+        with files.replacing(path := folder / f"{rows}.csv") as file:
             for first in range(0, rows, chunk):
-                csv_writer.append(file, _readings(chunk, 8, first).reset_index(names="time"))
-        arguments = ["watch", str(folder / "data.csv"), f"--out={folder}"]
-        code = f"from experiments.cli.main import main; assert main({arguments!r}) == 0"
-        seconds, peak = seconds_and_peak_megabytes(code)
-        report = (folder / "report.html").stat().st_size / 2**20
-    return {"rows": rows, "seconds": seconds, "peak_MB": peak, "report_MB": report}
-
-
-def main() -> None:
-    jax.config.update("jax_cpu_enable_async_dispatch", False)  # as the `zoo` command does
-    running.show("speed", pd.DataFrame(map(speed, (8, 60))))
-    running.show("memory", pd.DataFrame(map(memory, (1_000_000, 10_000_000))))
-
-
-if __name__ == "__main__":
-    running.run(main)
+                csv_writer.append(file, readings(chunk, 8, first).reset_index(names="time"))
+        commands[f"zoo watch, {rows:,} rows"] = partial(_command, path, rows)
+    yield Race("a row, from file to report", commands, rounds=0)

@@ -1,20 +1,17 @@
-"""`zoo.read` beside `pandas.read_csv`: `python -m experiments.benchmarks.reading`."""
+"""`zoo.read` beside `pandas.read_csv` with its dates parsed."""
 
-import json
-import tempfile
-import time
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
-from absl import flags
 
 import zoo
-from experiments import running
-from experiments.benchmarks.measuring import seconds_and_peak_megabytes
+from experiments.benchmarks import peers
+from experiments.benchmarks.racing import Race, Work
 from zoo.data.tables import describe_table, open_table
 
 _SIGNALS = 8
@@ -37,56 +34,26 @@ def write_table(path: Path, rows: int, dates: str) -> None:
             pyarrow.csv.write_csv(pa.table(columns, ["time", *names]), file, options)
 
 
-def read_once(reader: str, path: str, dates: str) -> None:
-    """Leaves its times, and a mean to compare, beside the file."""
-    wall, cpu = time.perf_counter(), time.process_time()
-    if reader == "pandas":
-        # pandas is fastest on ISO dates when it is told no format.
-        spelling = None if dates == "iso" else _DATES[dates]
-        frame = pd.read_csv(path, parse_dates=["time"], date_format=spelling)
-        mean, last = frame["signal0"].mean(), frame["time"].iloc[-1].isoformat()
-    elif reader == "zoo.read":
-        table = zoo.read(path)
-        assert isinstance(table, zoo.SignalTable) and table.times is not None
-        mean, last = table.values[:, 0].mean(), table.times[-1].isoformat()
-    else:
+def _read(path: Path, rows: int) -> tuple[Work, int]:
+    return lambda: zoo.read(path), rows
+
+
+def _inspect(path: Path, rows: int) -> tuple[Work, int]:
+    def work() -> None:
         with open_table(path) as chunks:
-            found = describe_table(chunks)
-        mean, last = found["signals"]["signal0"]["mean"], found["last"]
-    spent = {"seconds": time.perf_counter() - wall, "cpu_s": time.process_time() - cpu}
-    Path(f"{path}.json").write_text(json.dumps([spent, f"{mean:.8f} {last}"]))
+            describe_table(chunks)
+
+    return work, rows
 
 
-def measure(path: Path, dates: str, repeats: int) -> pd.DataFrame:
-    """The best of some runs, each in a new process."""
-    runs, answers = [], set()
-    for reader in ("pandas", "zoo.read", "zoo inspect") * repeats:
-        call = f"read_once({reader!r}, {str(path)!r}, {dates!r})"
-        _, peak = seconds_and_peak_megabytes(
-            f"from experiments.benchmarks.reading import read_once; {call}"
-        )
-        spent, answer = json.loads(Path(f"{path}.json").read_text())
-        runs.append({"reader": reader, **spent, "peak_mb": round(peak)})
-        answers.add(answer)
-    if len(answers) > 1:
-        raise RuntimeError(f"the readers disagree: {answers}")
-    best = pd.DataFrame(runs).groupby("reader", sort=False).min()
-    best["ratio"] = best["seconds"] / best["seconds"]["pandas"]
-    best["cpu_ratio"] = best["cpu_s"] / best["cpu_s"]["pandas"]
-    return best.reset_index()
-
-
-def main() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "plant.csv"
-        for rows in map(int, flags.FLAGS.rows):
-            for dates in _DATES:
-                write_table(path, rows, dates)
-                title = f"{rows:,} rows, {dates} dates, {path.stat().st_size / 1e6:.0f} MB"
-                running.show(title, measure(path, dates, flags.FLAGS.repeats))
-
-
-if __name__ == "__main__":
-    flags.DEFINE_list("rows", "1000000,10000000", "The lengths of the tables.")
-    flags.DEFINE_integer("repeats", 3, "Runs of each reader.", 1)
-    running.run(main)
+def races(quick: bool, folder: Path) -> Iterator[Race]:
+    tables = [(1_000_000, "iso"), (1_000_000, "day first"), (10_000_000, "iso")]
+    for rows, dates in [(10_000, "iso")] if quick else tables:
+        write_table(path := folder / "plant.csv", rows, dates)
+        spelling = None if dates == "iso" else _DATES[dates]  # pandas is then at its fastest
+        ours = {
+            "zoo.read": partial(_read, path, rows),
+            "zoo inspect": partial(_inspect, path, rows),
+        }
+        pandas = {"pandas": partial(peers.pandas, path, rows, spelling)}
+        yield Race(f"a row of {rows:,}, {dates} dates", ours, pandas, rounds=2)

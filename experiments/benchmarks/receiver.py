@@ -1,9 +1,10 @@
-"""Encoding each frame once, beside each window afresh: `python -m experiments.benchmarks.receiver`.
+"""Encoding each frame once, beside each window afresh, on simulated frames.
 
-The peer is the same network, given K + 1 frames for each target. Frames are simulated.
+The peer is the same network, given K + 1 frames for each target.
 """
 
-import tempfile
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,12 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 import zoo
-from experiments import running
-from experiments.benchmarks.measuring import first_and_best, seconds_and_peak_megabytes
+from experiments.benchmarks.racing import KEEP_MEMORY, Race, Work
 from zoo import api
 from zoo.nets.forecasting.coders import PublishedEncoder, SmallEncoder
 from zoo.simulate import receiver
-from zoo.training.memory import memory_kept
 
 
 def _afresh(method: Any, context: int) -> Any:
@@ -42,47 +40,30 @@ def _afresh(method: Any, context: int) -> Any:
     return run
 
 
-def _ratios(name: str, day: Any) -> list[dict[str, Any]]:
+def _step(name: str, method: str, afresh: bool) -> tuple[Work, int]:
     detector: Any = zoo.make_detector(name)
+    day, size = receiver.record(days=1).images(), detector.plan().batch_size
     model: Any = api.start(detector, day)
-    size, rows = detector.plan().batch_size, []
     batch = model.preprocessing.prepare(day)[1].batch(np.arange(size))
-    for work, method in (("scoring", detector.score), ("training", detector.update)):
-        (first, once), (_, afresh) = (
-            first_and_best(lambda f=f: f(model.state, batch), 3)  # type: ignore[misc]
-            for f in (jax.jit(method), jax.jit(_afresh(method, detector.context)))
-        )
-        rates = {
-            "frames_a_second": size / once,
-            "afresh": size / afresh,
-            "rate_ratio": afresh / once,
-        }
-        rows.append({"detector": name, "work": work, **rates, "compile_s": first - once})
-    return rows
+    plain = getattr(detector, method)
+    step = jax.jit(_afresh(plain, detector.context) if afresh else plain)
+    return lambda: step(model.state, batch), size
 
 
-def _memory(day: Any) -> pd.DataFrame:
-    """Of a process that reads and scores so many days."""
-    rows, detector = [], zoo.ConvLSTM()
-    with tempfile.TemporaryDirectory() as folder:
-        zoo.save(api.start(detector, day), Path(folder) / "model")
-        for days in (10, 100):
-            root = Path(folder) / str(days)
-            receiver.write(root, train_days=days, calibration_days=1, test_days=1, sites=("a",))
-            model, data = str(Path(folder) / "model"), str(root / "a/train.csv")
-            code = f"import zoo; zoo.score(zoo.load({model!r}), {data!r})"
-            seconds, peak = seconds_and_peak_megabytes(code)
-            rows.append({"days": days, "seconds": seconds, "peak_MB": peak})
-    return pd.DataFrame(rows)
+def _read_and_score(model: Path, manifest: Path) -> tuple[Work, int]:
+    return lambda: zoo.score(zoo.load(model), manifest), manifest.read_text().count("\n") - 1
 
 
-def main() -> None:
-    day = receiver.record(days=1).images()
-    with memory_kept():
-        rows = [row for name in ("convlstm", "glow") for row in _ratios(name, day)]
-    running.show("each frame encoded once", pd.DataFrame(rows))
-    running.show("memory", _memory(day))
-
-
-if __name__ == "__main__":
-    running.run(main)
+def races(quick: bool, folder: Path) -> Iterator[Race]:
+    for name in ("convlstm",) if quick else ("convlstm", "glow"):
+        for method in ("score",) if quick else ("score", "update"):
+            once, afresh = (partial(_step, name, method, afresh) for afresh in (False, True))
+            sides = {name: once}, {"each window afresh": afresh}
+            yield Race(f"a frame in {name}'s {method}", *sides, environment=KEEP_MEMORY)
+    zoo.save(api.start(zoo.ConvLSTM(), receiver.record(days=1).images()), model := folder / "model")
+    ours = {}
+    for days in (1,) if quick else (10, 100):
+        root = folder / str(days)
+        receiver.write(root, train_days=days, calibration_days=1, test_days=1, sites=("a",))
+        ours[f"convlstm, {days} days"] = partial(_read_and_score, model, root / "a/train.csv")
+    yield Race("a frame, from file to score", ours, rounds=0)

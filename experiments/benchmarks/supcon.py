@@ -1,38 +1,23 @@
-"""ResNet-34 beside PyTorch, and k-NN beside faiss: `python -m experiments.benchmarks.supcon`."""
+"""ResNet-34 beside PyTorch, and the neighbour search beside faiss, on random data."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 import zoo
-from experiments import running
-from experiments.benchmarks.measuring import seconds
+from experiments.benchmarks import peers
+from experiments.benchmarks.racing import KEEP_MEMORY, Race, Work
 from kernels.neighbours import nearest
-from zoo.training.memory import memory_kept
 
-Work = Callable[[], Any]
-
-
-def _race(name: str, ours: Work, peers: list[Work]) -> dict[str, Any]:
-    """In turns, so that a busy moment hits both sides. The peer counts in its fastest form."""
-    first, *_ = (seconds(work) for work in [ours, *peers])
-    best, *theirs = np.min([[seconds(work) for work in [ours, *peers]] for _ in range(5)], 0)
-    times = {"ours_s": best, "peer_s": min(theirs), "compile_s": first - best}
-    return {"work": name, "rate_ratio": min(theirs) / best, **times}
+_NEIGHBOURS = 100
 
 
-def resnet() -> list[dict[str, Any]]:
-    from experiments.benchmarks import torch_resnet
-
-    images, labels = (
-        np.random.default_rng(0).standard_normal((128, 64, 64, 1), "f"),
-        np.arange(128) % 2,
-    )
-    peers = [torch_resnet.steps(images, labels, channels_last) for channels_last in (False, True)]
-    detector, batch = zoo.SupCon.paper(), jax.device_put(zoo.Frames(images, labels=labels))  # type: ignore[arg-type]
+def _resnet(task: str, images: Any, labels: Any) -> tuple[Work, int]:
+    detector, batch = zoo.SupCon.paper(), jax.device_put(zoo.Frames(images, labels=labels))
     state = detector.init(jax.random.key(0), batch)
     embed, update = jax.jit(detector.embed), jax.jit(detector.update, donate_argnums=0)
 
@@ -41,24 +26,29 @@ def resnet() -> list[dict[str, Any]]:
         state, info = update(state, batch)
         return info
 
-    ours = {"inference": lambda: embed(state, batch), "training step": train}
-    return [_race(name, work, [peer[name] for peer in peers]) for name, work in ours.items()]
+    return (lambda: embed(state, batch)) if task == "inference" else train, len(images)
 
 
-def neighbours() -> dict[str, Any]:
-    import faiss
+def _search(queries: np.ndarray, bank: np.ndarray) -> tuple[Work, int]:
+    arrays = jax.device_put((queries, bank))
+    return lambda: nearest(*arrays, _NEIGHBOURS), len(queries)
 
-    points = np.random.default_rng(0).standard_normal((102_000, 128), "f")
+
+def races(quick: bool, folder: Path) -> Iterator[Race]:
+    rng, size = np.random.default_rng(0), 4 if quick else 128
+    batch = rng.standard_normal((size, 64, 64, 1), "f"), np.arange(size) % 2
+    for task in ("inference",) if quick else ("inference", "training step"):
+        layouts = {
+            "PyTorch": partial(peers.pytorch, task, *batch, False),
+            "PyTorch, channels last": partial(peers.pytorch, task, *batch, True),
+        }
+        ours = {"SupCon.paper()": partial(_resnet, task, *batch)}
+        yield Race(f"an image in ResNet-34's {task}", ours, layouts, environment=KEEP_MEMORY)
+    points = rng.standard_normal((4000 if quick else 102_000, 128), "f")
     queries, bank = np.split(points / np.linalg.norm(points, axis=1, keepdims=True), [2000])
-    index, arrays = faiss.IndexFlatL2(128), jax.device_put((queries, bank))
-    index.add(bank)
-    return _race("100 nearest", lambda: nearest(*arrays, 100), [lambda: index.search(queries, 100)])
-
-
-def main() -> None:
-    with memory_kept():  # for both sides
-        running.show("beside PyTorch and faiss", pd.DataFrame([*resnet(), neighbours()]))
-
-
-if __name__ == "__main__":
-    running.run(main)
+    yield Race(
+        f"the {_NEIGHBOURS} nearest of {len(bank):,}",
+        {"nearest": partial(_search, queries, bank)},
+        {"faiss, flat": partial(peers.faiss, queries, bank, _NEIGHBOURS)},
+        environment=KEEP_MEMORY,
+    )

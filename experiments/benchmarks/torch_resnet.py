@@ -6,8 +6,6 @@ import numpy as np
 import torch
 from torch import nn
 
-from zoo.nets.resnet import ARCHITECTURES
-
 
 def _unit(channels: int, features: int, size: int, stride: int) -> nn.Module:
     convolution = nn.Conv2d(channels, features, size, stride, size // 2, bias=False)
@@ -28,8 +26,7 @@ class _Block(nn.Module):
 
 def _network() -> nn.Module:
     layers, channels = [_unit(3, 64, 7, 2), nn.ReLU(inplace=True), nn.MaxPool2d(3, 2, 1)], 64
-    plan = ARCHITECTURES["resnet34"]
-    for width in np.repeat(plan["widths"], plan["blocks"]).tolist():
+    for width in np.repeat([64, 128, 256, 512], [3, 4, 6, 3]).tolist():
         layers.append(_Block(channels, width))
         channels = width
     head = [nn.Linear(512, 512), nn.ReLU(), nn.Linear(512, 128)]

@@ -1,12 +1,10 @@
-"""Simulates a plant, runs the detectors on it, and writes report.html."""
+"""Simulates a plant, trains and calibrates five detectors on it, and writes report.html."""
 
 from absl import flags
 
-import zoo
 from experiments.cli import shared
-from zoo import api
-from zoo.outputs import write_outputs
-from zoo.streams import stream_for
+from experiments.process import compile_quickly
+from zoo import files
 
 ARGUMENT = ""
 
@@ -17,10 +15,18 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-    from zoo.simulate import scada  # SciPy takes a second
-
     out = shared.folder_flag(values, "out")
-    data = zoo.read(scada.write(out / "data", values.seed))
-    model = api.start(zoo.AID(window="3d", grace="1d"), data, seed=values.seed)
-    write_outputs(stream_for(model, learn=True), [data], out, "A simulated coolant pump")
+    compile_quickly()
+    from experiments.demo import findings, plant, report, runs  # takes seconds; --help need not
+
+    shared.say("simulating a pump, a PV field, a solar receiver and a turbine joint")
+    assets, done = plant.simulate(out / "data", values.seed), []
+    for number, (name, job) in enumerate(runs.JOBS.items(), 1):
+        asset = assets[job.asset]
+        shared.say(f"[{number}/{len(runs.JOBS)}] {asset.title}: training and calibrating {name}")
+        done.append(runs.run_job(name, asset, out / name, values.seed))
+        shared.say(f"      {findings.tally(done[-1]).in_words()}")
+    found = {run.name: findings.summary(run) for run in done}
+    files.write_text(out / "findings.json", files.as_json(found))
+    files.write_text(out / "report.html", report.render(done, values.seed))
     shared.say(f"open {out / 'report.html'}")

@@ -1,8 +1,11 @@
 """The checks that every detector must pass, ours and yours."""
 
+import warnings
+
 from zoo.conformance.checks import CHECKS
 from zoo.conformance.trial import Trial
 from zoo.detector import Detector
+from zoo.errors import InputWarning
 
 __all__ = ["CHECKS", "Trial", "check_detector"]
 
@@ -21,7 +24,9 @@ def check_detector(detector: Detector) -> None:
     trial = Trial(detector)
     for check in CHECKS:
         try:
-            check(trial)
+            # Warnings of drift, say, would be about the made-up data and not the detector.
+            with warnings.catch_warnings(action="ignore", category=InputWarning):
+                check(trial)
         except AssertionError as error:
             error.add_note(f"{type(detector).__name__} fails the check {check.__name__}")
             raise

@@ -75,7 +75,7 @@ class CameraReport:
             "What each alarm saw",
             "camera_scenes.html",
             cards=[
-                alarm | _views(scene, self._images[scene.position], self._size)
+                alarm | views_of(scene, self._images[scene.position], self._size)
                 for scene, alarm in zip(scenes, alarms, strict=True)
             ],
             unit=self._unit,
@@ -132,7 +132,7 @@ def _alarm(scene: Scene, frames: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _views(
+def views_of(
     scene: Scene, image: Float32[np.ndarray, "height width"], size: tuple[int, int]
 ) -> dict[str, Any]:
     """The frame and what was expected share their colours, so that a cold frame looks cold."""
@@ -151,6 +151,7 @@ def _views(
             "picture": pictures.picture(scene.heat, 0, top, _LONGEST_SIDE),
             "top": top,
             "shape": scene.heat.shape,
+            "marked": scene.heat >= level,
             "outline": sketches.outline(scene.heat >= level),
         }
     return {

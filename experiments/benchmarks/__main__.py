@@ -1,0 +1,63 @@
+"""Every benchmark: `python -m experiments.benchmarks`. Run it on an idle machine.
+
+Prints the steady time of an item, the rate over the fastest peer's, the time to compile, and peak
+memory. With --data it also compares quality on the public data.
+"""
+
+import importlib
+import sys
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+from absl import flags
+
+from experiments import running
+from experiments.benchmarks import quality, racing
+
+FLAGS = flags.FLAGS
+_RACES = ("aid", "fleet", "xltt", "supcon", "receiver", "esn", "reading")
+_PARTS = (*_RACES, "quality")
+
+
+def speed(parts: list[str], quick: bool) -> pd.DataFrame:
+    tables = []
+    for part in parts:
+        with tempfile.TemporaryDirectory() as folder:
+            module = importlib.import_module(f"experiments.benchmarks.{part}")
+            for race in module.races(quick, Path(folder)):
+                print(f"{part}: {race.work}", file=sys.stderr)
+                table = racing.run(race)
+                tables.append(table.assign(is_ours=table.by.isin(race.ours)))
+    return pd.concat(tables, ignore_index=True)
+
+
+def draw(table: pd.DataFrame, path: Path) -> None:
+    ours = table[table.is_ours].dropna(subset="rate_over_peer")[::-1]
+    with running.figure(path, rows=1 + len(ours) // 12) as (axes,):
+        names = ours.work + ": " + ours.by
+        axes.barh(names, ours.rate_over_peer - 1, left=1)
+        axes.set(xscale="log", xlabel="rate over the fastest peer's")
+
+
+def main() -> None:
+    running.check_parts(FLAGS.parts, _PARTS)
+    out, quick = Path(FLAGS.out), FLAGS.size == "quick"
+    if parts := [part for part in FLAGS.parts if part in _RACES]:
+        table = speed(parts, quick)
+        running.publish(out, "speed", table.drop(columns="is_ours"))
+        draw(table, out / "speed.png")
+    if "quality" in FLAGS.parts and not FLAGS.data:
+        print("\nFor quality beside river and anomalib, give --data.")
+    elif "quality" in FLAGS.parts:
+        usual = ["skab", "pv", "supcon"]
+        quality.run(Path(FLAGS.data), out, FLAGS.seed, quick, usual, FLAGS.anomalib, FLAGS.model)
+
+
+if __name__ == "__main__":
+    running.define_flags("benchmarks", "The public data sets, for quality.", required=False)
+    running.define_size_and_seed()
+    flags.DEFINE_string("anomalib", None, "The python of an environment that has anomalib.")
+    flags.DEFINE_string("model", None, "SupCon as fitted on train.csv, in place of a new fit.")
+    flags.DEFINE_list("parts", list(_PARTS), "Which benchmarks to run.")
+    running.run(main)

@@ -1,0 +1,72 @@
+"""The other libraries' sides of the races."""
+
+import importlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from experiments.benchmarks.racing import Work
+
+
+def half_space_trees(rows: pd.DataFrame) -> tuple[Work, int]:
+    """One model, which stays in the cache: river at its best."""
+    from river.anomaly import HalfSpaceTrees
+
+    trees, records = HalfSpaceTrees(seed=0), rows.to_dict("records")
+
+    def work() -> None:
+        for record in records:
+            trees.score_one(record)
+            trees.learn_one(record)
+
+    return work, len(records)
+
+
+def mapie(scores: np.ndarray, labels: np.ndarray, grid: np.ndarray) -> tuple[Work, int]:
+    from mapie.risk_control import BinaryClassificationController
+
+    def work() -> None:
+        controller = BinaryClassificationController(
+            lambda x: np.c_[1 - x, x], "fpr", 0.05, 0.9, list_predict_params=grid
+        )
+        controller.calibrate(scores[:, None], labels)
+
+    return work, 1
+
+
+def pytorch(
+    task: str, images: np.ndarray, labels: np.ndarray, channels_last: bool
+) -> tuple[Work, int]:
+    from experiments.benchmarks import torch_resnet
+
+    return torch_resnet.steps(images, labels, channels_last)[task], len(images)
+
+
+def faiss(queries: np.ndarray, bank: np.ndarray, k: int) -> tuple[Work, int]:
+    index = importlib.import_module("faiss").IndexFlatL2(bank.shape[1])
+    index.add(bank)
+    return lambda: index.search(queries, k), len(queries)
+
+
+def reservoirpy(package: str, blocks: np.ndarray, images: int) -> tuple[Work, int]:
+    """Two reservoirs of 256, and a readout of both."""
+    nodes = importlib.import_module(f"{package}.nodes")
+    arrays = importlib.import_module("jax.numpy") if package.endswith("jax") else np
+    dense = {"input_connectivity": 1.0, "rc_connectivity": 1.0}
+    first, second = (
+        nodes.Reservoir(256, sr=0.95, dtype=np.float32, seed=seed, **dense) for seed in (0, 1)
+    )
+    readout = nodes.Ridge(ridge=1.0)
+
+    def states(inputs: Any) -> Any:
+        inner = first.run(inputs)
+        return arrays.hstack([inner, second.run(inner)])
+
+    readout.fit(states(blocks[:130])[50:], blocks[50:130])
+    return lambda: ((readout.run(states(blocks)) >= 0) != (blocks > 0)).sum(1), images
+
+
+def pandas(path: Path, rows: int, dates: str | None) -> tuple[Work, int]:
+    return lambda: pd.read_csv(path, parse_dates=["time"], date_format=dates), rows

@@ -1,0 +1,126 @@
+"""Quality beside peers, on real data: `python -m experiments.benchmarks.quality --data=FOLDER`.
+
+FOLDER is SKAB's, the infrared PV modules' (or their zip), or one with skab/ and pv_modules/.
+river comes with the `benchmarks` extra. anomalib needs an environment of its own:
+
+    python3.11 -m venv out/anomalib
+    out/anomalib/bin/pip install -r experiments/benchmarks/anomalib-requirements.txt
+
+Then give --anomalib=out/anomalib/bin/python. Its backbone is downloaded from Hugging Face.
+"""
+
+import importlib.util
+import shutil
+import sys
+from pathlib import Path
+
+import pandas as pd
+from absl import flags
+
+import zoo
+from experiments import aid, running
+from experiments.benchmarks import quality_pv, quality_skab
+
+FLAGS = flags.FLAGS
+_USUAL_PARTS = ("skab", "pv", "supcon")
+_PV_PARTS = ("pv", "supcon", "pv_search")
+_ZIP = "InfraredSolarModules.zip"
+
+
+def find_modules(data: Path) -> Path | None:
+    if data.suffix == ".zip" and data.is_file():
+        return data
+    if folder := running.find(data, _ZIP, ["pv_modules"]):
+        return folder / _ZIP
+    unzipped = ["InfraredSolarModules", "pv_modules", "pv_modules/InfraredSolarModules"]
+    return running.find(data, "train.csv", unzipped)
+
+
+def _skip(what: str, why: str) -> None:
+    print(f"{what} skipped: {why}", file=sys.stderr)
+
+
+def _skab(folder: Path, out: Path, seed: int, quick: bool) -> None:
+    runs = aid.skab_runs(folder)
+    if quick:
+        runs = dict(list(runs.items())[:2])
+    tables = [quality_skab.ours(runs)]
+    if importlib.util.find_spec("river"):
+        from experiments.benchmarks import river_peers
+
+        for peer in river_peers.PEERS:
+            found, search = quality_skab.of_peer(peer, runs, seed, quick)
+            tables.append(found)
+            running.publish(out, f"skab_search_{peer.name}", search)
+    else:
+        _skip("river's rows are", "install the `benchmarks` extra")
+    table = quality_skab.over_seeds(pd.concat(tables))
+    running.publish(out, "skab_peers", table)
+    with running.figure(out / "skab_peers.png", columns=2, sharey=True) as axes:
+        whole = table[table.files == "all"][::-1]
+        for axis, column in zip(axes, ("f1", "false_alarm_rate"), strict=True):
+            bars = axis.barh(whole.method + ", " + whole["mode"], whole[column])
+            axis.bar_label(bars, fmt="%.2f", padding=2)
+            axis.set(xlabel=f"{column.replace('_', ' ')}, on all files", xlim=(0, 1.1))
+
+
+def _modules(study: quality_pv.Study, out: Path, parts: list[str]) -> None:
+    if not study.anomalib and {"pv", "pv_search"} & set(parts):
+        _skip("anomalib's rows are", "--help says how to make the environment for --anomalib")
+    if "pv_search" in parts:
+        running.publish(out, "pv_search", quality_pv.search(study))
+    rows = quality_pv.normal_only(study) if "pv" in parts else []
+    if "supcon" in parts:
+        rows.append(quality_pv.supervised(study))
+    if not rows:
+        return
+    table = pd.DataFrame(rows)
+    running.publish(out, "pv_peers", table)
+    with running.figure(out / "pv_peers.png", columns=2, sharey=True) as axes:
+        labels = {"auroc": "AUROC on test.csv", "fit_s": "seconds of CPU to fit"}
+        for axis, (column, label) in zip(axes, labels.items(), strict=True):
+            axis.bar_label(axis.barh(table.method[::-1], table[column][::-1]), fmt="%.3g", padding=2)
+            axis.set(xlabel=label, xmargin=0.1)
+
+
+def run(
+    data: Path,
+    out: Path,
+    seed: int,
+    quick: bool,
+    parts: list[str],
+    anomalib: str | None = None,
+    saved: str | None = None,
+) -> None:
+    running.check_parts(parts, ("skab", *_PV_PARTS))
+    if anomalib and not shutil.which(anomalib):
+        raise zoo.InputError(f"{anomalib} is no program: give --anomalib its environment's python")
+    if saved and "supcon" in parts:
+        zoo.load(saved)  # A wrong folder should not be found out after the other parts.
+    skab, modules = running.find(data, "valve1", ["skab", "data"]), find_modules(data)
+    if not skab and not modules:
+        raise zoo.InputError(f"{data} holds neither SKAB's valve1/ nor the PV modules' train.csv")
+    if "skab" in parts:
+        if skab:
+            _skab(skab, out, seed, quick)
+        else:
+            _skip("SKAB is", f"{data} has no valve1/")
+    if set(_PV_PARTS) & set(parts):
+        if modules:
+            _modules(quality_pv.Study(modules, seed, quick, anomalib, saved), out, parts)
+        else:
+            _skip("The PV modules are", f"{data} has neither train.csv nor {_ZIP}")
+
+
+def main() -> None:
+    data, out, quick = Path(FLAGS.data), Path(FLAGS.out), FLAGS.size == "quick"
+    run(data, out, FLAGS.seed, quick, FLAGS.parts, FLAGS.anomalib, FLAGS.model)
+
+
+if __name__ == "__main__":
+    running.define_flags("quality", "SKAB's folder, the infrared PV modules, or their parent.")
+    running.define_size_and_seed()
+    flags.DEFINE_list("parts", list(_USUAL_PARTS), "pv_search adds the trials on calibration.csv.")
+    flags.DEFINE_string("anomalib", None, "The python of an environment that has anomalib.")
+    flags.DEFINE_string("model", None, "SupCon as fitted on train.csv, in place of a new fit.")
+    running.run(main)

@@ -1,0 +1,132 @@
+"""Our image detectors and anomalib's on the infrared PV modules. All choosing is on calibration.csv.
+
+Each row on test.csv has a process of its own, so that it has its own peak of memory.
+"""
+
+import dataclasses
+import json
+import multiprocessing
+import subprocess
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import average_precision_score, roc_auc_score
+
+import zoo
+from experiments.supcon import splits
+
+Trial = tuple[str, dict[str, Any]]  # a detector's name and its settings
+Row = dict[str, Any]
+
+_SCRIPT = Path(__file__).with_name("anomalib_peers.py")
+_PLAIN_IMAGES = {"context": 0, "fixed_camera": False, "steps": 1000}
+_NEEDED: dict[str, dict[str, Any]] = {  # for images with no times
+    "pca": {"use_time": False},
+    "autoencoder": _PLAIN_IMAGES,
+    "glow": _PLAIN_IMAGES,
+}
+_OUR_CANDIDATES: list[Trial] = []
+_THEIR_CANDIDATES: list[Trial] = []
+_OURS: list[Trial] = []
+_THEIRS: list[Trial] = []
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    data: Path
+    seed: int
+    quick: bool
+    anomalib: str | None = None  # an interpreter
+    saved: str | None = None  # SupCon's folder
+
+    def splits(self) -> list[Any]:
+        return [split[:: 40 if self.quick else 1] for split in splits(self.data)]
+
+
+def _row(trial: Trial, judged: Any, scores: Any, **costs: float) -> Row:
+    name, settings = trial
+    return {
+        "method": ", ".join([name, *(f"{key}={value}" for key, value in settings.items())]),
+        "auroc": roc_auc_score(judged.labels, scores),
+        "average_precision": average_precision_score(judged.labels, scores),
+    } | costs
+
+
+def _fit(study: Study, trial: Trial, train: Any) -> zoo.Model:
+    name, settings = trial
+    if name == "supcon":
+        detector = zoo.SupCon(widths=(8, 8), steps=20) if study.quick else zoo.SupCon()
+        return zoo.fit(detector, train, seed=study.seed, max_minutes=15)
+    settings = _NEEDED[name] | settings
+    if study.quick and "steps" in settings:
+        settings["steps"] = 10
+    normal = train[train.labels == 0]
+    return zoo.fit(zoo.make_detector(name, settings=settings), normal, seed=study.seed)
+
+
+def _ours(study: Study, trial: Trial, train: Any, judged: Any) -> Row:
+    saved, began = study.saved if trial[0] == "supcon" else None, time.process_time()
+    model = zoo.load(saved) if saved else _fit(study, trial, train)
+    fitted = time.process_time()
+    scores = zoo.score(model, judged).score
+    fit_s, score_s = np.nan if saved else fitted - began, time.process_time() - fitted
+    return _row(trial, judged, scores, fit_s=fit_s, score_s=score_s)
+
+
+def _ours_on_test(study: Study, trial: Trial) -> Row:
+    train, _, test = study.splits()
+    row = _ours(study, trial, train, test)
+    kilobytes = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    return row | {"peak_MB": int(kilobytes) / 1024}
+
+
+def _in_new_process(study: Study, trial: Trial) -> Row:
+    """It keeps no compiled code, so its times include compiling."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_ours_on_test, study, trial).result()
+
+
+def theirs(study: Study, trials: list[Trial], train: Any, judged: Any) -> list[Row]:
+    """In one process of anomalib's, which gets the pixels that our reader decoded and no label."""
+    if not study.anomalib:
+        return []
+    with tempfile.TemporaryDirectory() as name:
+        folder, size = Path(name), train.pixels.sizes[train.indices[0]].tolist()
+        for file, images in {"normal": train[train.labels == 0], "judged": judged}.items():
+            np.save(folder / f"{file}.npy", images.pixels.batch(images.indices, *size))
+        arguments = [{"name": name, "seed": study.seed} | settings for name, settings in trials]
+        (folder / "trials.json").write_text(json.dumps(arguments))
+        # -I keeps the script's neighbours, and our environment, off its path.
+        command = [study.anomalib, "-I", str(_SCRIPT), str(folder)]
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+        if done.returncode:
+            cause = (done.stderr.strip().splitlines() or [f"exit code {done.returncode}"])[-1]
+            raise zoo.InputError(
+                f"{study.anomalib} could not run {_SCRIPT.name} ({cause}): --help says how to "
+                "make its environment"
+            )
+        results = json.loads((folder / "results.json").read_text())
+    return [_row(trial, judged, **result) for trial, result in zip(trials, results, strict=True)]
+
+
+def search(study: Study) -> pd.DataFrame:
+    """The trials by which the settings were chosen, on every second image of calibration.csv."""
+    train, calibration, _ = study.splits()
+    rows = theirs(study, _THEIR_CANDIDATES, train, calibration[::2])
+    rows += [_ours(study, trial, train, calibration[::2]) for trial in _OUR_CANDIDATES]
+    return pd.DataFrame(rows).drop(columns="peak_MB", errors="ignore")
+
+
+def normal_only(study: Study) -> list[Row]:
+    train, _, test = study.splits()
+    rows = [row for trial in _THEIRS for row in theirs(study, [trial], train, test)]
+    return rows + [_in_new_process(study, trial) for trial in _OURS]
+
+
+def supervised(study: Study) -> Row:
+    return _in_new_process(study, ("supcon", {})) | {"method": "supcon, with labels"}

@@ -1,0 +1,110 @@
+"""Times our work beside a peer's. Each side has a process of its own, and they take turns.
+
+So a busy moment hits all alike, and each side's peak memory is its own. A side imports only what
+it needs, which is why this module and `peers` import no JAX.
+"""
+
+import contextlib
+import dataclasses
+import multiprocessing
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+Work = Callable[[], Any]
+Side = Callable[[], tuple[Work, int]]
+"""Sets up, and returns the work and how many items one call of it does. It must pickle."""
+
+_ENVIRONMENT = {"JAX_ENABLE_COMPILATION_CACHE": "false"}  # compiling is to be measured
+# What the training loop asks of glibc; see `zoo.training.memory`.
+KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Race:
+    """`work` names one item. Ratios are to the fastest of the `peers`.
+
+    A first call compiles, and `rounds` more follow. With none, the time includes compiling.
+    """
+
+    work: str
+    ours: Mapping[str, Side]
+    peers: Mapping[str, Side] = dataclasses.field(default_factory=dict)
+    rounds: int = 5
+    environment: Mapping[str, str] = dataclasses.field(default_factory=dict)
+
+
+def run(race: Race) -> pd.DataFrame:
+    """A row a side. A peer that is not installed is left out, with a line on stderr."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.dict(os.environ, {**_ENVIRONMENT, **race.environment}))
+        sides, items = {}, []
+        for name, side in {**race.peers, **race.ours}.items():
+            pipe = stack.enter_context(_started(side))
+            if not isinstance(answer := pipe.recv(), ModuleNotFoundError):
+                sides[name] = pipe
+                items.append(answer)
+            elif name in race.ours:
+                raise answer
+            else:
+                print(f'{name} is left out ({answer}): install ".[benchmarks]"', file=sys.stderr)
+        turns = np.array([[_turn(p) for p in sides.values()] for _ in range(1 + race.rounds)])
+    first, best, peak = turns[0, :, 0], turns[:, :, 0].min(0), turns[-1, :, 1]
+    steady = pd.Series(best / items, list(sides))
+    columns = {
+        "steady_us": 1e6 * steady,
+        "rate_over_peer": steady[steady.index.isin(race.peers)].min() / steady,
+        "compile_s": (first - best).round(1) if race.rounds else np.nan,
+        "peak_MB": peak.astype(int),
+    }
+    return pd.DataFrame({"work": race.work, "by": steady.index, **columns})
+
+
+@contextlib.contextmanager
+def _started(side: Side) -> Iterator[Connection]:
+    spawning = multiprocessing.get_context("spawn")
+    near, far = spawning.Pipe()
+    process = spawning.Process(target=_serve, args=(side, far))
+    process.start()
+    far.close()  # so that `recv` raises if the process dies
+    try:
+        yield near
+    finally:
+        process.kill()
+        process.join()
+
+
+def _turn(pipe: Connection) -> tuple[float, float]:
+    pipe.send(None)
+    return pipe.recv()
+
+
+def _serve(side: Side, pipe: Connection) -> None:
+    if jax := sys.modules.get("jax"):  # our sides run as under the `zoo` command
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
+    try:
+        work, items = side()
+    except ModuleNotFoundError as error:
+        return pipe.send(error)
+    pipe.send(items)
+    while True:
+        pipe.recv()
+        start, result = time.perf_counter(), work()
+        if jax := sys.modules.get("jax"):
+            jax.block_until_ready(result)
+        seconds = time.perf_counter() - start
+        del result
+        pipe.send((seconds, _peak_megabytes()))
+
+
+def _peak_megabytes() -> float:
+    """On Linux. A child's ru_maxrss starts from its parent's size; VmHWM does not."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024

@@ -1,0 +1,109 @@
+"""The manual: its examples run, its links lead somewhere, and it names the whole API."""
+
+import gzip
+import importlib
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from absl import flags
+from PIL import Image
+
+import zoo
+from experiments.cli.main import main
+from zoo.simulate import leak, pv, receiver, scada
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ENDLESS = ("://", "--follow", "logger |", "--coordinator")
+TESTED_ELSEWHERE = ("make ", "pip ", "python", "source ", "zoo demo", "openssl ", "out/", ".venv/")
+
+
+def blocks(page):
+    return re.findall(r"(?ms)^```(sh|python)\n(.*?)^```", page.read_text())
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    """Small stand-ins for the files that the examples name."""
+    folder = tmp_path_factory.mktemp("examples")
+    pump = pd.read_csv(scada.write(folder / "scada"))
+    pump = pump.rename(columns={next(n for n in pump if "pressure" in n): "pressure"})
+    for name in ("pump.csv", "plant.csv", "labelled.csv"):
+        pump.to_csv(folder / name, index=False)
+    (folder / "plant.csv.gz").write_bytes(gzip.compress((folder / "plant.csv").read_bytes()))
+    (folder / "logs").mkdir()
+    pump[:2000].to_csv(folder / "logs/2024-01.dat", index=False)
+    pump[2000:2100].to_excel(folder / "extra.xlsx", index=False)
+    zoo.save(zoo.fit(zoo.AID(), pump[:2000]), folder / "pump.model")
+    pv.write(folder, plants=2, modules=40, views=1, fault_share=0.3)
+    for name in ("train", "modules", "plant_a", "plant_b", "other"):
+        shutil.copy(
+            folder / ("B.csv" if name in ("plant_b", "other") else "A.csv"), folder / f"{name}.csv"
+        )
+    frames = leak.film(0, 0, 110, 2, noise=0.01).frames
+    zoo.save(zoo.fit(zoo.ESN(), frames), folder / "camera-a.model")
+    Image.fromarray(frames[-1]).save(folder / "frame1.pgm")
+    return folder
+
+
+@pytest.fixture
+def inside(files, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(files, tmp_path / "page"))
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    small = {"train_days": 3, "calibration_days": 1, "test_days": 1, "size": (16, 32)}
+    monkeypatch.setattr(receiver, "write", lambda *a, f=receiver.write, **k: f(*a, **small | k))
+
+
+def run_line(line):
+    words = shlex.split(line, comments=True)
+    if any(sign in line for sign in ENDLESS):
+        verb, *arguments = words[words.index("zoo") + 1 :]
+        importlib.import_module(f"experiments.cli.{verb}").define(values := flags.FlagValues())
+        assert len(values([verb, *arguments])) == 2, line
+    elif words[0] == "zoo":
+        name = re.search(r"--detector=(\w+)", line)
+        is_trained = name and isinstance(zoo.make_detector(name[1]), zoo.Trainable)
+        assert main(words[1:] + ["--set=steps=3"] * bool(is_trained)) == 0, line
+    else:
+        assert (
+            subprocess.run(["bash", "-o", "pipefail", "-c", line], check=False).returncode == 0
+        ), line
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::zoo.InputWarning")
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+def test_the_examples_run(page, inside, quick_compiling):
+    if page.name == "microcontroller.md":  # it goes on from the ESN's page
+        Path("camera-a.model").rename("a.model")
+    names = {"__name__": __name__}
+    for language, text in blocks(page):
+        if language == "python":
+            exec(compile(text, page.name, "exec"), names)
+            continue
+        for line in text.replace("\\\n", " ").splitlines():
+            if not line.startswith(TESTED_ELSEWHERE):
+                run_line(line)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_a_file_and_a_heading(page):
+    for name, heading in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if heading:
+            titles = re.findall(r"(?m)^#+ (.*)", target.read_text().lower())
+            assert heading in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles], name
+
+
+def test_the_readme_lists_every_page_and_the_api_every_name():
+    readme, api = PAGES[0].read_text(), (ROOT / "docs/api.md").read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    assert [name for name in zoo.__all__ if not re.search(f"`{name}[`(]", api)] == []
