@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -22,7 +21,7 @@ from zoo.data.table import SignalTable
 from zoo.data.tables import TableOptions, read_table
 from zoo.data.tables.raw import listing
 from zoo.detector import Detector
-from zoo.errors import InputError, InputWarning
+from zoo.errors import InputError, warn
 from zoo.model import Model
 from zoo.streams import FleetStream, Stream, stream_for
 from zoo.streams.fleet.fitting import fit_each
@@ -133,12 +132,17 @@ def fit(
     validation = None if validation is None else _read_for(model, validation)
     if isinstance(detector, Online):
         return fit_online(model, _chunks(data), course, validation)
-    if isinstance(data, SignalTable) and data.assets is not None:
-        return fit_each(model, data, course, validation)
-    model = fit_offline(model, data, course, validation)
+    model = fit_whole(model, data, course, validation)
     if folder:
         resuming.discard(folder)
     return model
+
+
+def fit_whole(model: Model, data: Data, course: Course, validation: Any) -> Model:
+    """For a detector that does not learn online, and so needs all of the data at once."""
+    if isinstance(data, SignalTable) and data.assets is not None:
+        return fit_each(model, data, course, validation)
+    return fit_offline(model, data, course, validation)
 
 
 def fit_online(
@@ -147,11 +151,11 @@ def fit_online(
     """One pass, in flat memory."""
     if validation is not None or course.resume:
         name = type(model.detector).__name__
-        _warn(f"{name} learns in one pass, with no validation and nothing to resume")
+        warn(f"{name} learns in one pass, with no validation and nothing to resume")
     stream, last_decision = stream_for(model, learn=True), "learning"
     for number, chunk in enumerate(chunks):
         if number and course.seconds and course.elapsed() > course.seconds:
-            _warn(f"the time ran out before the end of {chunk.source}: the rest is not learned")
+            warn(f"the time ran out before the end of {chunk.source}: the rest is not learned")
             break
         if isinstance(chunk, ImageSet):
             chunk = _normal_images(chunk)
@@ -164,12 +168,12 @@ def fit_online(
         )
     if isinstance(stream, FleetStream):
         if young := stream.ranking().query("judged == 0")["asset"].tolist():
-            _warn(
+            warn(
                 f"{chunk.source} ends while the detector is still learning {len(young):,} of its "
                 f"assets ({listing(young)}): more data is safer"
             )
     elif last_decision == "learning":
-        _warn(f"{chunk.source} ends while the detector is still learning: more data is safer")
+        warn(f"{chunk.source} ends while the detector is still learning: more data is safer")
     return stream.model()
 
 
@@ -260,7 +264,3 @@ def _joined(tables: Iterator[pd.DataFrame], rows: int) -> pd.DataFrame:
     return pd.DataFrame(
         {name: floats[name] if name in floats else rest[name] for name in first}, copy=False
     )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=4)

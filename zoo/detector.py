@@ -18,6 +18,10 @@ class Decision(enum.IntEnum):
     ANOMALOUS = 1
 
 
+MAX_QUIET_ROWS = 5
+"""Alarms with at most so many other samples between them are one episode."""
+
+
 class Signals(NamedTuple):
     """A batch of consecutive rows of sensor readings.
 

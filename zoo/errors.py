@@ -1,5 +1,6 @@
 """What the library raises and warns of when the user, not the code, must act."""
 
+import inspect
 import warnings
 
 
@@ -12,5 +13,8 @@ class InputWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """An `InputWarning`, attributed to the caller of the function that calls this."""
-    warnings.warn(message, InputWarning, stacklevel=3)
+    """An `InputWarning`, attributed to the line that called the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "zoo":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)

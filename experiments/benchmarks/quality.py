@@ -79,7 +79,9 @@ def _modules(study: quality_pv.Study, out: Path, parts: list[str]) -> None:
     with running.figure(out / "pv_peers.png", columns=2, sharey=True) as axes:
         labels = {"auroc": "AUROC on test.csv", "fit_s": "seconds of CPU to fit"}
         for axis, (column, label) in zip(axes, labels.items(), strict=True):
-            axis.bar_label(axis.barh(table.method[::-1], table[column][::-1]), fmt="%.3g", padding=2)
+            axis.bar_label(
+                axis.barh(table.method[::-1], table[column][::-1]), fmt="%.3g", padding=2
+            )
             axis.set(xlabel=label, xmargin=0.1)
 
 

@@ -1,4 +1,4 @@
-"""Our image detectors and anomalib's on the infrared PV modules. All choosing is on calibration.csv.
+"""Our image detectors and anomalib's, on the infrared PV modules.
 
 Each row on test.csv has a process of its own, so that it has its own peak of memory.
 """
@@ -30,9 +30,18 @@ _NEEDED: dict[str, dict[str, Any]] = {  # for images with no times
     "autoencoder": _PLAIN_IMAGES,
     "glow": _PLAIN_IMAGES,
 }
-_OUR_CANDIDATES: list[Trial] = []
-_THEIR_CANDIDATES: list[Trial] = []
-_OURS: list[Trial] = []
+_EARLY = ["layer1", "layer2"]
+# `zoom` enlarges the 40 by 24 images. PatchCore's time grows with its fourth power, so larger
+# images get a smaller bank.
+_CANDIDATES: list[Trial] = [
+    *(("PaDiM", {"zoom": zoom}) for zoom in (1, 2, 4, 6)),
+    ("PatchCore", {"zoom": 1, "coreset_sampling_ratio": 0.1}),
+    ("PatchCore", {"zoom": 1, "coreset_sampling_ratio": 1}),
+    ("PatchCore", {"zoom": 1, "coreset_sampling_ratio": 1, "most_images": 1000, "layers": _EARLY}),
+    ("PatchCore", {"zoom": 2, "coreset_sampling_ratio": 0.01}),
+    ("PatchCore", {"zoom": 2, "coreset_sampling_ratio": 1, "most_images": 1000}),
+    ("PatchCore", {"zoom": 4, "coreset_sampling_ratio": 1, "most_images": 200}),
+]
 _THEIRS: list[Trial] = []
 
 
@@ -115,17 +124,16 @@ def theirs(study: Study, trials: list[Trial], train: Any, judged: Any) -> list[R
 
 
 def search(study: Study) -> pd.DataFrame:
-    """The trials by which the settings were chosen, on every second image of calibration.csv."""
+    """The trials on calibration.csv by which anomalib's settings were chosen. Ours had none."""
     train, calibration, _ = study.splits()
-    rows = theirs(study, _THEIR_CANDIDATES, train, calibration[::2])
-    rows += [_ours(study, trial, train, calibration[::2]) for trial in _OUR_CANDIDATES]
+    rows = theirs(study, _CANDIDATES, train, calibration)
     return pd.DataFrame(rows).drop(columns="peak_MB", errors="ignore")
 
 
 def normal_only(study: Study) -> list[Row]:
     train, _, test = study.splits()
     rows = [row for trial in _THEIRS for row in theirs(study, [trial], train, test)]
-    return rows + [_in_new_process(study, trial) for trial in _OURS]
+    return rows + [_in_new_process(study, (name, {})) for name in _NEEDED]
 
 
 def supervised(study: Study) -> Row:

@@ -159,7 +159,9 @@ def of_peer(
     peer: Peer, runs: Runs, first_seed: int, quick: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Its figures for each seed, and the search, which has the first seed."""
-    trials = search(peer._replace(candidates=peer.candidates[: 2 if quick else None]), runs, first_seed)
+    trials = search(
+        peer._replace(candidates=peer.candidates[: 2 if quick else None]), runs, first_seed
+    )
     found = []
     for mode, seed in itertools.product(_MODES, range(first_seed, first_seed + _SEEDS)):
         learn, best = mode == "learning", trials[trials["mode"] == mode].iloc[0]

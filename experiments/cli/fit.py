@@ -8,7 +8,7 @@ import zoo
 from experiments.cli import joining, shared
 from zoo import api, hosts, locking, saving
 from zoo.training import resuming
-from zoo.training.fitting import Course, fit_offline
+from zoo.training.fitting import Course
 
 ARGUMENT = "DATA"
 
@@ -54,4 +54,4 @@ def _fitted(
                 return api.fit_online(model, chunks, course, validation)
         data = shared.read_whole(values, source)
         model = shared.new_model(values, detector, data)
-    return fit_offline(model, data, course, validation)
+    return api.fit_whole(model, data, course, validation)

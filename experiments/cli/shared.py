@@ -140,7 +140,7 @@ def new_model(values: flags.FlagValues, detector: zoo.Detector, first: Any) -> z
 
 def read_as_for(values: flags.FlagValues, model: zoo.Model) -> None:
     """A fleet's model remembers --asset_column."""
-    values.asset_column = values.asset_column or model.asset_column
+    values["asset_column"].value = values.asset_column or model.asset_column
 
 
 def judge(values: flags.FlagValues, source: Source, stream: Stream, chunks: Iterator[Any]) -> None:

@@ -43,7 +43,7 @@ def opened(
         pipe = Pipe(sys.stdin.buffer)
         if not (values.follow or values.silence) and (whole := pipe.whole(stop)):
             try:
-                return None, _passes(values, _Named(whole), options, stack)
+                return None, _passes(values, _Named(whole), options, stack)  # type: ignore[arg-type]
             except zoo.InputError as error:
                 if not pipe.rewind() or ", line " not in str(error):
                     raise

@@ -18,6 +18,7 @@ import zoo
 from experiments.cli import agreement, connections, shared, sources
 from experiments.cli.stopping import stopping
 from zoo import api, locking, saving
+from zoo.detector import MAX_QUIET_ROWS
 from zoo.detectors.aid.spans import Span
 from zoo.live.alarms import Delays
 from zoo.live.endless import watch_feed
@@ -25,7 +26,6 @@ from zoo.live.finite import watch_to_the_end
 from zoo.live.skips import Skips
 from zoo.live.watcher import Setup, Watcher
 from zoo.outputs import Outcome
-from zoo.report.episodes import MAX_QUIET_ROWS
 
 ARGUMENT = "SOURCE"
 
@@ -90,9 +90,8 @@ def _watch(
         notes={"seed": ledger.get("seed") if saved else values.seed, "session": session},
     )
     title = source if connections.is_address(source) else shared.title_of(values, source)
-    feed, chunks = sources.opened(
-        values, source, options, detector, session and session["id"], stop, stack
-    )
+    client = session["id"] if session else None
+    feed, chunks = sources.opened(values, source, options, detector, client, stop, stack)
     skips = Skips(lambda line: shared.say(f"zoo: {line}"))
     for publisher in publishers:
         publisher.open(skips)

@@ -132,7 +132,7 @@ def _frame(runs: Sequence[Run], rows: slice) -> Card:
     if scene.expected is not None:
         scene = scene._replace(expected=run.asset.shown(scene.expected))
     peak = when(run.table["time"][scene.position])
-    views = views_of(scene, image, image.shape) | {"peak": peak, "by": run.name}
+    views: Card = views_of(scene, image, image.shape) | {"peak": peak, "by": run.name}
     marked, what = views["heat"]["marked"], "a change"
     if not marked.any():
         return {"what": "a change with no clear place", "views": views}

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from experiments.demo.runs import Run
-from zoo.report.episodes import MAX_QUIET_ROWS
+from zoo.detector import MAX_QUIET_ROWS
 from zoo.report.formats import counted
 
 

@@ -42,7 +42,9 @@ def findings(out):
 @pytest.fixture(scope="module")
 def sections(out):
     """The text of each section of the page, by its heading."""
-    parts = re.findall(r"(?s)<h2>(.*?)</h2>(.*?)</section>", (out / "report.html").read_text("utf-8"))
+    parts = re.findall(
+        r"(?s)<h2>(.*?)</h2>(.*?)</section>", (out / "report.html").read_text("utf-8")
+    )
     return {
         title: " ".join(html.unescape(re.sub(r"<[^>]*>", " ", body)).split())
         for title, body in parts

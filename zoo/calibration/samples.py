@@ -1,13 +1,12 @@
 """Scores, labels and groups, checked."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float64, Int
 
-from zoo.errors import InputError, InputWarning
+from zoo.errors import InputError, warn
 
 _STRONG_CORRELATION = 0.3
 _ENOUGH_TO_TELL = 10_000
@@ -63,9 +62,8 @@ def warn_if_dependent(samples: Samples) -> None:
             continue
         correlation = np.sum(ranks[1:] * ranks[:-1]) / np.sum(ranks**2)
         if correlation > max(_STRONG_CORRELATION, 3.5 / np.sqrt(len(ranks))):
-            message = (
+            warn(
                 f"neighbouring scores are autocorrelated ({correlation:.2f}), so the guarantee may "
                 "not hold: give a group, such as the day or the module"
             )
-            warnings.warn(message, InputWarning, stacklevel=3)
             return

@@ -1,7 +1,6 @@
 """xLTT: two thresholds whose risks are bounded with a stated confidence."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -15,7 +14,7 @@ from zoo.calibration.drift import Reference
 from zoo.calibration.risks import Loss, Risk
 from zoo.calibration.samples import Samples, checked_samples, warn_if_dependent
 from zoo.calibration.thresholds import Thresholds
-from zoo.errors import InputError, InputWarning
+from zoo.errors import InputError, warn
 
 _FREE_CUTS = 252  # for monotone risks, where more cuts cost no power
 _PAID_CUTS = 32
@@ -147,6 +146,6 @@ def _uncertified(
         "No thresholds could be certified, so every sample goes to review: "
         f"{'; '.join(words for _, words in needs.values())}. Add samples, or loosen a limit."
     )
-    warnings.warn(note, InputWarning, stacklevel=3)
+    warn(note)
     needed = {name: number for name, (number, _) in needs.items()}
     return Thresholds(-math.inf, math.inf, samples_needed=needed, note=note, **terms)

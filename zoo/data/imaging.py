@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -17,7 +16,7 @@ from zoo.data.image_set import ImageSet
 from zoo.data.prepared import PreparedImages
 from zoo.data.table import UNLABELLED
 from zoo.detector import Frames
-from zoo.errors import InputError, InputWarning
+from zoo.errors import InputError, warn
 
 Level = tuple[float, float]  # a centre and a scale
 
@@ -110,7 +109,7 @@ class ImagePreprocessing:
             sites = np.where(sites == "", next(iter(known)), sites)
         if self.scaling in ("site", "range"):
             new = ~pd.Series(sites).isin(known).to_numpy()
-            known |= self._levels_by_site(data[new], warn=bool(known))
+            known |= self._levels_by_site(data[new], warns=bool(known))
         levels = np.array([known.get(site, self.level) for site in sites]).reshape(-1, 2)
         centres, scales = levels.T
 
@@ -164,17 +163,16 @@ class ImagePreprocessing:
             )
         return float(centre), math.sqrt(variance) or 1.0
 
-    def _levels_by_site(self, data: ImageSet, warn: bool = False) -> dict[str, Level]:
+    def _levels_by_site(self, data: ImageSet, warns: bool = False) -> dict[str, Level]:
         levels, sites = {}, _sites(data)
         for site in pd.unique(sites):
             if (count := np.sum(sites == site)) >= FEWEST_FOR_A_SITE:
                 levels[site] = self._level(data[sites == site])
-            elif warn and (site or len(self.sites) > 1):
-                message = (
+            elif warns and (site or len(self.sites) > 1):
+                warn(
                     f"{data.source}: the model does not know the site {site!r}, and {count} images "
                     "are too few to standardise it, so they are treated as the training images were"
                 )
-                warnings.warn(message, InputWarning, stacklevel=3)
         return levels
 
     def _class_indices(self, data: ImageSet, labels: np.ndarray) -> Int[np.ndarray, " n"]:

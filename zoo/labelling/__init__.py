@@ -1,14 +1,13 @@
 """Labels a receiver's frames by rule. No person has looked at them, so they are a first draft."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 import pandas as pd
 
 from zoo.data.days import operating_days
 from zoo.data.image_set import ImageSet
-from zoo.errors import InputError, InputWarning
+from zoo.errors import InputError, warn
 from zoo.labelling import rules
 from zoo.settings import require
 
@@ -69,8 +68,7 @@ def label(data: ImageSet, settings: Rules | None = None) -> pd.DataFrame:
         raise InputError(f"{data.source} has no day of {_FEWEST_FRAMES} frames: give whole days")
     if len(skipped := found["left_out"][found["left_out"] != ""]):
         reasons = " or ".join(skipped.unique())
-        message = f"{data.source}: {len(skipped):,} frames get no label, for a {reasons}"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"{data.source}: {len(skipped):,} frames get no label, for a {reasons}")
     table["label"] = (table["rules"] != "").astype("Int8").where(judged)
     table["class"] = table["rules"].str.split("+").str[0].replace("", "normal").where(judged, "")
     names = ["path", "time", "label", "class", "group", "site", "phase", "rules", "left_out"]

@@ -54,7 +54,7 @@ class Episodes:
     def add(self, table: pd.DataFrame) -> list[Event]:
         """The events in the next rows of scores.csv, however those are split into tables."""
         faulty = (table["decision"] == "anomalous").to_numpy(bool)
-        events = []
+        events: list[Event] = []
         if faulty.any() or self._alarms:
             judged = np.flatnonzero(faulty | (table["decision"] == "normal").to_numpy(bool))
             times = pd.DatetimeIndex(table["time"]).as_unit("ns") if "time" in table else None

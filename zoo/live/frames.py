@@ -39,7 +39,8 @@ class FolderFeed:
         self._frames: collections.deque[ImageSet] = collections.deque()  # of the file in hand
         self._scanned: dict[str, tuple[int, int, int]] = {}  # changed, modified, size
         self._done: dict[str, tuple[int, int]] | None = None
-        self._scan_at, self._stuck_at = 0.0, None
+        self._scan_at = 0.0
+        self._stuck_at: float | None = None
 
     def open(self, position: Any, signals: tuple[str, ...] | None, skip: Skip) -> None:
         if signals:

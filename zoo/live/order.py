@@ -80,7 +80,7 @@ def advanced(latest: Latest, data: Data) -> Latest:
     for row in np.flatnonzero(ticks == newest[codes]).tolist():
         asset, now = assets[codes[row]], int(ticks[row])
         then, sums = following.get(asset, (None, []))
-        earlier = sums[-_MOST_AT_ONE_TIME:] if then == now else []
+        earlier: list[int] = sums[-_MOST_AT_ONE_TIME:] if then == now else []
         following[asset] = [now, [*earlier, _checksum(data, row)]]
     return following
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int, Shaped
 
+from zoo.detector import MAX_QUIET_ROWS
 from zoo.report.rows import NO_CAUSE, Rows
 
-MAX_QUIET_ROWS = 5
 MAX_LISTED = 50
 
 # `cause` and `side` (1 above the limits, -1 below, 0 neither) are those of the peak's row.

@@ -92,7 +92,7 @@ class FleetReport:
             }
             for code, row in ranking[:MAX_LISTED].to_dict("index").items()
         ]
-        shared = {
+        shared: dict[str, Any] = {
             "listed": listed,
             "assets": len(ranking),
             "axis": self._axis,

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from zoo.data.table import SignalTable
+from zoo.detector import MAX_QUIET_ROWS
 from zoo.report import formats, geometry
-from zoo.report.episodes import MAX_QUIET_ROWS
 from zoo.report.page import Section, render_section
 from zoo.report.rows import NO_CAUSE, to_rows
 from zoo.report.summary import MAX_PLOTS, Summary

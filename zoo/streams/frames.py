@@ -1,6 +1,5 @@
 """A model at work on images."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -14,7 +13,7 @@ from zoo.data import batching
 from zoo.data.image_set import ImageSet
 from zoo.data.prepared import PreparedImages
 from zoo.detector import Camera, Decision, FrameVerdict
-from zoo.errors import InputWarning
+from zoo.errors import warn
 from zoo.model import Model
 from zoo.streams.scenes import Scene, Scenes
 from zoo.streams.stream import Stream
@@ -124,9 +123,8 @@ def _shared_by_views(
 ) -> Float64[np.ndarray, " n"]:
     modules = pd.factorize(data.modules())[0]
     if (views := np.bincount(modules).max()) > _MOST_VIEWS:
-        message = (
+        warn(
             f"{data.source}: a group of {views:,} images is judged as one module; if the groups "
             "are days or flights, remove that column"
         )
-        warnings.warn(message, InputWarning, stacklevel=2)
     return np.where(np.isnan(scores), np.nan, by_majority(scores, modules).to_numpy()[modules])

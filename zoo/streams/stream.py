@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import warnings
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from zoo.calibration.thresholds import Thresholds
 from zoo.data.kinds import Data, check_kind
 from zoo.data.table import UNLABELLED
 from zoo.detector import Decision
-from zoo.errors import InputError, InputWarning
+from zoo.errors import InputError, warn
 from zoo.model import Model
 from zoo.streams.spread import stepper_for
 
@@ -77,7 +76,7 @@ class Stream(abc.ABC):
             columns["label"] = np.where(unknown, np.nan, labels) if unknown.any() else labels
         return columns
 
-    def _texts(self, names: np.ndarray, codes: np.ndarray) -> Any:
+    def _texts(self, names: np.ndarray, codes: Any) -> Any:
         return names[codes]
 
     def _decide(self, scores: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -89,11 +88,10 @@ class Stream(abc.ABC):
     def warn_of_drift(self) -> None:
         reference = self.thresholds.reference if self.thresholds else None
         if reference and self.histogram is not None and reference.drift(self.histogram).drifted:
-            message = (
+            warn(
                 "the scores have drifted from those of the calibration: there are more faults, "
                 "or the plant has changed and the thresholds need calibrating again"
             )
-            warnings.warn(message, InputWarning, stacklevel=4)
 
     def table(self, data: Data) -> pd.DataFrame:
         """`push`, as a DataFrame."""

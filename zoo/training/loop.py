@@ -4,7 +4,6 @@ import functools
 import math
 import sys
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +15,7 @@ from tqdm import tqdm
 
 from zoo import devices, hosts
 from zoo.detector import State
-from zoo.errors import InputError, InputWarning
+from zoo.errors import InputError, warn
 from zoo.training.examples import Examples
 from zoo.training.memory import memory_kept
 from zoo.training.pacing import Budget, Pace
@@ -123,5 +122,4 @@ def _report_failures(pace: Pace) -> None:
     if pace.failures and pace.failures == pace.step:
         raise InputError(f"the loss was never finite: {remedy}")
     if pace.failures >= _MOST_FAILURES:
-        message = f"training stopped at step {pace.step:,}, as the loss was not finite: {remedy}"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"training stopped at step {pace.step:,}, as the loss was not finite: {remedy}")

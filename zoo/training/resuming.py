@@ -3,13 +3,12 @@
 import dataclasses
 import json
 import shutil
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from zoo import checkpoints, files, hosts
-from zoo.errors import InputError, InputWarning
+from zoo.errors import InputError, warn
 from zoo.training.pacing import Pace
 
 FOLDER = ".zoo-training"
@@ -45,12 +44,11 @@ class Journal:
     def _read(self, pace: Pace, states: Any, resume: bool) -> tuple[Pace, Any]:
         folder = self._index.parent.parent
         if resume != self._index.exists():
-            message = (
+            warn(
                 f"{folder} has no unfinished training to resume, so it starts from the beginning"
                 if resume
                 else f"{folder} has unfinished training, which is replaced unless you give --resume"
             )
-            warnings.warn(message, InputWarning, stacklevel=2)
         if not (resume and self._index.exists()):
             return pace, states
         try:

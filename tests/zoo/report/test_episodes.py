@@ -3,7 +3,8 @@ import itertools
 import numpy as np
 import pytest
 
-from zoo.report.episodes import MAX_LISTED, MAX_QUIET_ROWS, EpisodeLog
+from zoo.detector import MAX_QUIET_ROWS
+from zoo.report.episodes import MAX_LISTED, EpisodeLog
 from zoo.report.rows import to_rows
 
 

@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import unicodedata
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from jaxtyping import Int, Int8
 
 from zoo.data.image_set import ImageSet, Pixels
 from zoo.data.table import UNLABELLED
-from zoo.errors import InputError, InputWarning
+from zoo.errors import InputError, warn
 
 _MOST_NAMED = 3
 _MOST_NOTES = 8
@@ -48,7 +47,7 @@ def assemble(
     """The set in time order. Warns of unreadable images, and refuses if there are no others."""
     _report(listing.paths, problems, source)
     for note in listing.notes:
-        warnings.warn(f"{source}: {note}.", InputWarning, stacklevel=4)
+        warn(f"{source}: {note}.")
     labels, groups = listing.labels, _unless_blank(listing.groups)
     if groups is not None:
         for i in np.flatnonzero(groups == "").tolist():
@@ -107,5 +106,4 @@ def _report(paths: Sequence[str], problems: Sequence[str], source: str) -> None:
             remedy += ", or give its --encoding"
         raise InputError(f"{source}: no image can be read: {named}; {remedy}.")
     if bad:
-        message = f"{source}: {len(bad)} of {len(paths)} images cannot be read: {named}."
-        warnings.warn(message, InputWarning, stacklevel=4)
+        warn(f"{source}: {len(bad)} of {len(paths)} images cannot be read: {named}.")

@@ -3,7 +3,6 @@
 import dataclasses
 import difflib
 import unicodedata
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool, Int64
 
-from zoo.errors import InputError, InputWarning
+from zoo.errors import InputError, warn
 
 PART_SHIFT = 40  # The bits of a position above these say which of several files it is in.
 
@@ -30,7 +29,7 @@ class Notes(dict[str, str]):
     def warn(self, kind: str, message: str) -> None:
         if kind not in self:
             self[kind] = message
-            warnings.warn(message, InputWarning, stacklevel=2)
+            warn(message)
 
 
 class Batch(NamedTuple):

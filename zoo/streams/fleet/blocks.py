@@ -113,12 +113,12 @@ class Blocks:
         self._blocks = [block for i, block in enumerate(self._blocks) if i not in opened]
         for alike in by_shapes({asset: states[asset] for asset in order}):
             for first in range(0, len(alike), self._width):
-                members = alike[first : first + self._width]
-                own = [states.pop(asset) for asset in members]
+                chosen = alike[first : first + self._width]
+                own = [states.pop(asset) for asset in chosen]
                 block = stacked(self._fresh, own + own[-1:] * (self._width - len(own)))
                 # A copy, since each step donates it.
                 placed = jax.tree.map(jnp.copy, devices.shard(block, self._over))
-                self._blocks.append(Group(np.array(members), placed))
+                self._blocks.append(Group(np.array(chosen), placed))
         assets = sum(len(block.members) for block in self._blocks)
         self._block, self._lane = np.zeros((2, assets), np.int64)
         self._room = lengthened(self._room, assets)
@@ -140,10 +140,8 @@ class Blocks:
         detector: Any = self._detector
         short, grown = np.flatnonzero(self._room < counts), {}
         self._room[short] = np.maximum(counts[short], _ROOM_ROWS)
-        states, structure = (
-            self._states(np.unique(self._block[short])),
-            jax.tree.structure(self._fresh),
-        )
+        states = self._states(np.unique(self._block[short]))
+        structure: Any = jax.tree.structure(self._fresh)
         for asset in short.tolist():
             state = detector.make_room(structure.unflatten(states[asset]), int(self._room[asset]))
             leaves, before = jax.tree.leaves(state), states[asset]

@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zoo.data.fleet_centring import Turns, lengthened
-from zoo.detector import Decision
-
-MAX_QUIET_ROWS = 5  # between two alarms of one episode, as in the report on one asset
+from zoo.detector import MAX_QUIET_ROWS, Decision
 
 # `cause` is that of the peak's row. Rows count within the asset, from 1.
 _EPISODE = np.dtype(

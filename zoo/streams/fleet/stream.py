@@ -62,7 +62,7 @@ class FleetStream(SignalStream):
             by_row, verdict = self._judge(data, turns._replace(counts=turns.counts[: self._known]))
         if self.thresholds is None and (cuts := self.preprocessing.cuts) is not None:
             verdict = _cut(verdict, cuts.take(turns.codes, axis=0, mode="clip"))
-        causes = (
+        causes: Any = (
             verdict.root_cause if isinstance(verdict, SignalVerdict) else np.full(len(data), -1)
         )
         decisions = self._decide(verdict.score, verdict.decision)
@@ -74,7 +74,7 @@ class FleetStream(SignalStream):
     def table(self, data: Data) -> pd.DataFrame:
         return pd.DataFrame(self.push(self.select(data)), copy=False)
 
-    def _texts(self, names: np.ndarray, codes: np.ndarray) -> Any:
+    def _texts(self, names: np.ndarray, codes: Any) -> Any:
         """In pandas' own type of text, since it takes long to convert each row's."""
         return pd.Index(names.tolist()).array.take(codes)
 
