@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Int
 
-_SMALL = 512  # elements
+_SMALL = 4096  # elements
 
 
 def can_fuse() -> bool:
@@ -48,13 +48,13 @@ def is_small(leaf: Any) -> bool:
     return math.prod(leaf.shape) <= _SMALL
 
 
-def to_words(leaves: list[Any], join: Callable[..., Any] = jnp.concatenate) -> Int[Array, " words"]:
+def to_words(leaves: list[Any]) -> Int[Array, " words"]:
     words = [x.view("int32") if x.dtype.itemsize == 4 else x.astype("int32") for x in leaves]
-    return join([part.ravel() for part in words])
+    return jnp.concatenate([part.ravel() for part in words])
 
 
 def from_words(words: Any, like: list[Any]) -> list[Any]:
-    """The inverse of `to_words`, for JAX or NumPy arrays."""
+    """The inverse of `to_words`."""
     leaves, start = [], 0
     for leaf in like:
         part = words[start : start + leaf.size].reshape(leaf.shape)

@@ -34,13 +34,14 @@ _EARLY = ["layer1", "layer2"]
 # `zoom` enlarges the 40 by 24 images. PatchCore's time grows with its fourth power, so larger
 # images get a smaller bank.
 _CANDIDATES: list[Trial] = [
-    *(("PaDiM", {"zoom": zoom}) for zoom in (1, 2, 4, 6)),
-    ("PatchCore", {"zoom": 1, "coreset_sampling_ratio": 0.1}),
+    ("PaDiM", {"zoom": 1}),
+    ("PaDiM", {"zoom": 2}),
+    ("PaDiM", {"zoom": 4, "most_images": 1500}),
+    ("PatchCore", {"zoom": 1, "coreset_sampling_ratio": 0.01}),
     ("PatchCore", {"zoom": 1, "coreset_sampling_ratio": 1}),
     ("PatchCore", {"zoom": 1, "coreset_sampling_ratio": 1, "most_images": 1000, "layers": _EARLY}),
-    ("PatchCore", {"zoom": 2, "coreset_sampling_ratio": 0.01}),
-    ("PatchCore", {"zoom": 2, "coreset_sampling_ratio": 1, "most_images": 1000}),
-    ("PatchCore", {"zoom": 4, "coreset_sampling_ratio": 1, "most_images": 200}),
+    ("PatchCore", {"zoom": 2, "coreset_sampling_ratio": 1, "most_images": 600}),
+    ("PatchCore", {"zoom": 4, "coreset_sampling_ratio": 1, "most_images": 150}),
 ]
 _THEIRS: list[Trial] = []
 
@@ -124,9 +125,9 @@ def theirs(study: Study, trials: list[Trial], train: Any, judged: Any) -> list[R
 
 
 def search(study: Study) -> pd.DataFrame:
-    """The trials on calibration.csv by which anomalib's settings were chosen. Ours had none."""
+    """The trials by which anomalib's settings were chosen, on a third of calibration.csv."""
     train, calibration, _ = study.splits()
-    rows = theirs(study, _CANDIDATES, train, calibration)
+    rows = theirs(study, _CANDIDATES, train, calibration[::3])
     return pd.DataFrame(rows).drop(columns="peak_MB", errors="ignore")
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
+from scipy import ndimage
 
 from experiments.demo.findings import episodes, in_alarm, planted_in, when
 from experiments.demo.runs import Run
@@ -68,6 +69,13 @@ def place_in_words(marked: Bool[np.ndarray, "rows columns"]) -> str:
         return "over much of the frame" if tall else f"across the {row} of the frame"
     place = f"{row} {('left', 'centre', 'right')[column]}".replace("middle centre", "centre")
     return f"at the {place} of the frame"
+
+
+def _strongest_part(
+    marked: Bool[np.ndarray, "rows columns"], error: Float[np.ndarray, "rows columns"]
+) -> Bool[np.ndarray, "rows columns"]:
+    parts = ndimage.label(marked)[0]
+    return parts == 1 + np.bincount(parts[marked] - 1, error[marked] ** 2).argmax()
 
 
 def _image(run: Run, position: int) -> np.ndarray:
@@ -137,6 +145,7 @@ def _frame(runs: Sequence[Run], rows: slice) -> Card:
     if not marked.any():
         return {"what": "a change with no clear place", "views": views}
     if run.asset.counts_per_kelvin:
+        marked = _strongest_part(marked, np.abs(image - scene.expected))
         kelvin = float((image - scene.expected)[marked].mean())
         what = f"{abs(kelvin):.0f} K too {'hot' if kelvin > 0 else 'cold'}"
     return {"what": f"{what} {place_in_words(marked)}", "views": views}

@@ -1,20 +1,28 @@
 """Each detector's settings, and its run: train, calibrate, save, and judge the test data."""
 
+import contextlib
+import multiprocessing
+import signal
 import warnings
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 import zoo
 from experiments.demo.plant import Asset
+from experiments.process import compile_quickly, tune_process
 from zoo.outputs import write_outputs
 from zoo.report.gallery import ranked_modules
 from zoo.streams import FrameStream, stream_for
 from zoo.streams.scenes import Scene
 
 _DELTA = 0.1
+_SLOWEST_FIRST = ("glow", "supcon", "convlstm", "esn", "aid")
 # The demo replaces the default threshold, and its report speaks of dependence and of drift.
 _ANSWERED = "default threshold|neighbouring scores|the scores have drifted"
 
@@ -28,10 +36,10 @@ class Job(NamedTuple):
     grid: np.ndarray | None = None
 
 
-# The networks are smaller than their defaults. All of this was chosen with --seed=7.
+# The networks are smaller than their defaults.
 _FORECASTING: dict[str, Any] = {"context": 5, "batch_size": 46, "steps": 600}
 JOBS = {
-    "aid": Job(zoo.AID(window="6d"), "pump", {"fpr": 0.01, "fnr": 0.05}),
+    "aid": Job(zoo.AID(window="6d"), "pump", {"fpr": 0.001, "fnr": 0.1}),
     "supcon": Job(
         zoo.SupCon(widths=(8, 16, 32), batch_size=32, steps=700, k=30),
         "modules",
@@ -69,10 +77,38 @@ class Run(NamedTuple):
         return _samples(self.table)
 
 
-def run_job(name: str, asset: Asset, folder: Path, seed: int) -> Run:
-    """Leaves in `folder` the model, and all that `zoo score` writes."""
+def run_all(assets: Mapping[str, Asset], out: Path, seed: int) -> Iterator[Run]:
+    """As they end. The three networks train at once, since each keeps only one core busy."""
+    with ProcessPoolExecutor(3, multiprocessing.get_context("spawn"), _start_worker) as pool:
+        names = {
+            pool.submit(_work, name, assets[JOBS[name].asset], out / name, seed): name
+            for name in _SLOWEST_FIRST
+        }
+        for ended in as_completed(names):
+            name, (cut, scenes) = names[ended], ended.result()
+            table = pd.read_csv(out / name / "scores.csv", float_precision="round_trip")
+            if "time" in table:
+                table["time"] = pd.to_datetime(table["time"])
+            asset = assets[JOBS[name].asset]
+            yield Run(name, asset, cut, zoo.read(asset.file("test")), table, scenes)
+
+
+def _start_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it with no traceback
+    jax.config.update("jax_platforms", "cpu")  # an accelerator serves one process
+    tune_process()
+    compile_quickly()
+
+
+def _work(name: str, asset: Asset, folder: Path, seed: int) -> tuple[zoo.Thresholds, list[Scene]]:
+    """Leaves in `folder` the model, a log, and all that `zoo score` writes."""
     job = JOBS[name]
-    with warnings.catch_warnings():
+    folder.mkdir(exist_ok=True)
+    with (
+        (folder / "training.log").open("w", encoding="utf-8") as log,
+        contextlib.redirect_stderr(log),
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", _ANSWERED, zoo.InputWarning)
         model = zoo.fit(job.detector, asset.file("train"), seed=seed)
         known = _samples(zoo.score(model, asset.file("calibration")))
@@ -81,11 +117,7 @@ def run_job(name: str, asset: Asset, folder: Path, seed: int) -> Run:
         zoo.save(model, folder / "model")
         data, stream = zoo.read(asset.file("test")), stream_for(model, learn=False)
         write_outputs(stream, [data], folder, f"{asset.title} (simulated), by {name}")
-    table = pd.read_csv(folder / "scores.csv", float_precision="round_trip")
-    if "time" in table:
-        table["time"] = pd.to_datetime(table["time"])
-    scenes = stream.scenes.kept() if isinstance(stream, FrameStream) else []
-    return Run(name, asset, cut, data, table, scenes)
+    return cut, stream.scenes.kept() if isinstance(stream, FrameStream) else []
 
 
 def _samples(table: pd.DataFrame) -> pd.DataFrame:

@@ -72,3 +72,9 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 assert not {"orbax", "distrax", "flax", "sklearn", "bokeh"} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_warning_points_at_the_callers_line():
+    with pytest.warns(zoo.InputWarning, match="still learning") as caught:
+        zoo.fit(zoo.AID(), np.random.default_rng(0).normal(size=(50, 2)))
+    assert caught[0].filename == __file__

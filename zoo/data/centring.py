@@ -84,7 +84,7 @@ class SignalPreprocessing:
     def prepare(self, data: SignalTable) -> tuple[Self, Signals]:
         """The batch for selected `data`, and the preprocessing for the rows that follow."""
         centres = self.centres
-        if np.isnan(centres).any():
+        if np.count_nonzero(np.isnan(centres)):  # in a live row, `any` takes thrice as long
             first = np.isfinite(data.values).argmax(axis=0)
             firsts = data.values[first, np.arange(len(centres))]
             centres = np.where(np.isnan(centres), firsts, centres)
@@ -98,11 +98,13 @@ class SignalPreprocessing:
         return type(self)(self.names, centres, self.limits, last_time), Signals(*batch)
 
     def _gaps(self, data: SignalTable) -> tuple[Float32[np.ndarray, " rows"], int | None]:
-        gaps = np.full(len(data), np.nan, np.float32)
         if data.times is None:
-            return gaps, None
+            return np.full(len(data), np.nan, np.float32), None
         ticks, rate = data.times.asi8, _TICKS_PER_SECOND[data.times.unit]
-        gaps[1:] = (ticks[1:] - ticks[:-1]) / rate
+        gaps = np.empty(len(ticks), np.float32)
+        gaps[0] = np.nan
+        if len(ticks) > 1:
+            gaps[1:] = np.diff(ticks) / rate
         nanoseconds = 10**9 // rate
         if self.last_time is not None:
             gap = (int(ticks[0]) * nanoseconds - self.last_time) / 10**9
@@ -129,7 +131,7 @@ class SignalPreprocessing:
             lows, highs = np.clip(lows, *self.bounds()), np.clip(highs, *self.bounds())
         # Rounding can carry a limit across a value that lies right on it.
         wrong = flags != ((values < lows) | (values > highs))
-        if wrong.any():
+        if np.count_nonzero(wrong):
             passed, missed = wrong & ~flags, wrong & flags
             lows = np.where(passed, np.minimum(lows, values), lows)
             highs = np.where(passed, np.maximum(highs, values), highs)

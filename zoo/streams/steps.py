@@ -44,19 +44,33 @@ def _compiled(detector: Detector, learn: bool, fusible: bool) -> Step:
     return fusing.as_one_kernel(step) if fusible else jax.jit(step, donate_argnums=0)
 
 
+def _layout(leaves: list[Any]) -> list[tuple]:
+    """Where each leaf lies in `fusing.to_words(leaves)`. A narrow value is its word's low end."""
+    places, start = [], 0
+    for leaf in leaves:
+        places.append((leaf.shape, leaf.dtype, start, np.empty(leaf.shape, np.int32).strides))
+        start += 4 * leaf.size
+    return places
+
+
+def _views(words: np.ndarray, layout: list[tuple]) -> list[np.ndarray]:
+    """`fusing.from_words` on the host, with one call a leaf and no copy."""
+    return [np.ndarray(shape, dtype, words, *place) for shape, dtype, *place in layout]
+
+
 class _Fused(NamedTuple):
     pack: Callable[[State], fusing.Packed]
     unpack: Callable[[fusing.Packed], State]
     step: Step  # on a packed state, with the sample and the verdict as words
-    verdict: Any  # zeros of its shapes
+    verdict_type: Any
+    verdict_layout: list[tuple]
 
 
 @functools.lru_cache(maxsize=32)
 def _fused(detector: Detector, learn: bool, structure: Any, shapes: tuple) -> _Fused:
     like, batch = structure.unflatten(shapes)
     step = jax.jit(step_of(detector, learn))
-
-    verdict = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), step.eval_shape(like, batch)[1])
+    verdict = step.eval_shape(like, batch)[1]
 
     def packed_step(packed: fusing.Packed, words: Array) -> tuple[fusing.Packed, Array]:
         leaves, fields = jax.tree.flatten(batch)
@@ -65,7 +79,8 @@ def _fused(detector: Detector, learn: bool, structure: Any, shapes: tuple) -> _F
         return fusing.pack(state), fusing.to_words(list(found))
 
     unpack = jax.jit(functools.partial(fusing.unpack, like=like))
-    return _Fused(jax.jit(fusing.pack), unpack, fusing.as_one_kernel(packed_step), verdict)
+    kernel = fusing.as_one_kernel(packed_step)
+    return _Fused(jax.jit(fusing.pack), unpack, kernel, type(verdict), _layout(list(verdict)))
 
 
 class Stepper:
@@ -98,12 +113,17 @@ class Stepper:
         """`step` for a live sample, with the verdict as NumPy arrays."""
         if not self._fusible:
             return jax.tree.map(np.asarray, self.step(sample))
+        parts = [part for part in sample if part is not None]
         if not self._fused:
             leaves, structure = jax.tree.flatten((self._state, sample))
             shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
             self._fused = _fused(*self._key, structure, shapes)
             self._state = self._fused.pack(self._state)
-        words = fusing.to_words([part for part in sample if part is not None], np.concatenate)
-        self._state, words = self._fused.step(self._state, words)
-        like = self._fused.verdict
-        return type(like)(*fusing.from_words(np.asarray(words), like))
+            self._words = np.zeros(sum(part.size for part in parts), np.int32)
+            self._slots = _views(self._words, _layout(parts))
+        for slot, part in zip(self._slots, parts, strict=True):
+            slot[...] = part
+        self._state, words = self._fused.step(self._state, self._words)
+        # Reading waits for the step, after which the slots may be filled again.
+        found = _views(np.asarray(words), self._fused.verdict_layout)
+        return self._fused.verdict_type(*found)
