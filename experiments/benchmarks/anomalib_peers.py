@@ -36,6 +36,8 @@ def trial(
     torch.manual_seed(seed)
     np.random.seed(seed)  # noqa: NPY002 - the coreset's projection draws from the global one
     cls = {"PatchCore": Patchcore, "PaDiM": Padim}[name]
+    if name == "PaDiM":
+        settings.setdefault("n_features", 100)  # anomalib's default for a plain "resnet18"
     module = cls(backbone=_BACKBONE, **settings)
     size = zoom * normal.shape[1], zoom * normal.shape[2]
     transform = cls.configure_pre_processor(size).transform

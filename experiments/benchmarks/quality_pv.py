@@ -43,7 +43,7 @@ _CANDIDATES: list[Trial] = [
     ("PatchCore", {"zoom": 2, "coreset_sampling_ratio": 1, "most_images": 600}),
     ("PatchCore", {"zoom": 4, "coreset_sampling_ratio": 1, "most_images": 150}),
 ]
-_THEIRS: list[Trial] = []
+_THEIRS = [_CANDIDATES[0], _CANDIDATES[5]]  # the best of each
 
 
 @dataclasses.dataclass(frozen=True)
