@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Int
 
-_SMALL = 4096  # elements
+_SMALL = 1024  # elements
 
 
 def can_fuse() -> bool:

@@ -1,7 +1,7 @@
 """A detector's compiled step, from a state and a batch to the next state and a verdict."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -44,26 +44,24 @@ def _compiled(detector: Detector, learn: bool, fusible: bool) -> Step:
     return fusing.as_one_kernel(step) if fusible else jax.jit(step, donate_argnums=0)
 
 
-def _layout(leaves: list[Any]) -> list[tuple]:
-    """Where each leaf lies in `fusing.to_words(leaves)`. A narrow value is its word's low end."""
-    places, start = [], 0
-    for leaf in leaves:
-        places.append((leaf.shape, leaf.dtype, start, np.empty(leaf.shape, np.int32).strides))
-        start += 4 * leaf.size
-    return places
+class _Words:
+    """A buffer laid out as `fusing.to_words(leaves)`, and a view of each leaf in it."""
 
-
-def _views(words: np.ndarray, layout: list[tuple]) -> list[np.ndarray]:
-    """`fusing.from_words` on the host, with one call a leaf and no copy."""
-    return [np.ndarray(shape, dtype, words, *place) for shape, dtype, *place in layout]
+    def __init__(self, leaves: Iterable[Any]) -> None:
+        shaped = [(leaf.shape, leaf.dtype, leaf.size) for leaf in leaves]
+        self.buffer, self.views, start = np.zeros(sum(s[2] for s in shaped), np.int32), [], 0
+        for shape, dtype, size in shaped:
+            # A narrower value is the first bytes of its word, on a little-endian CPU.
+            strides = np.empty(shape, np.int32).strides
+            self.views.append(np.ndarray(shape, dtype, self.buffer, 4 * start, strides))
+            start += size
 
 
 class _Fused(NamedTuple):
     pack: Callable[[State], fusing.Packed]
     unpack: Callable[[fusing.Packed], State]
     step: Step  # on a packed state, with the sample and the verdict as words
-    verdict_type: Any
-    verdict_layout: list[tuple]
+    verdict: Any  # its shapes
 
 
 @functools.lru_cache(maxsize=32)
@@ -80,7 +78,7 @@ def _fused(detector: Detector, learn: bool, structure: Any, shapes: tuple) -> _F
 
     unpack = jax.jit(functools.partial(fusing.unpack, like=like))
     kernel = fusing.as_one_kernel(packed_step)
-    return _Fused(jax.jit(fusing.pack), unpack, kernel, type(verdict), _layout(list(verdict)))
+    return _Fused(jax.jit(fusing.pack), unpack, kernel, verdict)
 
 
 class Stepper:
@@ -119,11 +117,9 @@ class Stepper:
             shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
             self._fused = _fused(*self._key, structure, shapes)
             self._state = self._fused.pack(self._state)
-            self._words = np.zeros(sum(part.size for part in parts), np.int32)
-            self._slots = _views(self._words, _layout(parts))
-        for slot, part in zip(self._slots, parts, strict=True):
-            slot[...] = part
-        self._state, words = self._fused.step(self._state, self._words)
-        # Reading waits for the step, after which the slots may be filled again.
-        found = _views(np.asarray(words), self._fused.verdict_layout)
-        return self._fused.verdict_type(*found)
+            self._given, self._found = _Words(parts), _Words(self._fused.verdict)
+        for view, part in zip(self._given.views, parts, strict=True):
+            view[...] = part
+        # Copying the verdict waits for the step, after which both buffers may be used again.
+        self._state, self._found.buffer[:] = self._fused.step(self._state, self._given.buffer)
+        return type(self._fused.verdict)(*[view.copy() for view in self._found.views])
