@@ -4,8 +4,11 @@ Every block runs one compiled program, whatever the size of the fleet or of a ch
 reads another, so where an asset stands changes no bit of its results.
 """
 
+import itertools
 import operator
+import os
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol, runtime_checkable
 
 import jax
@@ -75,10 +78,19 @@ class Blocks:
         calls = self._block[turns.codes] * (most := int(slabs.max()) + 1) + slabs
         order = np.argsort(calls.astype(np.min_scalar_type(calls.max())), kind="stable")
         cells = places * self._width + self._lane[turns.codes]
-        found = [
-            self._call(int(calls[rows[0]]) // most, batch, rows, cells[rows])
-            for rows in np.split(order, np.flatnonzero(np.diff(calls[order])) + 1)
-        ]
+        work: dict[int, list[np.ndarray]] = {}
+        for rows in np.split(order, np.flatnonzero(np.diff(calls[order])) + 1):
+            work.setdefault(int(calls[rows[0]]) // most, []).append(rows)
+
+        def run(block: int) -> list[Any]:
+            return [self._call(block, batch, rows, cells[rows]) for rows in work[block]]
+
+        first, *others = work
+        found = run(first)  # alone, since it may compile
+        # On a CPU, XLA gives a block one core. With a mesh, every device is busy already.
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            each = pool.map if self._over is None and len(others) > 1 else map
+            found += itertools.chain.from_iterable(each(run, others))
         back = np.empty_like(order)
         back[order] = np.arange(len(order))
         return jax.tree.map(lambda *parts: np.concatenate(parts).take(back, axis=0), *found)
