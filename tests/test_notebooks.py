@@ -31,7 +31,7 @@ def test_a_notebook_is_valid_has_no_outputs_and_uses_public_names(name):
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in book.cells)
     text = "\n".join(cell.source for cell in book.cells)
     assert set(re.findall(r"\bzoo\.(\w+)", text)) <= set(zoo.__all__)
-    assert not re.search(r"from zoo|(import|from) (kernels|experiments)", text)
+    assert not re.search(r"(?m)^ *(from zoo|(import|from) (kernels|experiments))", text)
     for shared in ("install", "devices"):
         assert cell(name, shared) == cell(NAMES[0], shared)
 

@@ -3,9 +3,9 @@
 Every process must call `gather` and `together` in the same order.
 """
 
+import collections
 import contextlib
 import functools
-import itertools
 import json
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec
@@ -17,7 +17,7 @@ from zoo.errors import InputError
 Arguments = ParamSpec("Arguments")
 
 _PATIENCE_MS = 7 * 24 * 3600 * 1000  # a dead process is noticed by its heartbeat, not by this
-_rounds = itertools.count()
+_rounds = 0
 
 
 def several() -> bool:
@@ -38,9 +38,11 @@ def coordinator() -> Any:
 
 def gather(value: Any) -> list[Any]:
     """Each process's `value`, through JSON. Unlike a collective, it waits for a slow one."""
+    global _rounds
     if not several():
         return [value]
-    store, turn, me = coordinator(), next(_rounds), jax.process_index()
+    store, turn, me = coordinator(), _rounds, jax.process_index()
+    _rounds += 1
     store.key_value_set(f"zoo/{turn}/{me}", json.dumps(value))
     keys = (f"zoo/{turn}/{process}" for process in range(jax.process_count()))
     values = [json.loads(store.blocking_key_value_get(key, _PATIENCE_MS)) for key in keys]
@@ -63,13 +65,16 @@ def together() -> Iterator[None]:
 
 def by_the_first(write: Callable[Arguments, None]) -> Callable[Arguments, None]:
     """Only process 0 runs `write`. Others wait for it if they call too; it never waits for them."""
-    calls = itertools.count()
+    # Counted anew after each `gather`, since process 0 may have made some calls alone.
+    calls: collections.Counter[int] = collections.Counter()
 
     @functools.wraps(write)
     def once(*arguments: Arguments.args, **options: Arguments.kwargs) -> None:
         if not several():
             return write(*arguments, **options)
-        store, key, failure = coordinator(), f"zoo/{write.__name__}/{next(calls)}", None
+        calls[_rounds] += 1
+        store, failure = coordinator(), None
+        key = f"zoo/{write.__name__}/{_rounds}/{calls[_rounds]}"
         if not is_first():
             return _raise_any(json.loads(store.blocking_key_value_get(key, _PATIENCE_MS)), 0)
         try:

@@ -137,12 +137,13 @@ def test_help_waits_for_no_heavy_library():
     assert "usage" in output and "'jax'" not in output
 
 
-def test_the_demo_finds_each_planted_fault_and_blames_its_signal():
-    assert run("demo --out=demo") == 0
-    table = scores("demo").set_index("time")
-    for fault in pd.read_csv("demo/data/faults.csv").itertuples():
+def test_watch_finds_each_simulated_fault_and_blames_its_signal():
+    assert run("simulate scada --out=sim") == 0
+    assert run("watch sim/scada.csv --out=out --set=window=7d --set=grace=1d") == 0
+    table = scores("out").set_index("time")
+    for fault in pd.read_csv("sim/faults.csv").itertuples():
         assert table.root_cause[fault.start : fault.end].mode()[0] == fault.signal
-    assert json.loads(Path("demo/metrics.json").read_text())["false_alarm_rate"] < 0.03
+    assert json.loads(Path("out/metrics.json").read_text())["false_alarm_rate"] < 0.03
     assert table.sampling_anomaly.sum() == 1
 
 

@@ -19,8 +19,7 @@ def test_rates_are_per_class_and_gamma_is_tuned_for_each_goal():
 
 
 @pytest.mark.parametrize("binary", [True, False])
-def test_the_default_meets_its_targets_on_a_simulated_scene(binary, monkeypatch):
-    monkeypatch.setattr(leak, "NOISES", (0.01, 0.1))
-    table = leak.verdicts({"ESN()": zoo.ESN()}, scenes=1, seed=5, binary=binary, masked=False)
+def test_the_default_meets_its_targets_on_a_simulated_scene(binary):
+    table = leak.verdicts({"ESN()": zoo.ESN()}, 1, 5, binary, masked=False, noises=(0.01, 0.1))
     little, much = leak.own_rates(table).itertuples()
     assert little.FNR == 0 and little.FPR <= 1 and much.FPR + much.FNR <= 9

@@ -22,6 +22,7 @@ from zoo.errors import InputError
 from zoo.live.ends import Arrival, Skip
 
 _SETTLING_SECONDS = 0.3
+_SCAN_SPACING = 10  # a large folder is listed less often, so that it takes a tenth of the time
 _PATIENCE_SECONDS = 5.0  # with a file that cannot be read, which may be half written
 
 
@@ -73,8 +74,7 @@ class FolderFeed:
         except InputError:  # a share that is away for a while is silent
             self._scan_at = began + 1
             return
-        # A large folder is listed less often, so that it takes a tenth of the time at most.
-        self._scan_at = began + max(_SETTLING_SECONDS, 10 * (time.monotonic() - began))
+        self._scan_at = began + max(_SETTLING_SECONDS, _SCAN_SPACING * (time.monotonic() - began))
         if self._done is None:
             self._done = {n: s[1:] for n, s in stamps.items() if self._was_done(n, s[0])}
         self._done = {n: s for n, s in self._done.items() if n in stamps or not stamps}

@@ -41,7 +41,11 @@ class CsvLog:
     def _matches(self, mark: Mapping[str, Any]) -> bool:
         if not mark["bytes"]:
             return self.is_at_marked_place
-        return _size(self.path) >= mark["bytes"] and self._tail(mark["bytes"]) == mark["tail"]
+        extra = _size(self.path) - mark["bytes"]
+        # While the marked file is still in its place, a longer one elsewhere is another run's.
+        if extra > 0 and not self.is_at_marked_place and Path(mark["path"]).exists():
+            return False
+        return extra >= 0 and self._tail(mark["bytes"]) == mark["tail"]
 
     def _tail(self, end: int) -> int:
         with self.path.open("rb") as file:

@@ -222,14 +222,16 @@ def test_a_fleet_that_goes_on_ranks_all_its_rows_and_keeps_its_column(capsys):
         assert named in capsys.readouterr().err.splitlines()[-1]
 
 
-def test_another_run_s_alarms_are_not_taken_for_one_s_own():
+def test_another_run_s_files_are_not_taken_for_one_s_own_though_they_begin_alike():
     plant(50).to_csv("quiet.csv")
     plant(900).to_csv("pump.csv")
     assert run("watch quiet.csv --out=out --model=m --noreport") == 0
     assert run("watch pump.csv --out=other --noreport") == 0
-    alarms = Path("other/alarms.csv").read_text()
+    alarms, scores = (Path(f"other/{name}.csv").read_text() for name in ("alarms", "scores"))
+    assert scores.startswith(Path("out/scores.csv").read_text())
     Watcher(Setup(Path("other"), Path("m"), None, None), zoo.load("m"), [], True).alarms.mark()
     assert Path("other/alarms.1.csv").read_text() == alarms and alarms.count("\n") > 1
+    assert Path("other/scores.csv").read_text() == scores
 
 
 def test_another_seed_is_refused(capsys):

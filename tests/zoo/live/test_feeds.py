@@ -51,6 +51,7 @@ def inside(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(following, "_IDLE_SECONDS", 0)
     monkeypatch.setattr(frames, "_SETTLING_SECONDS", 0)
+    monkeypatch.setattr(frames, "_SCAN_SPACING", 0)
 
 
 def read_in_pieces(content, size, skips=None, **options):

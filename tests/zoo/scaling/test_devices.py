@@ -12,6 +12,8 @@ import pytest
 import zoo
 from tests.zoo.scaling.eight_devices import DETECTORS, images
 
+pytestmark = pytest.mark.xdist_group("devices")
+
 QUICK_COMPILING = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 
 

@@ -21,6 +21,8 @@ from experiments.cli.main import main
 from tests.zoo.training.toy import Toy
 from zoo import registry
 
+pytestmark = pytest.mark.xdist_group("hosts")
+
 ROOT = Path(__file__).parents[3]
 
 
