@@ -46,7 +46,10 @@ def apart(frame):
 
 def assert_close(left, right):
     """XLA compiles another program for a mesh, which rounds otherwise on some CPUs."""
-    pd.testing.assert_frame_equal(left, right, rtol=0, atol=0.1)  # the widest spread is 450
+    limits = left.filter(regex=r"\.(low|high)$").columns
+    spreads = 1 + left[["asset"]].to_numpy(int)
+    assert_same(*(table.drop(columns=[*limits, "score"]) for table in (left, right)))
+    np.testing.assert_allclose(left[limits] / spreads, right[limits] / spreads, rtol=0, atol=0.02)
     np.testing.assert_allclose(left["score"], right["score"], rtol=2e-4, atol=1e-5)
 
 
