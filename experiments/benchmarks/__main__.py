@@ -34,7 +34,8 @@ def speed(parts: list[str], quick: bool) -> pd.DataFrame:
 
 def draw(table: pd.DataFrame, path: Path) -> None:
     ours = table[table.is_ours].dropna(subset="rate_over_peer")[::-1]
-    with running.figure(path, rows=1 + len(ours) // 12) as (axes,):
+    with running.figure(path) as (axes,):
+        axes.figure.set_figheight(1.5 + 0.25 * len(ours))
         names = ours.work + ": " + ours.by
         axes.barh(names, ours.rate_over_peer - 1, left=1)
         axes.set(xscale="log", xlabel="rate over the fastest peer's")

@@ -65,7 +65,13 @@ def reservoirpy(package: str, blocks: np.ndarray, images: int) -> tuple[Work, in
         return arrays.hstack([inner, second.run(inner)])
 
     readout.fit(states(blocks[:130])[50:], blocks[50:130])
-    return lambda: ((readout.run(states(blocks)) >= 0) != (blocks > 0)).sum(1), images
+
+    def wrong(inputs: Any) -> Any:
+        return ((readout.run(states(inputs)) >= 0) != (inputs > 0)).sum(1)
+
+    # Left to itself, it compiles its scans again at every call.
+    judge = wrong if arrays is np else importlib.import_module("jax").jit(wrong)
+    return lambda: judge(blocks), images
 
 
 def pandas(path: Path, rows: int, dates: str | None) -> tuple[Work, int]:

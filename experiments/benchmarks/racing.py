@@ -23,6 +23,7 @@ Work = Callable[[], Any]
 Side = Callable[[], tuple[Work, int]]
 """Sets up, and returns the work and how many items one call of it does. It must pickle."""
 
+_SECONDS_TO_END = 5
 _ENVIRONMENT = {"JAX_ENABLE_COMPILATION_CACHE": "false"}  # compiling is to be measured
 # What the training loop asks of glibc; see `zoo.training.memory`.
 KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
@@ -78,6 +79,8 @@ def _started(side: Side) -> Iterator[Connection]:
     try:
         yield near
     finally:
+        near.close()  # which ends it, so that it can tidy up
+        process.join(_SECONDS_TO_END)
         process.kill()
         process.join()
 
@@ -96,7 +99,10 @@ def _serve(side: Side, pipe: Connection) -> None:
         return pipe.send(error)
     pipe.send(items)
     while True:
-        pipe.recv()
+        try:
+            pipe.recv()
+        except EOFError:
+            return None
         start, result = time.perf_counter(), work()
         if jax := sys.modules.get("jax"):
             jax.block_until_ready(result)

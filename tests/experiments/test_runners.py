@@ -5,6 +5,9 @@ import sys
 
 import pandas as pd
 import pytest
+from PIL import Image
+
+from experiments.benchmarks.__main__ import draw
 
 pytestmark = pytest.mark.slow
 
@@ -68,6 +71,13 @@ def test_benchmarks(tables):
     assert speed.work.nunique() == 10 and (speed[["steady_us", "peak_MB"]] > 0).all(axis=None)
     pandas, ours = (speed[speed.by == name].iloc[0] for name in ("pandas", "zoo.read"))
     assert ours.rate_over_peer == pytest.approx(pandas.steady_us / ours.steady_us)
+
+
+def test_the_benchmarks_plot_has_room_for_the_full_size(tmp_path):
+    works = [f"work {number}" for number in range(30)]
+    table = pd.DataFrame({"work": works, "by": "us", "is_ours": True, "rate_over_peer": 2.0})
+    draw(table, tmp_path / "speed.png")
+    assert Image.open(tmp_path / "speed.png").height > 20 * len(works)
 
 
 def test_help_has_the_shared_flags_and_a_mistake_is_one_line():
