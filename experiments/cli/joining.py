@@ -84,6 +84,10 @@ def join(address: str, processes: int, process_id: int) -> None:
     )
     if local:
         _bind_collectives(host.strip("[]"))
+    if jax.default_backend() == "cpu":
+        # Only process 0 fills the cache, and in JAX 0.12 a step loaded from it waits for ever on
+        # the collectives of a step that was just compiled.
+        jax.config.update("jax_enable_compilation_cache", False)
 
 
 def _is_loopback(host: str) -> bool:

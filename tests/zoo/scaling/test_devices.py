@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -14,7 +15,9 @@ from tests.zoo.scaling.eight_devices import DETECTORS, images
 
 pytestmark = pytest.mark.xdist_group("devices")
 
-QUICK_COMPILING = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+QUICK_COMPILING = "--xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__[:2] == (0, 10):  # XLA aborts on a flag that it does not know
+    QUICK_COMPILING += " --xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture(scope="module")

@@ -31,6 +31,7 @@ def run_pair(phase, folder):
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
     shared = {"JAX_COORDINATOR_ADDRESS": address, "JAX_NUM_PROCESSES": "2", "JAX_PLATFORMS": "cpu"}
+    shared["XDG_CACHE_HOME"] = str(folder.parent / "cache")
     logs = [(folder.parent / f"{phase}{n}.out", folder.parent / f"{phase}{n}.err") for n in (0, 1)]
     pair = []
     try:
@@ -100,6 +101,11 @@ def test_the_survivor_exits_and_resuming_equals_a_run_that_never_stopped(runs):
     resumed, whole = (zoo.load(runs.folder / name) for name in ("killed", "whole"))
     chex.assert_trees_all_equal(resumed.state, whole.state)
     assert resumed.thresholds.high == whole.thresholds.high
+
+
+def test_no_process_keeps_compiled_code_that_the_other_would_lack(runs):
+    cache = runs.folder.parent / "cache" / "energy-anomaly-zoo" / "jax"
+    assert cache.is_dir() and not list(cache.iterdir())
 
 
 def test_a_checkpoint_of_three_devices_resumes_on_one(runs, capsys):
