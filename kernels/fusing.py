@@ -18,7 +18,7 @@ _SMALL = 1024  # elements
 
 def can_fuse() -> bool:
     """`as_one_kernel` rests on an undocumented attribute, so only where that has been tested."""
-    return jax.default_backend() == "cpu" and jax.__version_info__[:2] == (0, 10)
+    return jax.default_backend() == "cpu" and jax.__version_info__[:2] in ((0, 10), (0, 12))
 
 
 def as_one_kernel(step: Callable[[Any, Any], tuple[Any, Any]]) -> Any:

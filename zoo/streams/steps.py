@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from kernels import fusing
 from zoo.abilities import Explaining, Fusible, Online, Sequential
+from zoo.data import batching
 from zoo.detector import Decision, Detector, State
 
 Step = Callable[[State, Any], tuple[State, Any]]
@@ -110,7 +111,9 @@ class Stepper:
     def step_one(self, sample: Any) -> Any:
         """`step` for a live sample, with the verdict as NumPy arrays."""
         if not self._fusible:
-            return jax.tree.map(np.asarray, self.step(sample))
+            # XLA unrolls a loop of one turn, which can then round unlike the loop over a chunk.
+            verdict = self.step(batching.pad(sample, 2))
+            return jax.tree.map(lambda part: np.asarray(part)[:1], verdict)
         parts = [part for part in sample if part is not None]
         if not self._fused:
             leaves, structure = jax.tree.flatten((self._state, sample))

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import zoo
+from kernels import fusing
 from tests.plants import limits, outside, readings
 
 
@@ -190,6 +191,20 @@ def test_rows_chunks_and_a_saved_model_give_one_result(settings, tmp_path):
             model = zoo.load(tmp_path)
     whole = watch(frame, **settings)
     pd.testing.assert_frame_equal(pd.concat(tables, ignore_index=True), whole, rtol=1e-5)
+
+
+@pytest.mark.parametrize("fused", [True, False])
+def test_single_rows_equal_a_chunk_to_the_bit(fused, monkeypatch):
+    if not fused:
+        monkeypatch.setattr(fusing, "can_fuse", lambda: False)
+    frame = readings(700)
+    frame.iloc[590:620, 0] += 3
+    model = zoo.watch(zoo.AID(), frame[:500])[0]
+    chunk, rows = zoo.watch(model, frame[500:])[1], []
+    for row in range(500, 700):
+        model, table = zoo.watch(model, frame[row : row + 1])
+        rows.append(table)
+    pd.testing.assert_frame_equal(pd.concat(rows, ignore_index=True), chunk, check_exact=True)
 
 
 @pytest.mark.parametrize(
