@@ -21,6 +21,11 @@ def can_fuse() -> bool:
     return jax.default_backend() == "cpu" and jax.__version_info__[:2] in ((0, 10), (0, 12))
 
 
+def one_turn_rounds_alike() -> bool:
+    """Whether a kernel's loop of one turn gives the bits of a longer one, on every CPU tried."""
+    return jax.__version_info__[:2] == (0, 10)
+
+
 def as_one_kernel(step: Callable[[Any, Any], tuple[Any, Any]]) -> Any:
     """`step(state, batch)` jitted as a single CPU kernel, which donates `state`.
 

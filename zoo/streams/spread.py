@@ -25,7 +25,7 @@ class SpreadStepper(Stepper):
     """A `Stepper` that learns nothing. `placed` is its state as it lies on the mesh."""
 
     def __init__(self, detector: Detector, state: State, over: Mesh) -> None:
-        self._detector, self._over, self._fusible = detector, over, False
+        self._detector, self._over, self._packs_samples = detector, over, False
         self.state = state
 
     @property

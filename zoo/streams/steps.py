@@ -90,8 +90,9 @@ class Stepper:
         self._state = jax.tree.map(jnp.array, state)
         self._fused: _Fused | None = None  # while set, the state is packed
         small = isinstance(detector, Fusible) and detector.fits_one_kernel(state)
-        self._fusible = small and learn and fusing.can_fuse()
-        self._step = _compiled(detector, learn, self._fusible)
+        fusible = small and learn and fusing.can_fuse()
+        self._step = _compiled(detector, learn, fusible)
+        self._packs_samples = fusible and fusing.one_turn_rounds_alike()
 
     @property
     def state(self) -> State:
@@ -110,7 +111,7 @@ class Stepper:
 
     def step_one(self, sample: Any) -> Any:
         """`step` for a live sample, with the verdict as NumPy arrays."""
-        if not self._fusible:
+        if not self._packs_samples:
             # XLA unrolls a loop of one turn, which can then round unlike the loop over a chunk.
             verdict = self.step(batching.pad(sample, 2))
             return jax.tree.map(lambda part: np.asarray(part)[:1], verdict)
