@@ -105,7 +105,7 @@ def hypothesis_over_groups(
 
 
 def shortfall(risk: Risk, samples: Samples, level: float, tested_share: float) -> tuple[int, str]:
-    """The fewest samples or groups that could certify `risk`, and that in words."""
+    """The fewest samples or groups that could certify `risk`, and how it stands, in words."""
     needed = math.ceil(math.log(level) / math.log1p(-risk.alpha) / tested_share)
     what = _SAMPLES.get(risk.name, "labelled")
     if what != "labelled":
@@ -113,4 +113,9 @@ def shortfall(risk: Risk, samples: Samples, level: float, tested_share: float) -
     have, unit = len(samples.scores), f"{what} samples"
     if samples.groups is not None:
         have, unit = len(np.unique(samples.groups)), f"groups with {unit}"
-    return needed, f"{risk.name} needs at least {needed} {unit} even with no error, and has {have}"
+    words = f"{risk.name} needs at least {needed} {unit} even with no error, and has {have}"
+    if have >= needed:
+        words += ", enough only if few of them are misjudged"
+    if infinite := int(np.isinf(samples.scores).sum()):
+        words += f" (infinite scores: {infinite})"
+    return needed, words

@@ -133,3 +133,12 @@ def test_thresholds_survive_saving(n, tmp_path):
     cut = zoo.calibrate(*sample(n))
     zoo.save(zoo.fit(zoo.AID(), readings(500)).with_thresholds(cut), tmp_path)
     assert zoo.load(tmp_path).thresholds == cut
+
+
+def test_with_enough_samples_the_warning_names_what_else_is_in_the_way():
+    scores = np.random.default_rng(0).normal(size=300)
+    scores[::10] = np.inf
+    with pytest.warns(zoo.InputWarning, match="has 300, enough only if .*infinite scores: 30"):
+        assert zoo.calibrate(scores).high == np.inf
+    with pytest.warns(zoo.InputWarning, match=r"has 9\. Add samples"):
+        zoo.calibrate(scores[1:10])
