@@ -8,6 +8,8 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+HOLDS_QUICK_CODE = pytest.StashKey[bool]()
+
 
 @pytest.fixture(scope="session")
 def real_data():
@@ -36,3 +38,12 @@ def quick_compiling():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture(autouse=True)
+def forget_quick_code(request):
+    """Quickly compiled code rounds differently, and `jit` would hand it to later tests."""
+    quick = "quick_compiling" in request.fixturenames
+    if request.config.stash.get(HOLDS_QUICK_CODE, False) and not quick:
+        jax.clear_caches()
+    request.config.stash[HOLDS_QUICK_CODE] = quick
