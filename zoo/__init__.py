@@ -27,9 +27,19 @@ from zoo.calibration.xltt import calibrate
 from zoo.conformance import check_detector
 from zoo.data.image_set import ImageSet
 from zoo.data.table import SignalTable
-from zoo.detector import Camera, Decision, Detector, Frames, FrameVerdict, Signals, SignalVerdict
+from zoo.detector import (
+    Camera,
+    Decision,
+    Detector,
+    Frames,
+    FrameVerdict,
+    SignalKind,
+    Signals,
+    SignalVerdict,
+)
 from zoo.detectors.aid import AID
 from zoo.errors import InputError, InputWarning
+from zoo.hooks import SignalIntake
 from zoo.model import Model
 from zoo.registry import detector_names, make_detector, register
 from zoo.saving import load, save
@@ -78,6 +88,8 @@ __all__ = [
     "Pretrained",
     "Sampling",
     "Sequential",
+    "SignalIntake",
+    "SignalKind",
     "SignalTable",
     "SignalVerdict",
     "Signals",

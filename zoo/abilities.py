@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt8
 
-from zoo.detector import Frames, FrameVerdict, State
+from zoo.detector import Frames, State
 
 
 @runtime_checkable
@@ -142,10 +142,18 @@ class Thresholding(Protocol):
 
 @runtime_checkable
 class Explaining(Protocol):
-    """The ability to say more of an image than its score."""
+    """The ability to say more of a sample than its score."""
 
-    def explain(self, state: State, batch: Frames) -> tuple[State, FrameVerdict]:
-        """The state that scores what follows `batch`, and the scores with their reasons."""
+    def explain(self, state: State, batch: Any) -> tuple[State, Any]:
+        """Scores a batch and gives the reasons.
+
+        Args:
+          state: The detector's state.
+          batch: `Signals` or `Frames`.
+
+        Returns:
+          The state for the next batch, and a `SignalVerdict` or a `FrameVerdict`.
+        """
 
 
 @runtime_checkable

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from zoo import hooks
 from zoo.abilities import Imaging, Intake, Online
 from zoo.data.centring import Limits, SignalPreprocessing
 from zoo.data.fleet_centring import FleetPreprocessing
@@ -19,16 +20,17 @@ from zoo.data.imaging import ImagePreprocessing
 from zoo.data.kinds import Data
 from zoo.data.table import SignalTable
 from zoo.data.tables import TableOptions, read_table
-from zoo.data.tables.raw import listing
 from zoo.detector import Detector
-from zoo.errors import InputError, warn
+from zoo.errors import InputError
 from zoo.model import Model
-from zoo.streams import FleetStream, Stream, stream_for
+from zoo.streams import Stream, stream_for
 from zoo.streams.fleet.fitting import fit_each
 from zoo.streams.fleet.state import FleetState
 from zoo.streams.stream import check_data
 from zoo.training import resuming
 from zoo.training.fitting import Course, fit_offline
+from zoo.training.history import fit_history
+from zoo.training.one_pass import fit_online
 
 _CHUNK_ROWS = 65536
 _FLEET_CHUNK_ROWS = 128_000  # more, since many assets share them
@@ -78,7 +80,7 @@ def start(detector: Detector, data: Data, *, seed: int = 0, limits: Limits | Non
     check_data(detector, data)
     preprocessing: SignalPreprocessing | ImagePreprocessing
     if not isinstance(data, ImageSet):
-        preprocessing = SignalPreprocessing.start(data.names, limits)
+        preprocessing = SignalPreprocessing.start(data.names, limits, hooks.signal_intake(detector))
     elif limits:
         raise InputError(f"{data.source} has images, and limits are for signals: leave them out")
     elif not data.readable.any():
@@ -130,7 +132,7 @@ def fit(
     data = _read_for(None, data, asset_column)
     model = start(detector, data, seed=seed, limits=limits)
     validation = None if validation is None else _read_for(model, validation)
-    if isinstance(detector, Online):
+    if hooks.learns_in_one_pass(detector):
         return fit_online(model, _chunks(data), course, validation)
     model = fit_whole(model, data, course, validation)
     if folder:
@@ -139,49 +141,12 @@ def fit(
 
 
 def fit_whole(model: Model, data: Data, course: Course, validation: Any) -> Model:
-    """For a detector that does not learn online, and so needs all of the data at once."""
+    """For a detector that needs all of the data at once."""
+    if hooks.learns_history(model.detector) and isinstance(data, SignalTable):
+        return fit_history(model, data, course, validation)
     if isinstance(data, SignalTable) and data.assets is not None:
         return fit_each(model, data, course, validation)
     return fit_offline(model, data, course, validation)
-
-
-def fit_online(
-    model: Model, chunks: Iterable[Data], course: Course, validation: Data | None = None
-) -> Model:
-    """One pass, in flat memory."""
-    if validation is not None or course.resume:
-        name = type(model.detector).__name__
-        warn(f"{name} learns in one pass, with no validation and nothing to resume")
-    stream, last_decision = stream_for(model, learn=True), "learning"
-    for number, chunk in enumerate(chunks):
-        if number and course.seconds and course.elapsed() > course.seconds:
-            warn(f"the time ran out before the end of {chunk.source}: the rest is not learned")
-            break
-        if isinstance(chunk, ImageSet):
-            chunk = _normal_images(chunk)
-        decisions = stream.push(chunk)["decision"]
-        last_decision = next((d for d in decisions[::-1] if d != "review"), last_decision)
-    if last_decision == "learning" and isinstance(chunk, ImageSet):
-        raise InputError(
-            f"{chunk.source} has {len(chunk):,} normal frames, too few for "
-            f"{type(model.detector).__name__} to learn from: add more"
-        )
-    if isinstance(stream, FleetStream):
-        if young := stream.ranking().query("judged == 0")["asset"].tolist():
-            warn(
-                f"{chunk.source} ends while the detector is still learning {len(young):,} of its "
-                f"assets ({listing(young)}): more data is safer"
-            )
-    elif last_decision == "learning":
-        warn(f"{chunk.source} ends while the detector is still learning: more data is safer")
-    return stream.model()
-
-
-def _normal_images(data: ImageSet) -> ImageSet:
-    normal = data[data.readable if data.labels is None else data.readable & (data.labels != 1)]
-    if not len(normal):
-        raise InputError(f"{data.source} has no normal frame to learn from: add some")
-    return normal
 
 
 def score(model: Model, data: Any) -> pd.DataFrame:

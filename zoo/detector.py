@@ -22,6 +22,21 @@ MAX_QUIET_ROWS = 5
 """Alarms with at most so many other samples between them are one episode."""
 
 
+class SignalKind(enum.IntEnum):
+    """What a column of `Signals.values` holds, after preprocessing."""
+
+    ANALOG = 0
+    """A measurement. An angle that keeps near one direction, or near another angle, is one too."""
+    COUNTER = 1
+    """The rate of a counter: its rise in one usual time step."""
+    ANGLE = 2
+    """Degrees that go all the way round, so that no value is unusual in itself."""
+    STATE = 3
+    """A flag, a state or a set point. It explains other signals, and has no limits of its own."""
+    COMPUTED = 4
+    """A linear formula of other columns, which therefore is no evidence that they are right."""
+
+
 class Signals(NamedTuple):
     """A batch of consecutive rows of sensor readings.
 
@@ -30,12 +45,22 @@ class Signals(NamedTuple):
       gaps: Seconds since the row before, NaN where unknown. None if the rows have no times.
       valid: False for padding, which a detector passes over. None means that all rows count.
       bounds: Physical low and high limits, centred like `values`. None, or infinite, for none.
+      kinds: The `SignalKind` of each value. None means that all are analog.
+      steps: The sensor's resolution, in the units of `values`. None, or 0, where it is unknown.
+      time_of_day: The share of the day that has passed, from 0 to 1. None, or NaN, for unknown.
+      peers: In a fleet, the median of the other assets' values at the same time. NaN is missing.
+      excluded: True for a row that is judged but not learned, such as one during maintenance.
     """
 
     values: Float[Array, "rows signals"]
     gaps: Float[Array, " rows"] | None = None
     valid: Bool[Array, " rows"] | None = None
     bounds: Float[Array, "rows 2 signals"] | None = None
+    kinds: Int[Array, "rows signals"] | None = None
+    steps: Float[Array, "rows signals"] | None = None
+    time_of_day: Float[Array, " rows"] | None = None
+    peers: Float[Array, "rows signals"] | None = None
+    excluded: Bool[Array, " rows"] | None = None
 
 
 class Frames(NamedTuple):
@@ -59,27 +84,29 @@ class Frames(NamedTuple):
 
 
 class SignalVerdict(NamedTuple):
-    """What a detector says of each row of `Signals`.
+    """What a detector says of each row of `Signals`. All but the score may be None.
 
     Attributes:
       score: Higher is more anomalous.
-      decision: A `Decision`.
+      decision: A `Decision`, from a detector with a rule of its own.
       root_cause: Index of the signal to blame, or -1.
       change_point: The row was learned as part of a new regime.
       sampling_anomaly: The gap before the row was unusual.
       flags: True exactly where the value is below `low` or above `high`.
       low: Lower limits, centred like the values. NaN where a signal was not judged.
       high: Upper limits.
+      expected: What each signal should have read, centred like the values.
     """
 
     score: Float[Array, " rows"]
-    decision: Int[Array, " rows"]
-    root_cause: Int[Array, " rows"]
-    change_point: Bool[Array, " rows"]
-    sampling_anomaly: Bool[Array, " rows"]
-    flags: Bool[Array, "rows signals"]
-    low: Float[Array, "rows signals"]
-    high: Float[Array, "rows signals"]
+    decision: Int[Array, " rows"] | None = None
+    root_cause: Int[Array, " rows"] | None = None
+    change_point: Bool[Array, " rows"] | None = None
+    sampling_anomaly: Bool[Array, " rows"] | None = None
+    flags: Bool[Array, "rows signals"] | None = None
+    low: Float[Array, "rows signals"] | None = None
+    high: Float[Array, "rows signals"] | None = None
+    expected: Float[Array, "rows signals"] | None = None
 
 
 class Camera(enum.IntEnum):

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from zoo import checkpoints, hosts, locking, registry
+from zoo import checkpoints, hooks, hosts, locking, registry
 from zoo.calibration.thresholds import Thresholds
 from zoo.data.centring import SignalPreprocessing
 from zoo.data.fleet_centring import FleetPreprocessing
@@ -137,7 +137,8 @@ def _restore(folder: Path, index: dict[str, Any]) -> Model:
         preprocessing = ImagePreprocessing.from_json(index["preprocessing"])
     else:
         kind = FleetPreprocessing if "fleet_groups" in index else SignalPreprocessing
-        preprocessing = kind.from_json(index["signals"], index["preprocessing"])
+        intake = hooks.signal_intake(detector)
+        preprocessing = kind.from_json(index["signals"], index["preprocessing"], intake)
     like = jax.eval_shape(detector.init, jax.random.key(0), preprocessing.example())
     if isinstance(preprocessing, FleetPreprocessing):
         state = _restore_fleet(folder, index, like, len(preprocessing.assets))

@@ -6,9 +6,10 @@ from absl import flags
 
 import zoo
 from experiments.cli import joining, shared
-from zoo import api, hosts, locking, saving
+from zoo import api, hooks, hosts, locking, saving
 from zoo.training import resuming
 from zoo.training.fitting import Course
+from zoo.training.one_pass import fit_online
 
 ARGUMENT = "DATA"
 
@@ -48,10 +49,10 @@ def _fitted(
 ) -> zoo.Model:
     with hosts.together():
         validation = shared.read_whole(values, values.validation) if values.validation else None
-        if isinstance(detector, zoo.Online):
+        if hooks.learns_in_one_pass(detector):
             with shared.opened(values, source) as (first, chunks):
                 model = shared.new_model(values, detector, first)
-                return api.fit_online(model, chunks, course, validation)
+                return fit_online(model, chunks, course, validation)
         data = shared.read_whole(values, source)
         model = shared.new_model(values, detector, data)
     return api.fit_whole(model, data, course, validation)

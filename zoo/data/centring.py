@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Float32, Float64
 
 from zoo.data.table import SignalTable
-from zoo.detector import Signals
+from zoo.detector import Signals, SignalVerdict
 from zoo.errors import InputError, warn
+from zoo.hooks import PLAIN_INTAKE, SignalIntake
 
 Limits = Mapping[str, tuple[float | None, float | None]]
 
@@ -28,15 +29,22 @@ class SignalPreprocessing:
         same however the rows are split into chunks.
       limits: Physical (low, high) of some signals, None for an open side.
       last_time: Of the last row learned, in nanoseconds since 1970.
+      intake: What the detector asks for. It follows from its settings, and so is not saved.
     """
 
     names: tuple[str, ...]
     centres: Float64[np.ndarray, " signals"]
     limits: Limits = dataclasses.field(default_factory=dict)
     last_time: int | None = None
+    intake: SignalIntake = PLAIN_INTAKE
 
     @classmethod
-    def start(cls, names: tuple[str, ...], limits: Limits | None = None) -> Self:
+    def start(
+        cls,
+        names: tuple[str, ...],
+        limits: Limits | None = None,
+        intake: SignalIntake = PLAIN_INTAKE,
+    ) -> Self:
         checked = {}
         for name, pair in (limits or {}).items():
             if name not in names:
@@ -45,7 +53,7 @@ class SignalPreprocessing:
             if not _or(low, -math.inf) < _or(high, math.inf):
                 raise InputError(f"the limits of {name!r} are {low}, {high}: put the lower first")
             checked[name] = (low, high)
-        return cls(names, np.full(len(names), np.nan), checked)
+        return cls(names, np.full(len(names), np.nan), checked, intake=intake)
 
     def restarted(self) -> Self:
         """For data that does not follow on from what was learned."""
@@ -95,7 +103,15 @@ class SignalPreprocessing:
             centred = narrow(self.bounds() - np.nan_to_num(centres))
             bounds = np.broadcast_to(centred, (len(data), *centred.shape))
         batch: Any = (values, gaps, np.ones(len(data), bool), bounds)
-        return type(self)(self.names, centres, self.limits, last_time), Signals(*batch)
+        following = type(self)(self.names, centres, self.limits, last_time, self.intake)
+        return following, Signals(*batch, **self.row_fields(data))
+
+    def row_fields(self, data: SignalTable) -> dict[str, Any]:
+        """Returns the optional fields of `Signals` that depend on no earlier row."""
+        fields: dict[str, Any] = {"excluded": data.excluded}
+        if self.intake.time_of_day:
+            fields["time_of_day"] = _time_of_day(data)
+        return fields
 
     def _gaps(self, data: SignalTable) -> tuple[Float32[np.ndarray, " rows"], int | None]:
         if data.times is None:
@@ -118,7 +134,22 @@ class SignalPreprocessing:
         pairs = [self.limits.get(name, (None, None)) for name in self.names]
         return np.array([(_or(low, -np.inf), _or(high, np.inf)) for low, high in pairs]).T
 
-    def limits_in_units(
+    def in_units(
+        self, values: Float64[np.ndarray, "rows signals"], verdict: SignalVerdict
+    ) -> dict[str, Float64[np.ndarray, "rows signals"]]:
+        """Returns those of `low`, `high` and `expected` that `verdict` has, in the file's units."""
+        found: Any = verdict
+        parts = {
+            name: part + self.centres
+            for name in ("low", "high", "expected")
+            if (part := getattr(verdict, name)) is not None
+        }
+        if verdict.flags is not None and {"low", "high"} <= set(parts):
+            limits = self._limits_in_units(values, found.flags, found.low, found.high)
+            parts["low"], parts["high"] = limits
+        return parts
+
+    def _limits_in_units(
         self,
         values: Float64[np.ndarray, "rows signals"],
         flags: Bool[np.ndarray, "rows signals"],
@@ -149,10 +180,17 @@ class SignalPreprocessing:
         return {"centres": centres, "limits": dict(self.limits), "last_time": self.last_time}
 
     @classmethod
-    def from_json(cls, names: list[str], saved: Mapping[str, Any]) -> Self:
+    def from_json(cls, names: list[str], saved: Mapping[str, Any], intake: SignalIntake) -> Self:
         centres = np.array(saved["centres"], float).reshape(len(names))
-        started = cls.start(tuple(names), saved["limits"])
+        started = cls.start(tuple(names), saved["limits"], intake)
         return dataclasses.replace(started, centres=centres, last_time=saved["last_time"])
+
+
+def _time_of_day(data: SignalTable) -> Float32[np.ndarray, " rows"]:
+    if data.times is None:
+        return np.full(len(data), np.nan, np.float32)
+    day = 86_400 * _TICKS_PER_SECOND[data.times.unit]
+    return (data.times.asi8 % day / day).astype(np.float32)
 
 
 def narrow(values: Float64[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:

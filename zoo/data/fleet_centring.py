@@ -12,6 +12,7 @@ from zoo.data.centring import SignalPreprocessing, narrow
 from zoo.data.table import SignalTable
 from zoo.detector import Signals
 from zoo.errors import InputError, warn
+from zoo.hooks import SignalIntake
 
 _NEVER = np.iinfo(np.int64).min
 
@@ -91,7 +92,8 @@ class FleetPreprocessing:
         return self.shared.limits
 
     def example(self) -> Signals:
-        return self.shared.example()
+        batch = self.shared.example()
+        return batch._replace(peers=batch.values) if self.shared.intake.peers else batch
 
     def restarted(self) -> Self:
         return dataclasses.replace(self, last_times=np.full(len(self.assets), _NEVER))
@@ -123,7 +125,7 @@ class FleetPreprocessing:
             bounds = narrow(by_row.bounds() - np.nan_to_num(centres)[:, None])[turns.codes]
         batch: Any = narrow(data.values - by_row.centres), gaps, np.ones(len(data), bool), bounds
         following = dataclasses.replace(self, centres=centres, last_times=last_times)
-        return following, Signals(*batch), by_row
+        return following, Signals(*batch, **self.shared.row_fields(data)), by_row
 
     def _centres(self, data: SignalTable, turns: Turns) -> Float64[np.ndarray, "assets signals"]:
         centres, lacking = self.centres, np.isnan(self.centres) & (turns.counts > 0)[:, None]
@@ -160,10 +162,10 @@ class FleetPreprocessing:
         }
 
     @classmethod
-    def from_json(cls, names: list[str], saved: Mapping[str, Any]) -> Self:
+    def from_json(cls, names: list[str], saved: Mapping[str, Any], intake: SignalIntake) -> Self:
         assets, times = tuple(saved["assets"]), saved["last_times"]
         return cls(
-            SignalPreprocessing.start(tuple(names), saved["limits"]),
+            SignalPreprocessing.start(tuple(names), saved["limits"], intake),
             saved["asset_column"],
             assets,
             np.array(saved["centres"], float).reshape(len(assets), len(names)),

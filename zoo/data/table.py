@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64, Int8, Shaped
+from jaxtyping import Bool, Float64, Int8, Shaped
 
 UNLABELLED = -1
 
@@ -28,6 +28,7 @@ class SignalTable:
         whole source.
       assets: In a fleet, the name of the asset that each row is of.
       asset_column: The column that held those names.
+      excluded: True for the rows of logged events, which are judged but not learned.
     """
 
     names: tuple[str, ...]
@@ -41,6 +42,7 @@ class SignalTable:
     logged: Mapping[str, Any] | None = None
     assets: Shaped[np.ndarray, " rows"] | None = None
     asset_column: str | None = None
+    excluded: Bool[np.ndarray, " rows"] | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -52,4 +54,5 @@ class SignalTable:
             times=None if self.times is None else self.times[rows],
             labels=None if self.labels is None else self.labels[rows],
             assets=None if self.assets is None else self.assets[rows],
+            excluded=None if self.excluded is None else self.excluded[rows],
         )

@@ -21,9 +21,7 @@ class SignalStream(Stream):
         super().__init__(model, learn=learn)
         self._growing = model.detector if learn and isinstance(model.detector, Growing) else None
         self._room = 0
-        names = self.preprocessing.names
-        self._causes = np.array([*names, ""], object)
-        self._limit_names = [f"{name}.{side}" for name in names for side in ("low", "high")]
+        self._causes = np.array([*self.preprocessing.names, ""], object)
 
     def select(self, data: Data) -> SignalTable:
         """`data` with the model's signals, in the model's order."""
@@ -51,12 +49,15 @@ class SignalStream(Stream):
         if data.assets is not None:
             columns["asset"] = data.assets
         columns |= self._verdict_columns(verdict.score, verdict.decision, data.labels)
-        if isinstance(verdict, SignalVerdict):
-            parts: Any = verdict.flags, verdict.low, verdict.high
-            lows, highs = centring.limits_in_units(data.values, *parts)
+        if not isinstance(verdict, SignalVerdict):
+            return columns
+        if verdict.root_cause is not None:
             columns["root_cause"] = self._texts(self._causes, verdict.root_cause)
-            columns["change_point"] = verdict.change_point
-            columns["sampling_anomaly"] = verdict.sampling_anomaly
-            limits = np.concatenate([lows.T, highs.T], 1).reshape(-1, len(lows))
-            columns.update(zip(self._limit_names, limits, strict=True))
+        for name in ("change_point", "sampling_anomaly"):
+            if (part := getattr(verdict, name)) is not None:
+                columns[name] = part
+        parts = centring.in_units(data.values, verdict)
+        for place, name in enumerate(self.preprocessing.names):
+            for suffix, part in parts.items():
+                columns[f"{name}.{suffix}"] = part[:, place]
         return columns

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from kernels import fusing
 from zoo.abilities import Explaining, Fusible, Online, Sequential
 from zoo.data import batching
-from zoo.detector import Decision, Detector, State
+from zoo.detector import Decision, Detector, SignalVerdict, State
 
 Step = Callable[[State, Any], tuple[State, Any]]
 
@@ -28,15 +28,26 @@ def step_of(detector: Detector, learn: bool) -> Step:
     if isinstance(detector, Online):
         return detector.update if learn else detector.judge
     if isinstance(detector, Explaining):
-        return detector.explain
+        return functools.partial(_explain, detector)
 
     def score_only(state: State, batch: Any) -> tuple[State, Undecided]:
         scores = detector.score(state, batch)
         if isinstance(detector, Sequential):
             state = detector.advance(state, batch)
-        return state, Undecided(scores, jnp.full(scores.shape, Decision.NORMAL.value, jnp.int8))
+        return state, Undecided(scores, _all_normal(scores))
 
     return score_only
+
+
+def _explain(detector: Explaining, state: State, batch: Any) -> tuple[State, Any]:
+    state, verdict = detector.explain(state, batch)
+    if isinstance(verdict, SignalVerdict) and verdict.decision is None:
+        verdict = verdict._replace(decision=_all_normal(verdict.score))
+    return state, verdict
+
+
+def _all_normal(scores: Float[Array, " samples"]) -> Int[Array, " samples"]:
+    return jnp.full(scores.shape, Decision.NORMAL.value, jnp.int8)
 
 
 @functools.lru_cache(maxsize=32)
@@ -75,7 +86,7 @@ def _fused(detector: Detector, learn: bool, structure: Any, shapes: tuple) -> _F
         leaves, fields = jax.tree.flatten(batch)
         sample = jax.tree.unflatten(fields, fusing.from_words(words, leaves))
         state, found = step(fusing.unpack(packed, like), sample)
-        return fusing.pack(state), fusing.to_words(list(found))
+        return fusing.pack(state), fusing.to_words(jax.tree.leaves(found))
 
     unpack = jax.jit(functools.partial(fusing.unpack, like=like))
     kernel = fusing.as_one_kernel(packed_step)
@@ -121,9 +132,10 @@ class Stepper:
             shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
             self._fused = _fused(*self._key, structure, shapes)
             self._state = self._fused.pack(self._state)
-            self._given, self._found = _Words(parts), _Words(self._fused.verdict)
+            self._given, self._found = _Words(parts), _Words(jax.tree.leaves(self._fused.verdict))
+            self._fields: Any = jax.tree.structure(self._fused.verdict)
         for view, part in zip(self._given.views, parts, strict=True):
             view[...] = part
         # Copying the verdict waits for the step, after which both buffers may be used again.
         self._state, self._found.buffer[:] = self._fused.step(self._state, self._given.buffer)
-        return type(self._fused.verdict)(*[view.copy() for view in self._found.views])
+        return self._fields.unflatten([view.copy() for view in self._found.views])

@@ -116,6 +116,10 @@ class AID(Settings):
         """In sigmas. `judge` also keeps a lasting alarm on, down to `release` of it."""
         return self.sigmas
 
+    def score_unit(self) -> str:
+        """Returns the unit of a score."""
+        return "sigmas"
+
     def advance(self, state: AIDState, batch: Signals) -> AIDState:
         """Carries the smoothing past `batch`."""
         return self.judge(state, batch)[0]
@@ -187,7 +191,7 @@ def _in_grace(settings: Settings, state: AIDState) -> Bool[Array, ""]:
 
 def _judge_row(
     settings: Settings, state: AIDState, row: Any, ready: Bool[Array, ""]
-) -> tuple[limits.Memory, SignalVerdict, Float[Array, " k"]]:
+) -> tuple[limits.Memory, Any, Float[Array, " k"]]:
     key = jax.random.wrap_key_data(
         state.seed + state.rows_seen.astype(jnp.uint32), impl="threefry2x32"
     )

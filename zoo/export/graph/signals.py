@@ -1,6 +1,6 @@
 """A model of signals as one function: `zoo.streams.signals`, without the learning."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,7 +86,7 @@ class SignalScorer(Scorer):
         return outputs, _Memory(context, watch)
 
 
-def _explanation(plant: Plant, verdict: SignalVerdict, values: Array, batch: Signals) -> Arrays:
+def _explanation(plant: Plant, verdict: Any, values: Array, batch: Signals) -> Arrays:
     """The limits in the signals' units. In float32 too, a value is outside exactly if flagged."""
     outputs = {name: getattr(verdict, name) for name in ("root_cause", "sampling_anomaly", "flags")}
     for name, limit, sign in (("low", verdict.low, -1), ("high", verdict.high, 1)):

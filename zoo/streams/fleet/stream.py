@@ -12,7 +12,7 @@ from zoo.data.fleet_centring import Roster, Turns
 from zoo.data.kinds import Data
 from zoo.data.table import SignalTable
 from zoo.data.tables.raw import listing
-from zoo.detector import Decision, SignalVerdict
+from zoo.detector import Decision
 from zoo.errors import warn
 from zoo.model import Model
 from zoo.streams.fleet.blocks import Blocks
@@ -62,9 +62,8 @@ class FleetStream(SignalStream):
             by_row, verdict = self._judge(data, turns._replace(counts=turns.counts[: self._known]))
         if self.thresholds is None and (cuts := self.preprocessing.cuts) is not None:
             verdict = _cut(verdict, cuts.take(turns.codes, axis=0, mode="clip"))
-        causes: Any = (
-            verdict.root_cause if isinstance(verdict, SignalVerdict) else np.full(len(data), -1)
-        )
+        if (causes := getattr(verdict, "root_cause", None)) is None:
+            causes = np.full(len(data), -1)
         decisions = self._decide(verdict.score, verdict.decision)
         self._standings.add(turns, data.times, decisions, verdict.score, causes)
         if len(self._names) < len(self._roster):
