@@ -20,6 +20,7 @@ from zoo.data.imaging import ImagePreprocessing
 from zoo.data.kinds import Data
 from zoo.data.table import SignalTable
 from zoo.data.tables import TableOptions, read_table
+from zoo.data.tables.time_steps import keep_steps_whole
 from zoo.detector import Detector
 from zoo.errors import InputError
 from zoo.model import Model
@@ -205,7 +206,7 @@ def _chunks(data: Data) -> Iterable[Data]:
     if isinstance(data, ImageSet):  # its pixels are not in memory
         return [data]
     size = _CHUNK_ROWS if data.assets is None else _FLEET_CHUNK_ROWS
-    return (data[first : first + size] for first in range(0, len(data), size))
+    return keep_steps_whole(data[first : first + size] for first in range(0, len(data), size))
 
 
 def _run(stream: Stream, data: Data) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float64, Int64
 
 from zoo.data.centring import SignalPreprocessing, narrow
+from zoo.data.peer_history import PeerHistory
 from zoo.data.table import SignalTable
 from zoo.detector import Signals
 from zoo.errors import InputError, warn
@@ -70,6 +71,7 @@ class FleetPreprocessing:
       centres: Each signal's first reading, NaN until there is one.
       last_times: Of the last row learned, in nanoseconds since 1970.
       cuts: The low and high threshold from `fit`, for a detector with no rule of its own.
+      peers: The assets' last values, for a detector that compares each with the others.
     """
 
     shared: SignalPreprocessing
@@ -78,6 +80,7 @@ class FleetPreprocessing:
     centres: Float64[np.ndarray, "assets signals"]
     last_times: Int64[np.ndarray, " assets"]
     cuts: Float64[np.ndarray, "assets 2"] | None = None
+    peers: PeerHistory | None = None
 
     @classmethod
     def start(cls, shared: SignalPreprocessing, asset_column: str | None) -> Self:
@@ -159,7 +162,7 @@ class FleetPreprocessing:
             "centres": np.where(np.isnan(self.centres), None, self.centres).tolist(),  # type: ignore[call-overload]
             "last_times": [None if time == _NEVER else time for time in self.last_times.tolist()],
             "cuts": None if self.cuts is None else self.cuts.astype(str).tolist(),
-        }
+        } | ({"peers": self.peers.to_json()} if self.peers else {})
 
     @classmethod
     def from_json(cls, names: list[str], saved: Mapping[str, Any], intake: SignalIntake) -> Self:
@@ -171,4 +174,5 @@ class FleetPreprocessing:
             np.array(saved["centres"], float).reshape(len(assets), len(names)),
             np.array([_NEVER if t is None else t for t in times], np.int64).reshape(len(assets)),
             None if saved["cuts"] is None else np.array(saved["cuts"], float).reshape(-1, 2),
+            peers=PeerHistory.from_json(saved["peers"], len(names)) if "peers" in saved else None,
         )

@@ -14,10 +14,10 @@ from zoo import files
 from zoo.data.image_set import ImageSet
 from zoo.data.kinds import Data
 from zoo.data.table import SignalTable
+from zoo.data.tables.rows import joined
 from zoo.errors import InputError
 from zoo.live import alarms, order
 from zoo.live.ends import Feed, Holding
-from zoo.live.rows import joined
 from zoo.live.silence import Silence
 from zoo.live.skips import Skips
 from zoo.live.watcher import Watcher

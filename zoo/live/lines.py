@@ -11,12 +11,12 @@ from zoo.data.tables.blocks import without_marks
 from zoo.data.tables.encoding import detect_encoding
 from zoo.data.tables.options import TableOptions
 from zoo.data.tables.raw import listing
+from zoo.data.tables.rows import joined
 from zoo.errors import InputError, warn
 from zoo.live.assembly import Assembler
 from zoo.live.dialect import Dialect, count_rows
 from zoo.live.ends import Skip
 from zoo.live.json_rows import JsonRows
-from zoo.live.rows import joined
 
 BLOCK_BYTES = 1 << 20
 _HEAD_LINES = 300

@@ -21,10 +21,10 @@ from tests import scenes
 from tests.plants import readings
 from tests.watching import finish, lines, start, until
 from zoo.data.tables import TableOptions
+from zoo.data.tables.rows import joined
 from zoo.live import following, frames
 from zoo.live.lines import LineReader
 from zoo.live.piped import Pipe, PipeFeed
-from zoo.live.rows import joined
 from zoo.live.skips import Skips
 
 FRAME = readings(40).round(3).rename_axis("time")

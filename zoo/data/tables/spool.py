@@ -8,6 +8,7 @@ import pandas as pd
 
 from zoo.data.table import SignalTable
 from zoo.data.tables.parsing import Verdict
+from zoo.data.tables.time_steps import keep_steps_whole
 
 CHUNK_ROWS = 1 << 16
 _CHUNK_VALUES = 1 << 21
@@ -85,4 +86,4 @@ class TableChunks:
     def __iter__(self) -> Iterator[SignalTable]:
         width = self._spool.record["values"].shape[0]
         size = max(1, min(CHUNK_ROWS, _CHUNK_VALUES // width))
-        return map(self._verdict.apply, self._spool.chunks(size))
+        return keep_steps_whole(map(self._verdict.apply, self._spool.chunks(size)))

@@ -1,4 +1,4 @@
-"""A fleet's model at work. Each asset's rows get what a run of their own would give them."""
+"""A fleet's model at work. Each asset has a state of its own."""
 
 import dataclasses
 from typing import Any
@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from zoo import hooks
 from zoo.abilities import Online
 from zoo.data.fleet_centring import Roster, Turns
 from zoo.data.kinds import Data
@@ -16,6 +17,8 @@ from zoo.detector import Decision
 from zoo.errors import warn
 from zoo.model import Model
 from zoo.streams.fleet.blocks import Blocks
+from zoo.streams.fleet.peers import prepare_fleet
+from zoo.streams.fleet.separate import SeparateStates
 from zoo.streams.fleet.standings import Standings
 from zoo.streams.signals import SignalStream
 from zoo.streams.steps import step_of
@@ -35,7 +38,8 @@ class FleetStream(SignalStream):
             self.thresholds = model.thresholds
 
     def _new_stepper(self, learn: bool) -> Any:
-        return Blocks(self.detector, self._model.state, learn)
+        kind = SeparateStates if hooks.learns_history(self.detector) else Blocks
+        return kind(self.detector, self._model.state, learn)
 
     def model(self) -> Model:
         state = self._stepper.state
@@ -82,7 +86,7 @@ class FleetStream(SignalStream):
         self._standings.add_table(self._roster.turns(data.assets), data.times, scores)
 
     def _judge(self, data: SignalTable, turns: Turns) -> tuple[Any, Any]:
-        self.preprocessing, batch, by_row = self.preprocessing.prepare(data, turns)
+        self.preprocessing, batch, by_row, _ = prepare_fleet(self.preprocessing, data, turns)
         return by_row, self._stepper.step(batch, turns)
 
     def _judge_known(self, data: SignalTable, turns: Turns) -> tuple[Any, Any]:
@@ -90,7 +94,7 @@ class FleetStream(SignalStream):
         rows = np.flatnonzero(turns.codes < self._known)
         shared = self.preprocessing.shared
         step = step_of(self.detector, learn=False)
-        like = jax.eval_shape(step, self._model.state.fresh, shared.example())[1]
+        like = jax.eval_shape(step, self._model.state.fresh, self.preprocessing.example())[1]
         verdict = _no_verdict(like, len(data))
         centres = np.full(data.values.shape, np.nan)
         if len(rows):
