@@ -15,6 +15,7 @@ from zoo.data.fleet_centring import FleetPreprocessing
 from zoo.data.imaging import ImagePreprocessing
 from zoo.errors import InputError
 from zoo.model import Model
+from zoo.settings import former_settings
 from zoo.streams.fleet.state import FleetState, Group
 from zoo.training import resuming
 
@@ -131,7 +132,8 @@ def _read_index(folder: Path) -> dict[str, Any]:
 
 
 def _restore(folder: Path, index: dict[str, Any]) -> Model:
-    detector = registry.make_detector(index["detector"], settings=index["settings"])
+    settings = former_settings(registry.detector_class(index["detector"])) | index["settings"]
+    detector = registry.make_detector(index["detector"], settings=settings)
     preprocessing: Any
     if index["signals"] is None:
         preprocessing = ImagePreprocessing.from_json(index["preprocessing"])

@@ -20,6 +20,22 @@ def require(settings: object, name: str, holds: bool, wanted: str) -> None:
         raise InputError(f"{name} is {getattr(settings, name)!r}: give {wanted}")
 
 
+def added_setting(default: Any, *, former: Any) -> Any:
+    """Returns a dataclass field for a setting that older saved models lack.
+
+    Args:
+      default: The value for new models.
+      former: The value with which an older model keeps its scores and the layout of its state.
+    """
+    return dataclasses.field(default=default, metadata={"former": former})
+
+
+def former_settings(cls: type) -> dict[str, Any]:
+    """Returns the value that each `added_setting` of `cls` takes in a model that lacks it."""
+    fields = dataclasses.fields(cls)
+    return {field.name: field.metadata["former"] for field in fields if "former" in field.metadata}
+
+
 def split_assignments(assignments: Iterable[str]) -> dict[str, str]:
     """{"window": "7d"} from ["window=7d"]."""
     settings = {}

@@ -10,7 +10,7 @@ from zoo import registry
 from zoo.data.centring import SignalPreprocessing
 from zoo.data.tables.raw import find_name
 from zoo.errors import warn
-from zoo.settings import split_assignments
+from zoo.settings import former_settings, split_assignments
 
 
 def check(
@@ -40,7 +40,10 @@ def check(
     if asked.get("detector", name) == name:
         changes = split_assignments(values.set)
         settings = registry.settings_of(zoo.make_detector(name, values.preset, changes))
-        asked |= settings if values["preset"].present else {key: settings[key] for key in changes}
+        # A model from before a setting existed still agrees with the preset that made it.
+        newer = [k for k, v in former_settings(type(model.detector)).items() if saved[k] == v]
+        preset = [key for key in settings if key not in newer] if values["preset"].present else []
+        asked |= {key: settings[key] for key in [*preset, *changes]}
     for key, value in asked.items():
         if value != saved[key]:
             raise zoo.InputError(

@@ -13,6 +13,8 @@ from zoo.detector import Decision, Signals, SignalVerdict
 from zoo.detectors.aid import admission, limits, normality, sampling
 from zoo.detectors.aid.settings import Settings
 from zoo.errors import InputError
+from zoo.hooks import SignalIntake
+from zoo.settings import former_settings
 
 _LARGEST_VALUE = 1e15  # sums of squares of more would overflow
 _MOST_FUSED_SIGNALS = 128
@@ -53,6 +55,7 @@ class AID(Settings):
       release: A lasting alarm ends below this share of the limit that raised it.
       guard: Rows on either side of an alarm that are not learned.
       capacity: Rows that a duration has room for at first; see `make_room`.
+      kinds: Treat counters, angles, states, computed columns and rounded values as such.
 
     Example:
       >>> import jax, zoo
@@ -71,7 +74,7 @@ class AID(Settings):
         """The published method, with the settings of the paper's Table 3."""
         table_3 = {"threshold": 0.96442, "window": 1136, "adaptation": 396, "grace": 546}
         plain = {"smoothing": 1, "drift": 0.0, "extrapolation": 0.0, "release": 1.0, "guard": 0}
-        return cls(**{**table_3, **plain, "marginal": False, **settings})
+        return cls(**{**table_3, **plain, "marginal": False, **former_settings(cls), **settings})
 
     def init(self, key: PRNGKeyArray, example: Signals) -> AIDState:
         """`key` seeds the stand-ins that are learned in place of missing values."""
@@ -119,6 +122,10 @@ class AID(Settings):
     def score_unit(self) -> str:
         """Returns the unit of a score."""
         return "sigmas"
+
+    def signal_intake(self) -> SignalIntake:
+        """Returns which optional fields of `Signals` this detector uses."""
+        return SignalIntake(kinds=self.kinds)
 
     def advance(self, state: AIDState, batch: Signals) -> AIDState:
         """Carries the smoothing past `batch`."""

@@ -4,7 +4,7 @@ import dataclasses
 import statistics
 
 from zoo.detectors.aid.spans import Span
-from zoo.settings import require
+from zoo.settings import added_setting, require
 
 _GRACE_ROWS = 360
 
@@ -24,6 +24,7 @@ class Settings:
     release: float = 0.7
     guard: int = 30
     capacity: int = 32768
+    kinds: bool = added_setting(True, former=False)
 
     def __post_init__(self) -> None:
         require(self, "threshold", 0 < self.threshold < 1, "a probability, such as 0.99735")
