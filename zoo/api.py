@@ -89,12 +89,12 @@ def start(detector: Detector, data: Data, *, seed: int = 0, limits: Limits | Non
     else:
         intake = detector.intake() if isinstance(detector, Imaging) else Intake()
         preprocessing = ImagePreprocessing.start(intake, data)
-    state = detector.init(jax.random.key(seed), preprocessing.example())
+    key = jax.random.key(seed)
     if isinstance(data, SignalTable) and data.assets is not None:
         assert isinstance(preprocessing, SignalPreprocessing)
         fleet = FleetPreprocessing.start(preprocessing, data.asset_column)
-        return Model(detector, FleetState(state), fleet)
-    return Model(detector, state, preprocessing)
+        return Model(detector, FleetState(detector.init(key, fleet.example())), fleet)
+    return Model(detector, detector.init(key, preprocessing.example()), preprocessing)
 
 
 def fit(
