@@ -19,6 +19,7 @@ from zoo.data.images.formats.matrices import is_matrix
 from zoo.data.images.manifest import COLUMNS, PATH_NAMES, path_column
 from zoo.data.tables.blobs import Blob, unpacked
 from zoo.data.tables.containers import open_file
+from zoo.data.tables.frames import lists_fleet_frames
 from zoo.data.tables.layout import find_layout, split_rows
 from zoo.data.tables.numbers import looks_like_number
 from zoo.data.tables.options import DEFAULT_OPTIONS, TableOptions
@@ -59,7 +60,7 @@ def holds_images(source: object, options: TableOptions = DEFAULT_OPTIONS) -> boo
             header, map(str, source.iloc[:_HEAD_ROWS, column])
         )
     if not isinstance(source, str | os.PathLike) and paths_given(source) is None:
-        return _dimensions(source) in (3, 4)
+        return _dimensions(source) in (3, 4) and not lists_fleet_frames(source, options)
     takes_matrices = not (options.signals or options.time_column)
     try:
         if (paths := paths_given(source)) is None:

@@ -59,7 +59,7 @@ def align(samples: Samples, width: int, source: str) -> Rows:
     times, signals, readings, good, labels = (field[order] for field in samples)
     bounds = np.searchsorted(signals, np.arange(width + 1))
     runs = [slice(start, end) for start, end in pairwise(bounds)]
-    steps = [_usual_step(times[run]) for run in runs]
+    steps = [usual_step(times[run]) for run in runs]
     pause = _JITTER * min((step for step, _ in steps if step), default=0)
     rows, row_times = _scans(times, signals, pause)
     check_filling(source, len(row_times) * width, len(times), "choose some with --signals")
@@ -85,7 +85,7 @@ def align(samples: Samples, width: int, source: str) -> Rows:
     return Rows(row_times[kept], values, row_labels[kept], int(held))
 
 
-def _usual_step(times: Int64[np.ndarray, " samples"]) -> tuple[float, bool]:
+def usual_step(times: Int64[np.ndarray, " samples"]) -> tuple[float, bool]:
     """The median step, or 0, and whether most steps are like it."""
     steps = np.diff(times)
     steps = steps[steps > 0]

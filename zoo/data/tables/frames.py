@@ -38,6 +38,12 @@ def as_frame(data: Any) -> pd.DataFrame:
     return frame
 
 
+def lists_fleet_frames(source: object, options: TableOptions) -> bool:
+    """Returns whether the source is a fleet's DataFrames, such as the assets' and the weather."""
+    is_list = bool(options.asset_column) and isinstance(source, list | tuple)
+    return is_list and bool(source) and all(isinstance(part, pd.DataFrame) for part in source)  # type: ignore[attr-defined]
+
+
 def _frame_of_array(data: Any) -> pd.DataFrame:
     try:
         array = np.asanyarray(data)

@@ -17,7 +17,7 @@ from zoo.errors import InputError
 
 def merge(tables: Sequence[SignalTable], source: str, notes: Notes) -> SignalTable:
     """Other signals of the same period are aligned like tags; else rows follow rows."""
-    _check_times_agree(tables)
+    check_times_agree(tables)
     names = tuple(dict.fromkeys(name for table in tables for name in table.names))
     check_signals(source, len(names))
     columns = {name: j for j, name in enumerate(names)}
@@ -68,7 +68,7 @@ def merge(tables: Sequence[SignalTable], source: str, notes: Notes) -> SignalTab
     )
 
 
-def _check_times_agree(tables: Sequence[SignalTable]) -> None:
+def check_times_agree(tables: Sequence[SignalTable]) -> None:
     def kind(table: SignalTable) -> str:
         if table.times is None:
             return "no times"

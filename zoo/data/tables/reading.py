@@ -14,11 +14,12 @@ import pandas as pd
 
 from zoo.data.table import SignalTable
 from zoo.data.tables.containers import open_files
-from zoo.data.tables.frames import as_frame, open_frame, read_clean_frame
+from zoo.data.tables.frames import as_frame, lists_fleet_frames, open_frame, read_clean_frame
 from zoo.data.tables.merging import merge
 from zoo.data.tables.options import DEFAULT_OPTIONS, TableOptions
 from zoo.data.tables.parsing import Store, Verdict, parse_table, store_whole
-from zoo.data.tables.raw import RawTable, find_name
+from zoo.data.tables.raw import Notes, RawTable, find_name
+from zoo.data.tables.sharing import merge_fleet
 from zoo.data.tables.sources import names_files, source_name
 from zoo.data.tables.spool import Spool, TableChunks
 
@@ -30,14 +31,23 @@ def read_table(source: TableSource, options: TableOptions = DEFAULT_OPTIONS) -> 
     """Reads files, a DataFrame, a Series or an array of rows by signals.
 
     Files are a path, a folder, a pattern, a zip, `-` for standard input, an open file, or a list
-    of paths, and make one series.
+    of paths, and make one series. A fleet may also be a list of DataFrames.
 
     Raises:
       InputError: If it cannot be read, or can be read in two ways.
     """
+    rows = _Rows()
     if names_files(source):
-        rows = _Rows()
         return rows.in_time_order(_parse_files(source, options, rows))
+    if lists_fleet_frames(source, options):
+        notes = Notes()
+        raws = [
+            dataclasses.replace(
+                open_frame(as_frame(part), options.asset_column), source=f"table {n}", notes=notes
+            )
+            for n, part in enumerate(source, 1)  # type: ignore[arg-type]
+        ]
+        return rows.in_time_order(_merge_into(rows, raws, options, "the data"))
     frame = as_frame(source)
     if (clean := read_clean_frame(frame, options)) is not None:
         return clean
@@ -59,8 +69,14 @@ def _parse_files(source: Any, options: TableOptions, store: Store) -> Verdict:
     raws = open_files(source, options)
     if len(raws) == 1:
         return parse_table(raws[0], options, store)
-    notes = raws[0].notes
-    return store_whole(merge(_read_each(raws, options), source_name(source), notes), notes, store)
+    return _merge_into(store, raws, options, source_name(source))
+
+
+def _merge_into(
+    store: Store, raws: Sequence[RawTable], options: TableOptions, source: str
+) -> Verdict:
+    notes, join = raws[0].notes, merge_fleet if options.asset_column else merge
+    return store_whole(join(_read_each(raws, options), source, notes), notes, store)
 
 
 def _read_each(raws: Sequence[RawTable], options: TableOptions) -> list[SignalTable]:
@@ -78,6 +94,10 @@ def _read_each(raws: Sequence[RawTable], options: TableOptions) -> list[SignalTa
             "signals": named(raw, options.signals),
             "ignore": named(raw, options.ignore),
         }
+        if options.asset_column:  # a file of all assets, such as the weather, has its own layout
+            for flag in ("asset_column", "time_column", "label_column", "tag_column"):
+                if (name := getattr(options, flag)) and not named(raw, [name]):
+                    own[flag] = None
         if own["signals"] or not options.signals:
             tables.append(_read_raw(raw, dataclasses.replace(options, **own)))
     return tables
