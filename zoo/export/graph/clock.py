@@ -25,6 +25,16 @@ class Time(NamedTuple):
     def as_float(self) -> Float[Array, "*n"]:
         return self.seconds.astype(jnp.float32) + self.nanoseconds.astype(jnp.float32) / 1e9
 
+    def is_given(self) -> Bool[Array, "*n"]:
+        """Zeros stand for rows without times."""
+        return (self.seconds != 0) | (self.nanoseconds != 0)
+
+    def second_of_day(self) -> Int[Array, "*n"]:
+        return (self.seconds.view(jnp.uint32) % _DAY).astype(jnp.int32)
+
+    def share_of_day(self) -> Float[Array, "*n"]:
+        return Time(self.second_of_day(), self.nanoseconds).as_float() / _DAY
+
 
 class Clock(NamedTuple):
     running: Bool[Array, ""]
@@ -63,8 +73,7 @@ def operating_days(
         rested = ~clock.running | night | (age.seconds < 0)
         begins = rested | (age.seconds >= _DAY)
         if round_the_clock:
-            since_midnight = (now.seconds.view(jnp.uint32) % _DAY).astype(jnp.int32)
-            dawn = Time(now.seconds - since_midnight, jnp.int32(0))
+            dawn = Time(now.seconds - now.second_of_day(), jnp.int32(0))
         else:
             a_day_on = clock.day_began._replace(seconds=clock.day_began.seconds + _DAY)
             dawn = _either(rested, now, a_day_on)

@@ -50,20 +50,30 @@ def of_rank(ranks: Int[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
     return np.copysign(np.abs(ranks).astype(np.int32).view(np.float32), ranks, dtype=np.float32)
 
 
+def rank_thresholds(low: Any, high: Any) -> tuple[Int[np.ndarray, "*n"], Int[np.ndarray, "*n"]]:
+    """Returns the ranks of the last normal and the first anomalous float32. It runs on the host."""
+    low, high = np.asarray(low, np.float64), np.asarray(high, np.float64)
+    with np.errstate(over="ignore"):
+        near_low, near_high = low.astype(np.float32), high.astype(np.float32)
+    last, first = rank(near_low) - (near_low > low), rank(near_high) + (near_high < high)
+    limits = np.iinfo(np.int32)
+    return np.where(low > -np.inf, last, limits.min), np.where(high < np.inf, first, limits.max)
+
+
 def decide(
     thresholds: Thresholds | None, scores: Float[Array, " n"], own: Int[Array, " n"]
 ) -> Int[Array, " n"]:
     """As `Thresholds.decide`, wherever the detector's `own` decision is a verdict."""
     if thresholds is None:
         return own.astype(jnp.int8)
-    with np.errstate(over="ignore"):
-        low, high = np.float32(thresholds.low), np.float32(thresholds.high)
-    # The last float32 that is normal and the first that is anomalous, whichever way they rounded.
-    last = rank(low) - (float(low) > thresholds.low)
-    first = rank(high) + (float(high) < thresholds.high)
+    return decide_by_ranks(*rank_thresholds(thresholds.low, thresholds.high), scores, own)
+
+
+def decide_by_ranks(
+    last: Any, first: Any, scores: Float[Array, " n"], own: Int[Array, " n"]
+) -> Int[Array, " n"]:
+    """As `decide`, with the results of `rank_thresholds`."""
     ranks, known = rank(scores.astype(jnp.float32)), ~jnp.isnan(scores)
-    normal = known & (ranks <= last) & (thresholds.low > -np.inf)
-    anomalous = known & (ranks >= first) & (thresholds.high < np.inf)
-    decisions = jnp.where(normal, Decision.NORMAL.value, Decision.REVIEW.value)
-    decisions = jnp.where(anomalous, Decision.ANOMALOUS.value, decisions)
+    decisions = jnp.where(known & (ranks <= last), Decision.NORMAL.value, Decision.REVIEW.value)
+    decisions = jnp.where(known & (ranks >= first), Decision.ANOMALOUS.value, decisions)
     return jnp.where(own >= Decision.NORMAL.value, decisions, own).astype(jnp.int8)
