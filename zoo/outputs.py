@@ -1,99 +1,197 @@
-"""The folder that `score` and `watch` fill: scores.csv, metrics.json and report.html."""
+"""The folder that `scan`, `score` and `watch` fill: scores, findings, metrics and the report."""
 
 import collections
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from zoo import csv_writer, files
+from zoo import csv_writer, files, hooks
+from zoo.data.fleet_centring import Roster
+from zoo.data.image_set import ImageSet
 from zoo.data.kinds import Data
+from zoo.data.table import SignalTable
+from zoo.episodes import DEFAULT_DELAYS, Delays
+from zoo.event_metrics import EventMetrics
+from zoo.events import Events
 from zoo.metrics import Metrics
+from zoo.model import Model
 from zoo.report.choosing import report_on
-from zoo.streams import FleetStream, FrameStream, Stream
+from zoo.report.page import Section, render_page, render_section
+from zoo.streams import FrameStream, Stream
+from zoo.streams.fleet.standings import Standings
 
 
 class Outcome(NamedTuple):
-    decisions: dict[str, int]  # how many samples got each
+    """What was written.
+
+    Attributes:
+      decisions: How many samples got each.
+      metrics: The contents of metrics.json, if there is one.
+      sections: Of the report.
+    """
+
+    decisions: dict[str, int]
     metrics: dict[str, Any] | None
-    sections: list[Any]  # of the report
+    sections: list[Section]
 
 
 def write_outputs(
-    stream: Stream, chunks: Iterable[Data], folder: Path, title: str | None
+    stream: Stream,
+    chunks: Iterable[Data],
+    folder: Path,
+    title: str | None,
+    events: Events | None = None,
 ) -> Outcome:
-    """Runs `stream` over `chunks`, in flat memory. Without a `title` there is no report."""
-    summaries, unit = Summaries(stream, title), "s"
-    with files.replacing(folder / "scores.csv") as file:
+    """Runs `stream` over `chunks` in flat memory, and fills `folder`.
+
+    Args:
+      stream: A model at work.
+      chunks: The data, in order.
+      folder: Where the files go.
+      title: Of the report. None writes no report.
+      events: A log, whose rows are not learned, and are shaded and measured against.
+    """
+
+    def judge() -> Iterator[tuple[Data, pd.DataFrame]]:
         for chunk in chunks:
-            chunk = selected(stream, chunk)
-            table = stream.table(chunk)
+            chunk = selected(stream, chunk, events)
+            yield chunk, stream.table(chunk)
+        stream.warn_of_drift()
+
+    return _write(Summaries(stream, title, events), judge(), folder)
+
+
+def write_tables(
+    model: Model,
+    pairs: Iterable[tuple[SignalTable, pd.DataFrame]],
+    folder: Path,
+    title: str | None,
+    events: Events | None = None,
+) -> Outcome:
+    """Fills `folder` as `write_outputs` does, from rows of signals that are judged already.
+
+    Args:
+      model: The model that judged them.
+      pairs: Chunks of the data in order, each with its rows of scores.csv.
+      folder: Where the files go.
+      title: Of the report. None writes no report.
+      events: A log, whose rows are shaded and measured against.
+    """
+    marked = ((data if events is None else events.mark(data), table) for data, table in pairs)
+    return _write(Summaries(model, title, events), marked, folder)
+
+
+def _write(
+    summaries: "Summaries", pairs: Iterable[tuple[Data, pd.DataFrame]], folder: Path
+) -> Outcome:
+    unit = "s"
+    with files.replacing(folder / "scores.csv") as file:
+        for data, table in pairs:
             unit = csv_writer.append(file, table, unit)
-            summaries.add(chunk, table)
-    stream.warn_of_drift()
+            summaries.add(data, table)
     (folder / "alarms.csv").unlink(missing_ok=True)  # of an earlier `watch`
     return summaries.write(folder)
 
 
-def selected(stream: Stream, data: Data) -> Data:
-    """A table with the model's signals in the model's order. Images are as they were."""
-    return stream.select(data) if hasattr(stream, "select") else data
+def selected(stream: Stream, data: Data, events: Events | None = None) -> Data:
+    """Returns a table with the model's signals in order and `events` marked. Images pass as is."""
+    data = stream.select(data) if hasattr(stream, "select") else data
+    return data if events is None else events.mark(data)
 
 
 class Summaries:
-    """All that is written beside scores.csv, gathered from what `stream` judges."""
+    """All that is written beside scores.csv, gathered from chunks and their scores."""
 
-    def __init__(self, stream: Stream, title: str | None) -> None:
-        self._stream, self._title = stream, title
-        self._report = None if title is None else report_on(stream)
+    def __init__(
+        self,
+        judge: Stream | Model,
+        title: str | None,
+        events: Events | None = None,
+        delays: Delays = DEFAULT_DELAYS,
+    ) -> None:
+        """Takes the stream that judges the samples. For signals, their model will do."""
+        self._judge, self._title, self._events, self._delays = judge, title, events, delays
+        self._report: Any = None
         self._metrics, self._decisions = Metrics(), collections.Counter[str]()
+        self._event_metrics = None if events is None else EventMetrics(events, delays)
+        self._roster = Roster()
+        self._standings: Standings | None = None
         self._modules: pd.DataFrame | None = None
 
     def add(self, data: Data, table: pd.DataFrame) -> None:
+        """Takes the next samples, and their rows of scores.csv."""
+        if not len(data):
+            return
+        assets = data.sites if isinstance(data, ImageSet) else data.assets
         self._metrics.add(table)
         self._decisions.update(table["decision"].value_counts().to_dict())
-        if self._report is not None:
-            self._report.add(data, table)
-        if isinstance(self._stream, FrameStream) and not self._stream.preprocessing.camera:
+        if self._event_metrics:
+            self._event_metrics.add(data.times, assets, table)
+        if isinstance(data, SignalTable) and assets is not None:
+            self._standings = self._standings or Standings(data.names, self._delays)
+            self._standings.add_table(self._roster.turns(assets), data.times, table)
+        if isinstance(self._judge, FrameStream) and not self._judge.preprocessing.camera:
             self._modules = table  # they are judged all at once
-
-    def recall(self, data: Data, table: pd.DataFrame) -> None:
-        """`add` for samples that were judged before the stream began."""
-        if isinstance(self._stream, FleetStream):
-            self._stream.recall(data, table)  # type: ignore[arg-type]
-        self.add(data, table)
+        if self._title is not None:
+            unit = hooks.score_unit(self._judge.detector)
+            self._report = self._report or report_on(self._judge, data, unit, self._delays)
+            if isinstance(data, ImageSet) and self._events is not None:
+                table = table.assign(logged=self._events.cover(data.times, assets))
+            self._report.add(data, table)
 
     def write(self, folder: Path) -> Outcome:
-        """Also removes what an earlier run left, which would now describe other scores."""
-        if (ranking := self._ranking()) is None:
-            (folder / "ranking.csv").unlink(missing_ok=True)
-        else:
-            csv_writer.write(folder / "ranking.csv", ranking)
-        result, sections = self._metrics.result(), []
-        if result is None:
-            (folder / "metrics.json").unlink(missing_ok=True)
-        else:
-            files.write_text(folder / "metrics.json", files.as_json(result))
-        if self._report is None or self._title is None:
-            (folder / "report.html").unlink(missing_ok=True)
-        else:
-            from zoo.report.calibration import calibration_section
-            from zoo.report.page import render_page
-
-            sections = self._report.sections(result)
-            if thresholds := self._stream.thresholds:
-                sections.insert(1, calibration_section(thresholds, self._stream.histogram))
-            files.write_text(folder / "report.html", render_page(self._title, sections))
+        """Writes the files, and removes any that an earlier run left and this one lacks."""
+        _write_table(folder / "ranking.csv", self._ranking())
+        on_labels = self._metrics.result()
+        on_events = self._event_metrics.result() if self._event_metrics else None
+        metrics = (on_labels or {}) | (on_events or {}) or None
+        _write_text(folder / "metrics.json", metrics and files.as_json(metrics))
+        sections, page = [], None
+        if self._title is not None:
+            sections = self._sections(on_labels, on_events)
+            page = render_page(self._title, sections)
+        _write_text(folder / "report.html", page)
         decisions = {name: count for name, count in sorted(self._decisions.items()) if count}
-        return Outcome(decisions, result, sections)
+        return Outcome(decisions, metrics, sections)
+
+    def _sections(
+        self, on_labels: dict[str, Any] | None, on_events: dict[str, Any] | None
+    ) -> list[Section]:
+        if self._report is None:
+            return [render_section("Verdict", "no_rows.html")]
+        verdict, *details = self._report.sections(on_labels)
+        sections = [verdict]
+        if on_events:
+            sections.append(render_section("Against the event log", "events.html", log=on_events))
+        if thresholds := self._judge.thresholds:
+            from zoo.report.calibration import calibration_section  # imports Bokeh
+
+            histogram = self._judge.histogram if isinstance(self._judge, Stream) else None
+            sections.append(calibration_section(thresholds, histogram))
+        return sections + details
 
     def _ranking(self) -> pd.DataFrame | None:
-        if isinstance(self._stream, FleetStream):
-            return self._stream.ranking()
+        if self._standings:
+            return self._standings.ranking(self._roster).reset_index(drop=True)
         if (table := self._modules) is None:
             return None
         from zoo.report.gallery import ranked_modules
 
         names = ("site", "group", "path", "score", "decision", "likely_class", "label", "class")
         return ranked_modules(table)[["rank", *(name for name in names if name in table), "views"]]
+
+
+def _write_table(path: Path, table: pd.DataFrame | None) -> None:
+    if table is None:
+        path.unlink(missing_ok=True)
+    else:
+        csv_writer.write(path, table)
+
+
+def _write_text(path: Path, text: str | None) -> None:
+    if text is None:
+        path.unlink(missing_ok=True)
+    else:
+        files.write_text(path, text)

@@ -3,7 +3,7 @@
 from absl import flags
 
 import zoo
-from experiments.cli import shared
+from experiments.cli import events, shared
 from zoo.streams import stream_for
 
 ARGUMENT = "DATA"
@@ -12,6 +12,7 @@ ARGUMENT = "DATA"
 def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string("model", None, "The folder of a saved model.", flag_values=values)
     shared.define_outputs(values)
+    events.define(values)
     shared.define_reading(values)
 
 
@@ -19,5 +20,6 @@ def run(values: flags.FlagValues, source: shared.Source) -> None:
     shared.folder_flag(values, "out")
     model = zoo.load(shared.folder_flag(values, "model"))
     shared.read_as_for(values, model)
+    log = events.read(values)
     with shared.opened(values, source) as (_, chunks):
-        shared.judge(values, source, stream_for(model, learn=False), chunks)
+        shared.judge(values, source, stream_for(model, learn=False), chunks, log)

@@ -16,6 +16,7 @@ from zoo.data.centring import Limits
 from zoo.data.images import holds_images
 from zoo.data.tables import TableChunks, TableOptions, open_table
 from zoo.data.tables.sources import source_name
+from zoo.events import Events
 from zoo.outputs import Outcome, write_outputs
 from zoo.settings import split_assignments
 from zoo.streams import Stream
@@ -143,10 +144,16 @@ def read_as_for(values: flags.FlagValues, model: zoo.Model) -> None:
     values["asset_column"].value = values.asset_column or model.asset_column
 
 
-def judge(values: flags.FlagValues, source: Source, stream: Stream, chunks: Iterator[Any]) -> None:
+def judge(
+    values: flags.FlagValues,
+    source: Source,
+    stream: Stream,
+    chunks: Iterator[Any],
+    events: Events | None = None,
+) -> None:
     """Fills --out, and sums it up on stderr."""
     out, title = folder_flag(values, "out"), title_of(values, source)
-    sum_up(values, write_outputs(stream, chunks, out, title if values.report else None))
+    sum_up(values, write_outputs(stream, chunks, out, title if values.report else None, events))
 
 
 def title_of(values: flags.FlagValues, source: Source) -> str:

@@ -15,12 +15,11 @@ from typing import Any
 from absl import flags
 
 import zoo
-from experiments.cli import agreement, connections, shared, sources
+from experiments.cli import agreement, connections, events, shared, sources
 from experiments.cli.stopping import stopping
 from zoo import api, locking, saving
-from zoo.detector import MAX_QUIET_ROWS
 from zoo.detectors.aid.spans import Span
-from zoo.live.alarms import Delays
+from zoo.episodes import DEFAULT_DELAYS, Delay, Delays
 from zoo.live.endless import watch_feed
 from zoo.live.finite import watch_to_the_end
 from zoo.live.skips import Skips
@@ -40,9 +39,10 @@ def define(values: flags.FlagValues) -> None:
     purpose = "Wait for more: of a growing file, or in a folder of frames."
     flags.DEFINE_bool("follow", None, purpose, flag_values=values)
     text("on_delay", "1", "Anomalous samples in a row, or a duration, for an alarm to begin.")
-    text("off_delay", str(MAX_QUIET_ROWS + 1), "Normal ones, or a duration, for it to end.")
+    text("off_delay", str(DEFAULT_DELAYS.off.length), "Normal ones, or a duration, for it to end.")
     text("silence", None, "Alarm after this much quiet, as 5min, or never. Unset, by the pace.")
     text("checkpoint_every", "30s", "How often the model is saved.")
+    events.define(values)
     connections.define(values)
     shared.define_reading(values)
 
@@ -88,6 +88,7 @@ def _watch(
         options=options,
         unit=values.unit or "",
         notes={"seed": ledger.get("seed") if saved else values.seed, "session": session},
+        events=events.read(values),
     )
     title = source if connections.is_address(source) else shared.title_of(values, source)
     client = session["id"] if session else None
@@ -115,11 +116,12 @@ def _session(folder: Path, source: Any, ledger: dict[str, Any]) -> dict[str, str
     return {"place": place, "id": name}
 
 
-def _delay(values: flags.FlagValues, name: str) -> Span:
+def _delay(values: flags.FlagValues, name: str) -> Delay:
     text = str(values[name].value)
     if text.rstrip("smin") == "0":
-        return Span(1)
-    return Span.parse(f"--{name}", int(text) if text.isdecimal() else text)
+        return Delay(1)
+    span = Span.parse(f"--{name}", int(text) if text.isdecimal() else text)
+    return Delay(span.length, span.ticks_per_second)
 
 
 def _seconds(values: flags.FlagValues, name: str) -> float:

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from experiments.demo.runs import Run
-from zoo.detector import MAX_QUIET_ROWS
+from zoo.episodes import decisions_in, find_episodes
 from zoo.report.formats import counted
 
 
@@ -53,12 +53,9 @@ def in_alarm(table: pd.DataFrame) -> Bool[np.ndarray, " samples"]:
 
 
 def episodes(runs: Sequence[Run]) -> list[slice]:
-    """The rows of each alarm that any of `runs` raised. A night ends one; a lull does not."""
-    table = runs[0].table
-    rows = np.flatnonzero(np.any([in_alarm(run.table) for run in runs], axis=0))
-    pauses = table["time"].iloc[rows].diff().to_numpy()[1:] > np.timedelta64(1, "h")
-    begins = np.flatnonzero((np.diff(rows) > MAX_QUIET_ROWS + 1) | pauses) + 1
-    return [slice(int(part[0]), int(part[-1]) + 1) for part in np.split(rows, begins) if len(part)]
+    """Returns the rows of each episode in the gravest of the decisions of `runs`."""
+    found = find_episodes(np.max([decisions_in(run.table) for run in runs], axis=0))
+    return [slice(first - 1, last) for first, last in found[["first_row", "last_row"]].tolist()]
 
 
 def planted_in(run: Run, rows: slice) -> list[str]:

@@ -135,16 +135,16 @@ class _Pages:
         self._is_stale = False
         if watcher.stream and watcher.recovered:
             parts, tables = zip(*watcher.recovered, strict=True)
-            self._summaries, self._is_stale = Summaries(watcher.stream, watcher.setup.title), True
-            self._summaries.recall(joined(parts), pd.concat(tables, ignore_index=True))
+            self._summaries, self._is_stale = watcher.new_summaries(), True
+            self._summaries.add(joined(parts), pd.concat(tables, ignore_index=True))
             watcher.recovered = []
 
     def add(self, data: Data, table: pd.DataFrame) -> None:
-        stream, title = self._watcher.stream, self._watcher.setup.title
+        stream = self._watcher.stream
         assert stream is not None
         if isinstance(data, ImageSet) and not stream.preprocessing.camera:
             return  # modules are ranked as a whole set, by `zoo score`
-        self._summaries, self._is_stale = self._summaries or Summaries(stream, title), True
+        self._summaries, self._is_stale = self._summaries or self._watcher.new_summaries(), True
         self._last_time = None if data.times is None else data.times[-1].isoformat()
         if isinstance(data, ImageSet):
             self._summaries.add(data, table)

@@ -51,7 +51,7 @@ def watch_to_the_end(
     assert watcher.stream is not None
     progress, position = _resumed(watcher, chunks, first)
     watcher.publish_standing()
-    done, summaries = progress.rows, Summaries(watcher.stream, watcher.setup.title)
+    done, summaries = progress.rows, watcher.new_summaries()
     if done and not isinstance(first, ImageSet) and watcher.scores.size() > position["start"]:
         _recall(watcher, _between(chunks(), 0, done), position, summaries)
     judged = old = 0
@@ -126,4 +126,4 @@ def _recall(
                 table = written.take(len(new))
                 if new.times is not None:
                     table["time"] = new.times
-                summaries.recall(watcher.accept(new), table)
+                summaries.add(watcher.accept(new), table)

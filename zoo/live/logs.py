@@ -118,7 +118,9 @@ class CsvLog:
 
 class _Reader:
     def __init__(self, file: Any, columns: list[str]) -> None:
-        numbers = [n for n in columns if n in _NUMBERS or n.endswith((".low", ".high"))]
+        numbers = [
+            n for n in columns if n in _NUMBERS or n.endswith((".low", ".high", ".expected"))
+        ]
         self._texts = [name for name in ("asset", "decision", "root_cause") if name in columns]
         self._rows = pd.read_csv(
             file,

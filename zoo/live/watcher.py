@@ -18,14 +18,17 @@ from zoo import saving
 from zoo.data.kinds import Data
 from zoo.data.table import SignalTable
 from zoo.data.tables import TableOptions
+from zoo.episodes import Delays
 from zoo.errors import InputError
+from zoo.events import Events
 from zoo.live import alarms, journal, order
 from zoo.live.ends import Publisher
 from zoo.live.journal import Journal
 from zoo.live.logs import CsvLog
 from zoo.model import Model
-from zoo.outputs import selected
-from zoo.streams import Stream, stream_for
+from zoo.outputs import Summaries, selected
+from zoo.streams import FrameStream, Stream, stream_for
+from zoo.streams.scenes import Scenes
 
 _FIRST_JOURNAL = "first"  # of a feed that has given no sample yet, and so no model
 _MOST_JOURNAL_BYTES = 32 << 20
@@ -45,17 +48,19 @@ class Setup:
       options: How frames in the journal are read again.
       unit: Likewise.
       notes: To keep in the ledger.
+      events: A log, whose rows are not learned.
     """
 
     out: Path
     folder: Path | None
     begin: Callable[[Data], Model]
-    delays: alarms.Delays
+    delays: Delays
     title: str | None = None
     checkpoint_seconds: float = 30.0
     options: TableOptions = dataclasses.field(default_factory=TableOptions)
     unit: str = ""
     notes: dict[str, Any] = dataclasses.field(default_factory=dict)
+    events: Events | None = None
 
 
 class Watcher:
@@ -75,7 +80,7 @@ class Watcher:
     ) -> None:
         ledger = (saving.ledger_of(setup.folder) if setup.folder else None) or {}
         self.setup, self._publishers = setup, publishers
-        self.stream: Stream | None = stream_for(saved, learn=True) if saved else None
+        self.stream: Stream | None = self._new_stream(saved) if saved else None
         self.scores = CsvLog(setup.out / "scores.csv", ledger.get("scores"), is_live)
         # A header alone matches any run's alarms, so they go by the scores beside them.
         is_here = self.scores.is_resumed or self.scores.is_at_marked_place
@@ -94,6 +99,17 @@ class Watcher:
             self._journal = Journal(setup.folder / saving.JOURNALS / Path(name).name)
             self._recover(self._journal)
 
+    def _new_stream(self, model: Model) -> Stream:
+        stream = stream_for(model, learn=True)
+        if isinstance(stream, FrameStream):
+            stream.scenes = Scenes(self.setup.delays)
+        return stream
+
+    def new_summaries(self) -> Summaries:
+        """Returns empty summaries for the samples that the stream judges."""
+        assert self.stream is not None
+        return Summaries(self.stream, self.setup.title, self.setup.events, self.setup.delays)
+
     def _recover(self, written: Journal) -> None:
         unsent: list[alarms.Event] = []
         for entry in written.entries():
@@ -102,6 +118,7 @@ class Watcher:
             self.position = journal.changed(self.position, entry)
             if "data" in entry:
                 data = journal.decode(entry["data"], self.setup.options, self.setup.unit)
+                data = data if self.setup.events is None else self.setup.events.mark(data)
                 table, events = self._judge(data)
                 unsent += events
                 self.recovered += [(data, table)] if isinstance(data, SignalTable) else []
@@ -115,7 +132,7 @@ class Watcher:
 
     def renew(self) -> None:
         """Goes on with a stream that has forgotten what it gathered for a report."""
-        self.stream = self.stream and stream_for(self.stream.model(), learn=True)
+        self.stream = self.stream and self._new_stream(self.stream.model())
 
     def turn_to(self, source: str) -> None:
         """Forgets the position in another source; and its times, unless scores.csv goes on."""
@@ -137,10 +154,10 @@ class Watcher:
 
     def accept(self, data: Data) -> Data:
         """`data` as the model takes it. Raises before anything is written if it cannot."""
-        if data.times is None and any(delay.timed for delay in self.setup.delays):
+        if data.times is None and any(delay.ticks_per_second for delay in self.setup.delays):
             raise InputError(f"{data.source} has no times: give --on_delay and --off_delay in rows")
-        self.stream = self.stream or stream_for(self.setup.begin(data), learn=True)
-        return selected(self.stream, data)
+        self.stream = self.stream or self._new_stream(self.setup.begin(data))
+        return selected(self.stream, data, self.setup.events)
 
     def write_ahead(self, data: Data | None, position: Any) -> None:
         """Makes live samples safe, and the feed's position after them."""

@@ -22,7 +22,7 @@ _LONGEST_SIDE = 256
 _PIXELS_AT_ONCE = 2**21
 _LEAST_TOP_HEAT = 2.0  # so that a map with nothing on it stays dark
 _PIXELS_IN_A_BLOCK = 9  # at least
-_OPTIONAL = {"site": "", "camera": "", "class": "", "label": np.nan}
+_OPTIONAL = {"site": "", "camera": "", "class": "", "label": np.nan, "logged": False}
 
 
 class CameraReport:
@@ -111,7 +111,7 @@ def _place(frames: pd.DataFrame, position: int) -> str:
 def _alarm(scene: Scene, frames: pd.DataFrame) -> dict[str, Any]:
     worst = frames.iloc[scene.position]
     span = frames.iloc[scene.first : scene.last + 1]
-    span = span[span["day"] == worst["day"]]
+    span = span[span["site"] == worst["site"]]
     length = formats.counted(scene.frames, "frame")
     if "time" in frames and (lasted := span["time"].max() - span["time"].min()):
         seconds = lasted.total_seconds()

@@ -1,21 +1,24 @@
-"""Chooses the report for a model at work."""
+"""Chooses the report for a kind of data."""
 
 from typing import Any
 
-from zoo.streams import FleetStream, FrameStream, Stream
+from zoo.data.kinds import Data
+from zoo.episodes import Delays
+from zoo.model import Model
+from zoo.streams import FrameStream, Stream
 
 
-def report_on(stream: Stream) -> Any:
-    """Something with `add(data, table)` and `sections(metrics)`."""
+def report_on(judge: Stream | Model, data: Data, score_unit: str, delays: Delays) -> Any:
+    """Returns something with `add(data, table)` and `sections(metrics)`, for chunks like `data`."""
     # Each takes a second to import.
-    if isinstance(stream, FrameStream):
+    if isinstance(judge, FrameStream):
         from zoo.report.images import ImageReport
 
-        return ImageReport(stream)
-    if isinstance(stream, FleetStream):
+        return ImageReport(judge)
+    if getattr(data, "assets", None) is not None:
         from zoo.report.fleet import FleetReport
 
-        return FleetReport(stream.preprocessing.names)
+        return FleetReport(judge.preprocessing.names, score_unit, delays)  # type: ignore[union-attr]
     from zoo.report.signals import SignalReport
 
-    return SignalReport()
+    return SignalReport(score_unit=score_unit, delays=delays)

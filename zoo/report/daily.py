@@ -18,6 +18,7 @@ _STRIPS = {
     "black": "Camera black",
     "frozen": "Camera frozen",
     "unreadable": "Unreadable",
+    "logged": "Logged event",
 }
 
 
@@ -63,6 +64,7 @@ def _events(frames: pd.DataFrame) -> pd.DataFrame:
             "black": camera == "black",
             "frozen": camera == "frozen",
             "unreadable": unreadable,
+            "logged": frames["logged"],
             "labelled": frames["label"] == 1,
         }
     )

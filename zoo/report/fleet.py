@@ -9,11 +9,13 @@ import pandas as pd
 
 from zoo.data.fleet_centring import Roster
 from zoo.data.table import SignalTable
+from zoo.data.tables.rows import joined
+from zoo.episodes import DEFAULT_DELAYS, Delays, decisions_in
 from zoo.report.formats import Axis
 from zoo.report.page import Section, render_section
 from zoo.report.signals import SignalReport
 from zoo.report.timelines import Timelines
-from zoo.streams.fleet.standings import Standings, decisions_in
+from zoo.streams.fleet.standings import Standings
 
 MAX_LISTED = 100
 MAX_DETAILED = 3
@@ -29,8 +31,11 @@ class FleetReport:
     they are let go, those of the worst assets so far pass into reports of their own.
     """
 
-    def __init__(self, signals: tuple[str, ...]) -> None:
-        self._roster, self._standings, self._timelines = Roster(), Standings(signals), Timelines()
+    def __init__(
+        self, signals: tuple[str, ...], score_unit: str = "", delays: Delays = DEFAULT_DELAYS
+    ) -> None:
+        self._roster, self._standings = Roster(), Standings(signals, delays)
+        self._timelines, self._score_unit, self._delays = Timelines(), score_unit, delays
         self._axis = Axis()
         self._held: list[tuple[np.ndarray, SignalTable, pd.DataFrame]] = []
         self._held_cells = 0
@@ -67,12 +72,12 @@ class FleetReport:
         if not kept:
             return
         owners, parts, tables = zip(*kept, strict=True)
-        codes, data, scores = np.concatenate(owners), _joined(parts), pd.concat(tables)
+        codes, data, scores = np.concatenate(owners), joined(parts), pd.concat(tables)
         for code in np.unique(codes).tolist():
             rows = np.flatnonzero(codes == code)
             if code not in self._followed:
                 before = int(self._standings.assets["rows"][code]) - len(rows)
-                self._followed[code] = SignalReport(rows_before=before)
+                self._followed[code] = SignalReport(before, self._score_unit, self._delays)
             self._followed[code].add(data[rows], scores.iloc[rows])
 
     def sections(self, metrics: Mapping[str, Any] | None = None) -> list[Section]:
@@ -129,15 +134,3 @@ class FleetReport:
         if pd.isna(moment):
             return ""
         return self._axis.place(moment.value / 1e6 if self._axis.timed else moment)
-
-
-def _joined(parts: tuple[SignalTable, ...]) -> SignalTable:
-    """Without labels, which the scores have too."""
-    first, later = parts[0], [part.times for part in parts[1:]]
-    return dataclasses.replace(
-        first,
-        values=np.concatenate([part.values for part in parts]),
-        times=None if first.times is None else first.times.append(later),
-        labels=None,
-        assets=None,
-    )

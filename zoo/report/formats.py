@@ -53,6 +53,13 @@ def duration(milliseconds: float) -> str:
     return " ".join(f"{count:,} {unit}" for count, unit in parts[:2] if count)
 
 
+def minutes(count: float | None) -> str:
+    """Returns a number of minutes as a `duration`."""
+    if count is None:
+        return MISSING
+    return duration(60_000 * count) if count else "0 min"
+
+
 @dataclasses.dataclass(frozen=True)
 class Axis:
     """What a position means: milliseconds since 1970 if `timed`, else a row number from 1."""

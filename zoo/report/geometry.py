@@ -73,7 +73,9 @@ def band(limits: Extremes, time: Timeline, view: tuple[float, float]) -> tuple[V
     x = np.unique(np.concatenate([time.first, time.last, *time.outages, middles]))
     bucket = np.searchsorted(time.first, x, side="right").clip(1) - 1
     low, high = (np.clip(side.value[bucket], *view) for side in limits)
-    drawn = ~(np.isnan(low) | np.isnan(high) | np.isin(x, middles))
+    drawn = ~((np.isnan(low) & np.isnan(high)) | np.isin(x, middles))
+    # With a limit on one side only, the band reaches the edge on the other.
+    low, high = np.nan_to_num(low, nan=view[0]), np.nan_to_num(high, nan=view[1])
     stretches = np.flatnonzero(np.diff(np.r_[False, drawn, False])).reshape(-1, 2)
     xs = [np.r_[x[a:b], x[a:b][::-1], np.nan] for a, b in stretches]
     ys = [np.r_[low[a:b], high[a:b][::-1], np.nan] for a, b in stretches]

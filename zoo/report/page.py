@@ -91,6 +91,7 @@ def _templates() -> jinja2.Environment:
     templates.globals["plot"] = _placeholder
     templates.filters.update(
         counted=formats.counted,
+        minutes=formats.minutes,
         number=formats.number,
         percent=formats.percent,
         thousands=formats.thousands,

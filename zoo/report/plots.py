@@ -11,6 +11,7 @@ from zoo.report import geometry
 from zoo.report.summary import Summary, Trace
 
 INK, BAND, ALARM, MUTED, RULE = "#1f3a5f", "#cfe3f5", "#d1352b", "#5d6b7a", "#e6eaef"
+EXPECTED = "#4c9be0"
 _LOG_SCORE_ABOVE = 50
 _LOG_SCORE_RANGE = (0.3, 1e4)
 
@@ -28,6 +29,7 @@ MARKS = {
     "anomalous": Mark("Alarm", "Alarm", ALARM, False),
     "review": Mark("Review", "For review", "#a0612b", False),
     "labelled": Mark("Labelled", "Labelled fault", "#f0a020", True),
+    "logged": Mark("Logged", "Logged event", "#4f9a3c", True),
     "change_point": Mark("Change", "Change point", "#8456ce", True),
     "sampling_anomaly": Mark("Sampling", "Unusual sampling", "#3d4854", False),
     "outage": Mark("Gap", "Gap in the data", "#1a9e8f", True),
@@ -101,6 +103,9 @@ class Plotter:
         if trace.limits is not None:
             outline = geometry.band(trace.limits, self._time, view)
             _draw(plot, models.Patch(fill_color=BAND, line_color=None), *outline)
+        if trace.expected is not None and trace.has_expected:
+            x, y = geometry.line(trace.expected, self._time)
+            _draw(plot, models.Line(line_color=EXPECTED, line_join="bevel"), x, y.clip(*view))
 
         x, y = geometry.line(trace.values, self._time)
         curve = _draw(plot, models.Line(line_color=INK, line_join="bevel"), x, y.clip(*view))

@@ -7,9 +7,18 @@ import pandas as pd
 from jaxtyping import Bool, Float64, Int
 
 from zoo.data.table import SignalTable
+from zoo.episodes import decisions_in, ticks_of
 
 NO_CAUSE = -1
-EVENTS = ("anomalous", "review", "labelled", "change_point", "sampling_anomaly", "learning")
+EVENTS = (
+    "anomalous",
+    "review",
+    "labelled",
+    "logged",
+    "change_point",
+    "sampling_anomaly",
+    "learning",
+)
 
 
 class Rows(NamedTuple):
@@ -17,12 +26,15 @@ class Rows(NamedTuple):
 
     number: Int[np.ndarray, " rows"]
     position: Float64[np.ndarray, " rows"]
+    ticks: Int[np.ndarray, " rows"]
+    decision: Int[np.ndarray, " rows"]
     score: Float64[np.ndarray, " rows"]
     cause: Int[np.ndarray, " rows"]
     events: dict[str, Bool[np.ndarray, " rows"]]
     values: Float64[np.ndarray, "signals rows"]
     low: Float64[np.ndarray, "signals rows"]
     high: Float64[np.ndarray, "signals rows"]
+    expected: Float64[np.ndarray, "signals rows"]
 
 
 def to_rows(data: SignalTable, scores: pd.DataFrame, rows_before: int) -> Rows:
@@ -33,12 +45,16 @@ def to_rows(data: SignalTable, scores: pd.DataFrame, rows_before: int) -> Rows:
     return Rows(
         number=number,
         position=number.astype(float) if data.times is None else _milliseconds(data.times),
+        ticks=ticks_of(data.times, len(data)),
+        decision=decisions_in(scores),
         score=scores["score"].to_numpy(float),
         cause=cause,
         events=_events(data, scores),
         values=np.ascontiguousarray(data.values.T),
-        low=np.stack([_numbers(scores, f"{name}.low") for name in data.names]),
-        high=np.stack([_numbers(scores, f"{name}.high") for name in data.names]),
+        **{
+            part: np.stack([_numbers(scores, f"{name}.{part}") for name in data.names])
+            for part in ("low", "high", "expected")
+        },
     )
 
 
@@ -49,6 +65,7 @@ def _events(data: SignalTable, scores: pd.DataFrame) -> dict[str, Bool[np.ndarra
         **{name: np.asarray(decision == name) for name in ("anomalous", "review", "learning")},
         **{name: _numbers(scores, name) == 1 for name in ("change_point", "sampling_anomaly")},
         "labelled": labels == 1,
+        "logged": np.zeros(len(data), bool) if data.excluded is None else data.excluded,
     }
 
 

@@ -1,4 +1,4 @@
-"""The report on a table of signals: verdict, episodes, plots."""
+"""The report on a table of signals: verdict, plots, and a row for each signal."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zoo.data.table import SignalTable
-from zoo.detector import MAX_QUIET_ROWS
+from zoo.episodes import DEFAULT_DELAYS, Delays
 from zoo.report import formats, geometry
 from zoo.report.page import Section, render_section
 from zoo.report.rows import NO_CAUSE, to_rows
@@ -21,9 +21,11 @@ _DIRECTIONS = {1: "too high", -1: "too low", 0: ""}
 class SignalReport:
     """Takes scored rows chunk by chunk, in fixed memory, and renders them as sections."""
 
-    def __init__(self, rows_before: int = 0) -> None:
+    def __init__(
+        self, rows_before: int = 0, score_unit: str = "", delays: Delays = DEFAULT_DELAYS
+    ) -> None:
         """`rows_before` were not reported, and count where rows are known by number."""
-        self.rows_before = rows_before
+        self.rows_before, self._score_unit, self._delays = rows_before, score_unit, delays
         self._summary: Summary | None = None
 
     def add(self, data: SignalTable, scores: pd.DataFrame) -> None:
@@ -33,7 +35,7 @@ class SignalReport:
         if not len(data):
             return
         if self._summary is None:
-            self._summary = Summary(data)
+            self._summary = Summary(data, self._delays)
         if data.names != self._summary.names:
             raise ValueError(f"The signals changed from {self._summary.names} to {data.names}.")
         step = max(1, _CELLS_AT_ONCE // len(data.names))
@@ -49,41 +51,33 @@ class SignalReport:
         summary = self._summary
         if summary is None:
             return [render_section("Verdict", "no_rows.html")]
-        plotted = _plotted_signals(summary)
-        sections = [_verdict(summary)]
-        if summary.episodes.count:
-            sections.append(_episodes(summary))
+        sections = [_verdict(summary, self._score_unit, self.rows_before)]
         if metrics is not None:
             sections.append(render_section("Against the labels", "metrics.html", metrics=metrics))
-        return [*sections, _plots(summary, plotted), _signal_table(summary)]
+        return [*sections, _plots(summary, self._score_unit), _signal_table(summary)]
 
 
 def _plotted_signals(summary: Summary) -> list[int]:
-    """Prefers the causes of listed episodes, then the signals most blamed and most flagged."""
-    listed = np.isin(np.arange(len(summary.names)), summary.episodes.listed()["cause"])
+    """Prefers the causes of the leading episodes, then the signals most blamed and most flagged."""
+    listed = np.isin(np.arange(len(summary.names)), summary.leading_episodes()["cause"])
     ranking = np.lexsort((-summary.flagged_rows, -summary.blamed_rows, ~listed))
     return sorted(ranking[:MAX_PLOTS].tolist())
 
 
-def _describe(episode: np.void, summary: Summary) -> dict[str, Any]:
-    start, end, cause = float(episode["start"]), float(episode["end"]), int(episode["cause"])
-    rows = int(episode["last_row"] - episode["first_row"]) + 1
-    timed = summary.axis.timed and end > start
+def _describe(episode: np.void, summary: Summary, rows_before: int) -> dict[str, Any]:
+    cause, rows = int(episode["cause"]), int(episode["last_row"] - episode["first_row"]) + 1
+    start = episode["start"] / 1e6 if summary.axis.timed else rows_before + episode["first_row"]
+    lasted = (episode["end"] - episode["start"]) / 1e6
     return {
-        "start": start,
-        "end": end,
         "place": summary.axis.place(start),
-        "length": formats.duration(end - start) if timed else formats.counted(rows, "row"),
-        "alarms": int(episode["alarms"]),
-        "cause": cause,
+        "length": formats.duration(lasted) if lasted > 0 else formats.counted(rows, "row"),
         "signal": "" if cause == NO_CAUSE else summary.names[cause],
         "direction": _DIRECTIONS[int(episode["side"])],
         "peak": float(episode["peak"]),
     }
 
 
-def _verdict(summary: Summary) -> Section:
-    episodes = [_describe(episode, summary) for episode in summary.episodes.listed()]
+def _verdict(summary: Summary, score_unit: str, rows_before: int) -> Section:
     time = geometry.timeline(summary)
     outages = time.outages.end - time.outages.start
     last_alarm = np.fmax.reduce(summary.event("anomalous").highest.value)
@@ -92,8 +86,9 @@ def _verdict(summary: Summary) -> Section:
         "verdict.html",
         summary=summary,
         judged=summary.rows - summary.event_rows["learning"],
-        longest=max(episodes, key=lambda episode: episode["alarms"], default=None),
-        highest=max(episodes, key=lambda episode: episode["peak"], default=None),
+        episodes=[_describe(one, summary, rows_before) for one in summary.leading_episodes()],
+        count=summary.episode_count(),
+        score_unit=score_unit,
         ongoing=last_alarm == summary.rows,
         first=summary.axis.place(time.first[0]),
         last=summary.axis.place(time.last[-1]),
@@ -104,26 +99,13 @@ def _verdict(summary: Summary) -> Section:
     )
 
 
-def _episodes(summary: Summary) -> Section:
-    first, last = summary.edges()
-    return render_section(
-        "Alarm episodes",
-        "episodes.html",
-        episodes=[_describe(episode, summary) for episode in summary.episodes.listed()],
-        count=summary.episodes.count,
-        axis=summary.axis,
-        max_quiet_rows=MAX_QUIET_ROWS,
-        # Zooming closer than some buckets would show an episode without its surroundings.
-        margin=20 * float(np.median(np.diff(np.r_[first, last[-1]]))),
-    )
-
-
-def _plots(summary: Summary, plotted: list[int]) -> Section:
+def _plots(summary: Summary, score_unit: str) -> Section:
     from zoo.report import plots  # Imports Bokeh, which adding rows need not wait for.
 
     plotter, traces = plots.Plotter(summary), summary.signals()
     events, score = plotter.events(), plotter.score(summary.score())
-    panels = {signal: plotter.signal(traces[signal]) for signal in plotted}
+    panels = {signal: plotter.signal(traces[signal]) for signal in _plotted_signals(summary)}
+    first, last = summary.edges()
     return render_section(
         "Score and signals",
         "plots.html",
@@ -134,8 +116,17 @@ def _plots(summary: Summary, plotted: list[int]) -> Section:
         panels=panels,
         marks=plotter.marks,
         has_limits=any(trace.has_limits for trace in traces),
+        has_expected=any(trace.has_expected for trace in traces),
+        score_unit=score_unit,
+        # Zooming closer than some buckets would show a finding without its surroundings.
+        margin=20 * float(np.median(np.diff(np.r_[first, last[-1]]))),
         x_range=plotter.x_range,
-        colours={"value": plots.INK, "band": plots.BAND, "alarm": plots.ALARM},
+        colours={
+            "value": plots.INK,
+            "band": plots.BAND,
+            "alarm": plots.ALARM,
+            "expected": plots.EXPECTED,
+        },
     )
 
 

@@ -13,6 +13,7 @@ from zoo.data import batching
 from zoo.data.image_set import ImageSet
 from zoo.data.prepared import PreparedImages
 from zoo.detector import Camera, Decision, FrameVerdict
+from zoo.episodes import ticks_of
 from zoo.errors import warn
 from zoo.model import Model
 from zoo.streams.scenes import Scene, Scenes
@@ -28,7 +29,7 @@ class FrameStream(Stream):
     def __init__(self, model: Model, *, learn: bool) -> None:
         super().__init__(model, learn=learn)
         self.scenes = Scenes()
-        self._pushed, self._alarming = 0, False
+        self._pushed = 0
 
     def push(self, data: ImageSet) -> dict[str, Any]:
         self._check(data)
@@ -71,30 +72,29 @@ class FrameStream(Stream):
                 if (part := getattr(verdict, name)) is not None:
                     found.setdefault(name, np.full(len(data), -1))[places[positions]] = part
             if self.preprocessing.camera:
-                follows = np.isfinite(batch.gaps) | (images.days is None)
-                self._keep_scenes(images, positions, places[positions], verdict, follows)
+                self._keep_scenes(data, images, positions, places[positions], verdict)
         return found
 
     def _keep_scenes(
         self,
+        data: ImageSet,
         images: PreparedImages,
         positions: Int[np.ndarray, " n"],
         places: Int[np.ndarray, " n"],
         verdict: Any,
-        follows: np.ndarray,
     ) -> None:
-        alarms = self._decide(verdict.score, verdict.decision) == Decision.ANOMALOUS
-        follows = follows & np.r_[self._alarming, alarms[:-1]]
-        for i in np.flatnonzero(alarms):
+        def scene_at(i: int) -> Scene:
             expected = heat = None
             if verdict.expected is not None:
                 expected = images.in_units(verdict.expected[i], positions[i])
             if verdict.heat is not None:
                 heat = verdict.heat[i].copy()
             place = self._pushed + int(places[i])
-            scene = Scene(place, place, place, 1, float(verdict.score[i]), expected, heat)
-            self.scenes.add(scene, follows[i])
-        self._alarming = bool(alarms[-1])
+            return Scene(place, place, place, 1, float(verdict.score[i]), expected, heat)
+
+        sites = np.full(len(places), "", object) if data.sites is None else data.sites[places]
+        ticks = ticks_of(None if data.times is None else data.times[places], len(places))
+        self.scenes.add(sites, self._decide(verdict.score, verdict.decision), ticks, scene_at)
 
     def similar(self, data: ImageSet) -> tuple[UInt8[np.ndarray, "n m height width"], np.ndarray]:
         """The training images nearest to readable `data`, and the names of their classes."""

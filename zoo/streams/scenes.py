@@ -1,21 +1,25 @@
-"""The pictures that explain a camera's worst alarms, gathered in bounded memory."""
+"""The pictures that explain a camera's worst episodes, gathered in bounded memory."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float32
+from jaxtyping import Float32, Int, Shaped
+
+from zoo.data.fleet_centring import Roster
+from zoo.episodes import DEFAULT_DELAYS, AlarmStates, Delays, longest_and_highest
 
 MOST_SCENES = 48
 
 
 class Scene(NamedTuple):
-    """The worst frame of an alarm, which is a run of anomalous frames within one day.
+    """The worst frame of an episode.
 
     Attributes:
       position: Of that frame, among all that were pushed.
-      first: The position of the alarm's first frame.
+      first: The position of the episode's first anomalous frame.
       last: That of its last.
-      frames: How many it has.
+      frames: How many anomalous frames it has.
       score: Of the worst frame.
       expected: In the file's own values, at the detector's resolution.
       heat: As in `FrameVerdict`.
@@ -31,29 +35,54 @@ class Scene(NamedTuple):
 
 
 class Scenes:
-    """Takes the anomalous frames in the order in which they were judged."""
+    """Keeps a scene for each of the longest and the highest episodes.
 
-    def __init__(self) -> None:
+    Attributes:
+      alarms: How many episodes there have been.
+    """
+
+    def __init__(self, delays: Delays = DEFAULT_DELAYS) -> None:
         self.alarms = 0
-        self._kept: list[Scene] = []
+        self._sites, self._states = Roster(), AlarmStates(delays)
+        self._ended: list[Scene] = []
+        self._latest: dict[str, Scene] = {}
+        self._confirmed: set[str] = set()  # the sites whose latest scene has met the on delay
 
-    def add(self, frame: Scene, follows_on: bool) -> None:
-        """`follows_on` says that the frame before was anomalous too."""
-        if follows_on and self._kept:
-            alarm = self._kept.pop()
-            worst = frame if frame.score > alarm.score else alarm
-            frame = worst._replace(first=alarm.first, last=frame.last, frames=alarm.frames + 1)
-        else:
-            self._kept, self.alarms = self.worst_first(), self.alarms + 1
-        self._kept.append(frame)
+    def add(
+        self,
+        sites: Shaped[np.ndarray, " frames"],
+        decisions: Int[np.ndarray, " frames"],
+        ticks: Int[np.ndarray, " frames"],
+        scene_at: Callable[[int], Scene],
+    ) -> None:
+        """Takes the next frames. `scene_at` makes the scene of a single anomalous one."""
+        steps = self._states.advance(self._sites.turns(sites), decisions, ticks)
+        for step in np.flatnonzero(steps.faulty):
+            site, frame = sites[steps.rows[step]], scene_at(int(steps.rows[step]))
+            if not steps.begins[step]:
+                so_far = self._latest[site]
+                worst = frame if frame.score > so_far.score else so_far
+                frame = worst._replace(
+                    first=so_far.first, last=frame.last, frames=so_far.frames + 1
+                )
+            elif site in self._confirmed:
+                self._ended = _leading([*self._ended, self._latest[site]])
+                self._confirmed.remove(site)
+            self._latest[site] = frame
+            if steps.switched[step]:
+                self._confirmed.add(site)
+                self.alarms += 1
 
     def kept(self) -> list[Scene]:
-        """All that `worst_first` may yet give, whatever frames follow."""
-        return list(self._kept)
+        """Returns all that `worst_first` may yet give, whatever frames follow."""
+        return [*self._ended, *self._latest.values()]
 
     def worst_first(self) -> list[Scene]:
-        """The longest and the highest in turn: a weak fault that lasts matters as a spike does."""
-        longest = sorted(self._kept, key=lambda scene: (-scene.frames, -scene.score))
-        highest = sorted(self._kept, key=lambda scene: (-scene.score, -scene.frames))
-        pairs = zip(highest, longest, strict=True)
-        return list({s.position: s for pair in pairs for s in pair}.values())[:MOST_SCENES]
+        """Returns the scenes of the longest and the highest episodes, in turn."""
+        return _leading([*self._ended, *(self._latest[site] for site in self._confirmed)])
+
+
+def _leading(scenes: list[Scene]) -> list[Scene]:
+    scenes = sorted(scenes, key=lambda scene: scene.first)
+    lengths, peaks = [scene.frames for scene in scenes], [scene.score for scene in scenes]
+    return [scenes[i] for i in longest_and_highest(lengths, peaks, MOST_SCENES)[:MOST_SCENES]]

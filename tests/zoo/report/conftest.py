@@ -27,7 +27,7 @@ def _scored(values, names=None, limit=3.0, timed=True):
 
 
 def _sections(data, scores, cuts=(), metrics=None):
-    report = SignalReport()
+    report = SignalReport(score_unit="sigmas")
     for start, stop in zip([0, *cuts], [*cuts, len(data)], strict=True):
         report.add(data[start:stop], scores.iloc[start:stop])
     return report.sections(metrics)

@@ -99,11 +99,11 @@ def test_an_alarm_shows_its_worst_frame_and_marks_its_blocks():
     assert report(data, cuts=(26, 28, 40)) == sections
 
 
-def test_an_alarm_ends_with_its_day_and_its_site():
+def test_an_alarm_outlasts_the_night_and_keeps_to_its_site():
     frames, times = blank(2, 5)
     frames[:, 5, 9] = 2
     data = from_arrays([*frames, *frames], times=[*times, *times], sites=["a"] * 10 + ["b"] * 10)
-    assert "4 alarms on 4 of 4 days" in words(report(data)["Verdict"])
+    assert "2 alarms on 4 of 4 days" in words(report(data)["Verdict"])
 
 
 def test_without_times_or_reasons_frames_go_by_number():

@@ -5,9 +5,11 @@ from hypothesis import strategies as st
 
 from zoo.data.fleet_centring import Roster
 from zoo.data.table import SignalTable
-from zoo.report import episodes, fleet
+from zoo.episodes import DEFAULT_DELAYS
+from zoo.report import fleet
 from zoo.report.page import render_page
 from zoo.report.rows import to_rows
+from zoo.report.summary import Summary
 from zoo.streams.fleet.standings import Standings
 
 
@@ -35,13 +37,13 @@ def test_the_standings_are_those_of_each_asset_alone(seed, size):
     keys = list(zip(ranking.in_alarm, ranking.alarm_share, strict=True))
     assert keys == sorted(keys, reverse=True)
     for row in ranking.itertuples():
-        own, log = data.assets == row.asset, episodes.EpisodeLog()
+        own, log = data.assets == row.asset, Summary(data, DEFAULT_DELAYS)
         log.add(to_rows(data[own], table[own], 0))
-        alarms, worst = table[own].decision == "anomalous", log.listed()[0]
+        alarms, worst = table[own].decision == "anomalous", log.leading_episodes()[0]
         assert (row.in_alarm, row.alarms, row.episodes) == (
             alarms.iloc[-1],
             alarms.sum(),
-            log.count,
+            log.episode_count(),
         )
         assert (row.worst_alarms, row.worst_score) == (worst["alarms"], worst["peak"])
         assert row.root_cause == data.names[worst["cause"]]

@@ -24,12 +24,12 @@ def drawn(figure, glyph):
     return [r.data_source.data for r in figure.renderers if isinstance(r.glyph, glyph)]
 
 
-def test_verdict_and_episode_name_the_fault(scored, sections):
+def test_the_verdict_names_the_fault(scored, sections):
     values = np.zeros((100, 2))
     values[60:71, 1] = -7.5
-    verdict, episodes, *_ = sections(*scored(values, names=["flow", "head"]))
+    verdict, *_ = sections(*scored(values, names=["flow", "head"]))
     assert "1 alarm episode, on 11.0% of the rows judged." in text([verdict])
-    assert "2024-01-01 01:00:00 10 min head too low 7.5 11" in text([episodes])
+    assert "01:00:00, lasted 10 min and peaked at 7.5 sigmas, with head too low" in text([verdict])
 
 
 @pytest.mark.parametrize("rows", [1, 50])
@@ -46,6 +46,21 @@ def test_verdict_without_times_limits_or_causes(scored, sections, rows, decision
     data, _ = scored(np.tile([5.0, np.nan], (rows, 1)), timed=False)
     scores = pd.DataFrame({"score": 0.0, "decision": pd.Categorical([decision] * rows)})
     assert verdict in text(sections(data, scores))
+
+
+@pytest.mark.parametrize("kept", ["low", "high", "expected", "root_cause"])
+def test_any_one_part_of_a_verdict_is_enough(scored, kept):
+    data, scores = scored(np.r_[np.zeros(20), 9.0, np.zeros(20)])
+    scores["s0.expected"] = 0.25
+    report = SignalReport()
+    report.add(data, scores.filter(regex=f"score|decision|{kept}"))
+    result = report.sections()
+    assert "peaked at a score of 9" in text(result) and "sigmas" not in text(result)
+    plot = figures(result)[2]
+    assert any((line["y"] == 0.25).all() for line in drawn(plot, models.Line)) == (
+        kept == "expected"
+    )
+    assert bool(len(drawn(plot, models.Patch)[0]["x"])) == (kept in ("low", "high"))
 
 
 def test_no_rows():
@@ -129,7 +144,7 @@ def test_all_episodes_are_counted_in_flat_memory(scored):
         report.add(data, scores)
         sizes.append(len(pickle.dumps(report)))
     assert max(sizes) - min(sizes) < 1000
-    assert "Listed are 50 of 100,000 episodes" in text(report.sections())
+    assert "100,000 alarm episodes" in text(report.sections())
 
 
 def test_many_signals_plot_the_culprit_and_list_all(scored, sections):

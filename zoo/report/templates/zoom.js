@@ -1,4 +1,4 @@
-// Drives the shared time range of each group of plots from its buttons and its episode table.
+// Drives the shared time range of each group of plots from its buttons and the table of findings.
 (() => {
   const groups = [...document.querySelectorAll("[data-range]")];
 
@@ -37,7 +37,7 @@
       if (groups.find((other) => follows(other, row)) !== group) continue;
       row.onclick = () => {
         const [start, end] = [Number(row.dataset.start), Number(row.dataset.end)];
-        const margin = Math.max((end - start) / 2, Number(row.closest("table").dataset.margin));
+        const margin = Math.max((end - start) / 2, Number(group.dataset.margin));
         show((start + end) / 2, end - start + 2 * margin);
         document.querySelector("tr[aria-current]")?.removeAttribute("aria-current");
         row.setAttribute("aria-current", "true");

@@ -81,10 +81,6 @@ class FleetStream(SignalStream):
         """In pandas' own type of text, since it takes long to convert each row's."""
         return pd.Index(names.tolist()).array.take(codes)
 
-    def recall(self, data: SignalTable, scores: pd.DataFrame) -> None:
-        """Counts rows that were judged before this stream began towards its ranking."""
-        self._standings.add_table(self._roster.turns(data.assets), data.times, scores)
-
     def _judge(self, data: SignalTable, turns: Turns) -> tuple[Any, Any]:
         self.preprocessing, batch, by_row, _ = prepare_fleet(self.preprocessing, data, turns)
         return by_row, self._stepper.step(batch, turns)
