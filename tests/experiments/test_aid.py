@@ -14,7 +14,11 @@ def runs(real_data):
 
 
 def test_the_published_f1_is_reproduced(runs):
-    assert aid.paper_protocol(runs).f1.tolist() == pytest.approx([0.54, 0.54, 0.518], abs=0.03)
+    found = aid.paper_protocol(runs).set_index("method")
+    paper, always = found.drop("always alarm"), found.loc["always alarm"]
+    assert paper.f1.tolist() == pytest.approx([0.54, 0.54], abs=0.03)
+    # Always alarming lies within that tolerance too.
+    assert (paper.f1 > always.f1 + 0.01).all() and (paper.false_alarm_rate < 0.7).all()
 
 
 def test_the_default_beats_the_leaderboard(runs):
