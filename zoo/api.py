@@ -1,5 +1,6 @@
 """Read, fit, score and watch: the library above the protocol."""
 
+import dataclasses
 import itertools
 import os
 from collections.abc import Iterable, Iterator
@@ -18,11 +19,13 @@ from zoo.data.image_set import ImageSet
 from zoo.data.images import holds_images, read_images
 from zoo.data.imaging import ImagePreprocessing
 from zoo.data.kinds import Data
+from zoo.data.signals.head import Head
+from zoo.data.signals.overrides import overrule
 from zoo.data.table import SignalTable
 from zoo.data.tables import TableOptions, read_table
 from zoo.data.tables.time_steps import keep_steps_whole
 from zoo.detector import Detector
-from zoo.errors import InputError
+from zoo.errors import InputError, warn
 from zoo.model import Model
 from zoo.streams import Stream, stream_for
 from zoo.streams.fleet.fitting import fit_each
@@ -47,7 +50,8 @@ def read(source: Any, **options: Any) -> Data:
       **options: What the command's flags of the same names settle, such as `signals`, `ignore`,
         `time_column`, `label_column` and `asset_column`. An array of images also takes `labels`,
         `classes`, `groups`, `sites` and `times`, with one value an image. `unit` says what pixels
-        mean.
+        mean. `kind` and `step` overrule what is recognised of some signals, as
+        `kind={"energy": "counter"}` and `step={"temperature": 0.5}`.
 
     Raises:
       InputError: It cannot be read; the message says where, and what to do.
@@ -63,25 +67,52 @@ def read(source: Any, **options: Any) -> Data:
         return source
     names = ("labels", "classes", "groups", "sites", "times", "unit")
     of_images = {name: given for name in names if (given := options.pop(name, None)) is not None}
+    kinds, steps = options.pop("kind", None), options.pop("step", None)
     reading = TableOptions(**options)
     if holds_images(source, reading):
+        if kinds or steps:
+            raise InputError(
+                "kinds and steps are for signals, and these are images: leave them out"
+            )
         return read_images(source, reading, **of_images)
     if of_images:
         raise InputError(
             f"{', '.join(of_images)} can be given with images, as [n, height, width]: for signals, "
             "give a DataFrame with a DatetimeIndex and a `label` column"
         )
-    return read_table(source, reading)
+    return overrule(read_table(source, reading), kinds, steps)
 
 
-def start(detector: Detector, data: Data, *, seed: int = 0, limits: Limits | None = None) -> Model:
-    """A model for data like `data` that has learned nothing."""
+def start(
+    detector: Detector,
+    data: Data,
+    *,
+    seed: int = 0,
+    limits: Limits | None = None,
+    look_ahead: bool = True,
+) -> Model:
+    """Returns a model for data like `data` that has learned nothing.
+
+    Args:
+      detector: Such as `zoo.AID()`.
+      data: What `read` gives.
+      seed: For all that is random.
+      limits: Physical limits, as {signal: (low, high)}.
+      look_ahead: Recognise the kinds of signals from all of `data`. Otherwise the model does so
+        from the rows that it watches, as they come.
+    """
     if isinstance(detector, type) or not isinstance(detector, Detector):
         raise InputError(f"{detector!r} is no detector: give one such as zoo.AID()")
     check_data(detector, data)
     preprocessing: SignalPreprocessing | ImagePreprocessing
+    head = None
     if not isinstance(data, ImageSet):
         preprocessing = SignalPreprocessing.start(data.names, limits, hooks.signal_intake(detector))
+        preprocessing = preprocessing.recognise(data if look_ahead else data[:0])
+        if preprocessing.intake.kinds:
+            head = None if look_ahead else Head(seed, dict(data.units))
+        elif data.kinds or data.steps:
+            warn("kinds and steps have no effect: this detector takes every signal as analog")
     elif limits:
         raise InputError(f"{data.source} has images, and limits are for signals: leave them out")
     elif not data.readable.any():
@@ -93,7 +124,10 @@ def start(detector: Detector, data: Data, *, seed: int = 0, limits: Limits | Non
     if isinstance(data, SignalTable) and data.assets is not None:
         assert isinstance(preprocessing, SignalPreprocessing)
         fleet = FleetPreprocessing.start(preprocessing, data.asset_column)
+        fleet = dataclasses.replace(fleet, head=head)
         return Model(detector, FleetState(detector.init(key, fleet.example())), fleet)
+    if isinstance(preprocessing, SignalPreprocessing):
+        preprocessing = dataclasses.replace(preprocessing, head=head)
     return Model(detector, detector.init(key, preprocessing.example()), preprocessing)
 
 
@@ -172,7 +206,7 @@ def watch(
     """
     data = _read_for(model if isinstance(model, Model) else None, data, asset_column)
     if not isinstance(model, Model):
-        model = start(check_online(model), data)
+        model = start(check_online(model), data, look_ahead=False)
     stream = stream_for(model, learn=True)
     table = _run(stream, data)
     return stream.model(), table

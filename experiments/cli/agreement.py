@@ -8,6 +8,7 @@ import zoo
 from experiments.cli import shared
 from zoo import registry
 from zoo.data.centring import SignalPreprocessing
+from zoo.data.signals.overrides import check_agreement, parse_kinds, parse_steps
 from zoo.data.tables.raw import find_name
 from zoo.errors import warn
 from zoo.settings import former_settings, split_assignments
@@ -37,6 +38,9 @@ def check(
         asked["limits"] = limits = shared.chosen_limits(values)
         if signals := getattr(preprocessing, "names", None):
             asked["limits"] = SignalPreprocessing.start(signals, limits).limits
+    if signals := getattr(preprocessing, "names", None):
+        kinds, steps = parse_kinds(values.kind, signals), parse_steps(values.step, signals)
+        check_agreement(kinds, steps, signals, getattr(preprocessing, "transform", None))
     if asked.get("detector", name) == name:
         changes = split_assignments(values.set)
         settings = registry.settings_of(zoo.make_detector(name, values.preset, changes))

@@ -14,6 +14,7 @@ import zoo
 from zoo import api
 from zoo.data.centring import Limits
 from zoo.data.images import holds_images
+from zoo.data.signals.overrides import overrule
 from zoo.data.tables import TableChunks, TableOptions, open_table
 from zoo.data.tables.sources import source_name
 from zoo.events import Events
@@ -56,7 +57,26 @@ def reading_options(values: flags.FlagValues) -> TableOptions:
 
 
 def read_whole(values: flags.FlagValues, source: Source) -> Any:
-    return zoo.read(source, unit=getattr(values, "unit", None), **vars(reading_options(values)))
+    others = {name: getattr(values, name, None) for name in ("unit", "kind", "step")}
+    return zoo.read(source, **others, **vars(reading_options(values)))
+
+
+def define_kinds(values: flags.FlagValues) -> None:
+    """Defines the flags that overrule what is recognised of a signal."""
+    text = "A signal's kind, as NAME=counter, angle, state, computed or analog. Repeats."
+    flags.DEFINE_multi_string("kind", [], text, flag_values=values)
+    text = "A signal's resolution, as NAME=0.5. Repeats."
+    flags.DEFINE_multi_string("step", [], text, flag_values=values)
+
+
+def apply_kinds(values: flags.FlagValues, data: Any) -> Any:
+    """Returns `data` with the kinds and steps of the flags."""
+    kinds, steps = getattr(values, "kind", None), getattr(values, "step", None)
+    if not (kinds or steps):
+        return data
+    if not isinstance(data, zoo.SignalTable):
+        raise flags.Error("--kind and --step are for signals, and these are images")
+    return overrule(data, kinds, steps)
 
 
 @contextlib.contextmanager
@@ -103,6 +123,7 @@ def define_detector(values: flags.FlagValues) -> None:
         "A signal's physical limits, as NAME=LOW:HIGH; a side may be empty. Repeats.",
         flag_values=values,
     )
+    define_kinds(values)
     define_seed(values)
 
 
@@ -133,10 +154,13 @@ def chosen_limits(values: flags.FlagValues) -> Limits:
     return limits
 
 
-def new_model(values: flags.FlagValues, detector: zoo.Detector, first: Any) -> zoo.Model:
+def new_model(
+    values: flags.FlagValues, detector: zoo.Detector, first: Any, look_ahead: bool = True
+) -> zoo.Model:
     if values.asset_column and getattr(first, "assets", None) is not None:
         first = dataclasses.replace(first, asset_column=first.asset_column or values.asset_column)
-    return api.start(detector, first, seed=values.seed, limits=chosen_limits(values))
+    first, limits = apply_kinds(values, first), chosen_limits(values)
+    return api.start(detector, first, seed=values.seed, limits=limits, look_ahead=look_ahead)
 
 
 def read_as_for(values: flags.FlagValues, model: zoo.Model) -> None:

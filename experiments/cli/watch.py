@@ -82,7 +82,7 @@ def _watch(
     setup = Setup(
         out=out,
         folder=folder,
-        begin=functools.partial(shared.new_model, values, detector),
+        begin=functools.partial(shared.new_model, values, detector, look_ahead=False),
         delays=Delays(_delay(values, "on_delay"), _delay(values, "off_delay")),
         checkpoint_seconds=_seconds(values, "checkpoint_every"),
         options=options,

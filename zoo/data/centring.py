@@ -6,8 +6,13 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Bool, Float, Float32, Float64
+from jaxtyping import Float, Float32, Float64
 
+from zoo.data.signals.head import Head
+from zoo.data.signals.overrides import check_agreement
+from zoo.data.signals.profile import SignalProfile
+from zoo.data.signals.recognition import TICKS_PER_SECOND, recognise
+from zoo.data.signals.transform import RowScaling, SignalTransform, TransformedRows
 from zoo.data.table import SignalTable
 from zoo.detector import Signals, SignalVerdict
 from zoo.errors import InputError, warn
@@ -16,7 +21,6 @@ from zoo.hooks import PLAIN_INTAKE, SignalIntake
 Limits = Mapping[str, tuple[float | None, float | None]]
 
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
-_TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,10 +30,14 @@ class SignalPreprocessing:
     Attributes:
       names: The signals, in the detector's order.
       centres: Each signal's first reading, NaN until there is one. Unlike a mean, this is the
-        same however the rows are split into chunks.
+        same however the rows are split into chunks. For a counter it is the first rate, and for
+        an angle 0.
       limits: Physical (low, high) of some signals, None for an open side.
       last_time: Of the last row learned, in nanoseconds since 1970.
       intake: What the detector asks for. It follows from its settings, and so is not saved.
+      transform: The signals' kinds and steps, if the intake has them.
+      head: The first rows of a watch from nothing, while it still recognises its signals.
+      scaling: How the rows last prepared were transformed, for `in_units`. It is not saved.
     """
 
     names: tuple[str, ...]
@@ -37,6 +45,9 @@ class SignalPreprocessing:
     limits: Limits = dataclasses.field(default_factory=dict)
     last_time: int | None = None
     intake: SignalIntake = PLAIN_INTAKE
+    transform: SignalTransform | None = None
+    head: Head | None = None
+    scaling: RowScaling | None = None
 
     @classmethod
     def start(
@@ -53,11 +64,26 @@ class SignalPreprocessing:
             if not _or(low, -math.inf) < _or(high, math.inf):
                 raise InputError(f"the limits of {name!r} are {low}, {high}: put the lower first")
             checked[name] = (low, high)
-        return cls(names, np.full(len(names), np.nan), checked, intake=intake)
+        started = cls(names, np.full(len(names), np.nan), checked, intake=intake)
+        return started.recognise(SignalTable(names, np.zeros((0, len(names)))))
+
+    def recognise(self, data: SignalTable) -> Self:
+        """Returns the preprocessing with the kinds of `data`'s signals, if the detector asks."""
+        return self.start_again(recognise(data)) if self.intake.kinds else self
+
+    def start_again(self, profile: SignalProfile) -> Self:
+        """Returns the preprocessing before any row, with these kinds."""
+        centres, transform = np.full(len(self.names), np.nan), SignalTransform.start(profile)
+        return type(self)(self.names, centres, self.limits, None, self.intake, transform)
+
+    def with_profile(self, profile: SignalProfile, seen: SignalTable) -> Self:
+        """Returns the preprocessing with these kinds, to go on after all the rows `seen`."""
+        return dataclasses.replace(self, transform=SignalTransform.start(profile).apply(seen)[0])
 
     def restarted(self) -> Self:
         """For data that does not follow on from what was learned."""
-        return dataclasses.replace(self, last_time=None)
+        transform = self.transform and self.transform.restart()
+        return dataclasses.replace(self, last_time=None, transform=transform, head=None)
 
     def select(self, data: SignalTable) -> SignalTable:
         if data.assets is not None:
@@ -69,6 +95,8 @@ class SignalPreprocessing:
 
     def with_own_signals(self, data: SignalTable) -> SignalTable:
         """`data` with this model's signals, in this model's order."""
+        if data.kinds or data.steps:
+            check_agreement(data.kinds, data.steps, self.names, self.transform)
         if data.names == self.names:
             return data
         if data.names == tuple(map(str, range(len(self.names)))) and "0" not in self.names:
@@ -91,32 +119,56 @@ class SignalPreprocessing:
 
     def prepare(self, data: SignalTable) -> tuple[Self, Signals]:
         """The batch for selected `data`, and the preprocessing for the rows that follow."""
-        centres = self.centres
+        transform, rows = self.transform.apply(data) if self.transform else (None, None)
+        values, centres = rows.values if rows else data.values, self.centres
         if np.count_nonzero(np.isnan(centres)):  # in a live row, `any` takes thrice as long
-            first = np.isfinite(data.values).argmax(axis=0)
-            firsts = data.values[first, np.arange(len(centres))]
+            first = np.isfinite(values).argmax(axis=0)
+            firsts = values[first, np.arange(len(centres))]
+            if self.transform:
+                firsts[self.transform.profile.uncentred] = 0.0
             centres = np.where(np.isnan(centres), firsts, centres)
-        values = narrow(data.values - centres)
         gaps, last_time = self._gaps(data)
-        bounds = None
-        if self.limits:
-            centred = narrow(self.bounds() - np.nan_to_num(centres))
-            bounds = np.broadcast_to(centred, (len(data), *centred.shape))
-        batch: Any = (values, gaps, np.ones(len(data), bool), bounds)
-        following = type(self)(self.names, centres, self.limits, last_time, self.intake)
-        return following, Signals(*batch, **self.row_fields(data))
+        kept = self.names, centres, self.limits, last_time, self.intake
+        following = type(self)(*kept, transform, self.head, rows.scaling if rows else None)
+        return following, following.make_batch(data, gaps, rows)
 
-    def row_fields(self, data: SignalTable) -> dict[str, Any]:
-        """Returns the optional fields of `Signals` that depend on no earlier row."""
-        fields: dict[str, Any] = {"excluded": data.excluded}
+    def make_batch(
+        self, data: SignalTable, gaps: Float32[np.ndarray, " rows"], rows: TransformedRows | None
+    ) -> Signals:
+        """Returns the batch of `data`. In a fleet, `centres` has a row for each of its rows."""
+        values = (rows.values if rows else data.values) - self.centres
+        fields: dict[str, Any] = {"gaps": gaps, "valid": np.ones(len(data), bool)}
+        fields["excluded"] = data.excluded
+        if rows:
+            fields |= {"kinds": rows.kinds, "steps": rows.steps}
         if self.intake.time_of_day:
             fields["time_of_day"] = _time_of_day(data)
-        return fields
+        fields |= {"values": narrow(values), "bounds": self._centred_bounds(len(data))}
+        return Signals(**fields)
+
+    def _centred_bounds(self, rows: int) -> Float32[np.ndarray, "rows 2 signals"] | None:
+        counters = len(self.transform.profile.counters) if self.transform else 0
+        if not (self.limits or counters):
+            return None
+        physical, shape = self.bounds(), (rows, 2, len(self.names))
+        centres = np.where(np.isnan(self.centres), 0.0, self.centres)
+        bounds = np.broadcast_to(narrow(physical - centres[..., None, :]), shape)
+        if self.scaling is None:
+            return bounds
+        columns, offsets, scales = self.scaling
+        offsets = np.where(np.isnan(offsets), 0.0, offsets)
+        moved = (physical[:, columns] - offsets[:, None]) / scales[:, None]
+        # A counter must not fall. Its own columns come first.
+        low, high = moved[:, 0, :counters], moved[:, 1, :counters]
+        moved[:, 0, :counters] = np.minimum(np.maximum(low, 0.0), high)
+        bounds = bounds.copy()
+        bounds[:, :, columns] = narrow(moved - centres[..., None, columns])
+        return bounds
 
     def _gaps(self, data: SignalTable) -> tuple[Float32[np.ndarray, " rows"], int | None]:
         if data.times is None:
             return np.full(len(data), np.nan, np.float32), None
-        ticks, rate = data.times.asi8, _TICKS_PER_SECOND[data.times.unit]
+        ticks, rate = data.times.asi8, TICKS_PER_SECOND[data.times.unit]
         gaps = np.empty(len(ticks), np.float32)
         gaps[0] = np.nan
         if len(ticks) > 1:
@@ -131,42 +183,60 @@ class SignalPreprocessing:
         return gaps, int(ticks[-1]) * nanoseconds
 
     def bounds(self) -> Float64[np.ndarray, "2 signals"]:
+        if not self.limits:
+            return np.array([[-np.inf], [np.inf]]).repeat(len(self.names), axis=1)
         pairs = [self.limits.get(name, (None, None)) for name in self.names]
         return np.array([(_or(low, -np.inf), _or(high, np.inf)) for low, high in pairs]).T
 
     def in_units(
         self, values: Float64[np.ndarray, "rows signals"], verdict: SignalVerdict
     ) -> dict[str, Float64[np.ndarray, "rows signals"]]:
-        """Returns those of `low`, `high` and `expected` that `verdict` has, in the file's units."""
-        found: Any = verdict
+        """Returns those of `low`, `high` and `expected` that `verdict` has, in the file's units.
+
+        Args:
+          values: The readings of all the rows that were last prepared.
+          verdict: The detector's verdict on those rows.
+        """
         parts = {
-            name: part + self.centres
+            name: self._to_units(part)
             for name in ("low", "high", "expected")
             if (part := getattr(verdict, name)) is not None
         }
         if verdict.flags is not None and {"low", "high"} <= set(parts):
-            limits = self._limits_in_units(values, found.flags, found.low, found.high)
+            limits = self._align_limits(values, verdict, parts["low"], parts["high"])
             parts["low"], parts["high"] = limits
         return parts
 
-    def _limits_in_units(
+    def _to_units(
+        self, part: Float32[np.ndarray, "rows signals"]
+    ) -> Float64[np.ndarray, "rows signals"]:
+        restored = np.asarray(part) + self.centres
+        if self.scaling is not None:
+            columns, offsets, scales = self.scaling
+            restored[:, columns] = offsets + restored[:, columns] * scales
+        return restored
+
+    def _align_limits(
         self,
         values: Float64[np.ndarray, "rows signals"],
-        flags: Bool[np.ndarray, "rows signals"],
-        low: Float32[np.ndarray, "rows signals"],
-        high: Float32[np.ndarray, "rows signals"],
+        verdict: Any,
+        lows: Float64[np.ndarray, "rows signals"],
+        highs: Float64[np.ndarray, "rows signals"],
     ) -> tuple[Float64[np.ndarray, "rows signals"], Float64[np.ndarray, "rows signals"]]:
-        """The limits with the centres added back; a value is outside them exactly if flagged."""
-        lows, highs = low + self.centres, high + self.centres
+        """Returns the limits such that a value is outside them exactly if it is flagged."""
+        flags = verdict.flags
         if self.limits:
             lows, highs = np.clip(lows, *self.bounds()), np.clip(highs, *self.bounds())
         # Rounding can carry a limit across a value that lies right on it.
         wrong = flags != ((values < lows) | (values > highs))
         if np.count_nonzero(wrong):
             passed, missed = wrong & ~flags, wrong & flags
+            below = narrow(values - self.centres) < verdict.low
+            if self.scaling is not None:
+                nearer_low = values - lows < highs - values
+                below[:, self.scaling.columns] = nearer_low[:, self.scaling.columns]
             lows = np.where(passed, np.minimum(lows, values), lows)
             highs = np.where(passed, np.maximum(highs, values), highs)
-            below = narrow(values - self.centres) < low
             lows = np.where(missed & below, np.nextafter(values, np.inf), lows)
             highs = np.where(missed & ~below, np.nextafter(values, -np.inf), highs)
         return lows, highs
@@ -177,19 +247,37 @@ class SignalPreprocessing:
 
     def to_json(self) -> dict[str, Any]:
         centres = [None if np.isnan(centre) else float(centre) for centre in self.centres]
-        return {"centres": centres, "limits": dict(self.limits), "last_time": self.last_time}
+        saved = {"centres": centres, "limits": dict(self.limits), "last_time": self.last_time}
+        return saved | kinds_to_json(self.transform, self.head)
 
     @classmethod
     def from_json(cls, names: list[str], saved: Mapping[str, Any], intake: SignalIntake) -> Self:
         centres = np.array(saved["centres"], float).reshape(len(names))
         started = cls.start(tuple(names), saved["limits"], intake)
-        return dataclasses.replace(started, centres=centres, last_time=saved["last_time"])
+        kinds = kinds_from_json(saved, len(names), assets=1)
+        return dataclasses.replace(started, centres=centres, last_time=saved["last_time"], **kinds)
+
+
+def kinds_to_json(transform: SignalTransform | None, head: Head | None) -> dict[str, Any]:
+    """Returns the entries of model.json for those of the two that a preprocessing has."""
+    parts = {"transform": transform, "head": head}
+    return {key: part.to_json() for key, part in parts.items() if part}
+
+
+def kinds_from_json(saved: Mapping[str, Any], width: int, assets: int) -> dict[str, Any]:
+    """Returns the fields that `kinds_to_json` wrote. Older models have neither."""
+    fields: dict[str, Any] = {}
+    if "transform" in saved:
+        fields["transform"] = SignalTransform.from_json(saved["transform"], width, assets)
+    if "head" in saved:
+        fields["head"] = Head.from_json(saved["head"], width)
+    return fields
 
 
 def _time_of_day(data: SignalTable) -> Float32[np.ndarray, " rows"]:
     if data.times is None:
         return np.full(len(data), np.nan, np.float32)
-    day = 86_400 * _TICKS_PER_SECOND[data.times.unit]
+    day = 86_400 * TICKS_PER_SECOND[data.times.unit]
     return (data.times.asi8 % day / day).astype(np.float32)
 
 

@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int64
 
-from zoo.data.centring import SignalPreprocessing, narrow
+from zoo.data.centring import SignalPreprocessing, kinds_from_json, kinds_to_json
 from zoo.data.peer_history import PeerHistory
+from zoo.data.signals.head import Head
+from zoo.data.signals.profile import SignalProfile
+from zoo.data.signals.transform import SignalTransform
 from zoo.data.table import SignalTable
 from zoo.detector import Signals
 from zoo.errors import InputError, warn
@@ -65,13 +68,15 @@ class FleetPreprocessing:
     """`SignalPreprocessing` for each asset.
 
     Attributes:
-      shared: The signals and their physical limits.
+      shared: The signals, their physical limits and their kinds.
       asset_column: Where the data names the assets.
       assets: Their names. The arrays below have an entry for each.
       centres: Each signal's first reading, NaN until there is one.
       last_times: Of the last row learned, in nanoseconds since 1970.
       cuts: The low and high threshold from `fit`, for a detector with no rule of its own.
       peers: The assets' last values, for a detector that compares each with the others.
+      transform: The shared kinds, with what each asset carries, if the detector asks for them.
+      head: The first rows of a watch from nothing, while it still recognises its signals.
     """
 
     shared: SignalPreprocessing
@@ -81,10 +86,25 @@ class FleetPreprocessing:
     last_times: Int64[np.ndarray, " assets"]
     cuts: Float64[np.ndarray, "assets 2"] | None = None
     peers: PeerHistory | None = None
+    transform: SignalTransform | None = None
+    head: Head | None = None
 
     @classmethod
     def start(cls, shared: SignalPreprocessing, asset_column: str | None) -> Self:
-        return cls(shared, asset_column, (), np.zeros((0, len(shared.names))), np.zeros(0, "i8"))
+        blank = np.zeros((0, len(shared.names))), np.zeros(0, np.int64)
+        transform = shared.transform and SignalTransform.start(shared.transform.profile, assets=0)
+        return cls(shared, asset_column, (), *blank, transform=transform)
+
+    def start_again(self, profile: SignalProfile) -> Self:
+        """Returns the preprocessing before any asset, with these kinds."""
+        return self.start(self.shared.start_again(profile), self.asset_column)
+
+    def with_profile(self, profile: SignalProfile, seen: SignalTable) -> Self:
+        """Returns the preprocessing with these kinds, to go on after all the rows `seen`."""
+        codes = Roster(self.assets).turns(seen.assets).codes
+        transform = SignalTransform.start(profile, len(self.assets)).apply(seen, codes)[0]
+        shared = self.shared.start_again(profile)
+        return dataclasses.replace(self, shared=shared, transform=transform)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -99,7 +119,9 @@ class FleetPreprocessing:
         return batch._replace(peers=batch.values) if self.shared.intake.peers else batch
 
     def restarted(self) -> Self:
-        return dataclasses.replace(self, last_times=np.full(len(self.assets), _NEVER))
+        never = np.full(len(self.assets), _NEVER)
+        transform = self.transform and self.transform.restart()
+        return dataclasses.replace(self, last_times=never, transform=transform, head=None)
 
     def select(self, data: SignalTable) -> SignalTable:
         if data.assets is None:
@@ -116,27 +138,37 @@ class FleetPreprocessing:
             assets=tuple(assets),
             centres=lengthened(self.centres, len(assets), np.nan),
             last_times=lengthened(self.last_times, len(assets), _NEVER),
+            transform=self.transform and self.transform.add_assets(len(assets)),
         )
 
     def prepare(self, data: SignalTable, turns: Turns) -> tuple[Self, Signals, SignalPreprocessing]:
         """The preprocessing for what follows, the batch, and one with each row's own centres."""
-        centres = self._centres(data, turns)
-        by_row = dataclasses.replace(self.shared, centres=centres.take(turns.codes, axis=0))
         gaps, last_times = self._gaps(data, turns)
-        bounds = None
-        if self.limits:
-            bounds = narrow(by_row.bounds() - np.nan_to_num(centres)[:, None])[turns.codes]
-        batch: Any = narrow(data.values - by_row.centres), gaps, np.ones(len(data), bool), bounds
-        following = dataclasses.replace(self, centres=centres, last_times=last_times)
-        return following, Signals(*batch, **self.shared.row_fields(data)), by_row
+        transform, rows = (
+            self.transform.apply(data, turns.codes) if self.transform else (None, None)
+        )
+        centres = self._centres(rows.values if rows else data.values, turns)
+        if transform:
+            centres = np.where(transform.profile.uncentred, 0.0, centres)
+        by_row = dataclasses.replace(
+            self.shared,
+            centres=centres.take(turns.codes, axis=0),
+            scaling=rows.scaling if rows else None,
+        )
+        following = dataclasses.replace(
+            self, centres=centres, last_times=last_times, transform=transform
+        )
+        return following, by_row.make_batch(data, gaps, rows), by_row
 
-    def _centres(self, data: SignalTable, turns: Turns) -> Float64[np.ndarray, "assets signals"]:
+    def _centres(
+        self, values: Float64[np.ndarray, "rows signals"], turns: Turns
+    ) -> Float64[np.ndarray, "assets signals"]:
         centres, lacking = self.centres, np.isnan(self.centres) & (turns.counts > 0)[:, None]
         for signal in np.flatnonzero(lacking.any(axis=0)):
-            rows = np.flatnonzero(lacking[turns.codes, signal] & ~np.isnan(data.values[:, signal]))
+            rows = np.flatnonzero(lacking[turns.codes, signal] & ~np.isnan(values[:, signal]))
             assets, first = np.unique(turns.codes[rows], return_index=True)
             centres = centres.copy() if centres is self.centres else centres
-            centres[assets, signal] = data.values[rows[first], signal]
+            centres[assets, signal] = values[rows[first], signal]
         return centres
 
     def _gaps(self, data: SignalTable, turns: Turns) -> tuple[np.ndarray, np.ndarray]:
@@ -155,24 +187,38 @@ class FleetPreprocessing:
         return gaps.astype(np.float32), last_times
 
     def to_json(self) -> dict[str, Any]:
-        return {
-            "limits": dict(self.limits),
-            "asset_column": self.asset_column,
-            "assets": list(self.assets),
-            "centres": np.where(np.isnan(self.centres), None, self.centres).tolist(),  # type: ignore[call-overload]
-            "last_times": [None if time == _NEVER else time for time in self.last_times.tolist()],
-            "cuts": None if self.cuts is None else self.cuts.astype(str).tolist(),
-        } | ({"peers": self.peers.to_json()} if self.peers else {})
+        return (
+            kinds_to_json(self.transform, self.head)
+            | {
+                "limits": dict(self.limits),
+                "asset_column": self.asset_column,
+                "assets": list(self.assets),
+                "centres": np.where(np.isnan(self.centres), None, self.centres).tolist(),  # type: ignore[call-overload]
+                "last_times": [
+                    None if time == _NEVER else time for time in self.last_times.tolist()
+                ],
+                "cuts": None if self.cuts is None else self.cuts.astype(str).tolist(),
+            }
+            | ({"peers": self.peers.to_json()} if self.peers else {})
+        )
 
     @classmethod
     def from_json(cls, names: list[str], saved: Mapping[str, Any], intake: SignalIntake) -> Self:
         assets, times = tuple(saved["assets"]), saved["last_times"]
+        shared = SignalPreprocessing.start(tuple(names), saved["limits"], intake)
+        kinds = kinds_from_json(saved, len(names), len(assets))
+        if "transform" in kinds:
+            transform = SignalTransform.start(kinds["transform"].profile)
+            shared = dataclasses.replace(shared, transform=transform)
+        elif shared.transform:
+            kinds["transform"] = SignalTransform.start(shared.transform.profile, len(assets))
         return cls(
-            SignalPreprocessing.start(tuple(names), saved["limits"], intake),
+            shared,
             saved["asset_column"],
             assets,
             np.array(saved["centres"], float).reshape(len(assets), len(names)),
             np.array([_NEVER if t is None else t for t in times], np.int64).reshape(len(assets)),
             None if saved["cuts"] is None else np.array(saved["cuts"], float).reshape(-1, 2),
             peers=PeerHistory.from_json(saved["peers"], len(names)) if "peers" in saved else None,
+            **kinds,
         )

@@ -29,6 +29,8 @@ class SignalTable:
       assets: In a fleet, the name of the asset that each row is of.
       asset_column: The column that held those names.
       excluded: True for the rows of logged events, which are judged but not learned.
+      kinds: The kinds that the user gave some signals, such as "counter", in place of recognition.
+      steps: The resolutions that the user gave some signals.
     """
 
     names: tuple[str, ...]
@@ -43,6 +45,8 @@ class SignalTable:
     assets: Shaped[np.ndarray, " rows"] | None = None
     asset_column: str | None = None
     excluded: Bool[np.ndarray, " rows"] | None = None
+    kinds: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    steps: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.values)

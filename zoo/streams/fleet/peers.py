@@ -49,7 +49,10 @@ def prepare_fleet(
     peers: Any = np.full(data.values.shape, np.nan, np.float32)
     if data.times is None:
         return following, batch._replace(peers=peers), by_row, turns
-    values = data.values - by_row.centres + following.centres[turns.codes]
+    values = data.values.copy()
+    if by_row.scaling is not None:  # rates and unwrapped angles take the readings' places
+        columns = by_row.scaling.columns
+        values[:, columns] = np.asarray(batch.values)[:, columns] + by_row.centres[:, columns]
     if batch.kinds is not None:
         values[np.asarray(batch.kinds) == SignalKind.ANGLE] = np.nan
     history, peers[:] = _find_peers(preprocessing, values, data.times.as_unit("ns").asi8, turns)

@@ -13,13 +13,14 @@ from zoo.data.fleet_centring import Roster, Turns
 from zoo.data.kinds import Data
 from zoo.data.table import SignalTable
 from zoo.data.tables.raw import listing
-from zoo.detector import Decision
+from zoo.detector import Decision, Signals
 from zoo.errors import warn
 from zoo.model import Model
 from zoo.streams.fleet.blocks import Blocks
 from zoo.streams.fleet.peers import prepare_fleet
 from zoo.streams.fleet.separate import SeparateStates
 from zoo.streams.fleet.standings import Standings
+from zoo.streams.fleet.state import FleetState
 from zoo.streams.signals import SignalStream
 from zoo.streams.steps import step_of
 
@@ -49,8 +50,11 @@ class FleetStream(SignalStream):
         """The table of ranking.csv, for the rows so far."""
         return self._standings.ranking(self._roster).reset_index(drop=True)
 
-    def push(self, data: SignalTable) -> dict[str, Any]:
-        data, before = self.select(data), len(self._roster)
+    def _fresh_state(self, seed: int, example: Signals) -> FleetState:
+        return FleetState(self._model.state.fresh)
+
+    def _push(self, data: SignalTable) -> dict[str, Any]:
+        before = len(self._roster)
         turns = self._roster.turns(data.assets)
         if len(self._roster) > before and self._learns:
             self.preprocessing = self.preprocessing.joined(list(self._roster))
@@ -92,13 +96,14 @@ class FleetStream(SignalStream):
         step = step_of(self.detector, learn=False)
         like = jax.eval_shape(step, self._model.state.fresh, self.preprocessing.example())[1]
         verdict = _no_verdict(like, len(data))
-        centres = np.full(data.values.shape, np.nan)
+        centres, scaling = np.full(data.values.shape, np.nan), None
         if len(rows):
             by_row, found = self._judge(data[rows], Turns.of(turns.codes[rows], self._known))
             centres[rows] = by_row.centres
+            scaling = by_row.scaling and by_row.scaling.spread(rows, len(data))
             for whole, part in zip(*map(jax.tree.leaves, (verdict, found)), strict=True):
                 whole[rows] = part
-        return dataclasses.replace(shared, centres=centres), verdict
+        return dataclasses.replace(shared, centres=centres, scaling=scaling), verdict
 
 
 def _no_verdict(like: Any, rows: int) -> Any:

@@ -1,0 +1,1 @@
+"""Kinds of signals: recognising them in a table, and transforming their readings."""
