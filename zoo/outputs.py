@@ -15,10 +15,15 @@ from zoo.data.table import SignalTable
 from zoo.episodes import DEFAULT_DELAYS, Delays
 from zoo.event_metrics import EventMetrics
 from zoo.events import Events
+from zoo.findings import COLUMNS, FindingLog, Findings
+from zoo.findings.rows import assets_of
 from zoo.metrics import Metrics
 from zoo.model import Model
+from zoo.report import formats
 from zoo.report.choosing import report_on
+from zoo.report.findings import finding_sections
 from zoo.report.page import Section, render_page, render_section
+from zoo.report.signals import SignalReport
 from zoo.streams import FrameStream, Stream
 from zoo.streams.fleet.standings import Standings
 
@@ -30,11 +35,27 @@ class Outcome(NamedTuple):
       decisions: How many samples got each.
       metrics: The contents of metrics.json, if there is one.
       sections: Of the report.
+      findings: The table of findings.csv. None for images that have no order in time.
     """
 
     decisions: dict[str, int]
     metrics: dict[str, Any] | None
     sections: list[Section]
+    findings: pd.DataFrame | None = None
+
+    def headlines(self, most: int = 5) -> list[str]:
+        """Returns lines for a terminal: how many findings there are, and the first few."""
+        if self.findings is None or not len(self.findings):
+            return []
+        count = len(self.findings)
+        lines = [f"{formats.counted(count, 'finding')}{', the worst first' * (count > 1)}:"]
+        for row in self.findings[:most].to_dict("records"):
+            start = row["start"]
+            place = f"{start:%Y-%m-%d %H:%M}" if isinstance(start, pd.Timestamp) else f"row {start}"
+            line = "  ".join(filter(None, (place, row["asset"], row["summary"])))
+            # Names come from users' files, and must not steer the terminal.
+            lines.append("  " + "".join(c if c.isprintable() else " " for c in line))
+        return lines + [f"  and {count - most:,} more in findings.csv"] * (count > most)
 
 
 def write_outputs(
@@ -116,6 +137,7 @@ class Summaries:
         self._report: Any = None
         self._metrics, self._decisions = Metrics(), collections.Counter[str]()
         self._event_metrics = None if events is None else EventMetrics(events, delays)
+        self._findings: FindingLog | None = None
         self._roster = Roster()
         self._standings: Standings | None = None
         self._modules: pd.DataFrame | None = None
@@ -124,7 +146,7 @@ class Summaries:
         """Takes the next samples, and their rows of scores.csv."""
         if not len(data):
             return
-        assets = data.sites if isinstance(data, ImageSet) else data.assets
+        assets = assets_of(data)
         self._metrics.add(table)
         self._decisions.update(table["decision"].value_counts().to_dict())
         if self._event_metrics:
@@ -134,6 +156,10 @@ class Summaries:
             self._standings.add_table(self._roster.turns(assets), data.times, table)
         if isinstance(self._judge, FrameStream) and not self._judge.preprocessing.camera:
             self._modules = table  # they are judged all at once
+        if self._modules is None or data.times is not None:
+            plots = self._title is not None and isinstance(data, SignalTable)
+            self._findings = self._findings or FindingLog(data, self._events, plots)
+            self._findings.add(data, table)
         if self._title is not None:
             unit = hooks.score_unit(self._judge.detector)
             self._report = self._report or report_on(self._judge, data, unit, self._delays)
@@ -144,25 +170,38 @@ class Summaries:
     def write(self, folder: Path) -> Outcome:
         """Writes the files, and removes any that an earlier run left and this one lacks."""
         _write_table(folder / "ranking.csv", self._ranking())
+        findings = self._findings.findings() if self._findings else None
+        listed = findings.table if findings else None
+        if listed is None and self._modules is None:
+            listed = pd.DataFrame(columns=COLUMNS)
+        _write_table(folder / "findings.csv", listed)
         on_labels = self._metrics.result()
         on_events = self._event_metrics.result() if self._event_metrics else None
         metrics = (on_labels or {}) | (on_events or {}) or None
         _write_text(folder / "metrics.json", metrics and files.as_json(metrics))
         sections, page = [], None
         if self._title is not None:
-            sections = self._sections(on_labels, on_events)
+            sections = self._sections(findings, on_labels, on_events)
             page = render_page(self._title, sections)
         _write_text(folder / "report.html", page)
         decisions = {name: count for name, count in sorted(self._decisions.items()) if count}
-        return Outcome(decisions, metrics, sections)
+        return Outcome(decisions, metrics, sections, listed)
 
     def _sections(
-        self, on_labels: dict[str, Any] | None, on_events: dict[str, Any] | None
+        self,
+        findings: Findings | None,
+        on_labels: dict[str, Any] | None,
+        on_events: dict[str, Any] | None,
     ) -> list[Section]:
         if self._report is None:
             return [render_section("Verdict", "no_rows.html")]
+        if isinstance(self._report, SignalReport):
+            self._report.findings = findings
         verdict, *details = self._report.sections(on_labels)
         sections = [verdict]
+        # A camera's report lists its alarms beside their pictures.
+        if findings and findings.subject.names:
+            sections += finding_sections(findings, can_zoom=self._standings is None)
         if on_events:
             sections.append(render_section("Against the event log", "events.html", log=on_events))
         if thresholds := self._judge.thresholds:

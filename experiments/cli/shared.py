@@ -194,6 +194,8 @@ def sum_up(values: flags.FlagValues, outcome: Outcome) -> None:
     out = folder_flag(values, "out")
     counts = ", ".join(f"{count:,} {name}" for name, count in outcome.decisions.items())
     say(f"{counts}: see {out / ('report.html' if values.report else 'scores.csv')}")
+    for line in outcome.headlines():
+        say(line)
     if list(outcome.decisions) == ["learning"]:
         say("nothing was judged: the data ended while the detector was still learning")
 

@@ -121,19 +121,20 @@ class _Reader:
         numbers = [
             n for n in columns if n in _NUMBERS or n.endswith((".low", ".high", ".expected"))
         ]
+        self._numbers = dict.fromkeys(numbers, float)
         self._texts = [name for name in ("asset", "decision", "root_cause") if name in columns]
         self._rows = pd.read_csv(
             file,
             names=columns,
-            dtype=dict.fromkeys(numbers, float) | dict.fromkeys(self._texts, str),
+            dtype=dict.fromkeys(numbers + self._texts, object),
             keep_default_na=False,
             na_values={name: [""] for name in numbers},
-            float_precision="round_trip",
             iterator=True,
         )
 
     def take(self, rows: int) -> pd.DataFrame:
-        table = self._rows.get_chunk(rows).reset_index(drop=True)
+        # Python reads back exactly the float that was written; the parser of pandas may not.
+        table = self._rows.get_chunk(rows).reset_index(drop=True).astype(self._numbers)
         return table.assign(**{name: csv_writer.unguarded(table[name]) for name in self._texts})
 
 

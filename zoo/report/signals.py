@@ -8,6 +8,7 @@ import pandas as pd
 
 from zoo.data.table import SignalTable
 from zoo.episodes import DEFAULT_DELAYS, Delays
+from zoo.findings import Findings
 from zoo.report import formats, geometry
 from zoo.report.page import Section, render_section
 from zoo.report.rows import NO_CAUSE, to_rows
@@ -19,7 +20,12 @@ _DIRECTIONS = {1: "too high", -1: "too low", 0: ""}
 
 
 class SignalReport:
-    """Takes scored rows chunk by chunk, in fixed memory, and renders them as sections."""
+    """Takes scored rows chunk by chunk, in fixed memory, and renders them as sections.
+
+    Attributes:
+      findings: Those that the page lists. The verdict names the worst, and their signals are
+        plotted first.
+    """
 
     def __init__(
         self, rows_before: int = 0, score_unit: str = "", delays: Delays = DEFAULT_DELAYS
@@ -27,6 +33,7 @@ class SignalReport:
         """`rows_before` were not reported, and count where rows are known by number."""
         self.rows_before, self._score_unit, self._delays = rows_before, score_unit, delays
         self._summary: Summary | None = None
+        self.findings: Findings | None = None
 
     def add(self, data: SignalTable, scores: pd.DataFrame) -> None:
         """Takes the next rows, and their scores with the columns of scores.csv."""
@@ -51,17 +58,23 @@ class SignalReport:
         summary = self._summary
         if summary is None:
             return [render_section("Verdict", "no_rows.html")]
-        sections = [_verdict(summary, self._score_unit, self.rows_before)]
+        listed = [] if self.findings is None else self.findings.table["summary"].tolist()
+        featured = [] if self.findings is None else self.findings.stretches["signal"].tolist()
+        sections = [_verdict(summary, self._score_unit, self.rows_before, listed)]
         if metrics is not None:
             sections.append(render_section("Against the labels", "metrics.html", metrics=metrics))
-        return [*sections, _plots(summary, self._score_unit), _signal_table(summary)]
+        return [
+            *sections,
+            _plots(summary, _plotted_signals(summary, featured), self._score_unit),
+            _signal_table(summary),
+        ]
 
 
-def _plotted_signals(summary: Summary) -> list[int]:
-    """Prefers the causes of the leading episodes, then the signals most blamed and most flagged."""
-    listed = np.isin(np.arange(len(summary.names)), summary.leading_episodes()["cause"])
-    ranking = np.lexsort((-summary.flagged_rows, -summary.blamed_rows, ~listed))
-    return sorted(ranking[:MAX_PLOTS].tolist())
+def _plotted_signals(summary: Summary, featured: list[int]) -> list[int]:
+    """Prefers the featured signals, then those most blamed and most flagged."""
+    ranking = np.lexsort((-summary.flagged_rows, -summary.blamed_rows)).tolist()
+    chosen = [signal for signal in dict.fromkeys(featured + ranking) if signal != NO_CAUSE]
+    return sorted(chosen[:MAX_PLOTS])
 
 
 def _describe(episode: np.void, summary: Summary, rows_before: int) -> dict[str, Any]:
@@ -77,7 +90,7 @@ def _describe(episode: np.void, summary: Summary, rows_before: int) -> dict[str,
     }
 
 
-def _verdict(summary: Summary, score_unit: str, rows_before: int) -> Section:
+def _verdict(summary: Summary, score_unit: str, rows_before: int, findings: list[str]) -> Section:
     time = geometry.timeline(summary)
     outages = time.outages.end - time.outages.start
     last_alarm = np.fmax.reduce(summary.event("anomalous").highest.value)
@@ -87,6 +100,7 @@ def _verdict(summary: Summary, score_unit: str, rows_before: int) -> Section:
         summary=summary,
         judged=summary.rows - summary.event_rows["learning"],
         episodes=[_describe(one, summary, rows_before) for one in summary.leading_episodes()],
+        findings=findings,
         count=summary.episode_count(),
         score_unit=score_unit,
         ongoing=last_alarm == summary.rows,
@@ -99,12 +113,12 @@ def _verdict(summary: Summary, score_unit: str, rows_before: int) -> Section:
     )
 
 
-def _plots(summary: Summary, score_unit: str) -> Section:
+def _plots(summary: Summary, plotted: list[int], score_unit: str) -> Section:
     from zoo.report import plots  # Imports Bokeh, which adding rows need not wait for.
 
     plotter, traces = plots.Plotter(summary), summary.signals()
     events, score = plotter.events(), plotter.score(summary.score())
-    panels = {signal: plotter.signal(traces[signal]) for signal in _plotted_signals(summary)}
+    panels = {signal: plotter.signal(traces[signal]) for signal in plotted}
     first, last = summary.edges()
     return render_section(
         "Score and signals",

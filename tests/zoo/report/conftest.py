@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 
 from zoo.data.table import SignalTable
+from zoo.findings import FindingLog
+from zoo.report.findings import finding_sections
 from zoo.report.page import render_page
 from zoo.report.signals import SignalReport
 
@@ -45,7 +47,13 @@ def sections():
 
 @pytest.fixture
 def page():
-    return lambda data, scores, title="Report": render_page(title, _sections(data, scores), title)
+    def render(data, scores, title="Report"):
+        log = FindingLog(data, plots=True)
+        log.add(data, scores)
+        listed = finding_sections(log.findings(), can_zoom=True)
+        return render_page(title, listed + _sections(data, scores), title)
+
+    return render
 
 
 @pytest.fixture

@@ -35,12 +35,13 @@ def test_page_works_offline_shows_names_as_text_and_zooms(
     tab.goto(path.as_uri())
     tab.wait_for_selector("[data-ready]")
     tab.wait_for_function("() => Bokeh.documents[0].is_idle")
-    assert tab.locator("figcaption bdi").all_inner_texts() == list(awkward_names)
-    assert tab.inner_text("h1") == tab.inner_text(".episodes .name") == awkward_names[1]
+    assert tab.locator("[data-signal] bdi").all_inner_texts() == list(awkward_names)
+    assert tab.inner_text("h1") == tab.inner_text(".finding bdi") == awkward_names[1]
+    assert tab.inner_text(".findings .name").startswith(f"{awkward_names[1]} was frozen at 6")
     assert tab.locator("img").count() == 0
 
     whole = tab.evaluate(_RANGES)
-    tab.click(".episodes button")
+    tab.click(".findings button")
     ((start, end),) = np.unique(tab.evaluate(_RANGES), axis=0)
     fault, hour = pd.Timestamp("2024-01-02").timestamp() * 1000, 3_600_000
     assert fault - hour < start < fault and fault + hour < end < fault + 2 * hour

@@ -19,6 +19,8 @@ from zoo.abilities import Intake
 from zoo.calibration.thresholds import Thresholds
 from zoo.data.images import from_arrays
 from zoo.detector import FrameVerdict
+from zoo.events import read_events
+from zoo.outputs import write_outputs
 from zoo.report import sketches
 from zoo.report.images import ImageReport
 from zoo.report.page import render_page
@@ -104,6 +106,21 @@ def test_an_alarm_outlasts_the_night_and_keeps_to_its_site():
     frames[:, 5, 9] = 2
     data = from_arrays([*frames, *frames], times=[*times, *times], sites=["a"] * 10 + ["b"] * 10)
     assert "2 alarms on 4 of 4 days" in words(report(data)["Verdict"])
+
+
+def test_a_camera_has_findings_and_shows_logged_events(tmp_path):
+    frames, times = blank(2, 30)
+    frames[25:35, 5, 9], frames[50:54] = 2, BLACK
+    data = from_arrays(frames, times=times, sites=["yard"] * 60)
+    model = api.start(Brightness(True), data).with_thresholds(Thresholds(0.9, 1.0))
+    events = read_events(pd.DataFrame({"start": times[[23]], "end": times[[27]]}))
+    outcome = write_outputs(stream_for(model, learn=False), [data], tmp_path, "yard", events)
+    assert outcome.findings[["asset", "kind", "summary"]].values.tolist() == [
+        ["yard", "anomaly", "The images were unusual for 10 minutes within 24 hours (logged)"],
+        ["yard", "black", "The camera was black for 4 minutes"],
+    ]
+    assert outcome.metrics["median_delay_minutes"] == 2
+    assert '<path data-event="logged"' in (tmp_path / "report.html").read_text()
 
 
 def test_without_times_or_reasons_frames_go_by_number():

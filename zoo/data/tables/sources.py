@@ -19,6 +19,7 @@ _TABLE_NAME = re.compile(
     re.IGNORECASE,
 )
 _CLUTTER = re.compile(r"(.*/)?(\.[^./]|~\$|__MACOSX/|(readme|licen[cs]e)\b[^/]*$)", re.IGNORECASE)
+_OUTPUTS = {"scores.csv", "findings.csv"}
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
 
@@ -102,7 +103,7 @@ def _folder_tables(folder: Path, notes: Notes) -> list[str]:
 def _tables_among(names: Iterable[str], place: object) -> list[str]:
     tables = [name for name in names if _TABLE_NAME.fullmatch(name) and not _CLUTTER.match(name)]
     # What an earlier run wrote beside the data is no part of the series.
-    tables = [name for name in tables if Path(name).name != "scores.csv"] or tables
+    tables = [name for name in tables if Path(name).name not in _OUTPUTS] or tables
     if not tables:
         raise InputError(
             f"{place} holds no table or image; give CSV, Excel, Parquet or JSON Lines files."

@@ -35,7 +35,8 @@
     const follows = (a, b) => b.compareDocumentPosition(a) & Node.DOCUMENT_POSITION_FOLLOWING;
     for (const row of document.querySelectorAll("tr[data-start]")) {
       if (groups.find((other) => follows(other, row)) !== group) continue;
-      row.onclick = () => {
+      row.onclick = (event) => {
+        if (event.target.closest("a")) return;
         const [start, end] = [Number(row.dataset.start), Number(row.dataset.end)];
         const margin = Math.max((end - start) / 2, Number(group.dataset.margin));
         show((start + end) / 2, end - start + 2 * margin);

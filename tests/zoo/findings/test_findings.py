@@ -1,0 +1,233 @@
+import dataclasses
+import itertools
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from zoo.data.table import SignalTable
+from zoo.errors import InputError
+from zoo.findings import COLUMNS, FindingLog, list_findings, log
+from zoo.report.finding_charts import find_explaining_signal
+from zoo.report.findings import finding_sections
+
+NAMES = ("Power [kW]", "Wind", "Direction", "Oil [°C]", "Energy [kWh]")
+UNITS = {"Power [kW]": "kW", "Oil [°C]": "°C", "Energy [kWh]": "kWh"}
+POWER, WIND, DIRECTION, OIL, ENERGY = range(5)
+BANDS = np.array([300, 2, 150, 3, 50.0])
+DAY = 144
+
+
+def turbine(days=30, seed=0):
+    """Returns healthy rows 10 minutes apart. The wind drops for eight hours each day."""
+    rng, rows = np.random.default_rng(seed), days * DAY
+    wind = np.where(np.arange(rows) % DAY < 96, rng.uniform(8, 12, rows), rng.uniform(0, 3, rows))
+    power = np.where(wind > 3, 2 * wind**3, 0)
+    values = np.c_[power, wind, rng.uniform(0, 360, rows), rng.normal(60, 5, rows), power.cumsum()]
+    times = pd.date_range("2024-01-01", periods=rows, freq="10min")
+    return SignalTable(NAMES, values, times, units=UNITS)
+
+
+def judge(faulty, healthy):
+    """Scores rows as a detector would that knows what each should have read."""
+    expected = healthy.values.copy()
+    expected[1:, ENERGY] = faulty.values[:-1, ENERGY] + np.diff(healthy.values[:, ENERGY])
+    distance = np.nan_to_num(np.abs(faulty.values - expected) / BANDS)
+    alarm = distance.max(axis=1) > 1
+    table = {
+        "score": distance.max(axis=1),
+        "decision": np.where(alarm, "anomalous", "normal"),
+        "root_cause": np.where(alarm, np.array(NAMES)[distance.argmax(axis=1)], ""),
+        "change_point": False,
+    }
+    for name, middle, band in zip(NAMES, expected.T, BANDS, strict=True):
+        sides = {"low": middle - band, "high": middle + band, "expected": middle}
+        table |= {f"{name}.{side}": values for side, values in sides.items()}
+    return pd.DataFrame(table)
+
+
+@pytest.fixture
+def data():
+    return turbine()
+
+
+def found(data, **options):
+    return list_findings(data, judge(data, turbine()), **options)
+
+
+def test_a_healthy_plant_has_no_findings(data):
+    findings = found(data)
+    assert findings.empty and tuple(findings.columns) == COLUMNS
+
+
+def test_a_stop_is_one_finding_across_calms_and_review_and_outranks_the_rest(data):
+    data.values[5 * DAY : 7 * DAY + 96, POWER] = 0
+    data.values[12 * DAY : 15 * DAY, DIRECTION] += 170
+    data.values[20 * DAY + 5, OIL] = 1e12
+    table = judge(data, turbine())
+    table.loc[5 * DAY + 30 : 5 * DAY + 50, ["decision", "root_cause"]] = "review", ""
+    table.loc[6 * DAY + 9, "root_cause"] = "Wind"
+    stop, direction, wild, review = list_findings(data, table).itertuples()
+    assert (stop.start, stop.end) == (data.times[5 * DAY], data.times[7 * DAY + 95])
+    assert (stop.signal, stop.kind, stop.asset) == (NAMES[POWER], "low", "")
+    assert stop.summary == "Power was 2,000 kW below expected for 44 hours within 64 hours"
+    assert direction.summary == "Direction was 170 above expected for 3 days"
+    assert (wild.kind, wild.summary) == ("wild", "Oil had the wild value 1e+12 °C")
+    assert review.kind == "review"
+
+
+def test_severity_is_size_times_hours(data):
+    data.values[500:560, OIL] += 10
+    size = 10 / data.values[600:, OIL].std()
+    assert found(data).severity.tolist() == [pytest.approx(10 * 3 * np.arcsinh(size / 3), 0.03)]
+
+
+def test_minor_repeats_are_grouped_and_large_ones_stay_apart(data):
+    data.values[10 : 14 * DAY : DAY, OIL] += 4
+    for day in (20, 25):
+        data.values[day * DAY : day * DAY + 60, OIL] += day
+    data.values[25 * DAY + 68 : 25 * DAY + 70, OIL] += 25
+    late, early, blips = found(data).itertuples()
+    assert (late.start, late.end) == (data.times[25 * DAY], data.times[25 * DAY + 69])
+    assert early.summary == "Oil was 20 °C above expected for 10 hours"
+    assert blips.summary == (
+        "Oil was above expected 14 times between 2024-01-01 01:40 and 2024-01-14 01:40, "
+        "at worst by 4 °C for 10 minutes"
+    )
+
+
+@pytest.mark.parametrize(
+    ("signals", "value", "kind", "summary"),
+    [
+        ([OIL], 61.25, "frozen", "Oil was frozen at 61.25 °C for 10 hours"),
+        ([OIL], 65535, "wild", "Oil had the wild value 65,535 °C for 10 hours"),
+        ([POWER], 0, "low", "kW below expected for 10 hours"),
+        (list(range(5)), None, "frozen", "All readings were frozen for 10 hours"),
+    ],
+)
+def test_a_constant_reading_is_frozen_only_at_an_ordinary_value(
+    data, signals, value, kind, summary
+):
+    rows = slice(3 * DAY + 10, 3 * DAY + 70)
+    data.values[rows, signals] = data.values[rows.start, signals] if value is None else value
+    first, *others = found(data).itertuples()
+    assert first.kind == kind and first.summary.endswith(summary)
+    # A counter that was frozen too then catches up.
+    assert [other.signal for other in others] == [NAMES[ENERGY]] * (ENERGY in signals)
+    assert first.start == data.times[rows.start]
+
+
+def test_a_counter_is_judged_by_its_rise(data):
+    data.values[10 * DAY + 5 :, ENERGY] -= 50_000
+    data.values[20 * DAY :, ENERGY] -= np.minimum(np.arange(10 * DAY) + 1, 60) * 500
+    slow, fall = found(data).itertuples()
+    assert slow.summary == "Energy rose 500 kWh a row less than expected for 10 hours"
+    assert fall.kind == "fall" and fall.summary.startswith("The counter Energy fell by 4")
+
+
+def test_changes_and_reviews_name_their_signal_and_events_are_told(data):
+    data.values[500:560, OIL] += 10
+    table = judge(data, turbine())
+    table.loc[555:565, "change_point"] = True
+    table.loc[2000:2431, ["decision", "root_cause"]] = "review", "Wind"
+    events = pd.DataFrame({"start": data.times[[490]], "end": data.times[[510]], "what": "wash"})
+    summaries = list_findings(data, table, events).set_index("kind").summary
+    assert summaries["high"] == "Oil was 10 °C above expected for 10 hours (logged: wash)"
+    assert summaries["change"].endswith("which was learned as the new normal")
+    assert summaries["change"].startswith("Oil ")
+    assert "3 days: Wind was outside the conditions that were learned" in summaries["review"]
+
+
+@pytest.mark.parametrize(
+    ("kept", "summary"),
+    [
+        ("score", "The readings were unusual for 60 rows"),
+        ("root_cause", "Oil was unusual for 60 rows"),
+        ("low|high", "Oil was 10 °C above expected for 60 rows"),
+        ("high", "Oil was 7 °C above expected for 60 rows"),
+    ],
+)
+def test_any_detector_has_findings_and_rows_stand_for_times(data, kept, summary):
+    data.values[500:560, OIL] += 10
+    table = judge(data, turbine()).filter(regex=f"score|decision|{kept}")
+    (finding,) = list_findings(dataclasses.replace(data, times=None), table).itertuples()
+    assert (finding.start, finding.end, finding.summary) == (501, 560, summary)
+
+
+def fleet(seed):
+    rng, parts = np.random.default_rng(seed), []
+    for asset in "abc":
+        data = turbine(10, ord(asset))
+        start = rng.integers(7) * DAY
+        data.values[start : start + 2 * DAY, POWER] = 0
+        data.values[start + 400 : start + 430, WIND] = 9.5
+        data.values[rng.random(data.values.shape) < 0.02] = np.nan
+        parts.append((data, judge(data, turbine(10, ord(asset)))))
+    order = np.arange(30 * DAY).reshape(3, -1).T.ravel()
+    values = np.concatenate([data.values for data, _ in parts])[order]
+    assets = np.array([*"abc"] * 10 * DAY, object)
+    whole = dataclasses.replace(data, values=values, times=data.times.repeat(3), assets=assets)
+    return whole, pd.concat([table for _, table in parts]).iloc[order], parts
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_fleet_has_its_assets_findings_however_it_is_cut(seed, monkeypatch):
+    data, table, parts = fleet(seed)
+    places = ["start", "end", "signal", "kind"]
+    alone = [list_findings(*part)[places].values.tolist() for part in parts]
+    monkeypatch.setattr(log, "_rows_within", lambda *_: 1000)
+    whole = list_findings(data, table)
+    for asset, own in zip("abc", alone, strict=True):
+        assert own and sorted(whole[whole.asset == asset][places].values.tolist()) == sorted(own)
+    cuts = np.unique([0, len(data), *np.random.default_rng(seed).integers(0, len(data), 12)])
+    gathered = FindingLog(data)
+    for start, stop in itertools.pairwise(cuts):
+        gathered.add(data[start:stop], table.iloc[start:stop])
+        so_far = gathered.findings().table
+    pd.testing.assert_frame_equal(so_far, whole)
+
+
+def test_a_flood_is_counted_in_flat_memory_and_hides_nothing():
+    values = np.random.default_rng(0).normal(size=(32_768, 1))
+    alarms = np.arange(len(values)) % 16 == 0
+    table = pd.DataFrame({"score": 1.0, "decision": np.where(alarms, "anomalous", "normal")})
+    data = SignalTable(("x",), values)
+    gathered, sizes = FindingLog(data), []
+    for block in range(12):
+        lasting = (block == 1) & (table.index < 497)
+        gathered.add(data, table.assign(decision=table.decision.mask(lasting, "anomalous")))
+        sizes.append(len(pickle.dumps(gathered)))
+    assert max(sizes[6:]) < 1.05 * max(sizes[:6])
+    fault, blips = gathered.findings().table.itertuples()
+    assert (fault.start, fault.end) == (32_769, 32_768 + 497)
+    assert f"{12 * 2048 - 32:,} times" in blips.summary
+
+
+def test_scores_of_other_data_are_refused(data):
+    with pytest.raises(InputError, match="4,320 rows, and the scores 5"):
+        list_findings(data, judge(data, data)[:5])
+    with pytest.raises(InputError, match="`decision`"):
+        list_findings(data, pd.DataFrame({"score": [1.0]}))
+
+
+def test_the_report_sets_sensor_faults_apart_and_draws_the_power_curve(data):
+    data.values[5 * DAY : 6 * DAY, POWER] = 0
+    data.values[900:960, OIL] = 61
+    without_counter = dataclasses.replace(data, names=NAMES[:4], values=data.values[:, :4])
+    gathered = FindingLog(without_counter, plots=True)
+    gathered.add(without_counter, judge(data, turbine()))
+    plant, sensors = finding_sections(gathered.findings(), can_zoom=True)
+    assert "Power was" in plant.body and "frozen" not in plant.body
+    assert "Against <bdi>Wind</bdi>" in plant.body and 'class="dots found" d="M' in plant.body
+    assert sensors.title == "Sensor faults" and "Oil was frozen" in sensors.body
+    assert "Against" not in sensors.body and "nan" not in plant.body + sensors.body
+
+
+def test_a_twin_that_failed_too_does_not_explain_a_fault():
+    rng = np.random.default_rng(0)
+    sun = rng.uniform(0, 1, 500)
+    usual = np.c_[sun, 0.97 * sun, sun + rng.normal(0, 0.03, 500), rng.random(500)]
+    assert find_explaining_signal(usual, np.array([[0, 0, 0.9, 0.5]]), 0) == 2
+    assert find_explaining_signal(usual, np.array([[0, 0.9, 0.9, 0.5]]), 0) == 1
+    assert find_explaining_signal(usual, usual[:5], 3) is None
