@@ -31,7 +31,7 @@ _MLIR_MAGIC = b"ML\xefR"
 _MEANINGS = {
     "values": "Readings in the signals' own units, in the order of `signals`. NaN is missing.",
     "rest": "The float64 readings less `values`, or zeros.",
-    "peers": "The median of the other assets' readings at each row's time. NaN is missing.",
+    "peers": "The median of the other assets' readings at each row's time; see `peer_values`.",
     "peers_rest": "The float64 medians less `peers`, or zeros.",
     "images": "Grey pixels in the file's own values. An image that is mostly NaN is unreadable.",
     "seconds": "Whole seconds since 1970, in time order. They may wrap around. Zeros for none.",
@@ -77,7 +77,7 @@ def write(model: Model, out: Path) -> list[Path]:
     if coarse := scorer.facts.get("too_fine_for_float32"):
         warn(
             f"float32 cannot hold the variation of {', '.join(map(repr, coarse[:5]))} at that "
-            f"level, so {out} takes a second argument, the rest of each reading: see {json_path}"
+            f"level, so {out} also takes the rest of each reading: see {json_path}"
         )
     return paths
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from zoo.calibration.thresholds import Thresholds
 from zoo.detector import Decision
@@ -37,6 +37,25 @@ def add(left: Pair, right: Pair) -> Pair:
 
 def difference(left: Pair, right: Pair) -> Float[Array, "*n"]:
     return jnp.clip(add(left, (-right[0], -right[1]))[0], -LARGEST, LARGEST)
+
+
+def is_whole_when_scaled(numbers: Pair, scales: Float[np.ndarray, "*n"]) -> Bool[Array, "*n"]:
+    """Returns where a product is a whole number other than 0. A scale must be exact in float32.
+
+    A number without a rest may be the float32 of one whose product is whole.
+    """
+    (leading, rest), scales = numbers, scales.astype(np.float32)
+    # Dekker's product: the halves have 12 bits, so their products are exact.
+    parts = [a * b for a in _halves(leading) for b in _halves(scales)] + [rest * scales]
+    total = sum(part - jnp.round(part) for part in parts)
+    size = jnp.abs(leading) * scales
+    slack = jnp.where(rest == 0, jnp.spacing(jnp.abs(leading)) / 2 * scales, size * 2.0**-44)
+    return (jnp.abs(total - jnp.round(total)) <= slack + 2.0**-22) & (size > 0.5)
+
+
+def _halves(numbers: Any) -> Pair:
+    upper = (numbers.view(np.int32) & -(1 << 12)).view(np.float32)
+    return upper, numbers - upper
 
 
 def rank(numbers: Any) -> Any:

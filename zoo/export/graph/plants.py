@@ -13,10 +13,12 @@ from zoo.errors import InputError
 from zoo.export.graph import exact
 from zoo.export.graph.exact import Pair
 from zoo.export.graph.scorer import Stepping
+from zoo.export.graph.transform import Levels
 from zoo.model import Model
 from zoo.streams.fleet.state import FleetState, Group, Leaves, each_asset, fleet_state
 
 _COARSE = 0.01  # a step of float32, in standard deviations
+_COARSE_FOR_RATES = 1e-4  # the same at a counter's ceiling, in its top rate
 _STUCK = 1e-6, 1e-12  # relative and absolute deviations that are only a detector's floor
 
 Contexts = list[list[Array]]
@@ -31,12 +33,14 @@ class Plant(NamedTuple):
       means: The signals' means, where the detector tells them, and else their centres.
       bounds: The low and high physical limits.
       peer_centres: Of the peers' medians. NaN for a signal that gets none.
+      levels: The values that each state has shown, for a detector that asks for kinds.
     """
 
     centres: Pair
     means: Pair
     bounds: Pair
     peer_centres: Pair
+    levels: Levels | None
 
 
 class States:
@@ -108,9 +112,16 @@ def stack_plants(model: Model, states: States) -> tuple[Plant, Bool[np.ndarray, 
         offsets, sigmas = states.moments[0], np.sqrt(np.abs(states.moments[1]))
         means, varies = centres + offsets, sigmas > _STUCK[0] * np.abs(offsets) + _STUCK[1]
         coarse = varies & (np.spacing(np.abs(exact.split(means)[0])) > _COARSE * sigmas)
+    levels = None
+    if preprocessing.transform:
+        levels = exact.split(preprocessing.transform.levels)[0]
+        for counter in preprocessing.transform.profile.counters:
+            step = np.spacing(np.float32(counter.ceiling))
+            coarse[:, counter.column] = step > _COARSE_FOR_RATES * counter.top_rate > 0
     bounds = getattr(preprocessing, "shared", preprocessing).bounds()
     numbers = centres, np.clip(means, *bounds), np.stack([bounds] * len(centres))
-    return Plant(*map(exact.split, (*numbers, _peer_centres(model)))), coarse.max(axis=0)
+    centred, averaged, bounded, peers = map(exact.split, (*numbers, _peer_centres(model)))
+    return Plant(centred, averaged, bounded, peers, levels), coarse.max(axis=0)
 
 
 def _peer_centres(model: Model) -> Float64[np.ndarray, "assets signals"]:

@@ -10,29 +10,36 @@ from jaxtyping import Array, Float
 from zoo import hooks
 from zoo.abilities import Online
 from zoo.data import batching
+from zoo.data.signals.profile import SignalProfile
 from zoo.detector import Decision, Signals, SignalVerdict
 from zoo.export.graph import clock, exact
 from zoo.export.graph.plants import Contexts, Plant, States, pick, stack_plants
 from zoo.export.graph.scorer import Arrays, Input, Scorer, times_of
+from zoo.export.graph.transform import PreparedRows, TransformState, start_transform, transform_rows
 from zoo.model import Model
 
 _PIECE = 64
 _COPIED = "root_cause", "sampling_anomaly", "flags"  # `change_point` comes only of learning
 
+Bounds = Float[Array, "n 2 signals"]
+
 
 class _Memory(NamedTuple):
     contexts: Contexts
     clock: clock.Clock
+    transform: TransformState | None
 
 
 class SignalScorer(Scorer):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         preprocessing, self._intake = self.preprocessing, hooks.signal_intake(model.detector)
-        self._example = preprocessing.example()
-        self._states = States(model, batching.pad(self._example, _PIECE))
+        self._profile = preprocessing.transform and preprocessing.transform.profile
+        self._counters = self._profile.counters if self._profile else ()
+        self._states = States(model, batching.pad(preprocessing.example(), _PIECE))
         self._plants, coarse = stack_plants(model, self._states)
         self.timed |= self._intake.time_of_day and not _learned_without_times(model)
+        self.timed |= any(counter.timed for counter in self._counters)
         self._take_pair("values", "rest", bool(coarse.any()))
         self._take_times()
         self._cuts = None
@@ -41,6 +48,7 @@ class SignalScorer(Scorer):
             self.facts["assets"] = model.assets
             if self._intake.peers:
                 self._take_pair("peers", "peers_rest", bool(coarse.any()))
+                self.facts["peer_values"] = _describe_transforms(self._profile, preprocessing.names)
             if model.thresholds is None and preprocessing.cuts is not None:
                 self.thresholds, self._cuts = None, exact.rank_thresholds(*preprocessing.cuts.T)
                 cuts = preprocessing.cuts.tolist()
@@ -54,7 +62,10 @@ class SignalScorer(Scorer):
         self.inputs[rest] = Input(shape, np.float32, plain=is_coarse)
 
     def start(self, inputs: Arrays) -> _Memory:
-        return _Memory(self._states.start(inputs.get("asset")), clock.stopped())
+        asset = inputs.get("asset")
+        levels = pick(self._plants.levels, asset)
+        transform = self._profile and start_transform(self._profile, levels)
+        return _Memory(self._states.start(asset), clock.stopped(), transform)
 
     def completed(self, given: Arrays) -> Arrays:
         """A reading is taken for the mean or a physical limit if float32 cannot tell them apart.
@@ -76,11 +87,15 @@ class SignalScorer(Scorer):
         asset = inputs.get("asset")
         plant = pick(self._plants, asset)
         known = asset is None or (asset >= 0) & (asset < len(self._plants.centres[0]))
-        watch, gaps = clock.gaps(memory.clock, times_of(inputs))
-        if self._intake.time_of_day:
-            gaps = jnp.where(times_of(inputs).is_given(), gaps, jnp.nan)
-        readings = jnp.where(known, inputs["values"], jnp.nan), inputs["rest"]
-        batch = self._make_batch(inputs, plant, readings, gaps)
+        values, times = inputs["values"], times_of(inputs)
+        watch, gaps = clock.gaps(memory.clock, times)
+        readings = jnp.where(known & jnp.isfinite(values), values, jnp.nan), inputs["rest"]
+        rows = PreparedRows(exact.difference(readings, plant.centres), plant.centres)
+        transform = memory.transform
+        if transform:
+            transform, rows = transform_rows(self._profile, transform, rows, readings, times)
+        bounds = _move_bounds(plant, rows) if self.preprocessing.limits or self._counters else None
+        batch = self._make_batch(inputs, plant, rows, gaps, bounds)
         contexts, verdict = self._states.judge(asset, memory.contexts, batch)
         if self._cuts is None:
             decision = exact.decide(self.thresholds, verdict.score, verdict.decision)
@@ -90,24 +105,26 @@ class SignalScorer(Scorer):
         decision = jnp.where(known, decision, Decision.REVIEW.value)
         outputs = {"score": verdict.score, "decision": decision}
         if isinstance(verdict, SignalVerdict):
-            outputs |= _explain(plant, verdict, inputs["values"], batch)
-        return outputs, _Memory(contexts, watch)
+            outputs |= _explain(plant, verdict, values, rows, bounds)
+        return outputs, _Memory(contexts, watch, transform)
 
     def _make_batch(
-        self, inputs: Arrays, plant: Plant, values: exact.Pair, gaps: Float[Array, " n"]
+        self, inputs: Arrays, plant: Plant, rows: PreparedRows, gaps: Array, bounds: Bounds | None
     ) -> Signals:
-        batch = Signals(_centre(values, plant.centres), gaps, jnp.ones(gaps.shape, bool))
-        if self.preprocessing.limits:
-            bounds = exact.difference(plant.bounds, jax.tree.map(jnp.nan_to_num, plant.centres))
-            batch = batch._replace(bounds=jnp.broadcast_to(bounds, (*gaps.shape, *bounds.shape)))
+        times, fields = times_of(inputs), {"kinds": rows.kinds, "steps": rows.steps}
+        if bounds is not None and self._counters:  # a counter must not fall
+            columns = self._profile.stacked_counters.column
+            standstill = -jnp.nan_to_num(plant.centres[0][columns])
+            lows = jnp.clip(standstill, bounds[:, 0, columns], bounds[:, 1, columns])
+            bounds = bounds.at[:, 0, columns].set(lows)
+        if self._intake != hooks.PLAIN_INTAKE:
+            gaps = jnp.where(times.is_given(), gaps, jnp.nan)
         if self._intake.time_of_day:
-            times = times_of(inputs)
-            share = jnp.where(times.is_given(), times.share_of_day(), jnp.nan)
-            batch = batch._replace(time_of_day=share)
+            fields["time_of_day"] = jnp.where(times.is_given(), times.share_of_day(), jnp.nan)
         if "peers" in inputs:
-            peers = _centre((inputs["peers"], inputs["peers_rest"]), plant.peer_centres)
-            batch = batch._replace(peers=peers)
-        return batch
+            peers = exact.difference((inputs["peers"], inputs["peers_rest"]), plant.peer_centres)
+            fields["peers"] = jnp.where(jnp.isfinite(inputs["peers"]), peers, jnp.nan)
+        return Signals(rows.values, gaps, jnp.ones(gaps.shape, bool), bounds, **fields)
 
 
 def _learned_without_times(model: Model) -> bool:
@@ -120,11 +137,34 @@ def _learned_without_times(model: Model) -> bool:
     return bool((preprocessing.last_times == preprocessing.restarted().last_times).all())
 
 
-def _centre(values: exact.Pair, centres: exact.Pair) -> Float[Array, "n signals"]:
-    return jnp.where(jnp.isfinite(values[0]), exact.difference(values, centres), jnp.nan)
+def _describe_transforms(profile: SignalProfile | None, names: tuple[str, ...]) -> dict[str, Any]:
+    """Returns what a caller needs to prepare the peers' counters and angles."""
+    if profile is None:
+        return {}
+    return {
+        names[one.column]: {"kind": "counter", "interval": one.interval, "timed": one.timed}
+        for one in profile.counters
+    } | {
+        names[column]: {
+            "kind": "angle",
+            "direction": direction,
+            "reference": names[reference] if reference >= 0 else None,
+        }
+        for column, direction, reference in profile.angles
+    }
 
 
-def _explain(plant: Plant, verdict: SignalVerdict, values: Array, batch: Signals) -> Arrays:
+def _move_bounds(plant: Plant, rows: PreparedRows) -> Bounds:
+    """Returns the physical limits in the units of the prepared values."""
+    offsets = jax.tree.map(jnp.nan_to_num, rows.offsets)
+    sides = [exact.difference(side, offsets) for side in zip(*plant.bounds, strict=True)]
+    sides = [jnp.broadcast_to(side / rows.scales, rows.values.shape) for side in sides]
+    return jnp.clip(jnp.stack(sides, axis=1), -exact.LARGEST, exact.LARGEST)
+
+
+def _explain(
+    plant: Plant, verdict: SignalVerdict, values: Array, rows: PreparedRows, bounds: Bounds | None
+) -> Arrays:
     """Returns the fields that the verdict has, with its limits in the signals' units.
 
     In float32 too, a value is outside the limits exactly if it is flagged.
@@ -134,15 +174,15 @@ def _explain(plant: Plant, verdict: SignalVerdict, values: Array, batch: Signals
     for name, sign in (("low", -1), ("high", 1), ("expected", 0)):
         if (part := getattr(verdict, name)) is None:
             continue
-        leading, rest = exact.add((part, 0.0), plant.centres)
+        leading, rest = exact.add((part * rows.scales, 0.0), rows.offsets)
         outputs[name] = leading
         if sign and has_limits:
-            if batch.bounds is not None:  # a limit on a physical one is that very number
+            if bounds is not None:  # a limit on a physical one is that very number
                 for side, (bound, its_rest) in enumerate(zip(*plant.bounds, strict=True)):
-                    on_it = part == batch.bounds[:, side]
+                    on_it = part == bounds[:, side]
                     leading = jnp.where(on_it, bound, leading)
                     rest = jnp.where(on_it, its_rest, rest)
-            broken = outputs["flags"] & (sign * batch.values > sign * part)
+            broken = outputs["flags"] & (sign * rows.values > sign * part)
             wrong = (broken != (sign * values > sign * leading)) & jnp.isfinite(part)
             step = jnp.maximum(jnp.spacing(jnp.abs(values)), np.finfo(np.float32).tiny)
             outputs[name] = jnp.where(wrong, values - sign * step * broken, leading)

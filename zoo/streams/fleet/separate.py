@@ -14,7 +14,8 @@ from zoo.detector import Detector, Signals, SignalVerdict
 from zoo.streams.fleet.state import FleetState, each_asset, fleet_state, host_leaves
 from zoo.streams.steps import Stepper
 
-_BATCH_ROWS = 1024
+# A live feed, or a chunk of a large fleet, has few rows of each asset. Each size is compiled once.
+_FEW_ROWS, _MANY_ROWS = 64, 1024
 
 
 class SeparateStates:
@@ -49,9 +50,8 @@ class SeparateStates:
     def _step_asset(self, stepper: Stepper, batch: Signals) -> list[SignalVerdict]:
         if self._learn and isinstance(self._detector, Growing):
             stepper.state = self._detector.make_room(stepper.state, len(batch.values))
-        if len(batch.values) == 1:
-            return [stepper.step_one(batch)]
+        size = _FEW_ROWS if len(batch.values) <= 2 * _FEW_ROWS else _MANY_ROWS
         return [
             batching.take(jax.device_get(stepper.step(piece)), np.asarray(piece.valid))
-            for piece in batching.pieces(batch, _BATCH_ROWS)
+            for piece in batching.pieces(batch, size)
         ]
