@@ -26,7 +26,7 @@ from zoo.data.tables.raw import (
     trimmed,
 )
 from zoo.data.tables.sources import names_files, source_name
-from zoo.data.tables.time_columns import mostly, sample, time_source_at
+from zoo.data.tables.time_columns import holds_moments, mostly, sample, time_source_at
 from zoo.data.tables.time_source import TimeSource, as_digits
 from zoo.data.tables.timestamps import looks_like_clock
 from zoo.data.tables.vocabulary import is_time_name, words_of
@@ -218,10 +218,16 @@ def _time_source(raw: RawTable, rows: Batch, words: str) -> TimeSource:
             f"and `end`, so rename one of {listing(raw.names)}."
         )
     clocks = [j for j in range(len(names)) if mostly(looks_like_clock, sample(rows.columns[j]))]
+    # A column like `Assigned to` has the name of a time, but not its cells.
+    columns = [j for j in columns if j in clocks or _holds_times(rows, j)] or columns
     shared_dates = [j for j, name in enumerate(names) if is_time_name(name)]
     date = next((j for j in [*columns, *shared_dates] if j not in clocks), columns[0])
     clock = next((j for j in columns if j in clocks and j != date), None)
     return time_source_at(rows, date)._replace(clock_column=clock)
+
+
+def _holds_times(rows: Batch, column: int) -> bool:
+    return holds_moments(rows.columns[column], sample(rows.columns[column]))
 
 
 def _read_spans(
@@ -276,8 +282,9 @@ def _read_in_order(
         cells = [trimmed(rows.columns[j].take(closed)) for j in end.columns]
         has_clock = np.any([matches(part, r".*\d:\d.*") for part in cells], axis=0)
         at_midnight = local == local.normalize()
-        # A spreadsheet gives a bare date a time of 00:00, so a column of midnights is of dates.
-        is_date = at_midnight & (~has_clock | (at_midnight.all() & (starts % _DAY == 0).all()))
+        # pandas writes a bare date with 00:00, which shows where a day's event has no length.
+        are_days = at_midnight.all() and (end_times == times[closed]).any()
+        is_date = at_midnight & (~has_clock | are_days)
         ends[closed] = end_times.as_unit("ns").asi8 + is_date * (_DAY - 1)
     if end.column == start.column:  # With one date for both, 22:00 to 02:00 passes midnight.
         ends[ends < starts] += _DAY

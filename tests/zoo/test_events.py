@@ -40,9 +40,11 @@ def read(tmp_path):
     [
         "start,end,what|2024-03-14 22:00,2024-03-15 02:00,Ölwechsel|"
         "2024-03-16 08:00,2024-03-16 9:00,",
-        "Log||Grund;Von;Bis|Ölwechsel;14.03.2024 22:00;15.03.2024 02:00||"
+        "Log||Grund;Von;Bis|Ölwechsel;14.03.2024 22:00;15.03.2024 02:00|"
         ";16.03.2024 8:00;16.03.2024 9:00",
         "Date,Start,Stop,Stop reason|3/14/2024,22:00,02:00,Ölwechsel|3/16/2024,08:00,09:00,",
+        "Assigned to,Work,Outage start,Outage end|"
+        "Al,Ölwechsel,14 Mar 2024 10:00 PM,15 Mar 2024 2:00 AM|Bo,,2024-03-16 8:00,2024-03-16 9:00",
         "StartDate,StartTime,EndDate,EndTime,Note|"
         "14/03/2024,22:00,15/03/2024,02:00,Ölwechsel|16/03/2024,08:00,16/03/2024,09:00,",
     ],
@@ -61,6 +63,14 @@ def test_a_frame_and_a_workbook_are_logs(tmp_path):
 def test_a_date_includes_its_day_and_the_last_event_may_be_open(read):
     events = read("start,end|2024-03-14,2024-03-14|2024-03-26 22:00,")
     assert marked(events) == [*range(24, 48), 334, 335]
+
+
+def test_midnight_is_a_time_unless_it_stands_for_a_date(read, tmp_path):
+    assert marked(read("start,end|2024-03-14 00:00,2024-03-15 00:00")) == [*range(24, 49)]
+    days = pd.DataFrame({"start": HOURS[[24]], "end": HOURS[[48]]})
+    days.apply(lambda column: column.dt.date).to_excel(tmp_path / "days.xlsx", index=False)
+    assert marked(read_events(tmp_path / "days.xlsx")) == [*range(24, 72)]
+    assert marked(read_events(days.assign(end=days.start))) == [*range(24, 48)]
 
 
 def test_an_event_is_of_its_asset_or_of_all(read):

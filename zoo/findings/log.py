@@ -91,6 +91,7 @@ class FindingLog:
                 self._waiting = [Rows.join(self._waiting)]
             start = piece.stop
 
+    @np.errstate(all="ignore")
     def findings(self) -> Findings:
         """Returns the findings in the samples so far, which must be some. More may follow."""
         log = copy.deepcopy(self) if self._waiting else self
@@ -102,6 +103,8 @@ class FindingLog:
         found = grouping.rank_findings(log._stretches, log._groups, profile)
         return Findings(self._table(found, profile), found, self._subject, profile, usual, notable)
 
+    # Readings and scores may be infinite or overflow. Sizes are clipped, and NaN is unknown.
+    @np.errstate(all="ignore")
     def _finish_block(self) -> None:
         rows = self._history.complete(Rows.join(self._waiting))
         self._waiting, self._waiting_rows = [], 0

@@ -53,6 +53,7 @@ class _Range(NamedTuple):
         return [formats.number(float(tick), self.high - self.low) for tick in ticks]
 
 
+@np.errstate(all="ignore")  # A wild value may overflow, and is then drawn at the edge.
 def draw_charts(findings: Findings, stretch: np.void) -> dict[str, Any] | None:
     """Returns the paths and labels of a stretch's charts. None if none of its rows was kept."""
     if (rows := findings.notable) is None:
@@ -170,6 +171,7 @@ def find_explaining_signal(
         explained[other] = 1 - np.var(y - means[bins]) / np.var(y) if np.ptp(y) else 0
         off = marked[present, signal] - means[np.searchsorted(edges, marked[present, other])]
         shown[other] = np.median(np.abs(np.nan_to_num(off)))
+    explained = np.nan_to_num(explained)
     if explained.max() < _LEAST_EXPLAINED:
         return None
     rivals = explained >= 0.9 * explained.max()
