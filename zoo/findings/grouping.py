@@ -97,9 +97,9 @@ def _is_minor(stretches: Stretches, profile: Profile) -> Bool[np.ndarray, " stre
 
 
 def _drop_side_effects(stretches: Stretches, profile: Profile) -> Stretches:
-    """Drops the rows in which a lasting fault was briefly blamed on another signal, or on none."""
+    """Drops the rows of a lasting fault that were left for review, or briefly blamed elsewhere."""
     span = stretches["last_row"] - stretches["first_row"] + 1
-    is_alarm = stretches["kind"] <= Kind.ANOMALY
+    may_go = np.isin(stretches["kind"], [Kind.LOW, Kind.HIGH, Kind.ANOMALY, Kind.REVIEW])
     is_weak = _is_minor(stretches, profile) | (2 * stretches["rows"] < span)
     is_weak |= stretches["signal"] == NO_SIGNAL
     severity, kept = measure_severity(stretches, profile), np.ones(len(stretches), bool)
@@ -110,7 +110,7 @@ def _drop_side_effects(stretches: Stretches, profile: Profile) -> Stretches:
         others = stretches[own]
         inside = others["first_row"] >= host["first_row"] - _NEARBY_ROWS
         inside &= others["last_row"] <= host["last_row"] + _NEARBY_ROWS
-        kept[own] &= ~(inside & is_alarm[own] & is_weak[own] & (severity[own] < severity[place]))
+        kept[own] &= ~(inside & may_go[own] & is_weak[own] & (severity[own] < severity[place]))
     return stretches[kept]
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float64, Int, Shaped
 from zoo.data.fleet_centring import Turns, lengthened
 from zoo.data.image_set import ImageSet
 from zoo.data.kinds import Data
-from zoo.detector import Camera
+from zoo.detector import Camera, Decision
 from zoo.episodes import NO_TIME, decisions_in, ticks_of
 
 NO_SIGNAL = -1
@@ -67,15 +67,24 @@ class Rows(NamedTuple):
             part[np.isinf(part)] = np.nan
         middle = (np.fmin(low, high) + np.fmax(low, high)) / 2
         absent = pd.Series(np.full(count, "", object))
+        values = np.empty((count, 0)) if isinstance(data, ImageSet) else data.values
+        decision = decisions_in(table)
+        cause = pd.Index(names, object).get_indexer(pd.Index(table.get("root_cause", absent)))
+        # Calibrated thresholds leave weak alarms for review. Their cause is outside its limits,
+        # which, unlike the cause of a detector's own review, says nothing of unlearned conditions.
+        doubted = np.flatnonzero((decision == Decision.REVIEW) & (cause != NO_SIGNAL))
+        at = doubted, cause[doubted]
+        is_outside = (values[at] < low[at]) | (values[at] > high[at])
+        cause[doubted[is_outside & np.isnan(expected[at])]] = NO_SIGNAL
         return cls(
             asset=assets,
             ticks=ticks_of(data.times, count),
-            decision=decisions_in(table),
+            decision=decision,
             score=table["score"].to_numpy(float),
-            cause=pd.Index(names, object).get_indexer(pd.Index(table.get("root_cause", absent))),
+            cause=cause,
             changed=table.get("change_point", absent).eq(1).to_numpy(bool, na_value=False),
             camera=_CAMERAS.get_indexer(pd.Index(table.get("camera", absent))),
-            values=np.empty((count, 0)) if isinstance(data, ImageSet) else data.values,
+            values=values,
             low=low,
             high=high,
             expected=np.where(np.isnan(expected), middle, expected),

@@ -13,7 +13,7 @@ from zoo.findings.rows import NO_SIGNAL
 
 # Each unit of time serves up to so many of it.
 _TIME_UNITS = (
-    ("second", 1, 120),
+    ("second", 1, 60),
     ("minute", 60, 120),
     ("hour", 3600, 72),
     ("day", 86400, math.inf),
@@ -60,7 +60,8 @@ def describe(finding: np.void, subject: Subject, profile: Profile) -> str:
     first = subject.place(finding["group_first_row"], finding["group_start"], profile.step)
     last = subject.place(finding["group_last_row"], finding["group_end"], profile.step)
     worst = f", at worst{' by' + amount if amount else ''}{length}" if amount or length else ""
-    return f"{what.format('')} {finding['count']:,} times between {first} and {last}{worst}{reason}"
+    times = "twice" if finding["count"] == 2 else f"{finding['count']:,} times"
+    return f"{what.format('')} {times} between {first} and {last}{worst}{reason}"
 
 
 class _Clause(NamedTuple):

@@ -68,13 +68,12 @@ def test_a_stop_is_one_finding_across_calms_and_review_and_outranks_the_rest(dat
     table = judge(data, turbine())
     table.loc[5 * DAY + 30 : 5 * DAY + 50, ["decision", "root_cause"]] = "review", ""
     table.loc[6 * DAY + 9, "root_cause"] = "Wind"
-    stop, direction, wild, review = list_findings(data, table).itertuples()
+    stop, direction, wild = list_findings(data, table).itertuples()
     assert (stop.start, stop.end) == (data.times[5 * DAY], data.times[7 * DAY + 95])
     assert (stop.signal, stop.kind, stop.asset) == (NAMES[POWER], "low", "")
     assert stop.summary == "Power was 2,000 kW below expected for 44 hours within 64 hours"
     assert direction.summary == "Direction was 170 above expected for 3 days"
     assert (wild.kind, wild.summary) == ("wild", "Oil had the wild value 1e+12 °C")
-    assert review.kind == "review"
 
 
 def test_severity_is_size_times_hours(data):
@@ -137,6 +136,13 @@ def test_changes_and_reviews_name_their_signal_and_events_are_told(data):
     assert summaries["change"].endswith("which was learned as the new normal")
     assert summaries["change"].startswith("Oil ")
     assert "3 days: Wind was outside the conditions that were learned" in summaries["review"]
+
+
+def test_a_weak_alarm_left_for_review_is_not_called_unlearned(data):
+    data.values[500:560, OIL] += 4
+    table = judge(data, turbine()).filter(regex="score|decision|cause|low|high")
+    (finding,) = list_findings(data, table.replace("anomalous", "review")).itertuples()
+    assert finding.summary.startswith("Rows were left for review for 10 hours: they were neither")
 
 
 @pytest.mark.parametrize(
