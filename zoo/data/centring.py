@@ -47,7 +47,7 @@ class SignalPreprocessing:
     intake: SignalIntake = PLAIN_INTAKE
     transform: SignalTransform | None = None
     head: Head | None = None
-    scaling: RowScaling | None = None
+    scaling: RowScaling | None = dataclasses.field(default=None, repr=False)
 
     @classmethod
     def start(

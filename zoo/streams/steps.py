@@ -100,6 +100,7 @@ class Stepper:
         self._key = detector, learn
         self._state = jax.tree.map(jnp.array, state)
         self._fused: _Fused | None = None  # while set, the state is packed
+        self._given = self._found = _Words([])
         small = isinstance(detector, Fusible) and detector.fits_one_kernel(state)
         fusible = small and learn and fusing.can_fuse()
         self._step = _compiled(detector, learn, fusible)
@@ -127,6 +128,8 @@ class Stepper:
             verdict = self.step(batching.pad(sample, 2))
             return jax.tree.map(lambda part: np.asarray(part)[:1], verdict)
         parts = [part for part in sample if part is not None]
+        if self._fused and len(parts) != len(self._given.views):
+            self.state = self.state  # unpacks it, since an optional field has come or gone
         if not self._fused:
             leaves, structure = jax.tree.flatten((self._state, sample))
             shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)

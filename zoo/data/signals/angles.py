@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float64
 
 from zoo.data.signals.hints import Hints
-from zoo.data.signals.series import Cells, Readings
+from zoo.data.signals.series import LARGEST_READING, Cells, Readings
 
-_NEAR = 90.0  # degrees from its mean within which an angle keeps near a direction
-_NEAR_SHARE = 0.9
+# An angle keeps near a direction if it meets one of these: degrees from it, and share of readings.
+# The second leaves room for faults, but not for a wind that only prevails.
+_NEAR = ((90.0, 0.98), (45.0, 0.92))
 _FOLLOWING = 30.0  # degrees within which an angle follows another
 _FOLLOWING_SHARE = 0.8
 _FEWEST_ROWS = 16
@@ -77,15 +78,16 @@ def describe_angles(values: Cells, columns: Sequence[int], hints: Sequence[Hints
     """Returns those of the angles in `columns` that keep near a direction, or near another."""
     unwrapped: list[Angle] = []
     free: list[int] = []
+    read = {
+        c: np.where(np.abs(values[:, c]) < LARGEST_READING, values[:, c], np.nan) for c in columns
+    }
     for column in sorted(columns, key=lambda column: hints[column].follower):
-        own = values[:, column][~np.isnan(values[:, column])]
-        direction, share = _concentration(own, _NEAR)
-        if len(own) and (share >= _NEAR_SHARE or np.ptp(own) < 300):
-            # One that never wraps, such as the sun's azimuth by day, is cut where it never points.
-            middle = direction if share >= _NEAR_SHARE else (own.min() + own.max()) / 2
-            unwrapped.append(Angle(column, float(middle)))
+        own = read[column][~np.isnan(read[column])]
+        near = any(_concentration(own, within)[1] >= share for within, share in _NEAR)
+        if len(own) and (near or np.ptp(own) <= 180):
+            unwrapped.append(Angle(column, _concentration(own, 180)[0]))
             continue
-        fits = [(*_concentration(values[:, column] - values[:, c], _FOLLOWING), c) for c in free]
+        fits = [(*_concentration(read[column] - read[c], _FOLLOWING), c) for c in free]
         direction, share, reference = max(fits, key=lambda fit: fit[1], default=(0.0, 0.0, -1))
         if share >= _FOLLOWING_SHARE:
             unwrapped.append(Angle(column, direction, reference))

@@ -31,7 +31,7 @@ class Counter(NamedTuple):
       longest: The most intervals over which a rise still tells the present rate.
       top_rate: A rate that it seldom exceeds.
       resets: Whether it starts again from zero as a matter of course.
-      reset_time: The second of the day at which it does so, or would.
+      reset_time: The second of the day at which it does so, or NaN if it keeps no time.
       ceiling: The reading at which it would roll over.
     """
 
@@ -96,16 +96,19 @@ def _outlasts_a_trend(
     # Noise on a level makes successive changes alternate. A counter adds its noise up.
     deviations = np.clip(changes, 0, 3 * usual)
     deviations -= deviations.mean()
-    alternates = deviations[1:] @ deviations[:-1] < -0.25 * (deviations @ deviations)
-    jitter = np.abs(np.diff(changes[changes > 0]))
-    erratic = rises >= 30 and not alternates and np.median(jitter) > 0.01 * usual
+    correlation = deviations[1:] @ deviations[:-1] / max(deviations @ deviations, 1e-300)
+    jitter = np.median(np.abs(np.diff(changes[changes > 0])))
+    erratic = rises >= 30 and correlation > -0.25 and jitter > 0.01 * usual
     if hints.measurement:
         return bool(lasting and erratic and rises >= 500)
     large = np.median(values) > 1000 and np.median(values) > 200 * usual
     if lasting:
         return bool(erratic or large or rises >= 500 or usual == round(usual))
-    rough = np.median(jitter) > 0.05 * usual
-    return bool((erratic and rough) or (large and rises >= 30 and not np.any(changes < 0)))
+    # Within a day, a morning's changes are alike from row to row, or it starts from nothing.
+    steady = np.quantile(changes, 0.25) > 0 or rises >= 300
+    if erratic and steady and correlation < 0.3 and jitter > 0.05 * usual:
+        return True
+    return bool(large and rises >= 30 and not np.any(changes < 0))
 
 
 def _find_falls(values: Float64[np.ndarray, " readings"]) -> tuple[np.ndarray, np.ndarray]:
@@ -141,9 +144,10 @@ def describe_counter(column: int, assets: Sequence[Readings]) -> Counter:
     if timed and all(np.ptp(one.clock) < DAY for one in assets if len(one.clock)):
         # The data may end before the first reset of a counter that holds a day's worth.
         resets |= highest <= top_rate * DAY / interval
-    reset_time = 0.0
-    if timed and resets and len(times):
-        reset_time = float(np.bincount((times // 900).astype(int)).argmax() * 900)
+    reset_time = np.nan if len(times) else 0.0
+    if timed and len(times):
+        counts = np.bincount((times // 900).astype(int))
+        reset_time = float(counts.argmax() * 900) if 3 * counts.max() > len(times) else np.nan
     ceiling = _CEILINGS[min(int(np.searchsorted(_CEILINGS, highest)), len(_CEILINGS) - 1)]
     return Counter(column, timed, interval, longest, top_rate, resets, reset_time, float(ceiling))
 

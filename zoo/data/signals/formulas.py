@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Float64
 
 from zoo.data.signals.hints import Hints
-from zoo.data.signals.series import Cells
+from zoo.data.signals.series import LARGEST_READING, Cells
 
 _SAMPLE_ROWS = 1024
-_FEWEST_ROWS = 16
+_FEWEST_ROWS, _FEWEST_ROUNDED_ROWS = 16, 40
 _EXACT_SHARE = 0.8  # of the rows must fit; the rest may be faults
 _FITTED_SHARE = 0.7
 _PRECISION = 1e-6  # of numbers written with seven digits, or as float32
@@ -69,11 +69,12 @@ def find_formulas(
 
 
 def _without_wild_values(sample: Cells) -> Cells:
+    sample = np.where(np.abs(sample) < LARGEST_READING, sample, np.nan)
     ordered, counts = np.sort(sample, axis=0), np.count_nonzero(~np.isnan(sample), axis=0)
     margin = np.ceil(0.02 * counts).astype(int)
     low, high = np.take_along_axis(ordered, np.stack([margin, counts - 1 - margin]), axis=0)
-    reach = np.where(high > low, 3 * (high - low), 1e100)
-    tame = (sample >= low - reach) & (sample <= high + reach) & (np.abs(sample) < 1e100)
+    reach = np.where(high > low, 3 * (high - low), np.inf)
+    tame = (sample >= low - reach) & (sample <= high + reach)
     return np.where(tame, sample, np.nan)
 
 
@@ -84,7 +85,7 @@ def _propose_inputs(sample: Cells) -> list[list[int]]:
     scaled = np.where(present, sample - means, 0.0)
     scaled /= np.maximum(np.linalg.norm(scaled, axis=0), 1e-300)
     correlations = scaled.T @ scaled
-    most = min(48 if width <= 100 else 12, rows // 4)
+    most = min(48 if width <= 100 else 28, rows // 4)
     proposals = []
     for target in range(width):
         # A Cholesky factor grows by one row for each input chosen.
@@ -129,7 +130,11 @@ def _confirm(
             margin = min(margin, without.misfit)
     # Sensors that merely read alike can be fitted to within their rounding by small corrections.
     is_plain_sum = np.ptp(np.abs(fit.weights)) < 0.05 * np.abs(fit.weights).max()
+    shares = np.abs(fit.weights) * np.nanstd(moving[:, kept[1:]], axis=0)
+    is_corrected_copy = shares.max() > 0.9 * shares.sum() and np.any(np.abs(fit.weights - 1) < 0.02)
     if margin < (_MARGIN_OF_A_SUM if is_plain_sum else _MARGIN):
+        return None
+    if is_corrected_copy and not is_plain_sum:
         return None
     if any(_are_twins(moving[:, [0, column]], steps[[0, column]]) for column in kept[1:]):
         return None
@@ -163,7 +168,8 @@ def _fit(sample: Cells, steps: Float64[np.ndarray, " columns"]) -> _Fit:
     # Roundings add up like independent errors, and never to more than their sum.
     rounding = min(0.55 * (steps @ sizes), 0.7 * float(np.linalg.norm(steps * sizes)))
     coarsest = _COARSEST * deviations[0]
-    allowed = precision + (rounding if rounding < coarsest else 0.0)
+    telling = rounding < coarsest and len(sample) >= _FEWEST_ROUNDED_ROWS
+    allowed = precision + (rounding if telling else 0.0)
     share = _EXACT_SHARE + (1 - _EXACT_SHARE) * len(sizes) / len(sample)
     misfit = np.quantile(errors, share) / allowed if 0 < allowed < coarsest else np.inf
     return _Fit(weights, float(intercept), float(allowed), float(misfit))

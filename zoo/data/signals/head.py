@@ -40,7 +40,9 @@ class Head:
     checks: int = 0
     rows: int = 0
     assets: tuple[str, ...] = ()
-    parts: tuple[Float64[np.ndarray, "rows columns"], ...] = ()
+    parts: tuple[Float64[np.ndarray, "rows columns"], ...] = dataclasses.field(
+        default=(), repr=False
+    )
 
     def count_until_check(self, data: SignalTable) -> int:
         """Returns how many rows of `data` come before the next check; all, if none is due."""

@@ -7,7 +7,7 @@ _ENERGY_UNIT = re.compile(r"[kmg]?(wh|varh|vah)")
 _COUNTER = "energy yield count counter cnt odometer cumulative hours runtime starts totalizer"
 _MEASUREMENT = (
     "temp temperature celsius degc degf °c °f power irradiance irradiation radiation pressure "
-    "speed voltage current level humidity flow soc w kw mw v bar rpm hz"
+    "speed voltage current level humidity flow soc amp watt w kw mw v bar rpm hz"
 )
 _ANGLE = "dir direction winddir wdir wd yaw azimuth heading angle nacelle deg degrees °"
 _FOLLOWER = "yaw nacelle"

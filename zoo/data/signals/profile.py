@@ -85,7 +85,7 @@ class SignalProfile:
             "kinds": [SignalKind(kind).name.lower() for kind in self.kinds],
             "steps": self.steps.tolist(),
             "decimals": self.decimals.tolist(),
-            "counters": [counter._asdict() for counter in self.counters],
+            "counters": [_replace_nan(counter._asdict()) for counter in self.counters],
             "angles": [angle._asdict() for angle in self.angles],
             "formulas": [[column, list(inputs)] for column, inputs in self.formulas.items()],
             "given_kinds": dict(self.given_kinds),
@@ -100,7 +100,7 @@ class SignalProfile:
             np.array([SignalKind[kind.upper()] for kind in saved["kinds"]], np.int8).reshape(width),
             np.array(saved["steps"], np.float64).reshape(width),
             np.array(saved["decimals"], np.int64).reshape(width),
-            tuple(Counter(**counter) for counter in saved["counters"]),
+            tuple(Counter(**_restore_nan(counter)) for counter in saved["counters"]),
             tuple(Angle(**angle) for angle in saved["angles"]),
             {column: tuple(inputs) for column, inputs in saved["formulas"]},
             tuple(saved["states"]),
@@ -111,3 +111,11 @@ class SignalProfile:
         if max([*profile.transformed, *profile.states, *references], default=0) >= width:
             raise ValueError("a kind is given for a signal that the model does not have")
         return profile
+
+
+def _replace_nan(fields: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: None if np.isnan(value) else value for name, value in fields.items()}
+
+
+def _restore_nan(fields: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: np.nan if value is None else value for name, value in fields.items()}

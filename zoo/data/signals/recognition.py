@@ -7,12 +7,11 @@ from jaxtyping import Float64, Int64
 from zoo.data.signals import angles, counters, formulas, resolution, states
 from zoo.data.signals.hints import Hints, read_hints
 from zoo.data.signals.profile import SignalProfile
-from zoo.data.signals.series import Readings
+from zoo.data.signals.series import LARGEST_READING, Readings
 from zoo.data.table import SignalTable
 from zoo.detector import SignalKind
 
 _MOST_ASSETS = 24
-_LARGEST_READING = 1e30  # beyond it lie only loggers' codes for a bad reading
 TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
@@ -70,13 +69,16 @@ def _choose_kind(assets: list[Readings], hints: Hints) -> SignalKind:
     return SignalKind.STATE if states.is_state(assets, hints) else SignalKind.ANALOG
 
 
-def split_assets(data: SignalTable) -> list[Int64[np.ndarray, " rows"] | slice]:
-    """Returns the rows of the assets that have the most. A plain table is one asset."""
+def split_assets(
+    data: SignalTable, most: int | None = _MOST_ASSETS
+) -> list[Int64[np.ndarray, " rows"] | slice]:
+    """Returns the rows of the `most` longest assets. A plain table is one asset."""
     if data.assets is None or not len(data):
         return [slice(None)]
     codes = pd.factorize(data.assets)[0]
-    longest = np.argsort(-np.bincount(codes), kind="stable")[:_MOST_ASSETS]
-    return [np.flatnonzero(codes == code) for code in longest]
+    counts = np.bincount(codes)
+    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(counts)[:-1])
+    return [rows[code] for code in np.argsort(-counts, kind="stable")[:most]]
 
 
 def select_readings(
@@ -87,7 +89,7 @@ def select_readings(
     """Returns the readings that `column` has in these rows."""
     values = np.ascontiguousarray(column[rows])
     clock = np.arange(len(values), dtype=np.float64) if seconds is None else seconds[rows]
-    present = np.abs(values) < _LARGEST_READING
+    present = np.abs(values) < LARGEST_READING
     return Readings(values[present], clock[present], seconds is not None)
 
 

@@ -41,7 +41,8 @@ def learn_step(assets: Sequence[Readings]) -> float:
     values = np.concatenate([one.values for one in assets])
     # Changes, unlike readings, stay on the scale through an offset.
     changes = np.abs(np.concatenate([np.diff(one.values) for one in assets]))
-    moves = changes[changes > 0]
+    sizes = np.abs(np.concatenate([one.values[1:] for one in assets]))
+    moves = changes[changes > 1e-13 * sizes]  # a smaller one is the rounding of a double
     holds = len(moves) < 0.98 * len(changes)
     quantum = _find_quantum(np.sort(moves[:: len(moves) // _SAMPLE + 1]), holds)
     distinct = np.unique(values[:: len(values) // _SAMPLE + 1])

@@ -9,6 +9,9 @@ Cells = Float64[np.ndarray, "rows columns"]
 Mask = Bool[np.ndarray, "rows columns"]
 PerAsset = Float64[np.ndarray, "assets columns"]
 
+LARGEST_READING = 1e30
+"""Beyond this lie only loggers' codes for a bad reading, which recognition leaves out."""
+
 
 class Readings(NamedTuple):
     """The readings of one signal of one asset, without the missing ones.

@@ -27,7 +27,7 @@ def _holds_levels(values: Float64[np.ndarray, " readings"], hints: Hints) -> boo
     if len(np.unique(values[:: len(values) // 64 + 1])) > _MOST_LEARNED_LEVELS:
         return False
     levels = np.unique(values)
-    if len(levels) == 1 or set(levels[:3]) == {0, 1}:
+    if len(levels) == 1 or (len(levels) <= 4 and np.isin(values, (0, 1)).mean() > 0.97):
         return True
     changes = np.flatnonzero(np.diff(values))
     if len(levels) > _MOST_LEARNED_LEVELS or len(values) < _SHORTEST_MEAN_HOLD * len(changes):

@@ -1,7 +1,8 @@
 """Says how a table was read."""
 
+import dataclasses
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
@@ -9,12 +10,46 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64
 
+from zoo.data.signals.describe import describe_signals
 from zoo.data.table import SignalTable
+
+_MOST_READINGS = 2_000_000  # kept in memory to recognise kinds from
 
 
 def describe_table(chunks: Iterable[SignalTable] | SignalTable) -> dict[str, Any]:
     """The object that `zoo inspect --json` prints. What does not exist is None, never NaN."""
-    later = iter([chunks] if isinstance(chunks, SignalTable) else chunks)
+    kept: list[SignalTable] = []
+
+    def keep_first_rows() -> Iterator[SignalTable]:
+        for chunk in [chunks] if isinstance(chunks, SignalTable) else chunks:
+            room = _MOST_READINGS // max(len(chunk.names), 1) - sum(map(len, kept))
+            if room > 0:
+                kept.append(chunk[:room])
+            yield chunk
+
+    found = _describe_rows(keep_first_rows())
+    first = _concatenate(kept)
+    if len(first) == _MOST_READINGS // max(len(first.names), 1):
+        found["recognised_from_rows"] = len(first)
+    return found | describe_signals(first)
+
+
+def _concatenate(chunks: Sequence[SignalTable]) -> SignalTable:
+    first = chunks[0]
+    times = [chunk.times for chunk in chunks if chunk.times is not None]
+    assets = [chunk.assets for chunk in chunks if chunk.assets is not None]
+    return dataclasses.replace(
+        first,
+        values=np.concatenate([chunk.values for chunk in chunks]),
+        times=times[0].append(times[1:]) if times else None,
+        assets=np.concatenate(assets) if assets else None,
+        labels=None,
+        excluded=None,
+    )
+
+
+def _describe_rows(chunks: Iterable[SignalTable]) -> dict[str, Any]:
+    later = iter(chunks)
     opening = next(later)
     width = len(opening.names)
     rows, first, last = 0, None, None
@@ -61,7 +96,7 @@ def describe_samples(
     signals: Mapping[str, Float64[np.ndarray, " samples"]], first: pd.Timestamp, last: pd.Timestamp
 ) -> dict[str, Any]:
     """The part of a description that aligning samples into rows would change."""
-    parts = [describe_table(SignalTable((name,), own[:, None])) for name, own in signals.items()]
+    parts = [_describe_rows([SignalTable((name,), own[:, None])]) for name, own in signals.items()]
     return merge_descriptions(parts) | {"first": first.isoformat(), "last": last.isoformat()}
 
 

@@ -133,6 +133,7 @@ def test_a_late_error_is_raised_on_entry(write, small_blocks):
 def test_a_description_is_strict_json():
     description = describe_table([read_table([[np.nan, 1e308]] * 2)])
     assert json.loads(json.dumps(description, allow_nan=False)) == {
+        "kinds": {"0": "analog", "1": "analog"},
         "rows": 2,
         "first": None,
         "last": None,
