@@ -49,12 +49,14 @@ def unwrap(angles: Angle, values: Cells) -> tuple[Cells, Cells]:
 def is_angle(assets: Sequence[Readings], hints: Hints) -> bool:
     """Returns whether the readings fit a circle, and wrap or are named as an angle."""
     values = np.concatenate([one.values for one in assets])
-    if len(values) < 2 or np.ptp(values) < (1e-9 if hints.angle else 300):
+    # A flag or a vibration may be named after the yaw too, but its numbers are small.
+    named = hints.angle and len(values) > 0 and np.abs(values).max() > 10
+    if len(values) < 2 or np.ptp(values) < (1e-9 if named else 300):
         return False
     for start in (0, -180):
         inside = (values >= start - 0.5) & (values <= start + 360.5)
         if inside.mean() >= 0.98:
-            return hints.angle or _wraps(values[inside] - start, 12 if hints.measurement else 3)
+            return named or _wraps(values[inside] - start, 12 if hints.measurement else 3)
     return False
 
 

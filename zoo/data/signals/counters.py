@@ -63,7 +63,7 @@ def is_counter(assets: Sequence[Readings], hints: Hints) -> bool:
     """Returns whether the signal counts in most of the assets in which it moves."""
     moving = [one for one in assets if len(one.values) and np.ptp(one.values) > 0]
     if not moving:
-        return hints.counter and any(len(one.values) and one.values[0] > 0 for one in assets)
+        return hints.counter and any(len(one.values) and one.values[0] > 1 for one in assets)
     return 2 * sum(_counts(one, hints) for one in moving) > len(moving)
 
 
@@ -71,7 +71,7 @@ def _counts(readings: Readings, hints: Hints) -> bool:
     values = readings.values
     changes = np.diff(values)
     rises, falls = int(np.sum(changes > 0)), int(np.sum(changes < 0))
-    if falls > rises / 2 + 1 or np.mean(values < 0) > 0.02:
+    if falls > rises / 2 + 1 or np.mean(values < 0) > 0.02 or np.isin(values, (0, 1)).all():
         return False
     resets, strays = _find_falls(values)
     if len(strays) > _STRAY_FALLS * rises + (rises >= 8 and hints.counter):
@@ -89,10 +89,11 @@ def _outlasts_a_trend(
     readings: Readings, changes: Float64[np.ndarray, " changes"], rises: int, hints: Hints
 ) -> bool:
     """Returns whether a signal that only rises is more than a warm-up or a clear morning."""
-    if rises < 8:
-        return False
-    values, usual = readings.values, np.median(changes[changes > 0])
+    values = readings.values
     lasting = np.ptp(readings.clock) > DAY if readings.timed else len(values) >= 1000
+    if rises < 8:  # only a tally of rare events, such as starts, shows this early
+        return bool(lasting and rises >= 4 and not hints.measurement and set(changes) <= {0, 1})
+    usual = np.median(changes[changes > 0])
     # Noise on a level makes successive changes alternate. A counter adds its noise up.
     deviations = np.clip(changes, 0, 3 * usual)
     deviations -= deviations.mean()

@@ -98,6 +98,11 @@ def test_a_name_settles_what_a_few_rows_leave_open():
     assert recognise(table({"temperature": 20 + HOURS / 20})).name_kind(0) == "analog"
 
 
+@pytest.mark.parametrize("name", ["yaw_active", "energy_saving"])
+def test_a_name_makes_no_angle_or_counter_of_a_flag(name):
+    assert recognise(table({name: HOURS > 100})).name_kind(0) == "state"
+
+
 def test_a_nacelle_follows_the_wind_whichever_comes_first():
     rng = np.random.default_rng(0)
     wind = wander(rng, 25)
