@@ -53,9 +53,11 @@ def run(main: Callable[[], None]) -> None:
     app.run(guarded, flags_parser=parse)
 
 
-def check_parts(parts: list[str], known: tuple[str, ...]) -> None:
+def check_parts(parts: list[str], known: tuple[str, ...], kind: str = "part") -> None:
     if unknown := set(parts) - set(known):
-        raise zoo.InputError(f"there is no part {unknown.pop()!r}: choose from {', '.join(known)}")
+        raise zoo.InputError(
+            f"there is no {kind} {unknown.pop()!r}: choose from {', '.join(known)}"
+        )
 
 
 def find(root: Path, marker: str, subfolders: list[str]) -> Path | None:

@@ -35,6 +35,15 @@ def test_aid(tables, real_data):
     assert "change point" in found["moved_storage"].event.tolist()
 
 
+def test_plants(tables, real_data):
+    found = tables("plants", f"--data={real_data}", "--parts=aid,tep", "--detector=aid")
+    card = found["aid_scorecard"].iloc[0]
+    assert card["planted found %"] > 0 and card["worst false %"] < 50
+    tep = found["tep"].set_index("method")
+    assert len(tep) == 5 and (tep["false %"] <= tep["false %"]["aid score"]).all()
+    assert (tep["faulty rows found %"] > 50).all() and (tep["false %"] < 25).all()
+
+
 def test_xltt(tables, real_data):
     found = tables("xltt", f"--data={real_data}")["risk_control"]
     assert (found[found.method == "xLTT"].risk <= 0.1).all() and len(found) == 10

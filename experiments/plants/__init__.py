@@ -1,0 +1,1 @@
+"""Alarms on real plants and public benchmarks, beside scikit-learn's detectors."""
