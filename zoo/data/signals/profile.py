@@ -57,6 +57,11 @@ class SignalProfile:
         )
 
     @functools.cached_property
+    def state_columns(self) -> Int64[np.ndarray, " states"]:
+        """`states`, as an array."""
+        return np.array(self.states, np.int64)
+
+    @functools.cached_property
     def uncentred(self) -> Bool[np.ndarray, " signals"]:
         """The angles, whose zero means something and so stays where it is."""
         mask = self.kinds == SignalKind.ANGLE.value

@@ -17,6 +17,7 @@ ROW_EVIDENCE = 8
 """So many digits must be missing from a row, over all its signals, for it to count as rounded."""
 
 _MOST_DECIMALS = 9
+_MOST_LOST_DIGITS = 3  # that one reading adds to the evidence on its row
 _SAMPLE = 4096
 _FEWEST_MULTIPLES = 8
 _ON_GRID = 0.85  # the rest may be faults
@@ -49,6 +50,8 @@ def learn_step(assets: Sequence[Readings]) -> float:
     distinct = distinct[distinct != 0]
     if len(distinct) < 2:
         return 0.0
+    if len(distinct) > 12 and np.subtract(*np.quantile(distinct, [0.9, 0.1])) < quantum:
+        quantum = 0.0  # jumps between shut and fully open, with finer readings in between
     distinct = distinct[:: len(distinct) // 256 + 1]
     shares = is_rounded(distinct[:, None], np.arange(_MOST_DECIMALS + 1)).mean(axis=0)
     decimal = 10.0 ** -int(np.argmax(shares >= _ON_GRID)) if shares[-1] >= _ON_GRID else 0.0
@@ -125,35 +128,43 @@ def track_steps(
     Returns:
       The next state, and the step of each reading.
     """
-    needed = np.zeros(values.shape)
-    tried = np.arange(decimals.max() + 1)
-    needed[rounded] = is_rounded(values[rounded][:, None], tried).argmax(axis=1)
     finer = ~rounded & (np.abs(values) > 0)
     before, reading = series.look_back(values, rounded, state.reading)
     changes = series.count_since(rounded & (values != before), finer, np.fmax(state.changes, 0))
-    most = series.max_since(needed * (changes > RUN_BY_CHANCE), finer, np.fmax(state.decimals, 0))
-    steps = _row_steps(needed, rounded & analog, finer & analog, learned, decimals)
-    if np.count_nonzero(believed := changes >= RUN_TO_BELIEVE):
-        steps = np.where(believed, 10.0**-most, steps)
+    steps, most = np.zeros(values.shape), np.zeros(values.shape)
+    # Most round readings are so by chance, so each test runs only where it could succeed.
+    digits = -np.log10(np.maximum(learned, 1e-30))
+    weights = np.minimum(np.maximum(digits - 1, 0), _MOST_LOST_DIGITS) * analog
+    if len(rows := np.flatnonzero(rounded @ weights > ROW_EVIDENCE - 0.5)):
+        evidence = rounded[rows] & analog
+        needed = _count_decimals(values[rows], evidence)
+        steps[rows] = _row_steps(needed, evidence, finer[rows] & analog, digits, decimals)
+    if np.count_nonzero(telling := changes > RUN_BY_CHANCE):
+        needed = _count_decimals(values, rounded & telling)
+        most = series.max_since(needed, finer, np.fmax(state.decimals, 0))
+        believed = changes >= RUN_TO_BELIEVE
+        steps[believed] = 10.0 ** -most[believed]
     carried = series.carry(changes, state.changes), series.carry(most, state.decimals)
     return RoundingState(reading, *carried), np.maximum(learned, steps * (decimals >= 0))
+
+
+def _count_decimals(values: Cells, chosen: Mask) -> Cells:
+    """Returns the decimals that the chosen values need, and 0 for the others."""
+    needed, tried = np.zeros(values.shape), np.arange(_MOST_DECIMALS + 1)
+    needed[chosen] = is_rounded(values[chosen][:, None], tried).argmax(axis=1)
+    return needed
 
 
 def _row_steps(
     needed: Cells,
     rounded: Mask,
     finer: Mask,
-    learned: Float64[np.ndarray, " signals"],
+    digits: Float64[np.ndarray, " signals"],
     decimals: Int64[np.ndarray, " signals"],
 ) -> Float64[np.ndarray, "rows 1"]:
     """Returns the step of each row that is rounded as a whole, and 0 for the others."""
-    steps = np.zeros((len(needed), 1))
-    rows = np.flatnonzero(rounded.sum(axis=1) >= 3)
-    if len(rows):
-        most = (needed[rows] * rounded[rows]).max(axis=1, keepdims=True)
-        lost = np.clip(-np.log10(np.maximum(learned, 1e-30)) - most, 0, 3)
-        evidence = (lost * rounded[rows]).sum(axis=1, keepdims=True)
-        refuted = (finer[rows] & (decimals >= most)).any(axis=1, keepdims=True)
-        # Whole numbers are also what sensors show at a standstill.
-        steps[rows] = np.where((evidence >= ROW_EVIDENCE) & ~refuted & (most > 0), 10.0**-most, 0)
-    return steps
+    most = needed.max(axis=1, keepdims=True)
+    evidence = (np.clip(digits - most, 0, _MOST_LOST_DIGITS) * rounded).sum(axis=1, keepdims=True)
+    refuted = (finer & (decimals >= most)).any(axis=1, keepdims=True)
+    # Whole numbers are also what sensors show at a standstill.
+    return np.where((evidence >= ROW_EVIDENCE) & ~refuted & (most > 0), 10.0**-most, 0)

@@ -126,7 +126,7 @@ class SignalTransform:
     ) -> tuple[Self, TransformedRows]:
         profile, rows, counted, levels = self.profile, self.rows, self.counters, self.levels
         kinds = profile.kinds[None].repeat(len(values), axis=0)
-        if columns := list(profile.states):
+        if len(columns := profile.state_columns):
             levels, analog = states.track_levels(levels, series, values[:, columns])
             kinds[:, columns] = np.where(analog, SignalKind.ANALOG.value, SignalKind.STATE.value)
         rounding, steps = self._track_steps(values, series)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import zoo
+from experiments.cli.main import main
 
 ROWS, LEARNED = 1400, 900
 
@@ -119,6 +120,19 @@ def test_given_kinds_are_saved_and_must_agree_with_a_model(model, tmp_path):
     assert (zoo.load(tmp_path).batch(data).steps[:, 0] == 0.5).all()
     with pytest.raises(zoo.InputError, match="leave --step out"):
         zoo.score(model, data)
+
+
+def test_the_command_watches_as_the_library_does_and_keeps_its_flags(tmp_path, capsys):
+    path, out = tmp_path / "plant.csv", tmp_path / "out"
+    plant().rename_axis("time").to_csv(path)
+    command = ["watch", str(path), f"--out={out}", f"--model={tmp_path / 'model'}", "--noreport"]
+    assert main([*command, "--kind=flag=analog"]) == 0
+    expected = zoo.watch(zoo.AID(), zoo.read(path, kind={"flag": "analog"}))[1]
+    written = pd.read_csv(out / "scores.csv")
+    np.testing.assert_allclose(written["flag.high"], expected["flag.high"], rtol=1e-5)
+    assert written["flag.high"].notna().sum() > 900
+    assert main([*command, "--kind=flag=state"]) == 2
+    assert "leave --kind out" in capsys.readouterr().err
 
 
 def test_the_published_method_gets_plain_rows():

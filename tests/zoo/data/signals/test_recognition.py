@@ -130,6 +130,13 @@ def test_an_unrounded_or_steadily_rising_signal_has_no_coarse_step():
     )
 
 
+def test_a_valve_that_jumps_between_its_ends_keeps_its_fine_step():
+    rng = np.random.default_rng(0)
+    opening = 100.0 * rng.integers(0, 2, ROWS)
+    opening[::60] = rng.uniform(0, 100, len(opening[::60])).round(1)
+    assert recognise(table({"x": opening})).steps[0] == 0.1
+
+
 def related(rng, rows, width):
     common = rng.normal(size=(rows, 4)) @ rng.normal(size=(4, width))
     return 30 + 3 * common + rng.normal(size=(rows, width))
