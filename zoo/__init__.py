@@ -38,11 +38,15 @@ from zoo.detector import (
     SignalVerdict,
 )
 from zoo.detectors.aid import AID
+from zoo.detectors.nbm import NBM
 from zoo.errors import InputError, InputWarning
+from zoo.events import read_events
+from zoo.findings import list_findings
 from zoo.hooks import SignalIntake
 from zoo.model import Model
 from zoo.registry import detector_names, make_detector, register
 from zoo.saving import load, save
+from zoo.scanning import scan
 from zoo.synthesis import synthesise
 
 if TYPE_CHECKING:
@@ -64,6 +68,7 @@ _LAZY = {
 __all__ = [
     "AID",
     "ESN",
+    "NBM",
     "Camera",
     "Comparing",
     "ConvLSTM",
@@ -103,11 +108,14 @@ __all__ = [
     "classic_threshold",
     "detector_names",
     "fit",
+    "list_findings",
     "load",
     "make_detector",
     "read",
+    "read_events",
     "register",
     "save",
+    "scan",
     "score",
     "synthesise",
     "watch",

@@ -164,9 +164,9 @@ def fit(
     """
     folder = None if checkpoints is None else Path(checkpoints)
     course = Course(seed, max_minutes, folder, resume)
-    data = _read_for(None, data, asset_column)
+    data = read_for(None, data, asset_column)
     model = start(detector, data, seed=seed, limits=limits)
-    validation = None if validation is None else _read_for(model, validation)
+    validation = None if validation is None else read_for(model, validation)
     if hooks.learns_in_one_pass(detector):
         return fit_online(model, _chunks(data), course, validation)
     model = fit_whole(model, data, course, validation)
@@ -186,7 +186,7 @@ def fit_whole(model: Model, data: Data, course: Course, validation: Any) -> Mode
 
 def score(model: Model, data: Any) -> pd.DataFrame:
     """Judges whatever `read` takes, and learns nothing. Returns the table of scores.csv."""
-    return _run(stream_for(_checked(model), learn=False), _read_for(model, data))
+    return _run(stream_for(_checked(model), learn=False), read_for(model, data))
 
 
 def watch(
@@ -204,7 +204,7 @@ def watch(
     Returns:
       The model for what follows, and the table of scores.csv.
     """
-    data = _read_for(model if isinstance(model, Model) else None, data, asset_column)
+    data = read_for(model if isinstance(model, Model) else None, data, asset_column)
     if not isinstance(model, Model):
         model = start(check_online(model), data, look_ahead=False)
     stream = stream_for(model, learn=True)
@@ -212,7 +212,8 @@ def watch(
     return stream.model(), table
 
 
-def _read_for(model: Model | None, data: Any, asset_column: str | None = None) -> Data:
+def read_for(model: Model | None, data: Any, asset_column: str | None = None) -> Data:
+    """Returns `data` as read, and as a fleet if `asset_column` or the model names its assets."""
     if isinstance(data, Data) and asset_column in (None, getattr(data, "asset_column", None)):
         return data
     column = asset_column or (model and model.asset_column)

@@ -1,9 +1,10 @@
 """Optional methods of a detector, each called through a function that has its default."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from zoo.abilities import Finishing, Online
-from zoo.detector import Detector
+from zoo.detector import Detector, Signals, SignalVerdict, State
 
 
 class SignalIntake(NamedTuple):
@@ -33,6 +34,11 @@ def score_unit(detector: Detector) -> str:
     """Returns the words that follow a score in a report, such as "sigmas". The default is none."""
     method = getattr(detector, "score_unit", None)
     return method() if method else ""
+
+
+def find_scan(detector: Detector) -> Callable[[State, Signals], tuple[State, SignalVerdict]] | None:
+    """Returns the detector's own way to learn a history with faults in it and judge it, if any."""
+    return getattr(detector, "scan", None)
 
 
 def learns_history(detector: Detector) -> bool:

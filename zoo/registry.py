@@ -11,6 +11,7 @@ from zoo.settings import typed_settings
 
 _CLASSES: dict[str, str | type] = {
     "aid": "zoo.detectors.aid:AID",
+    "nbm": "zoo.detectors.nbm:NBM",
     "esn": "zoo.detectors.esn:ESN",
     "residual": "zoo.detectors.baselines.residual:Residual",
     "majority_residual": "zoo.detectors.baselines.residual:MajorityResidual",

@@ -5,7 +5,7 @@ import contextlib
 from absl import flags
 
 import zoo
-from experiments.cli import joining, shared
+from experiments.cli import events, joining, shared
 from zoo import api, hooks, hosts, locking, saving
 from zoo.training import resuming
 from zoo.training.fitting import Course
@@ -23,6 +23,7 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string("validation", None, text, flag_values=values)
     text = "Go on with the training that the same command began in --model."
     flags.DEFINE_bool("resume", False, text, flag_values=values)
+    events.define(values)
     shared.define_reading(values)
     joining.define(values)
 
@@ -49,10 +50,13 @@ def _fitted(
 ) -> zoo.Model:
     with hosts.together():
         validation = shared.read_whole(values, values.validation) if values.validation else None
+        log = events.read(values)
         if hooks.learns_in_one_pass(detector):
             with shared.opened(values, source) as (first, chunks):
                 model = shared.new_model(values, detector, first)
-                return fit_online(model, chunks, course, validation)
+                return fit_online(
+                    model, map(log.mark, chunks) if log else chunks, course, validation
+                )
         data = shared.read_whole(values, source)
         model = shared.new_model(values, detector, data)
-    return api.fit_whole(model, data, course, validation)
+    return api.fit_whole(model, log.mark(data) if log else data, course, validation)

@@ -14,6 +14,7 @@ from experiments.process import tune_process
 VERBS = {
     "demo": "simulate a plant, run the detectors on it, and write a report",
     "inspect": "say how DATA is read",
+    "scan": "find what went wrong in DATA, with no healthy part known",
     "fit": "learn a model from DATA",
     "score": "judge DATA, and leave the model as it is",
     "watch": "judge each sample, then learn from it",
@@ -23,7 +24,7 @@ VERBS = {
     "export": "write a scorer that runs without this library",
 }
 # These are given a list where there are several arguments.
-_TAKE_SEVERAL = ("inspect", "fit", "score", "watch", "calibrate")
+_TAKE_SEVERAL = ("inspect", "scan", "fit", "score", "watch", "calibrate")
 _USER_ERROR = 2
 
 

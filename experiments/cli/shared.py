@@ -11,7 +11,7 @@ from absl import flags
 from tqdm import tqdm
 
 import zoo
-from zoo import api
+from zoo import api, saving
 from zoo.data.centring import Limits
 from zoo.data.images import holds_images
 from zoo.data.signals.overrides import overrule
@@ -135,6 +135,17 @@ def folder_flag(values: flags.FlagValues, name: str) -> Path:
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir():
         raise zoo.InputError(f"--{name}={folder}: {existing} is a file; give a folder")
+    return folder
+
+
+def model_folder(values: flags.FlagValues, out: Path) -> Path | None:
+    """Returns the folder of an optional --model, once it is clear that a model may go there."""
+    if not values.model:
+        return None
+    folder = folder_flag(values, "model")
+    saving.check_target(folder)
+    if not saving.holds_model(folder) and out.resolve().is_relative_to(folder.resolve()):
+        raise zoo.InputError(f"--out={out} lies in --model={folder}: give it its own folder")
     return folder
 
 

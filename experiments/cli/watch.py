@@ -49,11 +49,7 @@ def define(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues, source: shared.Source) -> None:
     out = shared.folder_flag(values, "out")
-    folder = shared.folder_flag(values, "model") if values.model else None
-    if folder:
-        saving.check_target(folder)
-        if not saving.holds_model(folder) and out.resolve().is_relative_to(folder.resolve()):
-            raise zoo.InputError(f"--out={out} lies in --model={folder}: give it its own folder")
+    folder = shared.model_folder(values, out)
     with contextlib.ExitStack() as stack:
         stop = stack.enter_context(stopping())
         if folder:

@@ -48,7 +48,7 @@ class SignalStream(Stream):
 
     def _push(self, data: SignalTable) -> dict[str, Any]:
         self.preprocessing, batch = self.preprocessing.prepare(data)
-        return self._columns(data, self._run(batch, len(data)), self.preprocessing)
+        return self.tabulate(data, self._run(batch, len(data)), self.preprocessing)
 
     def _recognise(self) -> None:
         """Recognises the signals from the rows so far, and learns those again if need be."""
@@ -80,7 +80,8 @@ class SignalStream(Stream):
         verdicts = [stepper.step(piece) for piece in batching.pieces(batch, _BATCH_ROWS)]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:rows], *verdicts)
 
-    def _columns(self, data: SignalTable, verdict: Any, centring: Any) -> dict[str, Any]:
+    def tabulate(self, data: SignalTable, verdict: Any, centring: Any) -> dict[str, Any]:
+        """Returns the columns of scores.csv, for rows that `centring` has prepared."""
         columns: dict[str, Any] = {} if data.times is None else {"time": data.times}
         if data.assets is not None:
             columns["asset"] = data.assets

@@ -76,7 +76,7 @@ class FleetStream(SignalStream):
         self._standings.add(turns, data.times, decisions, verdict.score, causes)
         if len(self._names) < len(self._roster):
             self._names = pd.Index(list(self._roster)).array
-        return self._columns(data, verdict, by_row) | {"asset": self._names.take(turns.codes)}
+        return self.tabulate(data, verdict, by_row) | {"asset": self._names.take(turns.codes)}
 
     def table(self, data: Data) -> pd.DataFrame:
         return pd.DataFrame(self.push(self.select(data)), copy=False)

@@ -1,0 +1,196 @@
+"""Learning while watching: a block at a time, with slow forgetting and change points."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from kernels.ridge import multiply
+from zoo.detectors.nbm import features, judging, limits, regression, threshold
+from zoo.detectors.nbm.judging import Context, Evidence
+from zoo.detectors.nbm.parameters import Parameters, extend
+from zoo.detectors.nbm.rows import BLOCK, Rows
+from zoo.detectors.nbm.settings import Settings
+
+RECENT_BLOCKS = 32
+ALARM_COUNT = 0.3  # of a row in alarm, in the histograms: at 0 the limits would only ever narrow
+_GRACE_BLOCKS = 6  # the regressions, their scales and their limits each need some in turn
+_FEATURES_PER_BLOCK = 160  # an inverse of so many costs about as much as judging a block
+_PEAK_MEMORY = 500  # blocks
+
+
+class Recent(NamedTuple):
+    """The latest blocks, from which the scaling of a young model is learned again."""
+
+    values: Float[Array, "blocks rows columns"]
+    time_of_day: Float[Array, "blocks rows"]
+    restarts: Bool[Array, "blocks rows"]
+    weights: Float[Array, "blocks rows"]
+
+
+class Summary(NamedTuple):
+    """The sufficient statistics of the rows learned. Judging needs none of them."""
+
+    gram: Float[Array, "features features"]
+    counts: limits.Counts
+    recent: Recent
+    blocks: Int[Array, ""]
+    alarm_rows: Float[Array, ""]  # of the alarm that is going on
+    certified: Float[Array, ""]  # the threshold that a healthy history proved necessary, or 0
+
+
+class Learned(NamedTuple):
+    """All that changes from one whole block to the next."""
+
+    parameters: Parameters
+    summary: Summary
+    context: Context
+
+
+def start(signals: int, columns: int) -> Learned:
+    """Returns the model of no rows."""
+    kinds, size = jnp.zeros(signals, jnp.int32), regression.count_features(columns)
+    counts = limits.make_empty_counts(regression.count_predictions(signals, columns), signals)
+    zero, by_row = jnp.float32(0), jnp.zeros((RECENT_BLOCKS, BLOCK), jnp.float32)
+    values = jnp.full((*by_row.shape, columns), jnp.nan, jnp.float32)
+    gram, recent = jnp.zeros((size, size), jnp.float32), Recent(values, by_row, by_row > 0, by_row)
+    parameters = Parameters(
+        scaling=features.Scaling(*jnp.zeros((2, columns), jnp.float32)),
+        regression=regression.solve(gram, kinds, columns),
+        limits=limits.derive_limits(counts),
+        threshold=jnp.float32(1),
+        widening=jnp.ones(signals + 1, jnp.float32),
+        extent=values[0, :2],
+        usual_gap=zero,
+        ready=jnp.array(False),
+    )
+    summary = Summary(gram, counts, recent, jnp.int32(0), zero, zero)
+    return Learned(parameters, summary, judging.make_empty_context(signals, columns))
+
+
+def sum_products(
+    inputs: Float[Array, "rows f"], weights: Float[Array, " rows"]
+) -> Float[Array, "f f"]:
+    """Returns the weighted Gram matrix of the rows."""
+    return multiply(inputs.T * weights, inputs)
+
+
+def learn_block(
+    settings: Settings, learned: Learned, rows: Rows, evidence: Evidence
+) -> tuple[Learned, Bool[Array, ""]]:
+    """Learns a whole block that has been judged. Also returns whether it ends at a change point."""
+    parameters, old, context = learned
+    summary = _add_block(settings, parameters, old, rows, evidence)
+    widening, alarm_rows, changed = _track_change(settings, parameters, old.alarm_rows, evidence)
+    gap = jnp.nanmedian(rows.gaps)
+    parameters = parameters._replace(
+        widening=widening,
+        extent=extend(
+            parameters.extent, jnp.where(evidence.weights[:, None] > 0.5, rows.values, jnp.nan)
+        ),
+        usual_gap=jnp.where(gap > 0, gap, parameters.usual_gap),
+    )
+    learned = Learned(parameters, summary._replace(alarm_rows=alarm_rows), context)
+
+    blocks, (low, high) = summary.blocks, parameters.extent
+    has_doubled = (blocks > old.blocks) & (blocks <= RECENT_BLOCKS) & (blocks & (blocks - 1) == 0)
+    has_woken = ((parameters.scaling.scale == 0) & (high > low)).any()
+    learned = jax.lax.cond(
+        has_doubled | has_woken, _rescale, lambda same, _: same, learned, has_doubled
+    )
+    interval = -(-len(summary.gram) // _FEATURES_PER_BLOCK)
+    is_due = has_woken | (blocks <= _GRACE_BLOCKS) | has_doubled | (blocks % interval == 0)
+    parameters = jax.lax.cond(
+        is_due, lambda: _refit(settings, learned, rows.kinds[-1]), lambda: learned.parameters
+    )
+    return learned._replace(parameters=parameters), changed
+
+
+def _add_block(
+    settings: Settings, parameters: Parameters, summary: Summary, rows: Rows, evidence: Evidence
+) -> Summary:
+    found, weights, (centre, unit) = evidence.found, evidence.weights, parameters.scaling
+    values = jnp.where(
+        jnp.isnan(rows.values) & (unit > 0), centre + found.filled * unit, rows.values
+    )
+    block = Recent(values, rows.time_of_day, found.restarts, weights)
+    slot, blocks = summary.blocks % RECENT_BLOCKS, summary.blocks + (weights.sum() > 0)
+    # The residuals of a young model are soon out of date.
+    memory = jnp.minimum(settings.memory, BLOCK * blocks / 2 + 1)
+    old, new = summary.counts, judging.count_evidence(evidence, rows, ALARM_COUNT)
+    counts = jax.tree.map(lambda a, b: a * jnp.exp(-weights.sum() / memory) + b, old, new)
+    peak_memory = jnp.minimum(_PEAK_MEMORY, blocks / 2 + 1)
+    peaks = old.peaks * jnp.exp(-new.peaks.sum() / peak_memory) + new.peaks * parameters.ready
+    return summary._replace(
+        gram=summary.gram * jnp.exp(-weights.sum() / settings.memory)
+        + sum_products(found.features, weights),
+        counts=counts._replace(peaks=peaks),
+        recent=jax.tree.map(lambda ring, one: ring.at[slot].set(one), summary.recent, block),
+        blocks=blocks,
+    )
+
+
+def _track_change(
+    settings: Settings, parameters: Parameters, alarm_rows: Float[Array, ""], evidence: Evidence
+) -> tuple[Float[Array, " signals+1"], Float[Array, ""], Bool[Array, ""]]:
+    """Returns the next widening, the rows in alarm so far, and whether this is a change point.
+
+    At a change point the limits of the signals in alarm widen to take in what they now do. Their
+    rows are then learned, and the limits close again as the regressions follow.
+    """
+    alarms, scores = evidence.alarms, evidence.scores
+    # A quiet block only fades the count, since a fault may not show at night.
+    alarm_rows = jnp.where(alarms.any(), alarm_rows + alarms.sum(), 0.8 * alarm_rows)
+    changed = (alarm_rows >= settings.adaptation) & alarms[-1]
+    frozen = jnp.where(evidence.found.frozen > 1, 10.0, 0.0)
+    needed = 1.5 * jnp.maximum(scores.by_signal, jnp.pad(frozen, ((0, 0), (0, 1)))).max(0)
+    closing = jnp.clip(needed, 0.97 * parameters.widening, parameters.widening)
+    widening = jnp.maximum(
+        jnp.where(changed & (needed > 1.5), jnp.maximum(needed, closing), closing), 1
+    )
+    return widening, jnp.where(changed, 0.0, alarm_rows), changed
+
+
+def _rescale(learned: Learned, everything: Bool[Array, ""]) -> Learned:
+    """Scales the columns by the recent rows: all of them, or those that had never varied.
+
+    The first changes every feature, so the Gram matrix is summed again. The second need not, since
+    the features of such a column have all been 0.
+    """
+    parameters, summary, context = learned
+    recent, old, columns = summary.recent, parameters.scaling, summary.recent.values.shape[-1]
+    new = features.fit_scaling(
+        jnp.where(recent.weights[..., None] > 0.5, recent.values, jnp.nan).reshape(-1, columns)
+    )
+    scaling = jax.tree.map(lambda a, b: jnp.where(everything | (old.scale == 0), a, b), new, old)
+
+    def add(
+        carry: tuple[features.Averages, Array], block: Recent
+    ) -> tuple[tuple, features.Averages]:
+        values = jnp.nan_to_num(scaling.standardise(block.values))
+        averages, inputs = features.expand(carry[0], values, block.time_of_day, block.restarts)
+        weights = block.weights * (jnp.abs(values).max(1) <= features.FARTHEST)
+        return (averages, carry[1] + sum_products(inputs, weights)), averages
+
+    empty = features.make_empty_averages(columns), jnp.zeros_like(summary.gram)
+    (_, gram), averages = jax.lax.scan(add, empty, recent)
+    latest = jax.tree.map(lambda part: part[(summary.blocks - 1) % RECENT_BLOCKS], averages)
+    return Learned(
+        parameters._replace(scaling=scaling),
+        summary._replace(gram=jnp.where(everything, gram, summary.gram)),
+        context._replace(past=context.past._replace(averages=latest)),
+    )
+
+
+def _refit(settings: Settings, learned: Learned, kinds: Int[Array, " signals"]) -> Parameters:
+    parameters, summary, _ = learned
+    estimate = threshold.estimate_threshold(
+        summary.counts.peaks, settings.false_alarms_a_month, parameters.usual_gap
+    )
+    return parameters._replace(
+        regression=regression.solve(summary.gram, kinds, len(parameters.scaling.scale)),
+        limits=limits.derive_limits(summary.counts),
+        threshold=jnp.maximum(estimate, summary.certified),
+        ready=parameters.ready | (summary.blocks >= _GRACE_BLOCKS),
+    )

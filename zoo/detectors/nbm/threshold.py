@@ -1,0 +1,72 @@
+"""The threshold that gives the false alarms a month that the user accepts.
+
+The samples are the peaks of the combined statistic in held-out blocks of time. Neighbouring rows
+are near copies of each other, and blocks much less so.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from kernels import histogram, pvalues
+from zoo.detectors.nbm.rows import BLOCK
+
+_MONTH_SECONDS = 30 * 86_400
+_ASSUMED_GAP = 600.0  # seconds, for rows without times
+_UPPER_QUANTILE = 0.85
+_TAIL_SLOPE = 0.5  # a share of what the two quantiles imply, as faults inflate the upper one
+_LEAST_THRESHOLD = 2.5  # at one false alarm a month
+_MOST_RISE = 2.0  # above that
+_DELTA = 0.1
+# Peaks are counted as (peak / _PEAK_UNIT) ** _PEAK_POWER, which makes the grid three times finer.
+_PEAK_UNIT, _PEAK_POWER = 8.0, 3
+
+
+def count_peak(peak: Float[Array, ""], weight: Float[Array, ""]) -> Float[Array, " bins"]:
+    """Returns the histogram of one block's peak."""
+    return histogram.count((peak[None] / _PEAK_UNIT) ** _PEAK_POWER, weight[None])[0]
+
+
+def _to_peak(value: Float[Array, ""]) -> Float[Array, ""]:
+    return _PEAK_UNIT * value ** (1 / _PEAK_POWER)
+
+
+def _share_of_blocks(monthly: float, usual_gap: Float[Array, ""]) -> Float[Array, ""]:
+    gap = jnp.where(usual_gap > 0, usual_gap, _ASSUMED_GAP)
+    return jnp.minimum(monthly * BLOCK * gap / _MONTH_SECONDS, 0.5)
+
+
+def estimate_threshold(
+    peaks: Float[Array, " bins"], monthly: float, usual_gap: Float[Array, ""]
+) -> Float[Array, ""]:
+    """Returns the peak that `monthly` blocks a month would pass, on an exponential tail.
+
+    The tail is drawn through two moderate quantiles. The highest peaks do not count, because they
+    may be real faults, and a plant with many of those would otherwise hide them.
+    """
+    median, upper = (_to_peak(histogram.quantile(peaks, share)) for share in (0.5, _UPPER_QUANTILE))
+    reach = jnp.log(0.5 / _share_of_blocks(monthly, usual_gap)) / jnp.log(
+        0.5 / (1 - _UPPER_QUANTILE)
+    )
+    estimate = upper + (upper - median) * _TAIL_SLOPE * (reach - 1)
+    # A few blocks show little of the tail, so the threshold never falls below a cautious one.
+    return jnp.clip(
+        jnp.where(peaks.sum() >= 4, estimate, 0.0),
+        _LEAST_THRESHOLD * monthly**-0.2,
+        _MOST_RISE * _LEAST_THRESHOLD * monthly**-0.2,
+    )
+
+
+def certify_threshold(
+    peaks: Float[Array, " bins"], monthly: float, usual_gap: Float[Array, ""]
+) -> Float[Array, ""]:
+    """Returns the lowest threshold that xLTT certifies on healthy blocks, or 0 if they are too few.
+
+    This is Learn then Test with a fixed sequence and the exact binomial p-value: with probability
+    0.9, at most `monthly` blocks a month pass the threshold, if blocks are independent.
+    """
+    below = histogram.cumulate(peaks)
+    test = jax.vmap(pvalues.binomial, (0, None, None))
+    blocks, share = jnp.maximum(jnp.round(below[-1]), 1), _share_of_blocks(monthly, usual_gap)
+    passes = test(jnp.round(below[-1] - below), blocks, share)[:-1] <= _DELTA
+    return jnp.where(passes.any(), _to_peak(histogram.value_at(passes.argmax() + 1.0)), 0.0)
