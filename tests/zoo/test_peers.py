@@ -91,15 +91,13 @@ def test_irregular_rows_give_the_same_peers_however_they_are_cut():
 
 def test_live_rows_get_the_latest_fresh_readings():
     frame = polled(assets=3, steps=6, missing=0)
-    frame.loc[frame["step"] == 5, "time"] += pd.Timedelta("1D")
     data, power = read(frame), frame["power"].to_numpy().reshape(6, 3)
     peers = peers_of(data[a:b] for a, b in pairwise(range(len(data) + 1)))
     assert np.isnan(peers[:, 2]).all()
     first, second, third = peers[:, 0].reshape(6, 3).T
-    np.testing.assert_allclose(first[1 + 1 : 5], power[1:4, 1:].mean(1), atol=1e-5)
     np.testing.assert_allclose(second[1:], power[1:, 0], atol=1e-5)
     np.testing.assert_allclose(third, power[:, :2].mean(1), atol=1e-5)
-    assert np.isnan(first[[0, 5]]).all()
+    assert np.isnan(first).all()
 
 
 def test_assets_on_offset_clocks_are_peers_and_standing_still_is_no_shared_sensor():

@@ -18,6 +18,7 @@ from zoo.data.tables.rows import joined
 from zoo.errors import InputError
 from zoo.live import alarms, order
 from zoo.live.ends import Feed, Holding
+from zoo.live.gathering import Gatherer
 from zoo.live.silence import Silence
 from zoo.live.skips import Skips
 from zoo.live.watcher import Watcher
@@ -47,13 +48,14 @@ def watch_feed(
         watcher.checkpoint()
         say(f"watching {feed.name}")
         pages, silence = _Pages(watcher, skips), Silence(silence_seconds, time.monotonic())
-        ended = False
+        gatherer, ended = Gatherer(feed), False
         while not ended:
             if stop.is_set():
                 if not isinstance(feed, Holding):
                     break
                 feed.wind_up()
-            data, position, ended = feed.poll(_POLL_SECONDS)
+            preprocessing = watcher.stream and watcher.stream.preprocessing
+            data, position, ended = gatherer.poll(_POLL_SECONDS, preprocessing)
             data = None if data is None else _admitted(watcher, data, skips)
             watcher.write_ahead(data, position)
             feed.acknowledge()

@@ -1,14 +1,14 @@
 """Gives each row of a fleet the median of the other assets' values at the same time.
 
 A peer counts with its row of the same time step, or else with its last row while the next is not
-yet due. A row that finds no such peer, like the first live row of a step, takes the step before.
+yet due. A reading of the step before would mislead wherever signals change fast, as under clouds.
 """
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float32, Float64, Int64
+from jaxtyping import Float32, Float64, Int64
 
 from zoo.data.centring import SignalPreprocessing, narrow
 from zoo.data.fleet_centring import FleetPreprocessing, Roster, Turns, lengthened
@@ -17,8 +17,7 @@ from zoo.data.table import SignalTable
 from zoo.data.tables.time_steps import find_steps
 from zoo.detector import SignalKind, Signals
 
-# Ages of a reading, in the fleet's usual interval between rows.
-_DUE, _STALE = 0.75, 1.5
+_DUE = 0.75  # the age of a reading, in the fleet's usual interval between rows
 _CELLS_AT_ONCE = 1 << 20
 _NEVER = np.iinfo(np.int64).min
 
@@ -102,11 +101,11 @@ def _find_peers(
     )
     starts = find_steps(ticks, codes)[0]
     sizes = np.diff(starts, append=len(ticks))
-    medians, is_current, last = _medians(readings, codes, np.repeat(np.arange(len(sizes)), sizes))
+    medians, last = _medians(readings, codes, np.repeat(np.arange(len(sizes)), sizes))
 
     # Zeros do not vote, since assets that all stand still share no sensor.
     is_same = np.abs(values - medians) <= 1e-12 * np.abs(values)
-    counts = is_current[:, None] & ~np.isnan(values + medians) & ~(is_same & (values == 0))
+    counts = ~np.isnan(values + medians) & ~(is_same & (values == 0))
     votes = np.add.reduceat(counts * np.where(is_same, -1, 1), starts).cumsum(0) + history.votes
     medians[np.repeat(votes <= 0, sizes, axis=0)] = np.nan
 
@@ -130,10 +129,10 @@ def _intervals(
 
 def _medians(
     readings: _Readings, codes: Int64[np.ndarray, " rows"], steps: Int64[np.ndarray, " rows"]
-) -> tuple[Values, Bool[np.ndarray, " rows"], Int64[np.ndarray, " assets"]]:
-    """Returns each row's medians, whether they are of its own time, and each asset's last row."""
+) -> tuple[Values, Int64[np.ndarray, " assets"]]:
+    """Returns each row's medians, and each asset's last row."""
     assets, signals = len(readings.ticks) - len(codes), readings.values.shape[1]
-    medians, is_current = np.empty((len(codes), signals)), np.empty(len(codes), bool)
+    medians = np.empty((len(codes), signals))
     last, size = np.arange(assets), max(1, _CELLS_AT_ONCE // (assets * signals))
     for first in range(0, steps[-1] + 1, size):
         rows = np.arange(*np.searchsorted(steps, [first, first + size]))
@@ -143,11 +142,9 @@ def _medians(
         newest = np.maximum(np.maximum.accumulate(own), last)
         ages = _ages(readings, newest, readings.ticks[own.max(axis=1)])
         fresh, last = (own >= 0) | (ages < _DUE), newest[-1]
-        is_current[rows] = fresh.sum(axis=1)[step] > 1
-        fresh |= (fresh.sum(axis=1, keepdims=True) == 1) & (ages < _STALE)
         grid = np.where(fresh[:, None], readings.values[newest].swapaxes(1, 2), np.nan)
         medians[rows] = median_of_others(grid)[step, :, asset]
-    return medians, is_current, last
+    return medians, last
 
 
 def _ages(

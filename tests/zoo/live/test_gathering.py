@@ -1,0 +1,57 @@
+import dataclasses
+import types
+
+import pytest
+
+from tests.zoo.test_peers import INTAKE, polled, read
+from zoo.data.centring import SignalPreprocessing
+from zoo.data.fleet_centring import FleetPreprocessing
+from zoo.live import gathering
+from zoo.live.ends import Arrival
+
+DATA = read(polled(assets=3, missing=0))
+ALONE = SignalPreprocessing.start(DATA.names)
+FLEET = FleetPreprocessing.start(dataclasses.replace(ALONE, intake=INTAKE), "unit").joined("012")
+
+
+class Script:
+    """A feed that gives one row at each of some seconds, on a clock of its own."""
+
+    def __init__(self, seconds, monkeypatch):
+        self.seconds, self.now, self.given = seconds, 0.0, 0
+        monkeypatch.setattr(gathering, "time", types.SimpleNamespace(monotonic=lambda: self.now))
+
+    def poll(self, seconds):
+        if self.seconds[self.given] > self.now:
+            self.now += seconds
+            return Arrival(None, self.given)
+        self.given += 1
+        return Arrival(
+            DATA[self.given - 1 : self.given], self.given, self.given == len(self.seconds)
+        )
+
+
+def sizes(feed, preprocessing):
+    gatherer, found, ended = gathering.Gatherer(feed), [], False
+    while not ended:
+        data, position, ended = gatherer.poll(0.25, preprocessing)
+        found += [] if data is None else [len(data)]
+        assert position == sum(found)
+    return found
+
+
+@pytest.mark.parametrize(
+    ("seconds", "expected"),
+    [([0, 0.5, 1, 1.5, 2, 2.5], [3, 3]), ([0, 0.5, 60, 60.5, 61, 120], [2, 3, 1])],
+)
+def test_rows_wait_for_their_peers_but_not_for_long(seconds, expected, monkeypatch):
+    assert sizes(Script(seconds, monkeypatch), FLEET) == expected
+
+
+def test_other_models_do_not_wait(monkeypatch):
+    for other in None, ALONE, dataclasses.replace(FLEET, shared=ALONE):
+        assert sizes(Script([0, 0, 0], monkeypatch), other) == [1, 1, 1]
+
+
+def test_waiting_stops_where_it_brings_nothing(monkeypatch):
+    assert sizes(Script([0, 10, 20, 20, 20], monkeypatch), FLEET) == [1] * 5
