@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from zoo.detector import Camera, Decision
+from zoo.episodes import DEFAULT_DELAYS
 from zoo.findings.profile import Profile
 from zoo.findings.rows import NO_SIGNAL, Rows
 
@@ -18,6 +19,7 @@ _FROZEN_CHANCE = 1e-4
 # A wild value lies so many times the signal's whole range outside it.
 _WILD_RANGES = 10
 _MOST_WILD_ROWS = 2
+_TWIN_CORRELATION = 0.9
 
 
 class Kind(enum.IntEnum):
@@ -50,7 +52,7 @@ def classify(rows: Rows, profile: Profile) -> Iterator[tuple[int, Kind, Mask]]:
     yield NO_SIGNAL, Kind.BLACK, black
     yield NO_SIGNAL, Kind.FROZEN, frozen
     alarm, review = alarm & ~(black | frozen), review & ~(black | frozen)
-    causes = _find_causes(rows, alarm)
+    causes = _keep_blame(rows, profile, alarm, _find_causes(rows, alarm))
     changes = _find_changed_signals(rows, causes)
     for signal in np.unique(changes[rows.changed]).tolist():
         yield signal, Kind.CHANGE, rows.changed & (changes == signal)
@@ -114,6 +116,34 @@ def _find_causes(rows: Rows, alarm: Mask) -> Int[np.ndarray, " rows"]:
         excess = np.fmax(low - values, values - high) / np.where(high > low, high - low, 1)
         excess = np.nan_to_num(excess)
         causes[unknown] = np.where(excess.max(axis=1) > 0, excess.argmax(axis=1), NO_SIGNAL)
+    return causes
+
+
+def _keep_blame(
+    rows: Rows, profile: Profile, alarm: Mask, causes: Int[np.ndarray, " rows"]
+) -> Int[np.ndarray, " rows"]:
+    """Keeps the blame on the first of twin signals that fail together in a run of alarms.
+
+    When an inverter stops, its DC power, its AC power and its yield all do. That is one fault,
+    whichever of them the detector names in each row.
+    """
+    at = np.flatnonzero(alarm & (causes != NO_SIGNAL))
+    if not len(at):
+        return causes
+    cause = causes[at]
+    begins = np.diff(rows.asset[at], prepend=-1) != 0
+    begins |= np.diff(at, prepend=0) > DEFAULT_DELAYS.off.length
+    runs = np.cumsum(begins) - 1
+    # A reading says more to a user than a counter's rise does.
+    first = cause[np.lexsort((profile.is_counter[cause], runs))[begins]][runs]
+    own, twin = (
+        (rows.values[at, j] - rows.expected[at, j]) / profile.spread[j] for j in (cause, first)
+    )
+    is_as_far_off = twin * np.sign(own) >= np.abs(own) / 2 - 0.25
+    has_fallen = profile.is_counter[cause] & (rows.values[at, cause] < 0)
+    is_twin = (profile.correlation[cause, first] > _TWIN_CORRELATION) & ~has_fallen
+    causes = causes.copy()
+    causes[at] = np.where(is_twin & is_as_far_off, first, cause)
     return causes
 
 

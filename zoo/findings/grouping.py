@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float64
 
 from zoo.episodes import last_true
-from zoo.findings.classifying import Kind
+from zoo.findings.classifying import SENSOR_FAULTS, Kind
 from zoo.findings.profile import Profile
 from zoo.findings.rows import NO_SIGNAL
 from zoo.findings.stretches import HOUR, Stretches, continues, in_order, join, same_key
@@ -13,6 +13,7 @@ from zoo.findings.stretches import HOUR, Stretches, continues, in_order, join, s
 _NEARBY_ROWS = 12
 # A stretch is minor if its size times its rows is less.
 _MINOR_WEIGHT = 12
+_FEWEST_HOST_ROWS = 4
 _MOST_SEPARATE = 40
 _MOST_SEPARATE_ALIKE = 25
 # Sizes count in full up to about so many standard deviations, and by their logarithm beyond.
@@ -98,19 +99,30 @@ def _is_minor(stretches: Stretches, profile: Profile) -> Bool[np.ndarray, " stre
 
 def _drop_side_effects(stretches: Stretches, profile: Profile) -> Stretches:
     """Drops the rows of a lasting fault that were left for review, or briefly blamed elsewhere."""
+    assets = np.ascontiguousarray(stretches["asset"])
     span = stretches["last_row"] - stretches["first_row"] + 1
     may_go = np.isin(stretches["kind"], [Kind.LOW, Kind.HIGH, Kind.ANOMALY, Kind.REVIEW])
     is_weak = _is_minor(stretches, profile) | (2 * stretches["rows"] < span)
     is_weak |= stretches["signal"] == NO_SIGNAL
     severity, kept = measure_severity(stretches, profile), np.ones(len(stretches), bool)
     is_fault = ~np.isin(stretches["kind"], [Kind.CHANGE, Kind.REVIEW])
-    for place in np.flatnonzero(is_fault & (stretches["rows"] >= _NEARBY_ROWS)):
+    is_host = (stretches["rows"] >= _FEWEST_HOST_ROWS) | np.isin(stretches["kind"], SENSOR_FAULTS)
+    hosts, stretches = np.flatnonzero(is_fault & is_host), stretches.copy()
+    for place in hosts[np.argsort(-severity[hosts], kind="stable")]:
+        if not kept[place]:
+            continue
         host = stretches[place]
-        own = slice(*np.searchsorted(stretches["asset"], [host["asset"], host["asset"] + 1]))
+        own = slice(*np.searchsorted(assets, [host["asset"], host["asset"] + 1]))
         others = stretches[own]
-        inside = others["first_row"] >= host["first_row"] - _NEARBY_ROWS
+        inside = kept[own] & (others["first_row"] >= host["first_row"] - _NEARBY_ROWS)
         inside &= others["last_row"] <= host["last_row"] + _NEARBY_ROWS
-        kept[own] &= ~(inside & may_go[own] & is_weak[own] & (severity[own] < severity[place]))
+        # A signal that is far off is also outside what was learned, so these rows are the fault.
+        same = inside & (others["kind"] == Kind.REVIEW) & (others["signal"] == host["signal"])
+        same &= host["signal"] != NO_SIGNAL
+        rows = min(host["rows"] + others["rows"][same].sum(), span[place])
+        host["time"], host["rows"] = host["time"] * rows / host["rows"], rows
+        weak = inside & may_go[own] & is_weak[own] & (severity[own] < severity[place])
+        kept[own] &= ~(weak | same)
     return stretches[kept]
 
 

@@ -24,6 +24,7 @@ class Profile(NamedTuple):
       rest: The level at which it stands at night or in a calm. NaN if it has none.
       ceiling: The highest level, if it often stands exactly there, as at rated power. Else NaN.
       repeat_chance: How often a reading at any other level equals the one before.
+      correlation: With each other signal.
       score_centre: The median score.
       score_spread: How far scores lie from that.
       step: The usual wait between an asset's rows, in nanoseconds. 0 without times.
@@ -36,6 +37,7 @@ class Profile(NamedTuple):
     rest: Float64[np.ndarray, " signals"]
     ceiling: Float64[np.ndarray, " signals"]
     repeat_chance: Float64[np.ndarray, " signals"]
+    correlation: Float64[np.ndarray, "signals signals"]
     score_centre: float
     score_spread: float
     step: float
@@ -54,6 +56,10 @@ class Profile(NamedTuple):
         spread = np.sqrt(_mean((clipped - _mean(clipped)) ** 2))
         spread[lowest == highest] = np.nan
 
+        standard = np.nan_to_num((clipped - _mean(clipped)) / spread)
+        lengths = np.linalg.norm(standard, axis=0)
+        correlation = standard.T @ standard / np.outer(lengths, lengths)
+
         # A flag, which is nearly always at rest, says nothing about whether the plant is.
         resting = _share(values <= lowest + 0.02 * spread, values)
         is_flag = _share((values == lowest) | (values == highest), values) > 0.98
@@ -67,7 +73,17 @@ class Profile(NamedTuple):
         step = float(np.median(waits)) if len(waits) else 0.0
         score_spread = (high - low) / 2 or np.nan
         return cls(
-            is_counter, lowest, highest, spread, rest, ceiling, chance, centre, score_spread, step
+            is_counter,
+            lowest,
+            highest,
+            spread,
+            rest,
+            ceiling,
+            chance,
+            correlation,
+            centre,
+            score_spread,
+            step,
         )
 
     def to_rates(self, rows: Rows) -> Rows:

@@ -85,20 +85,19 @@ def _clauses(finding: np.void, subject: Subject, profile: Profile) -> tuple[_Cla
     deviation = finding["deviation"]
     amount = f" {_round(abs(deviation), 2)}{unit}" if math.isfinite(deviation) else ""
     value = f"{_round(finding['value'], 6)}{unit}"
+    by = " by" if finding["count"] == 1 else ""
     is_counter = profile.is_counter[signal]
     if kind in (Kind.LOW, Kind.HIGH) and is_counter:
         side = "less" if kind == Kind.LOW else "more"
-        return _Clause(f"{name} rose", f" {side} than expected"), f"{amount} a row", ""
+        return _Clause(f"{name} rose {side} than expected{by}"), f"{amount} a row", ""
     if kind in (Kind.LOW, Kind.HIGH):
         side = "below" if kind == Kind.LOW else "above"
         return _Clause(f"{name} was", f" {side} expected"), amount, ""
     if kind == Kind.FALL:
-        by = " by" if finding["count"] == 1 else ""
         return _Clause(f"The counter {name} fell{by}"), f" {_round(-finding['value'], 3)}{unit}", ""
     if kind == Kind.CHANGE:
         side = (" rose" if deviation > 0 else " fell") if amount and not is_counter else " changed"
-        by = " by" if finding["count"] == 1 and amount else ""
-        return _Clause(name + side + by), amount, _REASONS[kind]
+        return _Clause(name + side + (by if amount else "")), amount, _REASONS[kind]
     if kind == Kind.REVIEW:
         reason = f": {name} was outside the conditions that were learned"
         known = math.isfinite(finding["value"]) and not is_counter
@@ -140,6 +139,8 @@ def _length(finding: np.void, subject: Subject) -> str:
         shown, whole = finding["rows"], finding["last_row"] - finding["first_row"] + 1
         noun = "row" if subject.names else "frame"
         words = _counted(shown, noun), _counted(whole, noun)
+    if finding["kind"] == Kind.FALL:
+        return f" in each of {finding['rows']:,} rows within {words[1]}"
     if shown >= _UNBROKEN_SHARE * whole or words[0] == words[1]:
         return f" for {words[1]}"
     return f" for {words[0]} within {words[1]}"

@@ -16,7 +16,7 @@ HEIGHT = 400  # of the view box: finer than a sketch's, since these charts are t
 _LINE_BUCKETS = 400
 _MOST_DOTS = 2500
 _FEWEST_DOTS = 30
-_FEWEST_OWN_DOTS = 300
+_FEWEST_OWN_DOTS = 1000
 _BINS = 20
 _LEAST_EXPLAINED = 0.2
 
@@ -126,10 +126,20 @@ def _draw_scatter(findings: Findings, marked: Rows, stretch: np.void) -> dict[st
     if (own := usual.asset == stretch["asset"]).sum() >= _FEWEST_OWN_DOTS:
         usual = usual.take(own)
     values = np.where(findings.profile.is_counter & (usual.values < 0), np.nan, usual.values)
-    other = find_explaining_signal(values, marked.values, signal)
+    # What was expected stands as one more signal, for when all that explain this one failed too.
+    usual_points = np.c_[values, usual.expected[:, signal]]
+    marked_points = np.c_[marked.values, marked.expected[:, signal]]
+    other = find_explaining_signal(values, marked.values, signal, abs(stretch["deviation"]) / 4)
     if other is None:
-        return None
-    across, up = (_Range.around(values[:, j], marked.values[:, j]) for j in (other, signal))
+        other = find_explaining_signal(
+            usual_points[:, [signal, -1]], marked_points[:, [signal, -1]], 0
+        )
+        if other is None:
+            return None
+        other, label = -1, "what was expected"
+    else:
+        label = _label(findings, other)
+    across, up = (_Range.around(usual_points[:, j], marked_points[:, j]) for j in (other, signal))
 
     def dots(points: Float64[np.ndarray, "rows signals"]) -> str:
         points = points[:: -(-len(points) // _MOST_DOTS)]
@@ -138,9 +148,9 @@ def _draw_scatter(findings: Findings, marked: Rows, stretch: np.void) -> dict[st
         return "".join(f"M{x} {y}h0" for x, y in places.tolist())
 
     return {
-        "label": _label(findings, other),
-        "usual": dots(values),
-        "marked": dots(marked.values),
+        "label": label,
+        "usual": dots(usual_points),
+        "marked": dots(marked_points),
         "x": across.labels(),
         "y": up.labels()[::-1],
     }
@@ -150,12 +160,14 @@ def find_explaining_signal(
     usual: Float64[np.ndarray, "rows signals"],
     marked: Float64[np.ndarray, "marked signals"],
     signal: int,
+    least_shown: float = 0.0,
 ) -> int | None:
     """Returns the signal that explains `signal` best, or None if none explains much of it.
 
     Each candidate predicts `signal` by its mean in each of the candidate's quantiles, so a curve
     counts as much as a line. Of those that explain nearly as much as the best, the one that
     shows the `marked` rows furthest off is chosen: a twin that failed too would hide the fault.
+    If it shows them less than `least_shown` off, there is none.
     """
     explained, shown = np.zeros((2, usual.shape[1]))
     for other in range(usual.shape[1]):
@@ -175,5 +187,7 @@ def find_explaining_signal(
     if explained.max() < _LEAST_EXPLAINED:
         return None
     rivals = explained >= 0.9 * explained.max()
+    if shown[rivals].max() < least_shown:
+        return None
     rivals &= shown >= 0.5 * shown[rivals].max()
     return int(np.argmax(explained * rivals))

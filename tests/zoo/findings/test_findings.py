@@ -76,6 +76,19 @@ def test_a_stop_is_one_finding_across_calms_and_review_and_outranks_the_rest(dat
     assert (wild.kind, wild.summary) == ("wild", "Oil had the wild value 1e+12 °C")
 
 
+def test_twin_signals_that_fail_together_are_one_finding_with_its_review_rows(data):
+    data.values[5 * DAY : 5 * DAY + 90, POWER] = 0
+    data.values[:, ENERGY] = data.values[:, POWER].cumsum()
+    table = judge(data, turbine())
+    assert set(table.root_cause) == {"", NAMES[ENERGY]}
+    table.loc[5 * DAY + 2 : 5 * DAY + 5, "root_cause"] = NAMES[POWER]
+    table.loc[5 * DAY + 6 : 5 * DAY + 9, ["decision", "root_cause"]] = "review", NAMES[POWER]
+    table.loc[5 * DAY + 20 : 5 * DAY + 80, ["decision", "root_cause"]] = "review", NAMES[POWER]
+    table.loc[5 * DAY + 85, "root_cause"] = NAMES[POWER]
+    (stop,) = list_findings(data, table).itertuples()
+    assert stop.signal == NAMES[POWER] and stop.summary.endswith("below expected for 15 hours")
+
+
 def test_severity_is_size_times_hours(data):
     data.values[500:560, OIL] += 10
     size = 10 / data.values[600:, OIL].std()
@@ -121,7 +134,7 @@ def test_a_counter_is_judged_by_its_rise(data):
     data.values[10 * DAY + 5 :, ENERGY] -= 50_000
     data.values[20 * DAY :, ENERGY] -= np.minimum(np.arange(10 * DAY) + 1, 60) * 500
     slow, fall = found(data).itertuples()
-    assert slow.summary == "Energy rose 500 kWh a row less than expected for 10 hours"
+    assert slow.summary == "Energy rose less than expected by 500 kWh a row for 10 hours"
     assert fall.kind == "fall" and fall.summary.startswith("The counter Energy fell by 4")
 
 
@@ -227,7 +240,8 @@ def test_the_report_sets_sensor_faults_apart_and_draws_the_power_curve(data):
     assert "Power was" in plant.body and "frozen" not in plant.body
     assert "Against <bdi>Wind</bdi>" in plant.body and 'class="dots found" d="M' in plant.body
     assert sensors.title == "Sensor faults" and "Oil was frozen" in sensors.body
-    assert "Against" not in sensors.body and "nan" not in plant.body + sensors.body
+    assert "Against <bdi>what was expected" in sensors.body
+    assert "nan" not in plant.body + sensors.body
 
 
 def test_a_twin_that_failed_too_does_not_explain_a_fault():
