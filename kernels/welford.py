@@ -5,6 +5,8 @@ precision, W'W = inv(S), so a row costs O(k^2) and nothing is inverted. Whatever
 W, W'W stays positive semi-definite, and W is only the square root as ill-conditioned as S.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,6 +24,19 @@ _ABSOLUTE_FLOOR = 1e-15
 # Rank-one steps lose digits in proportion to how far they move a variance.
 _TRUSTED_RATIO = 16.0
 _BLOCK_ROWS = 256
+_FEWEST_LAPACK_SIGNALS = 400  # with fewer, its threads cost more than they save
+
+MOST_UNSHRUNK_SIGNALS = 16
+"""More signals than this get a ridge, if `recompute` is asked to shrink."""
+
+
+class History(NamedTuple):
+    """Rows that count beside the window's and never expire, kept as one triangular factor."""
+
+    rows: Int[Array, ""]  # their weight; lower it to let them fade
+    anchor: Float[Array, " k"]
+    upper: Float[Array, "1+k 1+k"]  # R of the QR decomposition of [1, rows - anchor]
+    intake: Int[Array, ""]  # if above 0, `recompute` adds the window, up to this total weight
 
 
 class Moments(NamedTuple):
@@ -37,6 +52,7 @@ class Moments(NamedTuple):
     whitener: Float[Array, "k k"]  # W
     exact_squares: Float[Array, " k"]  # `squares` when last recomputed
     worn: Bool[Array, ""]  # too many digits are lost: recompute before use
+    history: History | None = None
 
     @property
     def degrees(self) -> Float[Array, ""]:
@@ -46,9 +62,21 @@ class Moments(NamedTuple):
         return (row - self.anchor) - self.offset
 
 
-def empty(signals: int) -> Moments:
+def empty(signals: int, with_history: bool = False) -> Moments:
+    zero = jnp.int32(0)
     zeros, ones = jnp.zeros(signals, jnp.float32), jnp.ones(signals, jnp.float32)
-    return Moments(jnp.int32(0), zeros, zeros, ones, jnp.diag(ones), ones, jnp.array(False))
+    upper = jnp.zeros((signals + 1, signals + 1), jnp.float32)
+    history = History(zero, zeros, upper, zero) if with_history else None
+    return Moments(zero, zeros, zeros, ones, jnp.diag(ones), ones, jnp.array(False), history)
+
+
+def is_constant(moments: Moments) -> Bool[Array, " k"]:
+    """Returns which signals have no variance but the floor that keeps them invertible."""
+    return moments.squares <= 4 * moments.rows * _least_variance(moments.anchor)
+
+
+def _least_variance(anchor: Float[Array, " k"]) -> Float[Array, " k"]:
+    return (_ROUNDING_FLOOR * anchor) ** 2 + _ABSOLUTE_FLOOR**2
 
 
 def whiten(
@@ -86,12 +114,20 @@ def _is_moderate(ratio: Float[Array, "*n"]) -> Bool[Array, "*n"]:
     return (ratio > 1 / _TRUSTED_RATIO) & (ratio < _TRUSTED_RATIO)
 
 
-def recompute(window: ring.Ring) -> Moments:
-    """The moments of the rows in `window`, by QR, in time proportional to their number."""
+def recompute(window: ring.Ring, history: History | None = None, shrink: bool = False) -> Moments:
+    """Returns the moments of `window` and `history`, by QR, in time proportional to the window.
+
+    Args:
+      window: The rows.
+      history: Earlier rows. If it takes the window in, the caller must then empty the window.
+      shrink: Adds a ridge where there are few rows for each signal, and uses LAPACK for many.
+    """
     signals = window.items.shape[-1]
-    block_rows = min(_BLOCK_ROWS, window.capacity)
+    by_lapack = shrink and signals >= _FEWEST_LAPACK_SIGNALS
+    factorise = _triangle_by_lapack if by_lapack else triangle
+    block_rows = min(4 * _BLOCK_ROWS if by_lapack else _BLOCK_ROWS, window.capacity)
     blocks = -(-window.count // block_rows)
-    rows = jnp.maximum(window.count, 1).astype(jnp.float32)
+    count = window.count if history is None else window.count + history.rows
 
     def block(index: Array, origin: Array) -> Float[Array, "block 1+k"]:
         ages = index * block_rows + jnp.arange(block_rows)
@@ -99,25 +135,49 @@ def recompute(window: ring.Ring) -> Moments:
         return jnp.where((ages < window.count)[:, None], padded, 0.0)
 
     first = ring.take(window, jnp.int32(0))
+    if history is not None:
+        first = jnp.where(history.rows > 0, history.anchor, first)
     total = jax.lax.fori_loop(
         0, blocks, lambda i, total: total + column_sums(block(i, first))[1:], jnp.zeros_like(first)
     )
-    anchor = first + total / rows
+    anchor = first + total / jnp.maximum(count, 1).astype(jnp.float32)
+    start = jnp.zeros((signals + 1, signals + 1), jnp.float32)
+    if history is not None:
+        start = _with_weight(history.upper, history.rows)
+        start += start[:, :1] * jnp.pad(history.anchor - anchor, (1, 0))
     # The leading column of ones takes up what is left of the mean.
-    upper = jax.lax.fori_loop(
-        0,
-        blocks,
-        lambda i, upper: _triangle(upper, block(i, anchor)),
-        jnp.zeros((signals + 1, signals + 1), jnp.float32),
-    )
-    offset = upper[0, 1:] / jnp.where(window.count > 0, upper[0, 0], 1.0)
+    upper = jax.lax.fori_loop(0, blocks, lambda i, upper: factorise(upper, block(i, anchor)), start)
+    if history is not None:
+        takes = history.intake > 0
+        count = jnp.where(takes, jnp.minimum(count, history.intake), count)
+        upper = _with_weight(upper, count)
+        taken = History(count, anchor, upper, history.intake)
+        history = jax.tree.map(functools.partial(jnp.where, takes), taken, history)
+
+    rows = jnp.maximum(count, 1).astype(jnp.float32)
+    offset = upper[0, 1:] / jnp.where(count > 0, upper[0, 0], 1.0)
     squares = column_sums(upper[1:, 1:] ** 2)
-    floor = _RELATIVE_FLOOR**2 * squares + rows * (
-        (_ROUNDING_FLOOR * anchor) ** 2 + _ABSOLUTE_FLOOR**2
-    )
-    whitener = _inverse_transposed(_triangle(upper[1:, 1:], jnp.diag(jnp.sqrt(floor))))
+    floor = ridge = _RELATIVE_FLOOR**2 * squares + rows * _least_variance(anchor)
+    if shrink and signals > MOST_UNSHRUNK_SIGNALS:
+        # The ridge is worth a row for each signal at first, and fades fast once rows abound.
+        ridge = floor + jnp.minimum(signals / rows, (signals / rows) ** 3) * squares
+    root = factorise(upper[1:, 1:], jnp.diag(jnp.sqrt(ridge)))
+    if by_lapack:
+        identity = jnp.eye(signals, dtype=jnp.float32)
+        whitener = jax.scipy.linalg.solve_triangular(root, identity, trans="T")
+    else:
+        whitener = inverse_transposed(root)
     squares += floor
-    return Moments(window.count, anchor, offset, squares, whitener, squares, jnp.array(False))
+    return Moments(count, anchor, offset, squares, whitener, squares, jnp.array(False), history)
+
+
+def _with_weight(upper: Float[Array, "1+k 1+k"], rows: Int[Array, ""]) -> Float[Array, "1+k 1+k"]:
+    """Returns the factor of the same mean and covariance, as if it were of so many rows."""
+    return upper * (jnp.sqrt(rows.astype(jnp.float32)) / jnp.maximum(jnp.abs(upper[0, 0]), 0.5))
+
+
+def _triangle_by_lapack(*parts: Float[Array, "_ k"]) -> Float[Array, "k k"]:
+    return jnp.linalg.qr(jnp.concatenate(parts), mode="r")
 
 
 def column_sums(matrix: Float[Array, "n k"]) -> Float[Array, " k"]:
@@ -126,7 +186,7 @@ def column_sums(matrix: Float[Array, "n k"]) -> Float[Array, " k"]:
 
 
 # The next two stand in for LAPACK, a call to which would keep AID from being one kernel.
-def _triangle(*parts: Float[Array, "_ k"]) -> Float[Array, "k k"]:
+def triangle(*parts: Float[Array, "_ k"]) -> Float[Array, "k k"]:
     """R of the QR decomposition of the stacked parts, by modified Gram-Schmidt."""
     columns = jnp.concatenate(parts).T
 
@@ -140,7 +200,9 @@ def _triangle(*parts: Float[Array, "_ k"]) -> Float[Array, "k k"]:
     return jax.lax.scan(project_out, columns, indices)[1]
 
 
-def _inverse_transposed(upper: Float[Array, "k k"]) -> Float[Array, "k k"]:
+def inverse_transposed(upper: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """Returns the transposed inverse of an upper triangle, by substitution."""
+
     def substitute(index: Array, lower: Array) -> Array:
         known = jnp.matmul(upper[:, index], lower, precision="highest")
         row = ((jnp.arange(len(upper)) == index) - known) / upper[index, index]
@@ -149,14 +211,26 @@ def _inverse_transposed(upper: Float[Array, "k k"]) -> Float[Array, "k k"]:
     return jax.lax.fori_loop(0, len(upper), substitute, jnp.zeros_like(upper))
 
 
-@custom_vmap
-def refresh(moments: Moments, window: ring.Ring) -> Moments:
+def refresh(moments: Moments, window: ring.Ring, shrink: bool = False) -> Moments:
     """Recomputes `moments` if they are worn."""
-    return jax.lax.while_loop(lambda m: m.worn, lambda _: recompute(window), moments)
+    return _refresher(shrink)(moments, window)
 
 
-@refresh.def_vmap
-def _refresh_each(size: int, is_mapped: list, *arguments: tuple) -> tuple[Moments, Moments]:
+@functools.cache
+def _refresher(shrink: bool) -> Callable[[Moments, ring.Ring], Moments]:
+    @custom_vmap
+    def refresh_one(moments: Moments, window: ring.Ring) -> Moments:
+        return jax.lax.while_loop(
+            lambda m: m.worn, lambda m: recompute(window, m.history, shrink), moments
+        )
+
+    refresh_one.def_vmap(functools.partial(_refresh_each, shrink))
+    return refresh_one
+
+
+def _refresh_each(
+    shrink: bool, size: int, is_mapped: list, *arguments: tuple
+) -> tuple[Moments, Moments]:
     """One worn window at a time. `vmap` by itself would recompute all of them, at every row."""
 
     def spread(mapped: bool, leaf: Array) -> Array:
@@ -166,9 +240,11 @@ def _refresh_each(size: int, is_mapped: list, *arguments: tuple) -> tuple[Moment
 
     def refresh_first(moments: Moments) -> Moments:
         index = jnp.argmax(moments.worn)
-        fresh = recompute(jax.tree.map(lambda part: part[index], windows))
+        window, history = jax.tree.map(lambda part: part[index], (windows, moments.history))
         return jax.tree.map(
-            lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, index, 0), moments, fresh
+            lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, index, 0),
+            moments,
+            recompute(window, history, shrink),
         )
 
     moments = jax.lax.while_loop(lambda m: m.worn.any(), refresh_first, moments)

@@ -41,6 +41,16 @@ def find_scan(detector: Detector) -> Callable[[State, Signals], tuple[State, Sig
     return getattr(detector, "scan", None)
 
 
+def mark_healthy(detector: Detector, state: State, healthy: bool) -> State:
+    """Returns the state with which a one-pass `fit` begins (True) or ends (False).
+
+    In between, a detector may learn rows that it would reject in `watch`. The state may be a
+    stack of a fleet's. By default it stays as it is.
+    """
+    method = getattr(detector, "mark_healthy", None)
+    return method(state, healthy) if method else state
+
+
 def learns_history(detector: Detector) -> bool:
     """Returns whether `fit` gives an online detector the whole period at once, through `finish`.
 

@@ -47,3 +47,21 @@ def test_stand_ins_follow_the_conditional_distribution():
     mean, spread = schur(covariance, deviation, [0, 2, 3], [1, 4])
     np.testing.assert_allclose(draws[:, missing].mean(0), mean, atol=0.03)
     np.testing.assert_allclose(np.cov(draws[:, missing].T), spread, atol=0.05)
+
+
+def test_blocks_and_projections_marginalise_as_single_steps_do():
+    rng = np.random.default_rng(0)
+    covariance = np.cov(rng.normal(size=(24, 60)) + rng.normal(size=60))
+    whitener = np.linalg.inv(np.linalg.cholesky(covariance)).astype(np.float32)
+    deviation, key = rng.normal(size=24).astype(np.float32), jax.random.key(0)
+    in_blocks, project_out = jax.jit(gaussian.marginalise_in_blocks), jax.jit(gaussian.project_out)
+    for count in (0, 2, 3, 8, 23):  # a block has 3
+        missing = rng.permutation(24) < count
+        gone, kept = np.flatnonzero(missing), np.flatnonzero(~missing)
+        factor, filled = in_blocks(whitener, deviation, missing, key, 0.0)
+        precision = np.linalg.inv(covariance[np.ix_(kept, kept)])
+        for found in map(np.asarray, (factor, project_out(whitener, missing))):
+            np.testing.assert_allclose(found[:, kept].T @ found[:, kept], precision, atol=1e-4)
+            assert not found[:, gone].any()
+        expected = schur(covariance, deviation, gone, kept)[0]
+        np.testing.assert_allclose(filled[missing], expected, atol=1e-4)

@@ -62,3 +62,14 @@ def test_a_grown_queue_keeps_its_order():
     rows = correlated(0, 9)
     grown = ring.grow(jax.tree.map(jnp.asarray, queue_of(rows, oldest=7, capacity=10)), 25)
     np.testing.assert_array_equal(ring.take(grown, jnp.arange(9)), rows)
+
+
+@given(st.integers(0, 10**6))
+def test_a_history_counts_as_the_rows_that_it_took_in(seed):
+    rows = correlated(seed, 1500)
+    history = welford.empty(4, with_history=True).history._replace(intake=np.int32(10**6))
+    for part in (rows[:600], rows[600:1000]):
+        history = recompute(queue_of(part), history).history
+    moments = recompute(queue_of(rows[1000:]), history._replace(intake=np.int32(0)))
+    assert (moments.rows, moments.history.rows) == (1500, 1000)
+    assert_describes(moments, rows)

@@ -1,13 +1,17 @@
 """Fitting a detector that learns online: one pass over the data, in flat memory."""
 
+import dataclasses
+import functools
 from collections.abc import Iterable
 
+from zoo import hooks
 from zoo.data.image_set import ImageSet
 from zoo.data.kinds import Data
 from zoo.data.tables.raw import listing
 from zoo.errors import InputError, warn
 from zoo.model import Model
 from zoo.streams import FleetStream, stream_for
+from zoo.streams.fleet.state import FleetState
 from zoo.training.fitting import Course
 
 
@@ -18,7 +22,7 @@ def fit_online(
     if validation is not None or course.resume:
         name = type(model.detector).__name__
         warn(f"{name} learns in one pass, with no validation and nothing to resume")
-    stream, last_decision = stream_for(model, learn=True), "learning"
+    stream, last_decision = stream_for(_mark_healthy(model, True), learn=True), "learning"
     for number, chunk in enumerate(chunks):
         if number and course.seconds and course.elapsed() > course.seconds:
             warn(f"the time ran out before the end of {chunk.source}: the rest is not learned")
@@ -40,7 +44,15 @@ def fit_online(
             )
     elif last_decision == "learning":
         warn(f"{chunk.source} ends while the detector is still learning: more data is safer")
-    return stream.model()
+    return _mark_healthy(stream.model(), False)
+
+
+def _mark_healthy(model: Model, healthy: bool) -> Model:
+    mark = functools.partial(hooks.mark_healthy, model.detector, healthy=healthy)
+    if not isinstance(state := model.state, FleetState):
+        return dataclasses.replace(model, state=mark(state))
+    groups = tuple(group._replace(states=mark(group.states)) for group in state.groups)
+    return dataclasses.replace(model, state=state._replace(fresh=mark(state.fresh), groups=groups))
 
 
 def _normal_images(data: ImageSet) -> ImageSet:

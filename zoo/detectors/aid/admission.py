@@ -8,6 +8,10 @@ from jaxtyping import Array, Bool, Float, Int
 from kernels import ring
 from zoo.detectors.aid.settings import Settings
 
+_FEWEST_LASTING_ROWS = 48  # however slow the logger, fewer are no regime
+_COOLDOWN_SHARE = 0.25
+_MOST_ROWS = 2**30
+
 
 class Regime(NamedTuple):
     """The rows of the adaptation period, each 1 if an alarm kept it from being learned."""
@@ -24,6 +28,18 @@ class Guard(NamedTuple):
     held: ring.Ring  # of each row, its values and which of them were read
     since_alarm: Int[Array, ""]
     since_direct: Int[Array, ""]  # rows since one was learned without being held
+
+
+class LastingAlarm(NamedTuple):
+    """The alarms since the last row that was clear of any."""
+
+    rows: Int[Array, ""]
+    seconds: Float[Array, ""]
+    cooldown: Float[Array, ""]  # rows still to be left unlearned, in case the fault has only paused
+
+
+def no_lasting_alarm() -> LastingAlarm:
+    return LastingAlarm(jnp.int32(0), jnp.float32(0), jnp.float32(0))
 
 
 def empty_regime(settings: Settings) -> Regime:
@@ -65,6 +81,25 @@ def track_regime(
         covered == span.length
     )
     return Regime(recent, total, clock, covered), changed & live
+
+
+def track_lasting(
+    settings: Settings,
+    lasting: LastingAlarm,
+    alarm: Bool[Array, ""],
+    disturbed: Bool[Array, ""],
+    changed: Bool[Array, ""],
+    gap: Float[Array, ""],
+    live: Bool[Array, ""],
+) -> tuple[LastingAlarm, Bool[Array, ""]]:
+    """Counts one row. Also returns `changed`, or True if the alarms have outlasted `patience`."""
+    rows = disturbed * jnp.minimum(lasting.rows + alarm, _MOST_ROWS)
+    seconds = disturbed * (lasting.seconds + jnp.where(alarm & (gap > 0), gap, 0.0))
+    if settings.patience_seconds:
+        changed |= live & (rows >= _FEWEST_LASTING_ROWS) & (seconds >= settings.patience_seconds)
+    cooldown = jnp.maximum(lasting.cooldown - live, _COOLDOWN_SHARE * rows)
+    cooldown = jnp.where(changed | (not settings.robust), 0.0, cooldown)
+    return LastingAlarm(rows, seconds, cooldown), changed
 
 
 def hold(

@@ -1,35 +1,27 @@
-"""AID's loop over rows: expire, judge, then learn (the paper's Algorithm 1)."""
+"""The AID detector: its settings' meaning, and the protocol's methods."""
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from kernels import welford
-from zoo.detector import Decision, Signals, SignalVerdict
-from zoo.detectors.aid import admission, limits, normality, sampling
-from zoo.detectors.aid.settings import Settings
+from zoo.detector import Signals, SignalVerdict
+from zoo.detectors.aid import admission, normality
+from zoo.detectors.aid import state as states
+from zoo.detectors.aid.learning import in_grace, settle, watch_row
+from zoo.detectors.aid.settings import MOST_FUSED_SIGNALS, Settings
+from zoo.detectors.aid.state import AIDState
+from zoo.detectors.aid.verdict import judge_row
 from zoo.errors import InputError
 from zoo.hooks import SignalIntake
 from zoo.settings import former_settings
 
 _LARGEST_VALUE = 1e15  # sums of squares of more would overflow
-_MOST_FUSED_SIGNALS = 128
-
-
-class AIDState(NamedTuple):
-    normal: normality.Normality
-    memory: limits.Memory
-    guard: admission.Guard
-    regime: admission.Regime
-    sampling: sampling.Sampling
-    clock: Int[Array, ""]  # in the window's ticks
-    grace_used: Int[Array, ""]  # in the grace period's ticks
-    rows_seen: Int[Array, ""]
-    seed: UInt32[Array, " 2"]
+_CONTEXT = ("memory", "runs", "kind_memory")  # the parts of the state that judging moves on
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +48,15 @@ class AID(Settings):
       guard: Rows on either side of an alarm that are not learned.
       capacity: Rows that a duration has room for at first; see `make_room`.
       kinds: Treat counters, angles, states, computed columns and rounded values as such.
+      tail: Limits widen until the residual that this share of rows exceeds lies where a
+        Gaussian's would. 0 keeps Gaussian limits.
+      patience: Time in alarm that is a new regime, even if a quarter window has not passed. It
+        applies while `adaptation` is None and `window` is a number of rows.
+      flatline: A reading is frozen once it repeats for more rows than this, and far longer than
+        its sensor usually does. 0 is no such test.
+      history: Keep all that `fit` learned beside the window. None does so for the default window.
+      robust: `fit` learns every row but wild values; constant signals, slow signals and wide
+        tables get limits of a usable width.
 
     Example:
       >>> import jax, zoo
@@ -78,38 +79,34 @@ class AID(Settings):
 
     def init(self, key: PRNGKeyArray, example: Signals) -> AIDState:
         """`key` seeds the stand-ins that are learned in place of missing values."""
-        signals, zero = example.values.shape[-1], jnp.int32(0)
-        return AIDState(
-            normal=normality.empty(self, signals),
-            memory=limits.blank_memory(signals),
-            guard=admission.empty_guard(self, signals),
-            regime=admission.empty_regime(self),
-            sampling=sampling.empty(),
-            clock=zero,
-            grace_used=zero,
-            rows_seen=zero,
-            seed=jax.random.bits(key, (2,), jnp.uint32),
-        )
+        return states.empty(self, example.values.shape[-1], key)
 
     def update(self, state: AIDState, batch: Signals) -> tuple[AIDState, SignalVerdict]:
         """Judges each row, then learns from it."""
-        return jax.lax.scan(functools.partial(_watch_row, self), state, _complete(self, batch))
+        return jax.lax.scan(functools.partial(watch_row, self), state, _complete(self, batch))
 
     def judge(self, state: AIDState, batch: Signals) -> tuple[AIDState, SignalVerdict]:
         """Judges each row by what is known already, even if the grace period is not over."""
-        settled = _settle(self, state)
+        settled = settle(self, state)
         rows, signals = settled.normal.moments.rows, batch.values.shape[-1]
-        ready = ~_in_grace(self, settled) | (rows >= signals + 2)
+        ready = ~in_grace(self, settled) | (rows >= signals + 2)
 
-        def step(memory: limits.Memory, row: Signals) -> tuple[limits.Memory, SignalVerdict]:
-            return _judge_row(self, settled._replace(memory=memory), row, ready)[:2]
+        def step(context: dict[str, Any], row: Signals) -> tuple[dict[str, Any], SignalVerdict]:
+            following, verdict, _ = judge_row(self, settled._replace(**context), row, ready)
+            return _context(following), verdict
 
-        memory, verdict = jax.lax.scan(step, state.memory, _complete(self, batch))
-        return state._replace(memory=memory), verdict
+        context, verdict = jax.lax.scan(step, _context(state), _complete(self, batch))
+        return state._replace(**context), verdict
+
+    def mark_healthy(self, state: AIDState, healthy: bool) -> AIDState:
+        """Returns a state that takes the next rows for a healthy period, or no longer does."""
+        if state.fitting is None:
+            return state
+        return state._replace(fitting=jnp.full_like(state.fitting, healthy))
 
     def fits_one_kernel(self, state: AIDState) -> bool:
         """With more signals the arithmetic outweighs the overhead."""
-        return state.normal.presence.shape[-1] <= _MOST_FUSED_SIGNALS
+        return state.normal.presence.shape[-1] <= MOST_FUSED_SIGNALS
 
     def score(self, state: AIDState, batch: Signals) -> Float[Array, " rows"]:
         """Sigmas of the worst signal in each row; 0 where there is no verdict."""
@@ -156,14 +153,15 @@ class AID(Settings):
 
     def frozen(self, state: AIDState) -> AIDState:
         """A state without the window's rows. It judges alike, and must learn no more."""
-        normal, signals = _settle(self, state).normal, state.normal.presence.size
+        normal, signals = settle(self, state).normal, state.normal.presence.size
         least, guard = Settings(window=2), admission.empty_guard(self, signals)
         normal = normal._replace(window=normality.empty(least, signals).window)
+        normal = normal._replace(moments=normal.moments._replace(history=None), from_fit=None)
         return state._replace(normal=normal, guard=guard, regime=admission.empty_regime(least))
 
     def moments(self, state: AIDState) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
-        """The mean and covariance of the window."""
-        moments = _settle(self, state).normal.moments
+        """The mean and covariance of the window, and of the history if there is one."""
+        moments = settle(self, state).normal.moments
         return moments.anchor + moments.offset, welford.covariance(moments)
 
 
@@ -177,88 +175,12 @@ def _complete(detector: AID, batch: Signals) -> Signals:
     readable = valid[:, None] & jnp.isfinite(values)
     values = jnp.where(readable, jnp.clip(values, -_LARGEST_VALUE, _LARGEST_VALUE), jnp.nan)
     bounds = None if batch.bounds is None else jnp.asarray(batch.bounds, jnp.float32)
-    return Signals(values, jnp.where(valid, gaps, jnp.nan).astype(jnp.float32), valid, bounds)
+    gaps = jnp.where(valid, gaps, jnp.nan).astype(jnp.float32)
+    excluded = None if batch.excluded is None else jnp.asarray(batch.excluded, bool)
+    batch = batch if detector.kinds else Signals(values)
+    steps = None if batch.steps is None else jnp.nan_to_num(jnp.asarray(batch.steps, jnp.float32))
+    return Signals(values, gaps, valid, bounds, batch.kinds, steps, excluded=excluded)
 
 
-def _settle(settings: Settings, state: AIDState) -> AIDState:
-    """The state once learning stops: no later alarm can cast doubt on the rows held back."""
-
-    def admit(place: Array, normal: normality.Normality) -> normality.Normality:
-        normal = normality.expire(settings, normal, state.clock, jnp.int32(0))
-        lesson, clear = admission.held_row(settings, state.guard, place)
-        return normality.learn(settings, normal, lesson[0], lesson[1] > 0, state.clock, clear)
-
-    # The last place is empty, so its turn only expires and refreshes.
-    return state._replace(normal=jax.lax.fori_loop(0, settings.guard + 1, admit, state.normal))
-
-
-def _in_grace(settings: Settings, state: AIDState) -> Bool[Array, ""]:
-    return (state.grace_used < settings.grace_span.length) | (state.normal.moments.rows < 2)
-
-
-def _judge_row(
-    settings: Settings, state: AIDState, row: Any, ready: Bool[Array, ""]
-) -> tuple[limits.Memory, Any, Float[Array, " k"]]:
-    key = jax.random.wrap_key_data(
-        state.seed + state.rows_seen.astype(jnp.uint32), impl="threefry2x32"
-    )
-    memory, found = limits.judge(
-        settings, state.normal, state.memory, row.values, row.bounds, ready, key
-    )
-    alarm = found.flags.any()
-    decision = jnp.where(found.judged.any(), alarm, Decision.REVIEW.value)
-    verdict = SignalVerdict(
-        score=found.scores.max(),
-        decision=jnp.where(ready, decision, Decision.LEARNING.value).astype(jnp.int8),
-        root_cause=jnp.where(alarm, jnp.argmax(found.scores * found.flags), -1).astype(jnp.int32),
-        change_point=jnp.array(False),
-        sampling_anomaly=sampling.is_odd(state.sampling, row.gaps, settings.sigmas),
-        flags=found.flags,
-        low=found.low,
-        high=found.high,
-    )
-    return memory, verdict, found.filled
-
-
-def _pass_time(settings: Settings, state: AIDState, row: Any) -> AIDState:
-    """Moves the clocks up to `row`, and expires what they leave behind."""
-    clock = state.clock + settings.window_span.ticks(row.gaps) * row.valid
-    normal = normality.expire(settings, state.normal, clock, state.rows_seen * row.valid)
-    grace, grace_used = settings.grace_span, state.grace_used
-    if grace.timed:
-        grace_used += grace.ticks(row.gaps) * (state.normal.moments.rows > 0)
-    if settings.window_span.timed:
-        # After an outage that empties the window, or nearly, learning starts over.
-        before, left = state.normal.moments.rows, normal.moments.rows
-        drained = (left < before) & (left < jnp.clip(before // 2, 2, row.values.size + 2))
-        grace_used = jnp.where(drained, 0, grace_used)
-    return state._replace(
-        normal=normal, clock=clock, grace_used=jnp.minimum(grace_used, grace.length)
-    )
-
-
-def _watch_row(settings: Settings, state: AIDState, row: Any) -> tuple[AIDState, SignalVerdict]:
-    state = _pass_time(settings, state, row)
-    in_grace = _in_grace(settings, state)
-    memory, verdict, filled = _judge_row(settings, state, row, ~in_grace)
-
-    present = ~jnp.isnan(row.values)
-    live = present.any()
-    alarm = verdict.decision == Decision.ANOMALOUS.value
-    guard, disturbed = admission.note_alarm(settings, state.guard, alarm, live)
-    # An outage says nothing about the regime, so it counts as one usual gap.
-    gap = jnp.where(verdict.sampling_anomaly, jnp.minimum(row.gaps, state.sampling.mean), row.gaps)
-    regime, changed = admission.track_regime(settings, state.regime, disturbed, gap, live)
-    lesson = jnp.stack([filled, present.astype(jnp.float32)])
-    direct = (in_grace & live) | changed
-    guard, lesson, stamp, fresh = admission.hold(settings, guard, lesson, state.clock, direct, live)
-    keep = direct | (live & fresh & ~disturbed)
-    return state._replace(
-        normal=normality.learn(settings, state.normal, lesson[0], lesson[1] > 0, stamp, keep),
-        memory=jax.tree.map(lambda part: part * ~in_grace, memory),
-        guard=guard,
-        regime=regime,
-        sampling=sampling.learn(state.sampling, row.gaps, settings.sigmas),
-        grace_used=state.grace_used + (live & (not settings.grace_span.timed)),
-        rows_seen=state.rows_seen + row.valid,
-    ), verdict._replace(change_point=changed)
+def _context(state: AIDState) -> dict[str, Any]:
+    return {name: getattr(state, name) for name in _CONTEXT}

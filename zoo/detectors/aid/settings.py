@@ -3,10 +3,15 @@
 import dataclasses
 import statistics
 
-from zoo.detectors.aid.spans import Span
+from zoo.detectors.aid.spans import Span, seconds_in
 from zoo.settings import added_setting, require
 
+MOST_FUSED_SIGNALS = 128
+"""With more signals the arithmetic outweighs the overhead of many small kernels."""
+
 _GRACE_ROWS = 360
+_WINDOW_ROWS = 2880
+_UNCORRECTED_SIGNALS = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -14,7 +19,7 @@ class Settings:
     """See `zoo.AID`."""
 
     threshold: float = 0.99994
-    window: int | str = 2880
+    window: int | str = _WINDOW_ROWS
     adaptation: int | str | None = None
     grace: int | str | None = None
     smoothing: int = 4
@@ -25,6 +30,11 @@ class Settings:
     guard: int = 30
     capacity: int = 32768
     kinds: bool = added_setting(True, former=False)
+    tail: float = added_setting(0.01, former=0.0)
+    patience: str | None = added_setting("2d", former=None)
+    flatline: int = added_setting(12, former=0)
+    history: bool | None = added_setting(None, former=False)
+    robust: bool = added_setting(True, former=False)
 
     def __post_init__(self) -> None:
         require(self, "threshold", 0 < self.threshold < 1, "a probability, such as 0.99735")
@@ -34,12 +44,32 @@ class Settings:
         require(self, "release", 0 < self.release <= 1, "a share above 0, and at most 1")
         require(self, "guard", 0 <= self.guard <= 10_000, "0 to 10000 rows")
         require(self, "capacity", self.capacity >= 2, "2 or more rows")
+        require(self, "tail", 0 <= self.tail < 0.5, "a share of rows below 0.5, or 0 for none")
+        require(self, "flatline", self.flatline >= 0, "a number of rows, or 0 for no such test")
+        timed = self.patience is None or seconds_in(self.patience) > 0
+        require(self, "patience", timed, "a duration such as 12h or 2d, or none")
         _ = self.window_span, self.adaptation_span, self.grace_span  # parsing checks them
 
     @property
     def sigmas(self) -> float:
         """The half-width of a two-sided interval that holds `threshold` of a Gaussian."""
         return -statistics.NormalDist().inv_cdf((1 - self.threshold) / 2)
+
+    def multiple_testing_factor(self, signals: int) -> float:
+        """Returns the widening with which many signals alarm as rarely as a few (Bonferroni)."""
+        share = (1 - self.threshold) * min(_UNCORRECTED_SIGNALS / signals, 1)
+        return -statistics.NormalDist().inv_cdf(share / 2) / self.sigmas
+
+    @property
+    def keeps_history(self) -> bool:
+        """Whether the period of a `fit` is kept beside the window."""
+        return self.window == _WINDOW_ROWS if self.history is None else self.history
+
+    @property
+    def patience_seconds(self) -> float:
+        """The time in alarm that makes a change point, or 0 if only `adaptation` does."""
+        is_chosen = self.adaptation is not None or self.window_span.timed
+        return 0.0 if is_chosen else seconds_in(self.patience)
 
     @property
     def window_span(self) -> Span:

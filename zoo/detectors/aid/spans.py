@@ -9,7 +9,7 @@ from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from kernels import ring
 from zoo.errors import InputError
@@ -19,6 +19,14 @@ Summary = TypeVar("Summary")
 _SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 _DURATION = re.compile(rf"(\d+\.?\d*|\.\d+)\s*({'|'.join(_SECONDS)})")
 _MOST_ROWS = 10_000_000
+
+
+def seconds_in(duration: object) -> float:
+    """Returns the seconds in a duration such as "15min", or 0 if it is none."""
+    # A capital M is refused: it may mean months.
+    match = _DURATION.fullmatch(str(duration).strip().replace("D", "d").replace("H", "h"))
+    seconds = float(match[1]) * _SECONDS[match[2]] if match else 0.0
+    return seconds if seconds >= 1e-3 else 0.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,9 +46,7 @@ class Span:
         is_rows = isinstance(value, numbers.Integral) and not isinstance(value, bool)
         if is_rows and fewest_rows <= (rows := int(str(value))) <= _MOST_ROWS:
             return cls(rows)
-        # A capital M is refused: it may mean months.
-        match = _DURATION.fullmatch(str(value).strip().replace("D", "d").replace("H", "h"))
-        if match and (seconds := float(match[1]) * _SECONDS[match[2]]) >= 1e-3:
+        if seconds := seconds_in(value):
             finest = 1e6 if seconds < 500 else 1e3
             rate = min(finest, 10.0 ** math.floor(math.log10(2**29 / seconds)))
             return cls(round(seconds * rate), rate)
@@ -67,6 +73,16 @@ class Span:
         ticks = jnp.round(jnp.nan_to_num(gap) * self.ticks_per_second)
         return jnp.minimum(jnp.clip(ticks, 0, 2**30).astype(jnp.int32), self.length)
 
+    def is_due(
+        self, queue: ring.Ring, now: Int[Array, ""], place: Int[Array, ""]
+    ) -> Bool[Array, ""]:
+        """Returns whether the item at `place` expires, once those before it are gone."""
+        left = queue.count - place
+        if not self.timed:
+            return left == queue.capacity
+        age = now - queue.stamps[(queue.oldest + place) % queue.capacity]
+        return (left == queue.capacity) | ((left > 0) & (age >= self.length))
+
     def expire(
         self,
         queue: ring.Ring,
@@ -81,9 +97,7 @@ class Span:
             return ring.drop(queue, excess), subtract(summary, oldest, excess)
 
         def is_due(carry: tuple[Array, Summary]) -> Array:
-            left = queue.count - carry[0]
-            age = now - queue.stamps[(queue.oldest + carry[0]) % queue.capacity]
-            return (left == queue.capacity) | ((left > 0) & (age >= self.length))
+            return self.is_due(queue, now, carry[0])
 
         def drop_one(carry: tuple[Array, Summary]) -> tuple[Array, Summary]:
             return carry[0] + 1, subtract(carry[1], ring.take(queue, carry[0]), jnp.int32(1))
