@@ -41,7 +41,8 @@ def recognise(data: SignalTable) -> SignalProfile:
         return np.flatnonzero(kinds == kind).tolist()
 
     analog = columns_of(SignalKind.ANALOG)
-    computed = formulas.find_formulas(data.values, steps, analog, hints)
+    # Pooled over assets at different levels, any two signals would look like copies.
+    computed = formulas.find_formulas(data.values[parts[0]], steps, analog, hints)
     computed = {c: inputs for c, inputs in computed.items() if data.names[c] not in data.kinds}
     kinds[list(computed)] = SignalKind.COMPUTED
     unwrapped = angles.describe_angles(data.values, columns_of(SignalKind.ANGLE), hints)
