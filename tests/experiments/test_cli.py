@@ -59,8 +59,9 @@ def test_a_model_carries_watch_from_one_file_to_the_next(pump):
     assert not Path("whole/report.html").exists()
 
 
-def test_score_leaves_the_model_as_it_is():
-    assert run("fit pump.csv --detector=aid --model=m") == 0
+def test_score_leaves_the_model_as_it_is(pump):
+    pump[:800].to_csv("healthy.csv", index_label="time")
+    assert run("fit healthy.csv --detector=aid --model=m") == 0
     before = contents()
     assert run("score pump.csv --model=m --out=out --noreport") == 0
     assert before.items() <= contents().items()

@@ -226,3 +226,14 @@ def test_the_command_replaces_its_own_files_and_no_others(tmp_path, capsys):
         code, message = run(tmp_path / out)
         assert code == 2 and cause in message and message.count("\n") == 1
     assert (tmp_path / "model.json").read_text() == "{}" and not (tmp_path / "model").exists()
+
+
+@pytest.mark.slow
+def test_aids_history_and_frozen_readings_are_exported(tmp_path):
+    model, frame = zoo.fit(zoo.AID(), plants.readings(4000)), plants.readings(200, seed=1)
+    frame.iloc[100:150] = frame.mean().to_numpy()
+    path = export(model, "stablehlo", tmp_path / "aid.stablehlo")[0]
+    table = zoo.score(model, frame)
+    inputs = inputs_of({"values": frame.to_numpy(), "times": frame.index.to_numpy()})
+    assert_equals_table(live(path, inputs, 50), table, path)
+    assert set(table.decision[115:150]) == {"anomalous"} and set(table.decision[:100]) == {"normal"}

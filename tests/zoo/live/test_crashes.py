@@ -76,7 +76,8 @@ def test_a_file_survives_kills_at_random_moments():
         assert_same("out", "whole", ("scores.csv", "alarms.csv", "metrics.json"))
         assert "330,000" in Path("out/report.html").read_text()
     more = readings(50, seed=1)
-    assert zoo.score(zoo.load("m"), more).equals(zoo.score(zoo.fit(zoo.AID(), "pump.csv"), more))
+    watched = zoo.watch(zoo.AID(), "pump.csv")[0]
+    assert zoo.score(zoo.load("m"), more).equals(zoo.score(watched, more))
 
 
 def test_a_followed_file_survives_kills_and_rotation():
@@ -161,7 +162,8 @@ def test_sigterm_saves_and_a_second_writer_is_refused(capsys):
         assert run(line) == 2 and "another process" in capsys.readouterr().err
     assert finish(process, signal.SIGTERM) == 0
     more = readings(50, seed=1)
-    assert zoo.score(zoo.load("m"), more).equals(zoo.score(zoo.fit(zoo.AID(), "pump.csv"), more))
+    watched = zoo.watch(zoo.AID(), "pump.csv")[0]
+    assert zoo.score(zoo.load("m"), more).equals(zoo.score(watched, more))
     assert json.loads(Path("out/status.json").read_text())["samples"] == 900
 
 
