@@ -151,6 +151,13 @@ class NBM(Settings):
         summary = jax.tree.map(lambda _: jnp.zeros((), jnp.float32), state.learned.summary)
         return state._replace(learned=state.learned._replace(summary=summary))
 
+    def moments(self, state: NBMState) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
+        """Returns each signal's mean, and a diagonal covariance as wide as its range suggests."""
+        parameters, signals = state.learned.parameters, state.pending.kinds.shape[-1]
+        centre, scale = parameters.scaling
+        mean = centre + scale * parameters.regression.mean_values
+        return mean[:signals], jnp.diag(scale[:signals] ** 2)
+
     def own_threshold(self, state: NBMState) -> float:
         """Returns 1, since scores are in times the limit."""
         return 1.0

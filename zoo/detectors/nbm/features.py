@@ -11,6 +11,7 @@ from kernels.ridge import multiply
 CLOCK_FEATURES = 5  # two harmonics of the day, and the intercept
 HALF_RANGE = 2.0  # the learned range is -2 to 2 in standard units
 FARTHEST = 12.0  # a wild value counts as no more than this in the moving averages
+_SETTLED = 0.75  # of the full weight
 _TAIL = 0.005
 _MOST_COLUMNS_FOR_HINGES = 96
 
@@ -79,7 +80,7 @@ def expand(
     values: Float[Array, "rows columns"],
     time_of_day: Float[Array, " rows"],
     restarts: Bool[Array, " rows"],
-) -> tuple[Averages, Float[Array, "rows features"]]:
+) -> tuple[Averages, Float[Array, "rows features"], Bool[Array, " rows"]]:
     """Computes the features of consecutive rows.
 
     Args:
@@ -89,7 +90,8 @@ def expand(
       restarts: True where the rows before are too old to say anything of this one.
 
     Returns:
-      The averages for the next rows, and the features: column by column, then the clock's.
+      The averages for the next rows; the features, column by column and then the clock's; and
+      whether the slowest average has seen enough rows since a restart to stand for the past.
     """
     rows, columns = values.shape
     layout, bounded = choose_layout(columns), jnp.clip(values, -FARTHEST, FARTHEST)
@@ -109,4 +111,5 @@ def expand(
     angles = 2 * jnp.pi * time_of_day[:, None] * jnp.array([1.0, 2.0], jnp.float32)
     clock = jnp.nan_to_num(jnp.hstack([jnp.sin(angles), jnp.cos(angles)]))
     features = jnp.hstack([own, clock, jnp.ones((rows, 1), jnp.float32)])
-    return Averages(sums[:, -1], totals[:, -1]), features
+    is_settled = totals[-1, :-1] * (1 - layout.decays[-1]) > _SETTLED
+    return Averages(sums[:, -1], totals[:, -1]), features, is_settled

@@ -1,155 +1,31 @@
-"""Learning a whole history, with each stretch judged by a model of the other stretches."""
-
-import itertools
-from typing import Any, NamedTuple
+"""Learning a whole history, with limits and a threshold from the stretches held out."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from kernels import histogram
 from zoo.detector import SignalVerdict
-from zoo.detectors.nbm import features, judging, learning, limits, regression, threshold
-from zoo.detectors.nbm.learning import RECENT_BLOCKS, Learned
-from zoo.detectors.nbm.parameters import Parameters, extend
+from zoo.detectors.nbm import conditions, features, learning, limits, threshold
+from zoo.detectors.nbm.learning import Learned
+from zoo.detectors.nbm.parameters import Parameters
+from zoo.detectors.nbm.regression import FROM_OTHERS
 from zoo.detectors.nbm.rows import BLOCK, Rows
 from zoo.detectors.nbm.settings import Settings
+from zoo.detectors.nbm.stretches import Pass, Stretches, Totals
 
 FEWEST_ROWS = 2 * BLOCK
-_STRETCHES = 8
 _ROBUST_ROUNDS = 3
-_RUN_BLOCKS = 16  # in one compiled call
-_SAMPLE_RUNS = 16  # enough for the quantiles that only prepare a later pass
+_MOST_TRIMMED = 3 / 8  # of the stretches
+_MISFIT_RATIO = 1.7  # of a stretch's median residual to that of the median stretch
 _SCALING_ROWS = 4096
 
-_Fit = dict[str, Any]
-"""The fields of `Parameters` that differ from stretch to stretch."""
-
-
-class _Totals(NamedTuple):
-    """What a pass gathers from one stretch."""
-
-    gram: Float[Array, "features features"]
-    extent: Float[Array, "2 columns"]
-    counts: limits.Counts
-
-
-class _Pass(NamedTuple):
-    """What a pass gathers from all stretches."""
-
-    totals: list[_Totals]
-    verdicts: list[SignalVerdict]
-    weights: list[np.ndarray]
-
-    def sum_counts(self) -> limits.Counts:
-        return jax.tree.map(lambda *parts: np.sum(parts, 0), *(t.counts for t in self.totals))
-
-
-@jax.jit
-def _judge_run(
-    parameters: Parameters,
-    context: judging.Context,
-    totals: _Totals,
-    blocks: Rows,
-    used: int,
-    alarm_weight: float,
-) -> tuple[judging.Context, _Totals, tuple[SignalVerdict, Array]]:
-    """Adds the first `used` blocks to `totals`, and returns their verdicts and weights too."""
-
-    def judge(number: Array, carry: tuple) -> tuple:
-        context, totals, outputs = carry
-        rows = jax.tree.map(lambda part: part[number], blocks)
-        context, verdict, evidence = judging.judge_block(parameters, context, rows)
-        counts = judging.count_evidence(evidence, rows, alarm_weight)
-        totals = _Totals(
-            totals.gram + learning.sum_products(evidence.found.features, evidence.weights),
-            extend(totals.extent, jnp.where(evidence.weights[:, None] > 0.5, rows.values, jnp.nan)),
-            jax.tree.map(jnp.add, totals.counts, counts),
-        )
-        outputs = jax.tree.map(
-            lambda a, b: a.at[number].set(b), outputs, (verdict, evidence.weights)
-        )
-        return context, totals, outputs
-
-    first = jax.tree.map(lambda part: part[0], blocks)
-    _, verdict, evidence = jax.eval_shape(judging.judge_block, parameters, context, first)
-    outputs = jax.tree.map(
-        lambda x: jnp.zeros((_RUN_BLOCKS, *x.shape), x.dtype), (verdict, evidence.weights)
-    )
-    return jax.lax.fori_loop(0, used, judge, (context, totals, outputs))
-
-
-_solve = jax.jit(regression.solve, static_argnums=2)
 _derive_limits = jax.jit(limits.derive_limits)
 _estimate_threshold = jax.jit(threshold.estimate_threshold)
 _certify_threshold = jax.jit(threshold.certify_threshold)
 _fit_scaling = jax.jit(features.fit_scaling)
-
-
-class _History:
-    """The rows in blocks, and the blocks in stretches."""
-
-    def __init__(self, start: Learned, rows: Rows) -> None:
-        self.start, self.kinds, self.columns = start, rows.kinds[-1], rows.values.shape[1]
-        self.size = -(-len(rows.valid) // BLOCK)
-        padding = (self.size + _RUN_BLOCKS) * BLOCK - len(rows.valid)
-        rows = jax.tree.map(
-            lambda part: np.pad(part, [(0, padding)] + [(0, 0)] * (part.ndim - 1)), rows
-        )
-        rows.values[~rows.valid] = np.nan
-        self.blocks = jax.tree.map(lambda part: part.reshape(-1, BLOCK, *part.shape[1:]), rows)
-        # Each stretch has its share of the rows that can be learned.
-        learnable = np.cumsum(self.blocks.learnable.any(1))
-        inner = (
-            np.searchsorted(learnable, np.arange(1, _STRETCHES) * learnable[-1] / _STRETCHES) + 1
-        )
-        self.edges = np.unique([0, *np.minimum(inner, self.size), self.size]).tolist()
-        self.empty = _Totals(start.summary.gram, start.parameters.extent, start.summary.counts)
-
-    def fit(self, totals: list[_Totals]) -> _Fit:
-        """Returns the regression and the extent of these stretches."""
-        extents = np.concatenate([self.empty.extent, *(part.extent for part in totals)])
-        gram = sum((np.asarray(part.gram) for part in totals), np.asarray(self.empty.gram))
-        extent = np.stack([np.fmin.reduce(extents), np.fmax.reduce(extents)])
-        return {"regression": _solve(gram, self.kinds, self.columns), "extent": extent}
-
-    def hold_out(self, totals: list[_Totals]) -> list[_Fit]:
-        """Returns, for each stretch, the fit of all the others."""
-        return [self.fit(totals[:i] + totals[i + 1 :]) for i in range(len(totals))]
-
-    def judge(
-        self,
-        parameters: Parameters,
-        fits: list[_Fit],
-        alarm_weight: float = 1.0,
-        sample: bool = False,
-    ) -> _Pass:
-        """Judges each stretch by its own one of `fits`. A `sample` skips runs of a long one."""
-        stride = -(-self.size // (_RUN_BLOCKS * _SAMPLE_RUNS)) if sample else 1
-        result, context = _Pass([], [], []), self.start.context
-        for fit, (first, last) in zip(fits, itertools.pairwise(self.edges), strict=True):
-            totals, own = self.empty, jax.device_put(parameters._replace(**fit))
-            for begin in range(first, last, stride * _RUN_BLOCKS):
-                used = min(_RUN_BLOCKS, last - begin)
-                run = jax.tree.map(lambda part, at=begin: part[at : at + _RUN_BLOCKS], self.blocks)
-                context = context if stride == 1 else self.start.context
-                context, totals, outputs = _judge_run(
-                    own, context, totals, run, used, np.float32(alarm_weight)
-                )
-                verdict, weights = jax.tree.map(lambda part, n=used: np.asarray(part)[:n], outputs)
-                result.verdicts.append(verdict)
-                result.weights.append(weights)
-            result.totals.append(totals)
-        return result
-
-    def keep_recent(self, weights: Float[np.ndarray, "blocks rows"]) -> learning.Recent:
-        """Returns the last blocks, as a watch would have kept them."""
-        order = np.arange(self.size)[-RECENT_BLOCKS:]
-        blocks, recent = self.blocks, jax.tree.map(np.array, self.start.summary.recent)
-        parts = blocks.values, blocks.time_of_day, np.zeros_like(blocks.valid), weights
-        for ring, part in zip(recent, parts, strict=True):
-            ring[order % RECENT_BLOCKS] = part[order]
-        return recent
+_quantile = jax.jit(histogram.quantile)
 
 
 def learn_history(
@@ -167,20 +43,24 @@ def learn_history(
     Returns:
       The model of all stretches, and the verdict on each row.
     """
-    history, gaps = _History(start, rows), rows.gaps[rows.gaps > 0]
+    history, gaps = Stretches(start, rows), rows.gaps[rows.gaps > 0]
     gap, monthly = jnp.float32(np.median(gaps) if len(gaps) else 0), settings.false_alarms_a_month
     parameters = start.parameters._replace(
         scaling=_scale_by_sample(rows.values[rows.learnable]),
         usual_gap=gap,
+        level_rate=conditions.choose_level_rate(gap),
         threshold=_estimate_threshold(start.summary.counts.peaks, monthly, gap),
     )
     judged = history.judge(parameters, [{}] * (len(history.edges) - 1))
+    if not healthy:
+        judged = judged._replace(totals=_trim(history, parameters, judged.totals))
     for _ in range(1 if healthy else _ROBUST_ROUNDS):
         totals, fits = judged.totals, history.hold_out(judged.totals)
         parameters = parameters._replace(ready=jnp.array(False))
         for _ in range(2):  # the scales come first, then the statistics that are measured in them
-            counts = history.judge(parameters, fits, sample=True).sum_counts()
-            parameters = parameters._replace(limits=_derive_limits(counts))
+            sample = history.judge(parameters, fits, sample=True)
+            found = _derive_limits(sample.sum_counts())
+            parameters = parameters._replace(limits=found if healthy else _narrow(found, sample))
         parameters = parameters._replace(ready=jnp.array(True))
         judged = history.judge(parameters, fits, 1.0 if healthy else learning.ALARM_COUNT)
 
@@ -195,7 +75,6 @@ def learn_history(
         counts=counts,
         recent=history.keep_recent(np.concatenate(judged.weights)),
         blocks=jnp.int32(history.size),
-        certified=certified,
     )
     learned = Learned(parameters._replace(**history.fit(totals)), summary, start.context)
     verdict = jax.tree.map(
@@ -203,6 +82,43 @@ def learn_history(
         *judged.verdicts,
     )
     return jax.tree.map(jnp.asarray, learned), verdict
+
+
+def _trim(history: Stretches, parameters: Parameters, totals: list[Totals]) -> list[Totals]:
+    """Returns `totals` without the few stretches that fit worst, for a start that is robust.
+
+    A fault of weeks bends the first fit so far that no single row of it stands out.
+    """
+    sample = history.judge(parameters, history.hold_out(totals), sample=True)
+    counts = np.array(
+        [part.counts.residuals[FROM_OTHERS].sum(1) for part in jax.device_get(sample.totals)]
+    )
+    sizes = np.maximum(_quantile(counts, 0.5), 0.01)
+    ratios = (sizes / _take_median(sizes, counts.sum(-1) > 0)).max(1)
+    worst = np.argsort(-ratios)[: int(_MOST_TRIMMED * len(ratios))]
+    trimmed = worst[ratios[worst] > _MISFIT_RATIO]
+    return [history.empty if i in trimmed else part for i, part in enumerate(totals)]
+
+
+def _narrow(pooled: limits.Limits, sample: Pass) -> limits.Limits:
+    """Returns limits no wider than the median stretch's, which faults elsewhere cannot widen."""
+    each = jax.tree.map(
+        lambda *parts: np.stack(parts), *(_derive_limits(t.counts) for t in sample.totals)
+    )
+    tested = np.concatenate([each.known, each.known.any(-1, keepdims=True)], -1)[:, None]
+    return pooled._replace(
+        scale=np.minimum(pooled.scale, _take_median(each.scale, each.known[..., None])),
+        median=np.minimum(pooled.median, _take_median(each.median, tested)),
+        spread=np.minimum(pooled.spread, _take_median(each.spread, tested)),
+    )
+
+
+def _take_median(
+    values: Float[np.ndarray, "stretches *n"], known: Bool[np.ndarray, "stretches *#n"]
+) -> Float[np.ndarray, "*n"]:
+    """Returns the median over the stretches in which a signal was read, or infinity for none."""
+    masked = np.ma.array(values, mask=np.broadcast_to(~known, values.shape))
+    return np.ma.filled(np.ma.median(masked, axis=0), np.inf).astype(np.float32)
 
 
 def _scale_by_sample(values: Float[Array, "rows columns"]) -> features.Scaling:

@@ -2,23 +2,25 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from kernels import histogram
-from zoo.detector import Decision, SignalKind, SignalVerdict
-from zoo.detectors.nbm import features, prediction, regression, scoring, threshold
+from zoo.detector import Decision, SignalVerdict
+from zoo.detectors.nbm import conditions, features, prediction, regression, scoring, threshold
 from zoo.detectors.nbm.limits import LOADS, REPEATS_UNIT, Counts
 from zoo.detectors.nbm.parameters import Parameters
 from zoo.detectors.nbm.prediction import Prediction
 from zoo.detectors.nbm.rows import BLOCK, Rows
 from zoo.detectors.nbm.scoring import Scores
 
+FULL_WEIGHT = 0.5
+"""Only rows of a higher weight in the regressions set the ranges that count as learned."""
+
 _ALARM_WEIGHT = 0.05  # of a row in alarm, in the regressions
-_MOST_FOR_REVIEW = 3.0  # a higher score is an alarm in any conditions
-_INDEPENDENT_SCALE = 0.4  # the others explain a signal poorly if its scale is larger
-_RANGE_MARGIN = 0.05  # such a signal is unfamiliar from this share inside its extent
+_CLEAR_SCORE = 1.5  # an alarm that has risen above this stays one, whatever the conditions become
 
 
 class Context(NamedTuple):
@@ -26,6 +28,9 @@ class Context(NamedTuple):
 
     past: prediction.Past
     windows: scoring.Windows
+    levels: conditions.Levels
+    is_raised: Bool[Array, ""]  # the last score was above 1
+    is_clear: Bool[Array, ""]  # and it belongs to an alarm that began in familiar conditions
 
 
 class Evidence(NamedTuple):
@@ -35,13 +40,15 @@ class Evidence(NamedTuple):
     scores: Scores
     weights: Float[Array, " rows"]  # of each row in the regressions
     alarms: Bool[Array, " rows"]  # by the model's own limits, and not only by physical ones
+    extent: Float[Array, "2 2 columns"]  # of the rows that are learned in full
     continues: Bool[Array, ""]  # the block began within an alarm
 
 
 def make_empty_context(signals: int, columns: int) -> Context:
     """Returns the context of a series' first row."""
     windows = scoring.make_empty_windows(regression.count_predictions(signals, columns), signals)
-    return Context(prediction.make_empty_past(signals, columns), windows)
+    levels, no = jnp.zeros((2, columns), jnp.float32), jnp.array(False)
+    return Context(prediction.make_empty_past(signals, columns), windows, levels, no, no)
 
 
 def judge_block(
@@ -49,9 +56,10 @@ def judge_block(
 ) -> tuple[Context, SignalVerdict, Evidence]:
     """Returns the context of the next block, the verdicts on this one, and its evidence."""
     past, found = prediction.predict_block(parameters, context.past, rows)
-    windows, scores = scoring.score_block(parameters, context.windows, found)
+    windows, scores = scoring.score_block(parameters, context.windows, rows, found)
     signals, ready = rows.kinds.shape[1], parameters.ready
     readings, unit = rows.values[:, :signals], parameters.scaling.scale[:signals]
+    is_read = ~jnp.isnan(readings).all(1)
 
     frozen = found.frozen / parameters.widening[:-1]
     beyond = jnp.maximum(rows.bounds[:, 0] - readings, readings - rows.bounds[:, 1])
@@ -59,13 +67,18 @@ def judge_block(
     # A frozen or impossible reading needs no regression, and leaves no doubt of its cause.
     direct = jnp.maximum(frozen, beyond)
     is_direct = direct.max(1) > 1
-    score = jnp.where(is_direct, jnp.maximum(scores.score, direct.max(1)), scores.score) * ready
+    score = jnp.where(is_direct, jnp.maximum(scores.score, direct.max(1)), scores.score) * (
+        ready & is_read
+    )
     cause = jnp.where(is_direct, direct.argmax(1), scores.cause)
 
-    unfamiliar, novelty = _find_unfamiliar(parameters, rows, found, scores)
+    levels = conditions.follow_levels(parameters.level_rate, context.levels, rows, found)
+    unfamiliar, novelty = conditions.find_unfamiliar(parameters, levels, rows, found, scores)
+    is_high = ready & (scores.score > _CLEAR_SCORE)
+    is_clear = _latch(is_high & ~unfamiliar, ~is_high, context.is_clear)
+    unfamiliar &= ~is_clear
     review = (score > 1) & unfamiliar & ~is_direct
     alarm = (score > 1) & ~review
-    is_read = ~jnp.isnan(readings).all(1)
     decision = jnp.where(review | ~is_read, Decision.REVIEW.value, alarm)
     blamed = (alarm & ~is_direct)[:, None] & (np.arange(signals) == cause[:, None])
     low, expected, high = _compute_limits(parameters, rows, found, scores, blamed)
@@ -85,33 +98,18 @@ def judge_block(
     weights *= jnp.where(alarm, _ALARM_WEIGHT, 1.0) * rows.learnable
     weights *= ready | (jnp.abs(found.filled).max(1) <= features.FARTHEST)
     own_alarms = alarm & ((scores.score > 1) | (frozen.max(1) > 1))
-    evidence = Evidence(found, scores, weights, own_alarms, context.windows.raised)
-    return Context(past, windows), verdict, evidence
+    extent = conditions.measure_extent(levels, rows, weights > FULL_WEIGHT)
+    evidence = Evidence(found, scores, weights, own_alarms, extent, context.is_raised)
+    return Context(past, windows, levels[-1], scores.score[-1] > 1, is_clear[-1]), verdict, evidence
 
 
-def _find_unfamiliar(
-    parameters: Parameters, rows: Rows, found: Prediction, scores: Scores
-) -> tuple[Bool[Array, " rows"], Int[Array, " rows"]]:
-    """Returns where a moderate score may come of conditions never learned, and the signal that is.
-
-    The blamed signal's own value counts only if the others explain it poorly, as they do the
-    weather. Otherwise its leaving the range is the fault.
-    """
-    signals, columns = rows.kinds.shape[1], rows.values.shape[1]
-    low, high = parameters.extent
-    outside = jnp.maximum(low - rows.values, rows.values - high) / (high - low)
-    outside = jnp.nan_to_num(outside, nan=-1.0, posinf=1e3)
-    is_cause = np.arange(signals) == scores.cause[:, None]
-    is_independent = (scores.scale * found.shown).sum(1) > _INDEPENDENT_SCALE
-    own = outside[:, :signals] + _RANGE_MARGIN * is_cause
-    own = jnp.where(
-        (is_cause & ~is_independent) | (rows.kinds == SignalKind.ANGLE.value), -1.0, own
-    )
-    outside = jnp.hstack([own, outside[:, signals:columns]])
-    unfamiliar = (outside.max(1) > 0) & (
-        jnp.maximum(scores.score, scores.suspicion / scoring.INSTANT) < _MOST_FOR_REVIEW
-    )
-    return unfamiliar, outside.argmax(1) % signals
+def _latch(
+    on: Bool[Array, " rows"], off: Bool[Array, " rows"], before: Bool[Array, ""]
+) -> Bool[Array, " rows"]:
+    """Returns a flag that is set at each `on`, and cleared at each `off`."""
+    order = jnp.arange(BLOCK)
+    last_on = jax.lax.cummax(jnp.where(on, order, jnp.where(before, -1, -2)))
+    return last_on > jax.lax.cummax(jnp.where(off, order, -2))
 
 
 def _compute_limits(

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from kernels.ridge import multiply
-from zoo.detectors.nbm import features, judging, limits, regression, threshold
+from zoo.detectors.nbm import conditions, features, judging, limits, regression, threshold
 from zoo.detectors.nbm.judging import Context, Evidence
-from zoo.detectors.nbm.parameters import Parameters, extend
+from zoo.detectors.nbm.parameters import Parameters
 from zoo.detectors.nbm.rows import BLOCK, Rows
 from zoo.detectors.nbm.settings import Settings
 
 RECENT_BLOCKS = 32
-ALARM_COUNT = 0.3  # of a row in alarm, in the histograms: at 0 the limits would only ever narrow
+ALARM_COUNT = 0.15  # of a row in alarm, in the histograms: at 0 the limits would only ever narrow
 _GRACE_BLOCKS = 6  # the regressions, their scales and their limits each need some in turn
 _FEATURES_PER_BLOCK = 160  # an inverse of so many costs about as much as judging a block
 _PEAK_MEMORY = 500  # blocks
@@ -37,7 +37,6 @@ class Summary(NamedTuple):
     recent: Recent
     blocks: Int[Array, ""]
     alarm_rows: Float[Array, ""]  # of the alarm that is going on
-    certified: Float[Array, ""]  # the threshold that a healthy history proved necessary, or 0
 
 
 class Learned(NamedTuple):
@@ -61,11 +60,12 @@ def start(signals: int, columns: int) -> Learned:
         limits=limits.derive_limits(counts),
         threshold=jnp.float32(1),
         widening=jnp.ones(signals + 1, jnp.float32),
-        extent=values[0, :2],
+        extent=values[:2, :2],
+        level_rate=jnp.float32(0.5),
         usual_gap=zero,
         ready=jnp.array(False),
     )
-    summary = Summary(gram, counts, recent, jnp.int32(0), zero, zero)
+    summary = Summary(gram, counts, recent, jnp.int32(0), zero)
     return Learned(parameters, summary, judging.make_empty_context(signals, columns))
 
 
@@ -86,14 +86,12 @@ def learn_block(
     gap = jnp.nanmedian(rows.gaps)
     parameters = parameters._replace(
         widening=widening,
-        extent=extend(
-            parameters.extent, jnp.where(evidence.weights[:, None] > 0.5, rows.values, jnp.nan)
-        ),
+        extent=conditions.join_extents(parameters.extent, evidence.extent),
         usual_gap=jnp.where(gap > 0, gap, parameters.usual_gap),
     )
     learned = Learned(parameters, summary._replace(alarm_rows=alarm_rows), context)
 
-    blocks, (low, high) = summary.blocks, parameters.extent
+    blocks, (low, high) = summary.blocks, parameters.extent[:, 0]
     has_doubled = (blocks > old.blocks) & (blocks <= RECENT_BLOCKS) & (blocks & (blocks - 1) == 0)
     has_woken = ((parameters.scaling.scale == 0) & (high > low)).any()
     learned = jax.lax.cond(
@@ -161,7 +159,9 @@ def _rescale(learned: Learned, everything: Bool[Array, ""]) -> Learned:
     parameters, summary, context = learned
     recent, old, columns = summary.recent, parameters.scaling, summary.recent.values.shape[-1]
     new = features.fit_scaling(
-        jnp.where(recent.weights[..., None] > 0.5, recent.values, jnp.nan).reshape(-1, columns)
+        jnp.where(recent.weights[..., None] > judging.FULL_WEIGHT, recent.values, jnp.nan).reshape(
+            -1, columns
+        )
     )
     scaling = jax.tree.map(lambda a, b: jnp.where(everything | (old.scale == 0), a, b), new, old)
 
@@ -169,7 +169,7 @@ def _rescale(learned: Learned, everything: Bool[Array, ""]) -> Learned:
         carry: tuple[features.Averages, Array], block: Recent
     ) -> tuple[tuple, features.Averages]:
         values = jnp.nan_to_num(scaling.standardise(block.values))
-        averages, inputs = features.expand(carry[0], values, block.time_of_day, block.restarts)
+        averages, inputs, _ = features.expand(carry[0], values, block.time_of_day, block.restarts)
         weights = block.weights * (jnp.abs(values).max(1) <= features.FARTHEST)
         return (averages, carry[1] + sum_products(inputs, weights)), averages
 
@@ -188,9 +188,12 @@ def _refit(settings: Settings, learned: Learned, kinds: Int[Array, " signals"]) 
     estimate = threshold.estimate_threshold(
         summary.counts.peaks, settings.false_alarms_a_month, parameters.usual_gap
     )
+    # A young model meets new conditions within hours, so its levels follow quickly.
+    youth = jnp.minimum(8 / (summary.blocks + 1.0) ** 2, 0.5)
     return parameters._replace(
         regression=regression.solve(summary.gram, kinds, len(parameters.scaling.scale)),
         limits=limits.derive_limits(summary.counts),
-        threshold=jnp.maximum(estimate, summary.certified),
+        threshold=estimate,
+        level_rate=jnp.maximum(conditions.choose_level_rate(parameters.usual_gap), youth),
         ready=parameters.ready | (summary.blocks >= _GRACE_BLOCKS),
     )

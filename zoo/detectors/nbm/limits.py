@@ -23,7 +23,7 @@ _LEAST_SHARE = 0.25  # of the scale over all loads
 _SMALLEST_SCALE = 0.02  # 0.5% of the range: a closer fit than that is an accident of the data
 _TAIL_QUANTILE = 0.98
 _BULK_QUANTILE = 0.8
-_MOST_TAIL = 5.0  # in times the bulk; a Gaussian has 2.7
+_MOST_TAIL = 7.0  # in times the bulk; a Gaussian has 2.7
 _FEWEST_REPEATS = 10
 
 

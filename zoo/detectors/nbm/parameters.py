@@ -19,7 +19,9 @@ class Parameters(NamedTuple):
       limits: How large their errors may be.
       threshold: The largest normal value of the combined statistic. Scores are in its units.
       widening: Of each signal's limits, and last of the joint test's, after a change point.
-      extent: The lowest and highest value that each column had in the rows learned.
+      extent: The lowest and the highest of each column in the rows learned: of its readings, and
+        of its level.
+      level_rate: The weight of one row in a level.
       usual_gap: The seconds from row to row, or 0 without times.
       ready: Whether enough has been learned to give verdicts.
     """
@@ -29,14 +31,12 @@ class Parameters(NamedTuple):
     limits: Limits
     threshold: Float[Array, ""]
     widening: Float[Array, " signals+1"]
-    extent: Float[Array, "2 columns"]
+    extent: Float[Array, "2 2 columns"]
+    level_rate: Float[Array, ""]
     usual_gap: Float[Array, ""]
     ready: Bool[Array, ""]
 
 
-def extend(
-    extent: Float[Array, "2 columns"], values: Float[Array, "rows columns"]
-) -> Float[Array, "2 columns"]:
-    """Returns the extent that also covers `values`. NaN stands for none."""
-    both = jnp.vstack([extent, values])
-    return jnp.stack([jnp.nanmin(both, 0), jnp.nanmax(both, 0)])
+def resolve_gap(usual_gap: Float[Array, ""]) -> Float[Array, ""]:
+    """Returns the seconds from row to row. Rows without times count as SCADA's usual 10 minutes."""
+    return jnp.where(usual_gap > 0, usual_gap, 600.0)

@@ -72,10 +72,6 @@ def predict_block(parameters: Parameters, past: Past, rows: Rows) -> tuple[Past,
     """Returns the past of the next block, and the predictions for this one."""
     scaling, fit = parameters.scaling, parameters.regression
     signals, columns = rows.kinds.shape[1], rows.values.shape[1]
-
-    def pad(own: Array) -> Array:
-        return jnp.pad(own, ((0, 0), (0, columns - signals)))
-
     readings, unit = rows.values[:, :signals], scaling.scale[:signals]
     is_state, is_angle = (rows.kinds == kind.value for kind in (SignalKind.STATE, SignalKind.ANGLE))
     measured = ~jnp.isnan(readings) & (unit > 0) & ~is_state
@@ -90,7 +86,9 @@ def predict_block(parameters: Parameters, past: Past, rows: Rows) -> tuple[Past,
     frozen = jnp.where(can_freeze & parameters.ready, jnp.minimum(repeats / longest, 10), 0.0)
 
     # No value of an angle that goes all the way round says anything in a linear model.
-    standard = jnp.where(pad(is_angle), 0.0, jnp.where(pad(frozen > 1), jnp.nan, standard))
+    standard = jnp.where(
+        rows.pad(is_angle), 0.0, jnp.where(rows.pad(frozen > 1), jnp.nan, standard)
+    )
     missing = jnp.isnan(standard)
     filled = jax.lax.cond(
         (missing & rows.valid[:, None]).any(),
@@ -98,18 +96,20 @@ def predict_block(parameters: Parameters, past: Past, rows: Rows) -> tuple[Past,
         lambda: jnp.nan_to_num(standard),
     )
     restarts = ~(rows.gaps <= _OUTAGE_STEPS * parameters.usual_gap) & (parameters.usual_gap > 0)
-    averages, inputs = features.expand(past.averages, filled, rows.time_of_day, restarts)
+    averages, inputs, is_settled = features.expand(
+        past.averages, filled, rows.time_of_day, restarts
+    )
     found = regression.compute_residuals(fit, inputs)
 
     rounding = steps**2 / 12
-    noise = jnp.where(missing, 1 / jnp.diagonal(fit.linear_precision), pad(rounding))
+    noise = jnp.where(missing, 1 / jnp.diagonal(fit.linear_precision), rows.pad(rounding))
     spill = jnp.einsum("rc,pcs->rps", noise, fit.noise_gains, precision="highest")
     rounded = 3 * (rounding * jnp.diagonal(fit.joint_precision)).sum(1)
 
     kind = np.arange(found.residual.shape[1])[:, None]
     has_peers = (~missing & (scaling.scale > 0))[:, None, -signals:] & (columns > signals)
-    computed = fit.computed[:signals]
-    applies = jnp.where(kind == FROM_PEERS, has_peers, ~computed | (kind == LINEAR))
+    only_linear = fit.computed[:signals] | ~is_settled[:, None, None]
+    applies = jnp.where(kind == FROM_PEERS, has_peers, ~only_linear | (kind == LINEAR))
     usable = (measured & ~is_angle)[:, None] & applies
     return Past(averages, readings[-1], repeats[-1]), Prediction(
         features=inputs,
@@ -121,7 +121,7 @@ def predict_block(parameters: Parameters, past: Past, rows: Rows) -> tuple[Past,
         leverage=found.leverage,
         slack=jnp.maximum(_SLACK_SIGMAS * jnp.sqrt(spill), steps[:, None]),
         usable=usable,
-        shown=kind == jnp.where(has_peers, FROM_PEERS, jnp.where(computed, LINEAR, FROM_OTHERS)),
+        shown=kind == jnp.where(has_peers, FROM_PEERS, jnp.where(only_linear, LINEAR, FROM_OTHERS)),
         distance=jnp.maximum(found.distance - rounded, 0) / jnp.maximum(measured.sum(1), 1),
     )
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from zoo.detector import Signals
 
@@ -28,6 +28,10 @@ class Rows(NamedTuple):
     steps: Float[Array, "rows signals"]
     learnable: Bool[Array, " rows"]
     valid: Bool[Array, " rows"]
+
+    def pad(self, own: Shaped[Array, "rows signals"]) -> Shaped[Array, "rows columns"]:
+        """Returns an array of the signals with zeros for the peers' columns."""
+        return jnp.pad(own, ((0, 0), (0, self.values.shape[1] - own.shape[1])))
 
 
 def complete(batch: Signals, columns: int, xp: ModuleType = jnp) -> Rows:

@@ -2,26 +2,28 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from kernels.ridge import multiply
+from zoo.detector import SignalKind
 from zoo.detectors.nbm.features import HALF_RANGE
 from zoo.detectors.nbm.limits import LOADS
 from zoo.detectors.nbm.parameters import Parameters
 from zoo.detectors.nbm.prediction import Prediction
-from zoo.detectors.nbm.regression import FROM_OTHERS, LINEAR
-from zoo.detectors.nbm.rows import BLOCK
+from zoo.detectors.nbm.regression import FROM_OTHERS, FROM_PEERS, LINEAR
+from zoo.detectors.nbm.rows import BLOCK, Rows
 
 INSTANT = 3.0
-"""An alarm needs 6 rows beyond the limit, or one row beyond so many times the limit."""
+"""An alarm needs 4 rows beyond the limit, or one row beyond so many times the limit."""
 
-_SHORT, _LONG = 6, 24
+_LASTING, _SHORT, _LONG = 4, 6, 24
+# Long means have heavier tails than their quantiles show, and the linear prediction lighter ones.
+_STATISTIC_WEIGHTS = np.array([1.0, 1.0, 0.85, 0.75], np.float32)
+_PREDICTION_WEIGHTS = np.array([1.0, 1.0, 1.2, 1.0], np.float32)
 _LARGEST_AVERAGED = 20.0  # so that one wild value does not fill a window
 _LONG_OVER_SHORT = 1.5
-_RELEASE = 0.8  # an alarm ends below this share of the threshold
 _SUSPECT_SHARE = 0.3  # of the worst signal's score
 _SIGMA = 0.61  # a Gaussian's standard deviation, in units of the scale of its residuals
 
@@ -30,9 +32,8 @@ class Windows(NamedTuple):
     """What the residuals before a block leave to it."""
 
     scaled: Float[Array, "long predictions signals+1"]
-    innocence: Float[Array, "long signals"]
-    peaks: Float[Array, " short"]
-    raised: Bool[Array, ""]
+    misfit: Float[Array, "long signals"]  # of the rest of the row, without each signal
+    peaks: Float[Array, " lasting"]
 
 
 class Scores(NamedTuple):
@@ -46,8 +47,9 @@ class Scores(NamedTuple):
       statistics: The scaled residual alone, its means over 6 and 24 rows, and its mean size.
       by_signal: The worst test of each column, in times its limit, before any widening.
       suspicion: The row's worst test, in times its limit.
+      worst_signal: The same without the joint test.
       peak: The combined statistic, which the threshold applies to.
-      score: That in times the threshold, or in times the release level while it is raised.
+      score: That in times the threshold.
       cause: The signal to blame.
     """
 
@@ -58,6 +60,7 @@ class Scores(NamedTuple):
     statistics: Float[Array, "rows 4 predictions signals+1"]
     by_signal: Float[Array, "rows signals+1"]
     suspicion: Float[Array, " rows"]
+    worst_signal: Float[Array, " rows"]
     peak: Float[Array, " rows"]
     score: Float[Array, " rows"]
     cause: Int[Array, " rows"]
@@ -65,13 +68,12 @@ class Scores(NamedTuple):
 
 def make_empty_windows(predictions: int, signals: int) -> Windows:
     """Returns the windows before a series' first row."""
-    shapes = (_LONG, predictions, signals + 1), (_LONG, signals), (_SHORT,)
-    scaled, innocence, peaks = (jnp.zeros(shape, jnp.float32) for shape in shapes)
-    return Windows(scaled, innocence, peaks, jnp.array(False))
+    shapes = (_LONG, predictions, signals + 1), (_LONG, signals), (_LASTING,)
+    return Windows(*(jnp.zeros(shape, jnp.float32) for shape in shapes))
 
 
 def score_block(
-    parameters: Parameters, windows: Windows, found: Prediction
+    parameters: Parameters, windows: Windows, rows: Rows, found: Prediction
 ) -> tuple[Windows, Scores]:
     """Returns the windows for the next block, and the scores of this one."""
     limits, fit = parameters.limits, parameters.regression
@@ -98,32 +100,47 @@ def score_block(
     )
     statistics = jnp.stack([jnp.abs(scaled), *_summarise(series)], 1)
     tests = jnp.maximum(statistics - limits.median, 0) / limits.spread * tested[:, None]
-    by_signal = tests.max((1, 2))
-    widened = by_signal / parameters.widening
-    peaks = jnp.concatenate([windows.peaks, widened.max(1)])
-    lasting = jnp.stack([peaks[1 + lag : 1 + lag + BLOCK] for lag in range(_SHORT)]).min(0)
-    peak = jnp.maximum(lasting, peaks[_SHORT:] / INSTANT)
-    score, raised = _hold(peak / parameters.threshold, windows.raised)
+    weights = _STATISTIC_WEIGHTS[:, None] * _PREDICTION_WEIGHTS[: tested.shape[1]]
+    tests = (tests * weights[..., None]).max(1) / parameters.threshold
+    widened = tests / parameters.widening
+    peaks = jnp.concatenate([windows.peaks, widened.max((1, 2))])
+    lasting = jnp.stack([peaks[1 + lag : 1 + lag + BLOCK] for lag in range(_LASTING)]).min(0)
+    score = jnp.maximum(lasting, peaks[_LASTING:] / INSTANT)
 
-    # The signal to blame is the one without which the rest of the row looks most usual.
-    rest = jnp.log(unusual + 0.3)
-    innocence = rest[:, FROM_OTHERS] + rest[:, LINEAR]
-    innocence = jnp.concatenate([windows.innocence, innocence])
-    recent = _average(innocence, _LONG) + _average(innocence, _SHORT) + innocence[_LONG:] / 3
-    own = widened[:, :-1]
-    suspects = (own >= _SUSPECT_SHARE * own.max(1, keepdims=True)) & tested[..., :-1].any(1)
-    return Windows(series[-_LONG:], innocence[-_LONG:], peaks[-_SHORT:], raised), Scores(
+    misfit = jnp.log(unusual + 0.3)
+    misfit = jnp.concatenate([windows.misfit, misfit[:, FROM_OTHERS] + misfit[:, LINEAR]])
+    return Windows(series[-_LONG:], misfit[-_LONG:], peaks[-_LASTING:]), Scores(
         size=jnp.abs(found.residual) / doubt,
         load=jnp.round(load).astype(jnp.int32),
         scale=scale,
         tested=tested,
         statistics=statistics,
-        by_signal=by_signal / parameters.threshold,
-        suspicion=peaks[_SHORT:] / parameters.threshold,
-        peak=peak,
+        by_signal=tests.max(1),
+        suspicion=peaks[_LASTING:],
+        worst_signal=widened[..., :-1].max((1, 2)),
+        peak=score * parameters.threshold,
         score=score,
-        cause=jnp.where(suspects, recent, jnp.inf).argmin(1),
+        cause=_blame(jnp.where(tested, widened, -1.0)[..., :-1], misfit, rows),
     )
+
+
+def _blame(
+    tests: Float[Array, "rows predictions signals"],
+    misfit: Float[Array, "long+rows signals"],
+    rows: Rows,
+) -> Int[Array, " rows"]:
+    """Returns, of the signals that score high, the one without which the rest looks most usual."""
+    worst = tests.max(1)
+    suspects = worst >= _SUSPECT_SHARE * worst.max(1, keepdims=True)
+    lately = _average(misfit, _LONG) + _average(misfit, _SHORT) + misfit[_LONG:] / 3
+    cause = jnp.where(suspects, lately, jnp.inf).argmin(1)
+    if tests.shape[1] <= FROM_PEERS:
+        return cause
+    # When a whole asset leaves its peers, its signals would outvote the weather that they all fit.
+    # Its counters only repeat what its measurements say.
+    apart = tests[:, FROM_PEERS] * (tests[:, FROM_PEERS] > 1) * suspects
+    apart *= jnp.where(rows.kinds == SignalKind.COUNTER.value, 0.1, 1.0)
+    return jnp.where(apart.any(1), apart.argmax(1), cause)
 
 
 def _summarise(series: Float[Array, "long+rows ..."]) -> list[Float[Array, "rows ..."]]:
@@ -141,14 +158,3 @@ def _average(series: Float[Array, "long+rows ..."], length: int) -> Float[Array,
     lag = np.arange(BLOCK)[:, None] + _LONG - np.arange(len(series))
     weights = jnp.asarray(((lag >= 0) & (lag < length)) / length, jnp.float32)
     return multiply(weights, series.reshape(len(series), -1)).reshape(BLOCK, *series.shape[1:])
-
-
-def _hold(
-    score: Float[Array, " rows"], raised: Bool[Array, ""]
-) -> tuple[Float[Array, " rows"], Bool[Array, ""]]:
-    """Applies hysteresis: once above 1, the score is measured against the release level."""
-    order = jnp.arange(BLOCK)
-    last_on = jax.lax.cummax(jnp.where(score > 1, order, jnp.where(raised, -1, -2)))
-    on = last_on > jax.lax.cummax(jnp.where(score <= _RELEASE, order, -2))
-    was_on = jnp.concatenate([raised[None], on[:-1]])
-    return jnp.where(was_on, score / _RELEASE, score), on[-1]

@@ -9,7 +9,7 @@ from zoo.settings import require
 class Settings:
     """See `zoo.NBM`."""
 
-    false_alarms_a_month: float = 1.0
+    false_alarms_a_month: float = 2.0
     adaptation: int = 432
     memory: int = 16_000
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from kernels import histogram, pvalues
+from zoo.detectors.nbm.parameters import resolve_gap
 from zoo.detectors.nbm.rows import BLOCK
 
 _MONTH_SECONDS = 30 * 86_400
-_ASSUMED_GAP = 600.0  # seconds, for rows without times
 _UPPER_QUANTILE = 0.85
 _TAIL_SLOPE = 0.5  # a share of what the two quantiles imply, as faults inflate the upper one
-_LEAST_THRESHOLD = 2.5  # at one false alarm a month
-_MOST_RISE = 2.0  # above that
+_LEAST_THRESHOLD = 2.87  # at one false alarm a month; it is 2.5 at two
+_MOST_RISE = 4.0  # in times the least threshold
 _DELTA = 0.1
 # Peaks are counted as (peak / _PEAK_UNIT) ** _PEAK_POWER, which makes the grid three times finer.
 _PEAK_UNIT, _PEAK_POWER = 8.0, 3
@@ -32,8 +32,7 @@ def _to_peak(value: Float[Array, ""]) -> Float[Array, ""]:
 
 
 def _share_of_blocks(monthly: float, usual_gap: Float[Array, ""]) -> Float[Array, ""]:
-    gap = jnp.where(usual_gap > 0, usual_gap, _ASSUMED_GAP)
-    return jnp.minimum(monthly * BLOCK * gap / _MONTH_SECONDS, 0.5)
+    return jnp.minimum(monthly * BLOCK * resolve_gap(usual_gap) / _MONTH_SECONDS, 0.5)
 
 
 def estimate_threshold(
@@ -50,11 +49,8 @@ def estimate_threshold(
     )
     estimate = upper + (upper - median) * _TAIL_SLOPE * (reach - 1)
     # A few blocks show little of the tail, so the threshold never falls below a cautious one.
-    return jnp.clip(
-        jnp.where(peaks.sum() >= 4, estimate, 0.0),
-        _LEAST_THRESHOLD * monthly**-0.2,
-        _MOST_RISE * _LEAST_THRESHOLD * monthly**-0.2,
-    )
+    least = _LEAST_THRESHOLD * monthly**-0.2
+    return jnp.clip(jnp.where(peaks.sum() >= 4, estimate, 0.0), least, _MOST_RISE * least)
 
 
 def certify_threshold(
