@@ -140,9 +140,10 @@ def read_events(source: Any, options: TableOptions | None = None) -> Events:
       InputError: The log cannot be read, or can be read in two ways.
 
     Example:
-      >>> import pandas as pd
+      >>> import pandas as pd, zoo
       >>> log = pd.DataFrame({"From": ["2024-03-01 08:00"], "To": ["2024-03-02"]})
-      >>> read_events(log).cover(pd.date_range("2024-03-01 06:00", periods=3, freq="D")).tolist()
+      >>> times = pd.date_range("2024-03-01 06:00", periods=3, freq="D")
+      >>> zoo.read_events(log).cover(times).tolist()
       [False, True, False]
     """
     if isinstance(source, Events):

@@ -27,12 +27,12 @@ def list_findings(data: Any, table: pd.DataFrame, events: Any = None) -> pd.Data
       InputError: `table` is not the scores of `data`.
 
     Example:
-      >>> import pandas as pd
+      >>> import pandas as pd, zoo
       >>> data = pd.DataFrame({"Power [kW]": [900.0, 910.0, 0.0, 0.0, 905.0]})
       >>> table = pd.DataFrame({"score": [0, 0, 9, 9, 0], "Power [kW].expected": 900.0})
       >>> table["decision"] = ["normal", "normal", "anomalous", "anomalous", "normal"]
       >>> table["root_cause"] = ["", "", "Power [kW]", "Power [kW]", ""]
-      >>> list_findings(data, table).summary[0]
+      >>> zoo.list_findings(data, table).summary[0]
       'Power was 900 kW below expected for 2 rows'
     """
     is_scores = isinstance(table, pd.DataFrame) and {"score", "decision"} <= set(table.columns)
