@@ -101,6 +101,24 @@ def find_recovery(rows: Rows, profile: Profile, idle: Mask, signal: int, kind: K
     return is_back & ~idle & ~profile.at_rest(rows.values[:, signal, None])[:, signal]
 
 
+def find_failed_twins(
+    rows: Rows, profile: Profile, signal: int, mask: Mask
+) -> tuple[Int[np.ndarray, " twins"], Bool[np.ndarray, "masked twins"]]:
+    """Returns a signal's twins, and in which rows of `mask` each is beyond the same limit too."""
+    twins = np.flatnonzero(profile.correlation[signal] > _TWIN_CORRELATION)
+    twins = twins[twins != signal]
+    at = np.ix_(mask, twins)
+    own = (rows.values[mask, signal] - rows.expected[mask, signal])[:, None]
+    twin = (rows.values[at] - rows.expected[at]) / profile.spread[twins]
+    is_outside = (rows.values[at] < rows.low[at]) | (rows.values[at] > rows.high[at])
+    return twins, is_outside & _is_as_far_off(twin, own / profile.spread[signal])
+
+
+def _is_as_far_off(twin: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """Returns where a twin deviates the same way, and about half as far or more."""
+    return (twin * own > 0) & (np.abs(twin) >= np.abs(own) / 2 - 0.25)
+
+
 def find_idle(rows: Rows, profile: Profile) -> Mask:
     """Returns the rows of nights and calms: most signals that have a resting level are at it."""
     resting = (~np.isnan(profile.rest)).sum()
@@ -139,11 +157,10 @@ def _keep_blame(
     own, twin = (
         (rows.values[at, j] - rows.expected[at, j]) / profile.spread[j] for j in (cause, first)
     )
-    is_as_far_off = twin * np.sign(own) >= np.abs(own) / 2 - 0.25
     has_fallen = profile.is_counter[cause] & (rows.values[at, cause] < 0)
     is_twin = (profile.correlation[cause, first] > _TWIN_CORRELATION) & ~has_fallen
     causes = causes.copy()
-    causes[at] = np.where(is_twin & is_as_far_off, first, cause)
+    causes[at] = np.where(is_twin & _is_as_far_off(twin, own), first, cause)
     return causes
 
 

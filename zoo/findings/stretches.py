@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float64, Int, Shaped
 
 from zoo.data.fleet_centring import lengthened
 from zoo.episodes import DEFAULT_DELAYS
-from zoo.findings.classifying import Kind, classify, find_idle, find_recovery
+from zoo.findings.classifying import Kind, classify, find_failed_twins, find_idle, find_recovery
 from zoo.findings.profile import Profile
 from zoo.findings.rows import NO_SIGNAL, Rows
 
@@ -13,6 +13,8 @@ HOUR = 3600 * 10**9
 # After so long without a sign of it, a fault that shows again is a new one.
 _LONGEST_PAUSE = 72 * HOUR
 _LONGEST_WAIT_STEPS = 5
+
+MOST_NAMED_TWINS = 8
 
 KEY = ["asset", "signal", "kind"]
 _TYPICAL = ("deviation", "value", "excess", "score")
@@ -31,6 +33,8 @@ STRETCH = np.dtype(
         ("value", np.float64),  # a typical reading
         ("excess", np.float64),  # the typical deviation, in times the distance to the limit
         ("score", np.float64),  # a typical score
+        ("twin_count", np.int64),  # of signals that move with this one, and failed with it
+        ("twins", np.int32, MOST_NAMED_TWINS),  # the first of those
         ("recovery_at_start", np.int64),  # the count so far of rows from `find_recovery`
         ("recovery_at_end", np.int64),
         # A group of stretches has the fields above of its worst, and these of them all.
@@ -83,7 +87,7 @@ def _find_stretches(
     recovery: Int[np.ndarray, " rows"],
 ) -> Stretches:
     single = np.zeros(mask.sum(), STRETCH)
-    single["signal"], single["kind"] = signal, _ = key
+    single["signal"], single["kind"] = signal, kind = key
     single["asset"], single["rows"], single["count"] = rows.asset[mask], 1, 1
     single["first_row"] = single["last_row"] = rows.number[mask]
     single["start"] = single["end"] = rows.ticks[mask]
@@ -100,7 +104,14 @@ def _find_stretches(
         reach = np.where(limit != expected, limit - expected, np.nan)
         single["value"], single["deviation"] = value, value - expected
         single["excess"] = np.abs((value - expected) / reach)
-    return join_unbroken(single)
+    stretches = join_unbroken(single)
+    if kind in (Kind.LOW, Kind.HIGH):
+        twins, failed = find_failed_twins(rows, profile, signal, mask)
+        first = np.cumsum(stretches["rows"]) - stretches["rows"]
+        mostly = 2 * np.add.reduceat(failed, first, dtype=int) >= stretches["rows"][:, None]
+        named = twins[np.argsort(~mostly, axis=1, kind="stable")[:, :MOST_NAMED_TWINS]]
+        stretches["twin_count"], stretches["twins"][:, : len(twins)] = mostly.sum(axis=1), named
+    return stretches
 
 
 def in_order(stretches: Stretches) -> Stretches:
@@ -141,6 +152,9 @@ def join(stretches: Stretches, begins: Bool[np.ndarray, " stretches"]) -> Stretc
         joined[name] = np.add.reduceat(stretches[name], first)
     for name in _TYPICAL:  # The median, so that one absurd row does not set a finding's size.
         joined[name] = _weighted_medians(stretches[name], stretches["rows"], begins)
+    longest = np.lexsort((-stretches["rows"], np.cumsum(begins)))[first]
+    for name in ("twin_count", "twins"):
+        joined[name] = stretches[name][longest]
     for name in ("first_row", "last_row", "start", "end"):
         joined[f"group_{name}"] = joined[name]
     return joined

@@ -53,6 +53,7 @@ class Subject(NamedTuple):
 def describe(finding: np.void, subject: Subject, profile: Profile) -> str:
     """Returns the sentence on one finding, without its full stop."""
     what, amount, reason = _clauses(finding, subject, profile)
+    reason += _name_twins(finding, subject)
     is_brief = finding["kind"] in (Kind.FALL, Kind.WILD) and finding["rows"] == 1
     length = "" if is_brief or finding["kind"] == Kind.CHANGE else _length(finding, subject)
     if finding["count"] == 1:
@@ -62,6 +63,16 @@ def describe(finding: np.void, subject: Subject, profile: Profile) -> str:
     worst = f", at worst{' by' + amount if amount else ''}{length}" if amount or length else ""
     times = "twice" if finding["count"] == 2 else f"{finding['count']:,} times"
     return f"{what.format('')} {times} between {first} and {last}{worst}{reason}"
+
+
+def _name_twins(finding: np.void, subject: Subject) -> str:
+    """Returns the words on the signals that failed with the finding's own, if any did."""
+    names = [subject.label(twin)[0] for twin in finding["twins"][: finding["twin_count"]]]
+    if unnamed := finding["twin_count"] - len(names):
+        names.append(f"{unnamed:,} more")
+    if len(names) > 1:
+        names = [", ".join(names[:-1]), names[-1]]
+    return f", together with {' and '.join(names)}" if names else ""
 
 
 class _Clause(NamedTuple):

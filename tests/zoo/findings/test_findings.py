@@ -86,7 +86,29 @@ def test_twin_signals_that_fail_together_are_one_finding_with_its_review_rows(da
     table.loc[5 * DAY + 20 : 5 * DAY + 80, ["decision", "root_cause"]] = "review", NAMES[POWER]
     table.loc[5 * DAY + 85, "root_cause"] = NAMES[POWER]
     (stop,) = list_findings(data, table).itertuples()
-    assert stop.signal == NAMES[POWER] and stop.summary.endswith("below expected for 15 hours")
+    assert stop.signal == NAMES[POWER]
+    assert stop.summary.endswith("below expected for 15 hours, together with Energy")
+
+
+@pytest.mark.parametrize(
+    ("dead", "ending"),
+    [
+        (1, "40 rows"),
+        (2, "40 rows, together with i1"),
+        (4, "40 rows, together with i1, i2 and i3"),
+        (11, "40 rows, together with i1, i2, i3, i4, i5, i6, i7, i8 and 2 more"),
+    ],
+)
+def test_a_finding_names_every_twin_that_failed_with_it(dead, ending):
+    sun = np.random.default_rng(0).uniform(50, 100, 600)
+    data = pd.DataFrame({f"i{k}": sun for k in range(12)})
+    table = pd.DataFrame({"score": 0.0, "decision": "normal", "root_cause": ""}, data.index)
+    for name in data:
+        table[f"{name}.low"], table[f"{name}.high"] = sun - 5, sun + 5
+    data.iloc[300:340, :dead] = 0
+    table.loc[300:339, ["score", "decision", "root_cause"]] = 9.0, "anomalous", "i0"
+    (stop,) = list_findings(data, table).itertuples()
+    assert stop.signal == "i0" and stop.summary.endswith(f"below expected for {ending}")
 
 
 def test_severity_is_size_times_hours(data):
