@@ -231,6 +231,7 @@ def test_a_set_point_explains_the_others_and_never_alarms():
     assert np.isnan(verdict.low[1500:, 2]).all() and verdict.score.max() < 100
     assert (verdict.decision[:3500] == Decision.ANOMALOUS).mean() < 0.003
     assert (verdict.decision == Decision.REVIEW).sum() <= 60
+    assert (verdict.decision[1501], verdict.root_cause[1501]) == (Decision.REVIEW, 2)
     assert (verdict.root_cause[3500:3550] == 0).all()
 
 

@@ -34,6 +34,13 @@ class KindMemory(NamedTuple):
     rounding: Float[Array, " k"]  # the variance that rounded readings add to each residual
 
 
+class Upset(NamedTuple):
+    """Whether a state is new or has just changed, so that a deviation proves nothing."""
+
+    unsettled: Bool[Array, ""]
+    new_state: Int[Array, ""]  # the signal whose value has not been learned, or -1
+
+
 def blank_memory(signals: int) -> KindMemory:
     """Returns the memory before the first row."""
     zeros = jnp.zeros(signals, jnp.float32)
@@ -49,18 +56,17 @@ def kinds_of(row: Signals) -> Kinds:
 
 def track_states(
     memory: KindMemory, row: Signals, state: Bool[Array, " k"], moments: welford.Moments
-) -> tuple[KindMemory, Bool[Array, ""], Float[Array, ""]]:
+) -> tuple[KindMemory, Upset, Float[Array, ""]]:
     """Follows the flags and set points of one row.
 
     Returns:
-      The next memory; whether a state is new or has just changed, so that a deviation proves
-      nothing; and the factor on the variance of each signal by itself, since a signal that follows
-      a state is as far from its mean as that state is.
+      The next memory; whether a state has upset the plant; and the factor on the variance of each
+      signal by itself, since a signal that follows a state is as far from its mean as that state.
     """
     read = ~jnp.isnan(row.values)
     moved = read & (row.values != memory.states)
-    upset = (state & moved & (memory.steady >= _STEADY_ROWS)).any()
-    settling = jnp.where(upset, _SETTLING_ROWS, jnp.maximum(memory.settling - read.any(), 0))
+    stepped = (state & moved & (memory.steady >= _STEADY_ROWS)).any()
+    settling = jnp.where(stepped, _SETTLING_ROWS, jnp.maximum(memory.settling - read.any(), 0))
     memory = memory._replace(
         states=jnp.where(read, row.values, memory.states),
         steady=jnp.where(moved, 0, jnp.minimum(memory.steady + read, _STEADY_ROWS)),
@@ -71,7 +77,8 @@ def track_states(
     share = jnp.minimum(shares.max(), 1 / _FEWEST_ROWS)
     widening = jnp.maximum(share * moments.degrees / _USUAL_SIGMAS**2, 1.0)
     is_new = (share >= 1 / _FEWEST_ROWS) & (widening > 1)
-    return memory, is_new | (settling > 0), jnp.where(is_new, 1.0, widening)
+    upset = Upset(is_new | (settling > 0), jnp.where(is_new, shares.argmax(), -1))
+    return memory, upset, jnp.where(is_new, 1.0, widening)
 
 
 def track_rounding(

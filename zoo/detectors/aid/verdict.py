@@ -35,7 +35,7 @@ def judge_row(
     given = None if row.kinds is None else kind
     regression = residuals.regress(settings, state.normal, values, given, key)
     unproven = _may_be_stuck_sensor(state, row, regression)
-    state, allowance, unsettled = _allow(state, row, kind, regression)
+    state, allowance, (unsettled, new_state) = _allow(state, row, kind, regression)
     memory, found = limits.judge(settings, state.normal, state.memory, regression, allowance, ready)
 
     has_limits = regression.usable & (~kind.state | unproven)
@@ -61,10 +61,11 @@ def judge_row(
     alarm = blamed.any()
     no_verdict = ~alarm & (doubtful.any() | ~(regression.usable | (read & kind.angle)).any())
     decision = jnp.where(no_verdict, Decision.REVIEW.value, alarm)
+    reason = jnp.where(ready & doubtful.any(), new_state, -1)
     verdict = SignalVerdict(
         score=scores.max(),
         decision=jnp.where(ready, decision, Decision.LEARNING.value).astype(jnp.int8),
-        root_cause=jnp.where(alarm, jnp.argmax(scores * blamed), -1).astype(jnp.int32),
+        root_cause=jnp.where(alarm, jnp.argmax(scores * blamed), reason).astype(jnp.int32),
         change_point=jnp.array(False),
         sampling_anomaly=sampling.is_odd(state.sampling, row.gaps, settings.sigmas),  # type: ignore[arg-type]
         flags=flags,
@@ -92,22 +93,20 @@ def _may_be_stuck_sensor(
 
 def _allow(
     state: AIDState, row: Signals, kind: kinds.Kinds, regression: residuals.Regression
-) -> tuple[AIDState, limits.Allowance, Bool[Array, ""]]:
+) -> tuple[AIDState, limits.Allowance, kinds.Upset]:
     """Returns the next state, what widens the limits, and whether a state has upset the plant."""
     tails, memory, moments = state.residual_tails, state.kind_memory, state.normal.moments
-    allowance, unsettled = (
-        limits.Allowance(None if tails is None else tails.scale),
-        jnp.array(False),
-    )
+    allowance = limits.Allowance(None if tails is None else tails.scale)
+    upset = kinds.Upset(jnp.array(False), jnp.array(-1))
     if memory is not None and row.kinds is not None:
-        memory, unsettled, variance = kinds.track_states(memory, row, kind.state, moments)
+        memory, upset, variance = kinds.track_states(memory, row, kind.state, moments)
         allowance = allowance._replace(variance=variance)
     if memory is not None and row.steps is not None:
         rounded = regression.usable & ~regression.constant & ~kind.state
         live = regression.usable.any() & (moments.rows > 2 * rounded.size)
         memory = kinds.track_rounding(memory, regression.whitener, row.steps * rounded, live)
         allowance = allowance._replace(steps=row.steps, rounding=memory.rounding)
-    return state._replace(kind_memory=memory), allowance, unsettled
+    return state._replace(kind_memory=memory), allowance, upset
 
 
 def _bound(
