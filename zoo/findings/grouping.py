@@ -33,7 +33,7 @@ def measure_size(stretches: Stretches, profile: Profile) -> Float64[np.ndarray, 
     # Where the limits are about as wide as the deviation, the signal is hard to predict, as the
     # wind's direction is, and a large deviation says little.
     clearness = np.nan_to_num(stretches["excess"] / _CLEAR_EXCESS, nan=1).clip(0.1, 1)
-    size = np.where(np.isnan(by_reading), by_score / _CLEAR_EXCESS, by_reading * clearness)
+    size = np.where(np.isnan(by_reading), by_score / _CLEAR_EXCESS, by_reading) * clearness
     size = np.nan_to_num(size, nan=1).clip(0.01, _LARGEST_SIZE)
     size = _LINEAR_SIZE * np.arcsinh(size / _LINEAR_SIZE)
     for kind, fixed in _FIXED_SIZES.items():

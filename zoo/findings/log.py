@@ -78,6 +78,8 @@ class FindingLog:
 
     def add(self, data: Data, table: pd.DataFrame) -> None:
         """Takes the next samples, and their rows of scores.csv."""
+        has_expected = any(f"{name}.expected" in table for name in self._subject.names)
+        self._subject = self._subject._replace(has_expected=has_expected)
         assets = assets_of(data)
         codes = np.zeros(len(data), int) if assets is None else self._roster.turns(assets).codes
         start = 0

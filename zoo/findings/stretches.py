@@ -17,7 +17,7 @@ _LONGEST_WAIT_STEPS = 5
 MOST_NAMED_TWINS = 8
 
 KEY = ["asset", "signal", "kind"]
-_TYPICAL = ("deviation", "value", "excess", "score")
+_TYPICAL = ("deviation", "beyond", "value", "excess", "score")
 STRETCH = np.dtype(
     [
         ("asset", np.int64),
@@ -30,6 +30,7 @@ STRETCH = np.dtype(
         ("rows", np.int64),  # in which the fault showed
         ("time", np.float64),  # that those rows stand for, in nanoseconds
         ("deviation", np.float64),  # typical of the reading from what was expected
+        ("beyond", np.float64),  # the typical distance outside the limit
         ("value", np.float64),  # a typical reading
         ("excess", np.float64),  # the typical deviation, in times the distance to the limit
         ("score", np.float64),  # a typical score
@@ -103,6 +104,7 @@ def _find_stretches(
         limit = np.where(value < expected, rows.low[mask, signal], rows.high[mask, signal])
         reach = np.where(limit != expected, limit - expected, np.nan)
         single["value"], single["deviation"] = value, value - expected
+        single["beyond"] = (value - limit) * np.sign(value - expected)
         single["excess"] = np.abs((value - expected) / reach)
     stretches = join_unbroken(single)
     if kind in (Kind.LOW, Kind.HIGH):

@@ -29,12 +29,14 @@ class Subject(NamedTuple):
       units: The unit of each signal that has one.
       timed: The samples have times.
       zone: "UTC", or None for times without a zone.
+      has_expected: The detector says what it expected, and not only its limits.
     """
 
     names: tuple[str, ...]
     units: Mapping[str, str]
     timed: bool
     zone: str | None
+    has_expected: bool = True
 
     def label(self, signal: int) -> tuple[str, str]:
         """Returns a signal's name without its unit, and the unit."""
@@ -95,6 +97,9 @@ def _clauses(finding: np.void, subject: Subject, profile: Profile) -> tuple[_Cla
     unit = f" {unit}" if unit else ""
     deviation = finding["deviation"]
     amount = f" {_round(abs(deviation), 2)}{unit}" if math.isfinite(deviation) else ""
+    if kind in (Kind.LOW, Kind.HIGH) and not subject.has_expected and finding["beyond"] > 0:
+        # Limits may lean against a lasting fault, as AID's do, so their middle would overstate it.
+        amount = f" at least {_round(finding['beyond'], 2)}{unit}"
     value = f"{_round(finding['value'], 6)}{unit}"
     by = " by" if finding["count"] == 1 else ""
     is_counter = profile.is_counter[signal]

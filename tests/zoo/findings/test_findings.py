@@ -111,6 +111,28 @@ def test_a_finding_names_every_twin_that_failed_with_it(dead, ending):
     assert stop.signal == "i0" and stop.summary.endswith(f"below expected for {ending}")
 
 
+def test_limits_that_lean_against_a_fault_do_not_overstate_it():
+    data = pd.DataFrame({"Oil": 50 + np.random.default_rng(0).normal(0, 0.01, 300)})
+    table = pd.DataFrame({"score": 0.0, "decision": "normal"}, data.index)
+    table["Oil.low"], table["Oil.high"] = 45.0, 55.0
+    data.loc[100:139, "Oil"] += 5
+    table.loc[100:139, ["score", "decision", "Oil.high"]] = 9.0, "anomalous", 50.0
+    (summary,) = list_findings(data, table).summary
+    assert summary == "Oil was at least 5 above expected for 40 rows"
+
+
+def test_an_alarm_on_a_steady_reading_within_its_limits_ranks_below_a_clear_fault():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"Room": 20.0, "Oil": rng.normal(50, 1, 300)})
+    table = pd.DataFrame({"score": rng.normal(0.3, 0.1, 300), "decision": "normal"})
+    for name, level in (("Room", 19.99), ("Oil", 50)):
+        table[[f"{name}.low", f"{name}.expected", f"{name}.high"]] = level + np.r_[-1:2]
+    data.loc[200:202, "Oil"] = 53
+    table.loc[[100, 101, 102, 200, 201, 202], ["score", "decision"]] = 1.5, "anomalous"
+    table["root_cause"] = np.where(data.index < 150, "Room", "Oil")
+    assert list_findings(data, table).signal.tolist() == ["Oil", "Room"]
+
+
 def test_severity_is_size_times_hours(data):
     data.values[500:560, OIL] += 10
     size = 10 / data.values[600:, OIL].std()
@@ -185,8 +207,8 @@ def test_a_weak_alarm_left_for_review_is_not_called_unlearned(data):
     [
         ("score", "The readings were unusual for 60 rows"),
         ("root_cause", "Oil was unusual for 60 rows"),
-        ("low|high", "Oil was 10 °C above expected for 60 rows"),
-        ("high", "Oil was 7 °C above expected for 60 rows"),
+        ("low|high", "Oil was at least 7 °C above expected for 60 rows"),
+        ("high", "Oil was at least 7 °C above expected for 60 rows"),
     ],
 )
 def test_any_detector_has_findings_and_rows_stand_for_times(data, kept, summary):
