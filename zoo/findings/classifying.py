@@ -211,7 +211,8 @@ def _all_frozen(rows: Rows, profile: Profile, suspect: Mask) -> Mask:
     varies = present[found] & (values != 0) & ~profile.at_rest(values) & (profile.spread > 0)
     chance = np.where(varies, profile.repeat_chance, 1).prod(axis=1)
     found[found] = (varies.sum(axis=1) > 1) & (length[found] >= _fewest_frozen_rows(chance))
-    return found
+    # A run's first row proves nothing: the readings that varied in it may be missing from the rest.
+    return found & _whole_runs(rows, repeats, found & (repeats > 1))[1]
 
 
 def _fewest_frozen_rows(repeat_chance: np.ndarray) -> np.ndarray:

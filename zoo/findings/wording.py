@@ -97,18 +97,19 @@ def _clauses(finding: np.void, subject: Subject, profile: Profile) -> tuple[_Cla
     unit = f" {unit}" if unit else ""
     deviation = finding["deviation"]
     amount = f" {_round(abs(deviation), 2)}{unit}" if math.isfinite(deviation) else ""
+    reference = "expected"
     if kind in (Kind.LOW, Kind.HIGH) and not subject.has_expected and finding["beyond"] > 0:
         # Limits may lean against a lasting fault, as AID's do, so their middle would overstate it.
-        amount = f" at least {_round(finding['beyond'], 2)}{unit}"
+        amount, reference = f" {_round(finding['beyond'], 2)}{unit}", "its limit"
     value = f"{_round(finding['value'], 6)}{unit}"
     by = " by" if finding["count"] == 1 else ""
     is_counter = profile.is_counter[signal]
     if kind in (Kind.LOW, Kind.HIGH) and is_counter:
         side = "less" if kind == Kind.LOW else "more"
-        return _Clause(f"{name} rose {side} than expected{by}"), f"{amount} a row", ""
+        return _Clause(f"{name} rose {side} than {reference}{by}"), f"{amount} a row", ""
     if kind in (Kind.LOW, Kind.HIGH):
         side = "below" if kind == Kind.LOW else "above"
-        return _Clause(f"{name} was", f" {side} expected"), amount, ""
+        return _Clause(f"{name} was", f" {side} {reference}"), amount, ""
     if kind == Kind.FALL:
         return _Clause(f"The counter {name} fell{by}"), f" {_round(-finding['value'], 3)}{unit}", ""
     if kind == Kind.CHANGE:

@@ -108,7 +108,7 @@ def test_a_finding_names_every_twin_that_failed_with_it(dead, ending):
     data.iloc[300:340, :dead] = 0
     table.loc[300:339, ["score", "decision", "root_cause"]] = 9.0, "anomalous", "i0"
     (stop,) = list_findings(data, table).itertuples()
-    assert stop.signal == "i0" and stop.summary.endswith(f"below expected for {ending}")
+    assert stop.signal == "i0" and stop.summary.endswith(f"below its limit for {ending}")
 
 
 def test_limits_that_lean_against_a_fault_do_not_overstate_it():
@@ -118,7 +118,7 @@ def test_limits_that_lean_against_a_fault_do_not_overstate_it():
     data.loc[100:139, "Oil"] += 5
     table.loc[100:139, ["score", "decision", "Oil.high"]] = 9.0, "anomalous", 50.0
     (summary,) = list_findings(data, table).summary
-    assert summary == "Oil was at least 5 above expected for 40 rows"
+    assert summary == "Oil was 5 above its limit for 40 rows"
 
 
 def test_an_alarm_on_a_steady_reading_within_its_limits_ranks_below_a_clear_fault():
@@ -131,6 +131,15 @@ def test_an_alarm_on_a_steady_reading_within_its_limits_ranks_below_a_clear_faul
     table.loc[[100, 101, 102, 200, 201, 202], ["score", "decision"]] = 1.5, "anomalous"
     table["root_cause"] = np.where(data.index < 150, "Room", "Oil")
     assert list_findings(data, table).signal.tolist() == ["Oil", "Room"]
+
+
+def test_readings_that_stop_coming_at_dusk_are_not_frozen():
+    data = pd.DataFrame(np.random.default_rng(0).normal(50, 1, (300, 3)), columns=list("abc"))
+    data["Switchings"] = 7.0
+    data.iloc[101:150, :3] = np.nan
+    table = pd.DataFrame({"score": 0.0, "decision": "normal"}, data.index)
+    table.loc[100, "decision"] = "anomalous"
+    assert list_findings(data, table).kind.tolist() == ["anomaly"]
 
 
 def test_severity_is_size_times_hours(data):
@@ -207,8 +216,8 @@ def test_a_weak_alarm_left_for_review_is_not_called_unlearned(data):
     [
         ("score", "The readings were unusual for 60 rows"),
         ("root_cause", "Oil was unusual for 60 rows"),
-        ("low|high", "Oil was at least 7 °C above expected for 60 rows"),
-        ("high", "Oil was at least 7 °C above expected for 60 rows"),
+        ("low|high", "Oil was 7 °C above its limit for 60 rows"),
+        ("high", "Oil was 7 °C above its limit for 60 rows"),
     ],
 )
 def test_any_detector_has_findings_and_rows_stand_for_times(data, kept, summary):
