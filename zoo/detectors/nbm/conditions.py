@@ -17,7 +17,7 @@ from zoo.detectors.nbm.scoring import INSTANT, Scores
 
 _DAY_SECONDS = 86_400
 _MATURE = 0.6  # of a level's full weight; a younger one is little more than a reading
-_INDEPENDENT_SCALE = 0.4  # the others explain a signal poorly if its scale is larger
+_INDEPENDENT_SCALE = 0.55  # the others explain a signal poorly if its scale is larger
 _EXCUSE = 8.0  # the score that is excused for each whole range by which a level lies outside
 _MOST_EXCUSED = 4.0
 
@@ -68,7 +68,10 @@ def find_unfamiliar(
     of_levels = jnp.where(jnp.isnan(of_levels), of_values, of_levels)
     low, high = weights * of_levels + (1 - weights) * of_values
     level = levels[:, 0] / weights
-    excess = jnp.maximum(low - level, level - high) - 1e-5 * jnp.abs(level)  # beyond rounding
+    excess = jnp.maximum(low - level, level - high)
+    excess -= jnp.maximum(
+        1e-5 * jnp.abs(level), rows.pad(rows.steps * (rows.kinds != SignalKind.STATE.value))
+    )
     outside = jnp.nan_to_num(excess / (of_values[1] - of_values[0]), nan=-1.0, posinf=1e3)
 
     # A signal that the others explain well, and that has left them, is a fault and no condition.

@@ -10,7 +10,8 @@ from kernels.ridge import multiply
 
 CLOCK_FEATURES = 5  # two harmonics of the day, and the intercept
 HALF_RANGE = 2.0  # the learned range is -2 to 2 in standard units
-FARTHEST = 12.0  # a wild value counts as no more than this in the moving averages
+FARTHEST = 12.0  # a value counts as no more than this in the moving averages
+_WILD = 50.0  # and one beyond this counts as the middle of the range
 _SETTLED = 0.75  # of the full weight
 _TAIL = 0.005
 _MOST_COLUMNS_FOR_HINGES = 96
@@ -94,7 +95,8 @@ def expand(
       whether the slowest average has seen enough rows since a restart to stand for the past.
     """
     rows, columns = values.shape
-    layout, bounded = choose_layout(columns), jnp.clip(values, -FARTHEST, FARTHEST)
+    layout = choose_layout(columns)
+    bounded = jnp.where(jnp.abs(values) > _WILD, 0.0, jnp.clip(values, -FARTHEST, FARTHEST))
     # Row t of `weights` averages the rows before t. The extra row is the next block's first.
     lag = np.arange(rows + 1)[:, None] - np.arange(-1, rows) - 1
     decays = np.array(layout.decays, np.float32)[:, None, None]

@@ -5,12 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from kernels import histogram
-from zoo.detector import SignalVerdict
+from zoo.detector import SignalKind, SignalVerdict
 from zoo.detectors.nbm import conditions, features, learning, limits, threshold
 from zoo.detectors.nbm.learning import Learned
-from zoo.detectors.nbm.parameters import Parameters
-from zoo.detectors.nbm.regression import FROM_OTHERS
 from zoo.detectors.nbm.rows import BLOCK, Rows
 from zoo.detectors.nbm.settings import Settings
 from zoo.detectors.nbm.stretches import Pass, Stretches, Totals
@@ -18,14 +15,15 @@ from zoo.detectors.nbm.stretches import Pass, Stretches, Totals
 FEWEST_ROWS = 2 * BLOCK
 _ROBUST_ROUNDS = 3
 _MOST_TRIMMED = 3 / 8  # of the stretches
-_MISFIT_RATIO = 1.7  # of a stretch's median residual to that of the median stretch
+_TRIMMED_VARIANCE = 0.5  # trimming must cut some residual's variance to this share
+_NEGLIGIBLE_VARIANCE = 1e-3
+_ALARM_COUNT = 0.05  # of a row in alarm, in the last histograms of a round
 _SCALING_ROWS = 4096
 
 _derive_limits = jax.jit(limits.derive_limits)
 _estimate_threshold = jax.jit(threshold.estimate_threshold)
 _certify_threshold = jax.jit(threshold.certify_threshold)
 _fit_scaling = jax.jit(features.fit_scaling)
-_quantile = jax.jit(histogram.quantile)
 
 
 def learn_history(
@@ -53,7 +51,7 @@ def learn_history(
     )
     judged = history.judge(parameters, [{}] * (len(history.edges) - 1))
     if not healthy:
-        judged = judged._replace(totals=_trim(history, parameters, judged.totals))
+        judged = judged._replace(totals=_trim(history, judged.totals))
     for _ in range(1 if healthy else _ROBUST_ROUNDS):
         totals, fits = judged.totals, history.hold_out(judged.totals)
         parameters = parameters._replace(ready=jnp.array(False))
@@ -62,6 +60,10 @@ def learn_history(
             found = _derive_limits(sample.sum_counts())
             parameters = parameters._replace(limits=found if healthy else _narrow(found, sample))
         parameters = parameters._replace(ready=jnp.array(True))
+        if not healthy:
+            # With the faults known, all stretches can say how heavy the tails are without them.
+            found = _derive_limits(history.judge(parameters, fits, _ALARM_COUNT, True).sum_counts())
+            parameters = parameters._replace(limits=found._replace(scale=parameters.limits.scale))
         judged = history.judge(parameters, fits, 1.0 if healthy else learning.ALARM_COUNT)
 
     counts = judged.sum_counts()
@@ -84,20 +86,25 @@ def learn_history(
     return jax.tree.map(jnp.asarray, learned), verdict
 
 
-def _trim(history: Stretches, parameters: Parameters, totals: list[Totals]) -> list[Totals]:
-    """Returns `totals` without the few stretches that fit worst, for a start that is robust.
+def _trim(history: Stretches, totals: list[Totals]) -> list[Totals]:
+    """Returns `totals` without a run of stretches, if some signal is far better explained then.
 
-    A fault of weeks bends the first fit so far that no single row of it stands out.
+    A fault of weeks bends the first fit so far that no single row of it stands out. This is least
+    trimmed squares, over stretches.
     """
-    sample = history.judge(parameters, history.hold_out(totals), sample=True)
-    counts = np.array(
-        [part.counts.residuals[FROM_OTHERS].sum(1) for part in jax.device_get(sample.totals)]
-    )
-    sizes = np.maximum(_quantile(counts, 0.5), 0.01)
-    ratios = (sizes / _take_median(sizes, counts.sum(-1) > 0)).max(1)
-    worst = np.argsort(-ratios)[: int(_MOST_TRIMMED * len(ratios))]
-    trimmed = worst[ratios[worst] > _MISFIT_RATIO]
-    return [history.empty if i in trimmed else part for i, part in enumerate(totals)]
+    count, judged = len(totals), np.flatnonzero(history.kinds == SignalKind.ANALOG)
+
+    def leave_out(first: int, length: int) -> list[Totals]:
+        return [history.empty if first <= i < first + length else t for i, t in enumerate(totals)]
+
+    def measure_unexplained(kept: list[Totals]) -> Float[np.ndarray, " judged"]:
+        variances = np.asarray(history.fit(kept)["regression"].without_own)[judged, 0, 0]
+        return variances + _NEGLIGIBLE_VARIANCE
+
+    whole, length = measure_unexplained(totals), int(_MOST_TRIMMED * count)
+    choices = [leave_out(first, length) for first in range(count - length + 1)]
+    shares = [(measure_unexplained(kept) / whole).min(initial=1) for kept in choices]
+    return choices[int(np.argmin(shares))] if min(shares) < _TRIMMED_VARIANCE else totals
 
 
 def _narrow(pooled: limits.Limits, sample: Pass) -> limits.Limits:
@@ -110,6 +117,7 @@ def _narrow(pooled: limits.Limits, sample: Pass) -> limits.Limits:
         scale=np.minimum(pooled.scale, _take_median(each.scale, each.known[..., None])),
         median=np.minimum(pooled.median, _take_median(each.median, tested)),
         spread=np.minimum(pooled.spread, _take_median(each.spread, tested)),
+        repeats=np.minimum(pooled.repeats, _take_median(each.repeats, each.known.any(1))),
     )
 
 

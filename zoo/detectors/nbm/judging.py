@@ -20,7 +20,7 @@ FULL_WEIGHT = 0.5
 """Only rows of a higher weight in the regressions set the ranges that count as learned."""
 
 _ALARM_WEIGHT = 0.05  # of a row in alarm, in the regressions
-_CLEAR_SCORE = 1.5  # an alarm that has risen above this stays one, whatever the conditions become
+_CLEAR_SCORE = 1.3  # an alarm that has risen above this stays one, whatever the conditions become
 
 
 class Context(NamedTuple):

@@ -33,7 +33,7 @@ class Prediction(NamedTuple):
 
     Attributes:
       features: The inputs of the regressions.
-      filled: The values, with a prediction in place of each that is missing or frozen.
+      filled: The values, with a prediction for each that is missing, frozen or impossible.
       restarts: The rows that follow an outage.
       repeats: How many equal readings came just before. It is -1 where that is no sign of a fault.
       frozen: `repeats` in times its limit.
@@ -86,9 +86,9 @@ def predict_block(parameters: Parameters, past: Past, rows: Rows) -> tuple[Past,
     frozen = jnp.where(can_freeze & parameters.ready, jnp.minimum(repeats / longest, 10), 0.0)
 
     # No value of an angle that goes all the way round says anything in a linear model.
-    standard = jnp.where(
-        rows.pad(is_angle), 0.0, jnp.where(rows.pad(frozen > 1), jnp.nan, standard)
-    )
+    standard = jnp.where(rows.pad(is_angle), 0.0, standard)
+    is_impossible = (readings < rows.bounds[:, 0]) | (readings > rows.bounds[:, 1])
+    standard = jnp.where(rows.pad((frozen > 1) | is_impossible), jnp.nan, standard)
     missing = jnp.isnan(standard)
     filled = jax.lax.cond(
         (missing & rows.valid[:, None]).any(),
@@ -104,7 +104,8 @@ def predict_block(parameters: Parameters, past: Past, rows: Rows) -> tuple[Past,
     rounding = steps**2 / 12
     noise = jnp.where(missing, 1 / jnp.diagonal(fit.linear_precision), rows.pad(rounding))
     spill = jnp.einsum("rc,pcs->rps", noise, fit.noise_gains, precision="highest")
-    rounded = 3 * (rounding * jnp.diagonal(fit.joint_precision)).sum(1)
+    # A signal of a few levels mostly sits on one, and so its rounding error may be a whole step.
+    rounded = (jnp.where(steps >= 1, 12, 3) * rounding * jnp.diagonal(fit.joint_precision)).sum(1)
 
     kind = np.arange(found.residual.shape[1])[:, None]
     has_peers = (~missing & (scaling.scale > 0))[:, None, -signals:] & (columns > signals)

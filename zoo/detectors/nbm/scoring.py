@@ -23,6 +23,7 @@ _LASTING, _SHORT, _LONG = 4, 6, 24
 _STATISTIC_WEIGHTS = np.array([1.0, 1.0, 0.85, 0.75], np.float32)
 _PREDICTION_WEIGHTS = np.array([1.0, 1.0, 1.2, 1.0], np.float32)
 _LARGEST_AVERAGED = 20.0  # so that one wild value does not fill a window
+_SHORT_OVER_LATEST = 2.0
 _LONG_OVER_SHORT = 1.5
 _SUSPECT_SHARE = 0.3  # of the worst signal's score
 _SIGMA = 0.61  # a Gaussian's standard deviation, in units of the scale of its residuals
@@ -146,10 +147,12 @@ def _blame(
 def _summarise(series: Float[Array, "long+rows ..."]) -> list[Float[Array, "rows ..."]]:
     """Returns the short mean, the long mean and the long mean size of the residuals.
 
-    A long one counts only while the short one bears it out, so that an alarm ends with its fault.
+    Each counts only while a shorter one bears it out, so that an alarm ends with its fault.
     """
     short, long = _average(series, _SHORT), _average(series, _LONG)
     short_size, long_size = (_average(jnp.abs(series), length) for length in (_SHORT, _LONG))
+    most = _SHORT_OVER_LATEST * _average(jnp.abs(series), 2)
+    short, short_size = jnp.clip(short, -most, most), jnp.minimum(short_size, most)
     long = jnp.minimum(jnp.abs(long), _LONG_OVER_SHORT * jnp.maximum(short * jnp.sign(long), 0))
     return [jnp.abs(short), long, jnp.minimum(long_size, _LONG_OVER_SHORT * short_size)]
 

@@ -13,9 +13,9 @@ from zoo.detectors.nbm.parameters import resolve_gap
 from zoo.detectors.nbm.rows import BLOCK
 
 _MONTH_SECONDS = 30 * 86_400
-_UPPER_QUANTILE = 0.85
-_TAIL_SLOPE = 0.5  # a share of what the two quantiles imply, as faults inflate the upper one
-_LEAST_THRESHOLD = 2.87  # at one false alarm a month; it is 2.5 at two
+_UPPER_QUANTILE = 0.8
+_TAIL_SLOPE = 0.75  # a share of what the two quantiles imply, as faults inflate the upper one
+_LEAST_THRESHOLD = 3.05  # at one false alarm a month
 _MOST_RISE = 4.0  # in times the least threshold
 _DELTA = 0.1
 # Peaks are counted as (peak / _PEAK_UNIT) ** _PEAK_POWER, which makes the grid three times finer.
