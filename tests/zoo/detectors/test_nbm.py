@@ -121,7 +121,7 @@ def test_a_lasting_fault_stays_in_alarm_until_a_change_point(model, rest):
     assert alarms(zoo.score(model, rest))[510:].mean() > 0.98
 
 
-@pytest.mark.parametrize("rows", [slice(3000, 4150), slice(4400, 7000)])
+@pytest.mark.parametrize("rows", [slice(3000, 4150), slice(5100, 7000)])
 def test_scan_finds_a_fault_that_fills_much_of_the_data(rows):
     frame = plant(turbine(), "offset", rows)
     model, table = zoo.scan(frame)
@@ -131,6 +131,16 @@ def test_scan_finds_a_fault_that_fills_much_of_the_data(rows):
     assert findings.loc[0, ["signal", "kind"]].tolist() == ["bearing", "high"]
     assert findings.end[0] - findings.start[0] > pd.Timedelta("7D")
     assert alarms(zoo.score(model, frame))[rows].mean() > 0.9
+
+
+def test_a_fixed_model_asks_for_review_after_weeks_and_still_finds_what_is_new(model):
+    frame = turbine(9000)[HEALTHY:].copy()
+    frame.iloc[500:, 3] += 5
+    frame.iloc[4000:4100, 1] += 1500
+    table = zoo.score(model, frame)
+    assert alarms(table)[:500].mean() < 0.01 and alarms(table)[510:2500].mean() > 0.95
+    assert (table.decision[2700:3900] == "review").mean() > 0.95
+    assert alarms(table)[4000:4100].mean() > 0.8
 
 
 def test_a_season_that_was_never_learned_is_for_review(model):

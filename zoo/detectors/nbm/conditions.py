@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from kernels.ridge import multiply
 from zoo.detector import SignalKind
 from zoo.detectors.nbm.features import FARTHEST
+from zoo.detectors.nbm.limits import INDEPENDENT_SCALE
 from zoo.detectors.nbm.parameters import Parameters, resolve_gap
 from zoo.detectors.nbm.prediction import Prediction
 from zoo.detectors.nbm.rows import BLOCK, Rows
@@ -17,7 +18,6 @@ from zoo.detectors.nbm.scoring import INSTANT, Scores
 
 _DAY_SECONDS = 86_400
 _MATURE = 0.6  # of a level's full weight; a younger one is little more than a reading
-_INDEPENDENT_SCALE = 0.55  # the others explain a signal poorly if its scale is larger
 _EXCUSE = 8.0  # the score that is excused for each whole range by which a level lies outside
 _MOST_EXCUSED = 4.0
 
@@ -28,6 +28,11 @@ Levels = Float[Array, "*rows 2 columns"]
 def choose_level_rate(usual_gap: Float[Array, ""]) -> Float[Array, ""]:
     """Returns the weight of one row in a level: that of a day, within 8 to 1,440 rows."""
     return jnp.clip(resolve_gap(usual_gap) / _DAY_SECONDS, 1 / 1440, 1 / 8)
+
+
+def choose_patience(adaptation: int, usual_gap: Float[Array, ""]) -> Float[Array, ""]:
+    """Returns `Parameters.patience`: two weeks, or the rows that make a change point if more."""
+    return jnp.maximum(14 * _DAY_SECONDS / resolve_gap(usual_gap), adaptation)
 
 
 def follow_levels(rate: Float[Array, ""], before: Levels, rows: Rows, found: Prediction) -> Levels:
@@ -76,7 +81,7 @@ def find_unfamiliar(
 
     # A signal that the others explain well, and that has left them, is a fault and no condition.
     has_left = (np.arange(signals) == scores.cause[:, None]) & (scores.worst_signal > 1)[:, None]
-    is_fault = has_left & ((scores.scale * found.shown).sum(1) <= _INDEPENDENT_SCALE)
+    is_fault = has_left & ((scores.scale * found.shown).sum(1) <= INDEPENDENT_SCALE)
     ignored = is_fault | (rows.kinds == SignalKind.COMPUTED.value)
     outside = jnp.where(rows.pad(rows.kinds == SignalKind.ANGLE.value), -1.0, outside)
     farthest = jnp.where(rows.pad(ignored), -1.0, outside).max(1)

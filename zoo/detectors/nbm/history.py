@@ -23,6 +23,7 @@ _SCALING_ROWS = 4096
 _derive_limits = jax.jit(limits.derive_limits)
 _estimate_threshold = jax.jit(threshold.estimate_threshold)
 _certify_threshold = jax.jit(threshold.certify_threshold)
+_restrain = jax.jit(limits.restrain)
 _fit_scaling = jax.jit(features.fit_scaling)
 
 
@@ -46,6 +47,7 @@ def learn_history(
     parameters = start.parameters._replace(
         scaling=_scale_by_sample(rows.values[rows.learnable]),
         usual_gap=gap,
+        patience=conditions.choose_patience(settings.adaptation, gap),
         level_rate=conditions.choose_level_rate(gap),
         threshold=_estimate_threshold(start.summary.counts.peaks, monthly, gap),
     )
@@ -63,7 +65,8 @@ def learn_history(
         if not healthy:
             # With the faults known, all stretches can say how heavy the tails are without them.
             found = _derive_limits(history.judge(parameters, fits, _ALARM_COUNT, True).sum_counts())
-            parameters = parameters._replace(limits=found._replace(scale=parameters.limits.scale))
+            found = _restrain(found._replace(scale=parameters.limits.scale), parameters.limits, 1.3)
+            parameters = parameters._replace(limits=found)
         judged = history.judge(parameters, fits, 1.0 if healthy else learning.ALARM_COUNT)
 
     counts = judged.sum_counts()

@@ -9,7 +9,15 @@ from jaxtyping import Array, Bool, Float
 
 from kernels import histogram
 from zoo.detector import Decision, SignalVerdict
-from zoo.detectors.nbm import conditions, features, prediction, regression, scoring, threshold
+from zoo.detectors.nbm import (
+    changes,
+    conditions,
+    features,
+    prediction,
+    regression,
+    scoring,
+    threshold,
+)
 from zoo.detectors.nbm.limits import LOADS, REPEATS_UNIT, Counts
 from zoo.detectors.nbm.parameters import Parameters
 from zoo.detectors.nbm.prediction import Prediction
@@ -29,6 +37,7 @@ class Context(NamedTuple):
     past: prediction.Past
     windows: scoring.Windows
     levels: conditions.Levels
+    standing: changes.Change  # the deviations that have lasted beyond `Parameters.patience`
     is_raised: Bool[Array, ""]  # the last score was above 1
     is_clear: Bool[Array, ""]  # and it belongs to an alarm that began in familiar conditions
 
@@ -40,6 +49,7 @@ class Evidence(NamedTuple):
     scores: Scores
     weights: Float[Array, " rows"]  # of each row in the regressions
     alarms: Bool[Array, " rows"]  # by the model's own limits, and not only by physical ones
+    by_signal: Float[Array, "rows signals+1"]  # the scores before any widening, frozen or not
     extent: Float[Array, "2 2 columns"]  # of the rows that are learned in full
     continues: Bool[Array, ""]  # the block began within an alarm
 
@@ -48,7 +58,14 @@ def make_empty_context(signals: int, columns: int) -> Context:
     """Returns the context of a series' first row."""
     windows = scoring.make_empty_windows(regression.count_predictions(signals, columns), signals)
     levels, no = jnp.zeros((2, columns), jnp.float32), jnp.array(False)
-    return Context(prediction.make_empty_past(signals, columns), windows, levels, no, no)
+    return Context(
+        prediction.make_empty_past(signals, columns),
+        windows,
+        levels,
+        changes.make_no_change(signals),
+        no,
+        no,
+    )
 
 
 def judge_block(
@@ -61,7 +78,7 @@ def judge_block(
     readings, unit = rows.values[:, :signals], parameters.scaling.scale[:signals]
     is_read = ~jnp.isnan(readings).all(1)
 
-    frozen = found.frozen / parameters.widening[:-1]
+    frozen = found.frozen / parameters.change.widening[:-1]
     beyond = jnp.maximum(rows.bounds[:, 0] - readings, readings - rows.bounds[:, 1])
     beyond = jnp.where(beyond > 0, 1.001 + beyond / jnp.maximum(unit, beyond / 10), 0.0)
     # A frozen or impossible reading needs no regression, and leaves no doubt of its cause.
@@ -77,15 +94,22 @@ def judge_block(
     is_high = ready & (scores.score > _CLEAR_SCORE)
     is_clear = _latch(is_high & ~unfamiliar, ~is_high, context.is_clear)
     unfamiliar &= ~is_clear
-    review = (score > 1) & unfamiliar & ~is_direct
-    alarm = (score > 1) & ~review
+    faulty = (score > 1) & (is_direct | ~unfamiliar)
+    # After weeks in alarm the plant has changed, and a fixed model no longer describes it. Only
+    # what goes beyond that change is a new alarm.
+    stuck = jnp.where(found.frozen > 1, prediction.MOST_FROZEN, 0.0)
+    by_signal = jnp.maximum(scores.by_signal, jnp.pad(stuck, ((0, 0), (0, 1))))
+    widened = by_signal / parameters.change.widening
+    is_standing = (widened <= context.standing.widening).all(1) & ~beyond.any(1)
+    alarm = faulty & ~is_standing
+    review = (score > 1) & ~alarm
     decision = jnp.where(review | ~is_read, Decision.REVIEW.value, alarm)
     blamed = (alarm & ~is_direct)[:, None] & (np.arange(signals) == cause[:, None])
     low, expected, high = _compute_limits(parameters, rows, found, scores, blamed)
     verdict = SignalVerdict(
         score=score,
         decision=jnp.where(ready, decision, Decision.LEARNING.value).astype(jnp.int8),
-        root_cause=jnp.select([alarm, review], [cause, novelty], -1).astype(jnp.int32),
+        root_cause=jnp.select([faulty, review], [cause, novelty], -1).astype(jnp.int32),
         change_point=jnp.zeros(BLOCK, bool),
         flags=(readings < low) | (readings > high),
         low=low,
@@ -95,12 +119,19 @@ def judge_block(
 
     # A row's pull on the fit grows with the square of its residual, so its weight falls with that.
     weights = jnp.where(ready & ~unfamiliar, jnp.maximum(scores.suspicion, 1.0) ** -2, 1.0)
-    weights *= jnp.where(alarm, _ALARM_WEIGHT, 1.0) * rows.learnable
+    weights *= jnp.where(faulty, _ALARM_WEIGHT, 1.0) * rows.learnable
     weights *= ready | (jnp.abs(found.filled).max(1) <= features.FARTHEST)
-    own_alarms = alarm & ((scores.score > 1) | (frozen.max(1) > 1))
+    own_alarms = faulty & ((scores.score > 1) | (frozen.max(1) > 1))
+    standing, _ = changes.track_change(
+        context.standing, own_alarms & alarm, widened, parameters.patience
+    )
     extent = conditions.measure_extent(levels, rows, weights > FULL_WEIGHT)
-    evidence = Evidence(found, scores, weights, own_alarms, extent, context.is_raised)
-    return Context(past, windows, levels[-1], scores.score[-1] > 1, is_clear[-1]), verdict, evidence
+    evidence = Evidence(found, scores, weights, own_alarms, by_signal, extent, context.is_raised)
+    return (
+        Context(past, windows, levels[-1], standing, scores.score[-1] > 1, is_clear[-1]),
+        verdict,
+        evidence,
+    )
 
 
 def _latch(
@@ -122,7 +153,9 @@ def _compute_limits(
     """Returns the low limit, the expected value and the high limit, centred like the readings."""
     signals, limits = rows.kinds.shape[1], parameters.limits
     centre, unit = (part[:signals] for part in parameters.scaling)
-    allowed = limits.median[0] + parameters.threshold * parameters.widening * limits.spread[0]
+    allowed = (
+        limits.median[0] + parameters.threshold * parameters.change.widening * limits.spread[0]
+    )
     width = ((allowed[:, :-1] * scores.scale + found.slack) * found.shown).sum(1) * unit
     expected = centre + found.expected * unit
     # A small deviation alarms by lasting. The limits close in on it, so that it lies outside.

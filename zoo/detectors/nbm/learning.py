@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from kernels.ridge import multiply
-from zoo.detectors.nbm import conditions, features, judging, limits, regression, threshold
+from zoo.detectors.nbm import changes, conditions, features, judging, limits, regression, threshold
 from zoo.detectors.nbm.judging import Context, Evidence
 from zoo.detectors.nbm.parameters import Parameters
 from zoo.detectors.nbm.rows import BLOCK, Rows
@@ -17,6 +17,7 @@ RECENT_BLOCKS = 32
 ALARM_COUNT = 0.15  # of a row in alarm, in the histograms: at 0 the limits would only ever narrow
 _GRACE_BLOCKS = 6  # the regressions, their scales and their limits each need some in turn
 _FEATURES_PER_BLOCK = 160  # an inverse of so many costs about as much as judging a block
+_GROWTH = 1.02  # the most by which a limit widens in a block
 _PEAK_MEMORY = 500  # blocks
 
 
@@ -36,7 +37,6 @@ class Summary(NamedTuple):
     counts: limits.Counts
     recent: Recent
     blocks: Int[Array, ""]
-    alarm_rows: Float[Array, ""]  # of the alarm that is going on
 
 
 class Learned(NamedTuple):
@@ -59,13 +59,14 @@ def start(signals: int, columns: int) -> Learned:
         regression=regression.solve(gram, kinds, columns),
         limits=limits.derive_limits(counts),
         threshold=jnp.float32(1),
-        widening=jnp.ones(signals + 1, jnp.float32),
+        change=changes.make_no_change(signals),
+        patience=jnp.float32(jnp.inf),
         extent=values[:2, :2],
         level_rate=jnp.float32(0.5),
         usual_gap=zero,
         ready=jnp.array(False),
     )
-    summary = Summary(gram, counts, recent, jnp.int32(0), zero)
+    summary = Summary(gram, counts, recent, jnp.int32(0))
     return Learned(parameters, summary, judging.make_empty_context(signals, columns))
 
 
@@ -82,14 +83,16 @@ def learn_block(
     """Learns a whole block that has been judged. Also returns whether it ends at a change point."""
     parameters, old, context = learned
     summary = _add_block(settings, parameters, old, rows, evidence)
-    widening, alarm_rows, changed = _track_change(settings, parameters, old.alarm_rows, evidence)
+    change, changed = changes.track_change(
+        parameters.change, evidence.alarms, evidence.by_signal, settings.adaptation
+    )
     gap = jnp.nanmedian(rows.gaps)
     parameters = parameters._replace(
-        widening=widening,
+        change=change,
         extent=conditions.join_extents(parameters.extent, evidence.extent),
         usual_gap=jnp.where(gap > 0, gap, parameters.usual_gap),
     )
-    learned = Learned(parameters, summary._replace(alarm_rows=alarm_rows), context)
+    learned = Learned(parameters, summary, context)
 
     blocks, (low, high) = summary.blocks, parameters.extent[:, 0]
     has_doubled = (blocks > old.blocks) & (blocks <= RECENT_BLOCKS) & (blocks & (blocks - 1) == 0)
@@ -100,7 +103,9 @@ def learn_block(
     interval = -(-len(summary.gram) // _FEATURES_PER_BLOCK)
     is_due = has_woken | (blocks <= _GRACE_BLOCKS) | has_doubled | (blocks % interval == 0)
     parameters = jax.lax.cond(
-        is_due, lambda: _refit(settings, learned, rows.kinds[-1]), lambda: learned.parameters
+        is_due,
+        lambda: _refit(settings, learned, rows.kinds[-1], interval),
+        lambda: learned.parameters,
     )
     return learned._replace(parameters=parameters), changed
 
@@ -127,27 +132,6 @@ def _add_block(
         recent=jax.tree.map(lambda ring, one: ring.at[slot].set(one), summary.recent, block),
         blocks=blocks,
     )
-
-
-def _track_change(
-    settings: Settings, parameters: Parameters, alarm_rows: Float[Array, ""], evidence: Evidence
-) -> tuple[Float[Array, " signals+1"], Float[Array, ""], Bool[Array, ""]]:
-    """Returns the next widening, the rows in alarm so far, and whether this is a change point.
-
-    At a change point the limits of the signals in alarm widen to take in what they now do. Their
-    rows are then learned, and the limits close again as the regressions follow.
-    """
-    alarms, scores = evidence.alarms, evidence.scores
-    # A quiet block only fades the count, since a fault may not show at night.
-    alarm_rows = jnp.where(alarms.any(), alarm_rows + alarms.sum(), 0.8 * alarm_rows)
-    changed = (alarm_rows >= settings.adaptation) & alarms[-1]
-    frozen = jnp.where(evidence.found.frozen > 1, 10.0, 0.0)
-    needed = 1.5 * jnp.maximum(scores.by_signal, jnp.pad(frozen, ((0, 0), (0, 1)))).max(0)
-    closing = jnp.clip(needed, 0.97 * parameters.widening, parameters.widening)
-    widening = jnp.maximum(
-        jnp.where(changed & (needed > 1.5), jnp.maximum(needed, closing), closing), 1
-    )
-    return widening, jnp.where(changed, 0.0, alarm_rows), changed
 
 
 def _rescale(learned: Learned, everything: Bool[Array, ""]) -> Learned:
@@ -183,17 +167,25 @@ def _rescale(learned: Learned, everything: Bool[Array, ""]) -> Learned:
     )
 
 
-def _refit(settings: Settings, learned: Learned, kinds: Int[Array, " signals"]) -> Parameters:
+def _refit(
+    settings: Settings, learned: Learned, kinds: Int[Array, " signals"], interval: int
+) -> Parameters:
     parameters, summary, _ = learned
     estimate = threshold.estimate_threshold(
         summary.counts.peaks, settings.false_alarms_a_month, parameters.usual_gap
     )
     # A young model meets new conditions within hours, so its levels follow quickly.
     youth = jnp.minimum(8 / (summary.blocks + 1.0) ** 2, 0.5)
+    found = limits.derive_limits(summary.counts)
+    # A fault that comes and goes would widen the limits until it no longer showed. So those of a
+    # mature model widen only slowly, and anything faster needs a change point.
+    is_held = (summary.blocks > RECENT_BLOCKS) & (parameters.change.widening[:-1] == 1)
+    growth = jnp.where(is_held, _GROWTH**interval, jnp.inf)
     return parameters._replace(
         regression=regression.solve(summary.gram, kinds, len(parameters.scaling.scale)),
-        limits=limits.derive_limits(summary.counts),
+        limits=limits.restrain(found, parameters.limits, growth),
         threshold=estimate,
         level_rate=jnp.maximum(conditions.choose_level_rate(parameters.usual_gap), youth),
+        patience=conditions.choose_patience(settings.adaptation, parameters.usual_gap),
         ready=parameters.ready | (summary.blocks >= _GRACE_BLOCKS),
     )

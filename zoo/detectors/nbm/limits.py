@@ -11,6 +11,9 @@ from kernels import histogram
 LOADS = 8
 """The levels of a signal's expected value at which the size of its residuals is learned."""
 
+INDEPENDENT_SCALE = 0.55
+"""The others explain a signal poorly if the scale of its residuals is larger."""
+
 REPEATS_UNIT = 64
 """Runs of equal readings are counted in this unit, so that long ones fit the histograms' grid."""
 
@@ -76,4 +79,17 @@ def derive_limits(counts: Counts) -> Limits:
         spread=jnp.maximum(spread, white),
         repeats=jnp.maximum(repeats, _FEWEST_REPEATS),
         known=rows[..., 0, 0] >= _FEWEST_ROWS,
+    )
+
+
+def restrain(new: Limits, old: Limits, growth: Float[Array, "*#signals"] | float) -> Limits:
+    """Returns `new`, but at most `growth` times as wide as `old` for signals that are explained.
+
+    The others, like the weather, and the joint test follow the seasons as they must.
+    """
+    held = old.known & (old.scale[0].mean(-1) <= INDEPENDENT_SCALE)
+    most = jnp.where(held, growth, jnp.inf)
+    return new._replace(
+        scale=jnp.minimum(new.scale, most[..., None] * old.scale),
+        spread=new.spread.at[..., :-1].min(most * old.spread[..., :-1]),
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from zoo.detectors.nbm.changes import Change
 from zoo.detectors.nbm.features import Scaling
 from zoo.detectors.nbm.limits import Limits
 from zoo.detectors.nbm.regression import Regression
@@ -18,7 +19,8 @@ class Parameters(NamedTuple):
       regression: The predictions.
       limits: How large their errors may be.
       threshold: The largest normal value of the combined statistic. Scores are in its units.
-      widening: Of each signal's limits, and last of the joint test's, after a change point.
+      change: How far change points have widened the limits, and the alarm that may become one.
+      patience: The rows in alarm after which a model that does not learn asks for a review.
       extent: The lowest and the highest of each column in the rows learned: of its readings, and
         of its level.
       level_rate: The weight of one row in a level.
@@ -30,7 +32,8 @@ class Parameters(NamedTuple):
     regression: Regression
     limits: Limits
     threshold: Float[Array, ""]
-    widening: Float[Array, " signals+1"]
+    change: Change
+    patience: Float[Array, ""]
     extent: Float[Array, "2 2 columns"]
     level_rate: Float[Array, ""]
     usual_gap: Float[Array, ""]

@@ -14,6 +14,9 @@ from zoo.detectors.nbm.parameters import Parameters
 from zoo.detectors.nbm.regression import FROM_OTHERS, FROM_PEERS, LINEAR
 from zoo.detectors.nbm.rows import BLOCK, Rows
 
+MOST_FROZEN = 10.0
+"""The highest score of a frozen reading."""
+
 _OUTAGE_STEPS = 6  # after a longer gap the moving averages begin again
 _COARSE = 20.0  # how much longer a run may be for each standard unit of the step
 _SLACK_SIGMAS = 2.0
@@ -83,7 +86,9 @@ def predict_block(parameters: Parameters, past: Past, rows: Rows) -> tuple[Past,
     can_freeze = measured & ~resting & (rows.kinds != SignalKind.COUNTER.value)
     # A coarse sensor repeats itself for longer, also if it was finer when the model learned it.
     longest = parameters.limits.repeats * (1 + _COARSE * steps)
-    frozen = jnp.where(can_freeze & parameters.ready, jnp.minimum(repeats / longest, 10), 0.0)
+    frozen = jnp.where(
+        can_freeze & parameters.ready, jnp.minimum(repeats / longest, MOST_FROZEN), 0.0
+    )
 
     # No value of an angle that goes all the way round says anything in a linear model.
     standard = jnp.where(rows.pad(is_angle), 0.0, standard)

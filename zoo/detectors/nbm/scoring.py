@@ -103,7 +103,7 @@ def score_block(
     tests = jnp.maximum(statistics - limits.median, 0) / limits.spread * tested[:, None]
     weights = _STATISTIC_WEIGHTS[:, None] * _PREDICTION_WEIGHTS[: tested.shape[1]]
     tests = (tests * weights[..., None]).max(1) / parameters.threshold
-    widened = tests / parameters.widening
+    widened = tests / parameters.change.widening
     peaks = jnp.concatenate([windows.peaks, widened.max((1, 2))])
     lasting = jnp.stack([peaks[1 + lag : 1 + lag + BLOCK] for lag in range(_LASTING)]).min(0)
     score = jnp.maximum(lasting, peaks[_LASTING:] / INSTANT)
