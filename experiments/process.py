@@ -1,12 +1,14 @@
 """Settings for a whole process, which a command may make and a library may not."""
 
 import os
+import sys
 from pathlib import Path
 
 
 def tune_process() -> None:
     import jax
 
+    sys.unraisablehook = _report_unraisable
     # Handing a step to another thread takes longer than a live row does.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     if jax.config.values["jax_compilation_cache_dir"] is None:
@@ -18,6 +20,12 @@ def tune_process() -> None:
             return  # a read-only home costs only time
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def _report_unraisable(event: "sys.UnraisableHookArgs") -> None:
+    """Hides TensorStore's late callbacks after a failed save, which has its own message."""
+    if not (event.exc_type is RuntimeError and str(event.exc_value) == "Event loop is closed"):
+        sys.__unraisablehook__(event)
 
 
 def compile_quickly() -> None:

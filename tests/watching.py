@@ -27,6 +27,7 @@ def _run(line, folder, cache, most_bytes):
 def start(line, most_bytes=None):
     """No file that it writes may grow past `most_bytes`."""
     arguments = line, Path.cwd(), os.environ["XDG_CACHE_HOME"], most_bytes
+    Path("stderr.txt").write_text("")  # or a test might take an earlier run's words for this one's
     process = _FORKS.Process(target=_run, args=arguments, daemon=True)
     process.start()
     return process

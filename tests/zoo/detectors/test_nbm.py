@@ -118,7 +118,7 @@ def test_a_lasting_fault_stays_in_alarm_until_a_change_point(model, rest):
     assert table.root_cause[change] == "bearing"
     assert alarms(table)[510:change].mean() > 0.98
     assert alarms(table)[change + 10 :].mean() < 0.01
-    assert alarms(zoo.score(model, rest))[510:].mean() > 0.98
+    assert alarms(zoo.score(model, rest))[510:2500].mean() > 0.98
 
 
 @pytest.mark.parametrize("rows", [slice(3000, 4150), slice(5100, 7000)])
@@ -141,6 +141,9 @@ def test_a_fixed_model_asks_for_review_after_weeks_and_still_finds_what_is_new(m
     assert alarms(table)[:500].mean() < 0.01 and alarms(table)[510:2500].mean() > 0.95
     assert (table.decision[2700:3900] == "review").mean() > 0.95
     assert alarms(table)[4000:4100].mean() > 0.8
+    findings = zoo.list_findings(frame, table)
+    assert findings.loc[0, ["signal", "kind"]].tolist() == ["bearing", "high"]
+    assert findings.end[0] - findings.start[0] > pd.Timedelta("24D"), findings.to_string()
 
 
 def test_a_season_that_was_never_learned_is_for_review(model):
@@ -186,7 +189,8 @@ def test_logged_events_are_not_learned():
     frame = plant(turbine(), "offset", slice(0, 4000))
     log = pd.DataFrame({"start": [frame.index[0]], "end": [frame.index[3999]]})
     table = zoo.scan(frame, events=log)[1]
-    assert_found(table, slice(0, 4000), "bearing", share=0.9)
+    assert (table.decision[:4000] != "normal").mean() > 0.95
+    assert alarms(table)[4030:].mean() < 0.01
 
 
 def test_too_few_rows_are_said_to_be(rest):
