@@ -4,7 +4,7 @@ import enum
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float64, Int
 
 from zoo.detector import Camera, Decision
 from zoo.episodes import DEFAULT_DELAYS
@@ -91,14 +91,17 @@ def find_recovery(rows: Rows, profile: Profile, idle: Mask, signal: int, kind: K
         return ~rows.changed
     if kind not in (Kind.LOW, Kind.HIGH):
         return normal & ~idle if kind in (Kind.ANOMALY, Kind.REVIEW) else normal
-    values, expected = rows.values[:, signal], rows.expected[:, signal]
-    limit = (rows.low if kind == Kind.LOW else rows.high)[:, signal]
-    # A reading that is still over half way to its limit has not recovered.
-    sign = -1 if kind == Kind.LOW else 1
-    is_near = sign * (values - (expected + limit) / 2) <= 0
+    values, limit = rows.values[:, signal], (rows.low if kind == Kind.LOW else rows.high)[:, signal]
+    is_near = measure_remainder(rows, signal, kind) <= 0
     is_judged = normal | (rows.decision == Decision.ANOMALOUS)
     is_back = np.where(np.isnan(limit), normal & ~np.isnan(values), is_judged & is_near)
     return is_back & ~idle & ~profile.at_rest(rows.values[:, signal, None])[:, signal]
+
+
+def measure_remainder(rows: Rows, signal: int, kind: Kind) -> Float64[np.ndarray, " rows"]:
+    """Returns how far readings are beyond half way to their limit, and so have not recovered."""
+    limit, sign = (rows.low, -1) if kind == Kind.LOW else (rows.high, 1)
+    return sign * (rows.values[:, signal] - (rows.expected[:, signal] + limit[:, signal]) / 2)
 
 
 def find_failed_twins(

@@ -1,11 +1,20 @@
 """Stretches of time in which one signal of one asset had one kind of fault."""
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float64, Int, Shaped
 
 from zoo.data.fleet_centring import lengthened
+from zoo.detector import Decision
 from zoo.episodes import DEFAULT_DELAYS
-from zoo.findings.classifying import Kind, classify, find_failed_twins, find_idle, find_recovery
+from zoo.findings.classifying import (
+    Kind,
+    classify,
+    find_failed_twins,
+    find_idle,
+    find_recovery,
+    measure_remainder,
+)
 from zoo.findings.profile import Profile
 from zoo.findings.rows import NO_SIGNAL, Rows
 
@@ -54,6 +63,7 @@ class StretchFinder:
 
     def __init__(self) -> None:
         self._recovery: dict[tuple[int, Kind], Int[np.ndarray, " assets"]] = {}
+        self._at_last_alarm: dict[tuple[int, Kind], Int[np.ndarray, " assets"]] = {}
 
     def find(self, rows: Rows, profile: Profile) -> Stretches:
         """Returns the stretches of the next rows, which are asset by asset."""
@@ -62,12 +72,32 @@ class StretchFinder:
         idle, parts = find_idle(rows, profile), [np.zeros(0, STRETCH)]
         for key in dict.fromkeys([*self._recovery, *masks]):
             recovered = find_recovery(rows, profile, idle, *key)
-            if key in masks:
-                recovery = self._count(key, rows, recovered & ~masks[key])
-                parts.append(_find_stretches(rows, profile, key, masks[key], recovery))
-            else:
-                self._count(key, rows, recovered)
+            mask = masks.get(key, np.zeros(len(recovered), bool))
+            recovery = self._count(key, rows, recovered & ~mask)
+            if key[1] in (Kind.LOW, Kind.HIGH):
+                mask = self._carry_into_review(key, rows, mask, recovery)
+            if mask.any():
+                parts.append(_find_stretches(rows, profile, key, mask, recovery))
         return np.concatenate(parts)
+
+    def _carry_into_review(
+        self,
+        key: tuple[int, Kind],
+        rows: Rows,
+        mask: Bool[np.ndarray, " rows"],
+        recovery: Int[np.ndarray, " rows"],
+    ) -> Bool[np.ndarray, " rows"]:
+        """Returns `mask` with the rows for review in which its fault goes on, never recovered."""
+        review = (rows.decision == Decision.REVIEW) & (rows.cause == key[0])
+        before = self._at_last_alarm.get(key, np.zeros(0, np.int64))
+        before = lengthened(before, max(len(before), rows.asset[-1] + 1), -1)
+        if review.any():
+            marks = pd.Series(np.where(mask, recovery, before[rows.asset]))
+            is_open = marks.groupby(rows.asset).cummax().to_numpy() == recovery
+            mask = mask | (review & is_open & (measure_remainder(rows, *key) > 0))
+        np.maximum.at(before, rows.asset[mask], recovery[mask])
+        self._at_last_alarm[key] = before
+        return mask
 
     def _count(
         self, key: tuple[int, Kind], rows: Rows, recovered: Bool[np.ndarray, " rows"]
