@@ -50,6 +50,11 @@ def judge_row(
 
     # A fault in an input also breaks the formula of a computed column, which is not to blame.
     blamed = flags & ~(kind.computed & (flags & ~kind.computed).any())
+    suspicion = scores
+    if settings.robust:
+        # Limits widen by another amount for each signal, so the cause is told without them.
+        plain = jnp.abs(regression.found.residual / regression.found.sigma).max(0)
+        suspicion = jnp.where(judged & (scores <= found.scores), plain + 1e-6, scores + plain.max())
     if state.runs is not None and state.usual_runs is not None:
         state = state._replace(runs=(runs := flatline.extend(state.runs, row.values)))
         overrun = flatline.overrun(settings, state.usual_runs, runs)  # type: ignore[arg-type]
@@ -57,6 +62,7 @@ def judge_row(
         frozen_scores = settings.sigmas * (1 + jnp.log(jnp.maximum(overrun, 1)))
         scores = jnp.maximum(scores, frozen_scores * frozen)
         blamed = jnp.where(frozen.any(), frozen, blamed)
+        suspicion = jnp.where(frozen.any(), scores, suspicion)
 
     alarm = blamed.any()
     no_verdict = ~alarm & (doubtful.any() | ~(regression.usable | (read & kind.angle)).any())
@@ -65,7 +71,7 @@ def judge_row(
     verdict = SignalVerdict(
         score=scores.max(),
         decision=jnp.where(ready, decision, Decision.LEARNING.value).astype(jnp.int8),
-        root_cause=jnp.where(alarm, jnp.argmax(scores * blamed), reason).astype(jnp.int32),
+        root_cause=jnp.where(alarm, jnp.argmax(suspicion * blamed), reason).astype(jnp.int32),
         change_point=jnp.array(False),
         sampling_anomaly=sampling.is_odd(state.sampling, row.gaps, settings.sigmas),  # type: ignore[arg-type]
         flags=flags,
