@@ -38,6 +38,9 @@ def files(tmp_path_factory):
     for name in ("pump.csv", "plant.csv", "labelled.csv"):
         pump.to_csv(folder / name, index=False)
     (folder / "plant.csv.gz").write_bytes(gzip.compress((folder / "plant.csv").read_bytes()))
+    inverters = pd.concat(pump[:200].iloc[:, :3].assign(inverter=name) for name in "ab")
+    inverters.to_csv(folder / "inverters.csv", index=False)
+    pump[:200][["time", "ambient_degC"]].to_csv(folder / "weather.csv", index=False)
     (folder / "logs").mkdir()
     pump[:2000].to_csv(folder / "logs/2024-01.dat", index=False)
     pump[2000:2100].to_excel(folder / "extra.xlsx", index=False)
