@@ -10,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pandas as pd
 import pytest
 from absl import flags
@@ -86,6 +87,8 @@ def run_line(line):
 def test_the_examples_run(page, inside, quick_compiling):
     if page.name == "microcontroller.md":  # it goes on from the ESN's page
         Path("camera-a.model").rename("a.model")
+    if page.name == "fleets.md":  # it computes so much that quickly compiled code takes minutes
+        jax.config.update("jax_disable_most_optimizations", False)
     names = {"__name__": __name__}
     for language, text in blocks(page):
         if language == "python":

@@ -61,7 +61,7 @@ def repeat(tmp_path, monkeypatch, quick_compiling):
         for path in paths:
             expected, found = pd.read_csv(path), pd.read_csv(path.relative_to("expected"))
             if path.name == "ranking.csv":  # the release counted episodes without --on_delay
-                expected = expected.drop(columns="episodes")
+                expected = expected.drop(columns="episodes", errors="ignore")
             if path.name in ("plain.csv", "live.csv", "ranking.csv"):  # these may gain columns
                 found = found[list(expected)]
             assert_same_table(found, expected, rtol)
