@@ -52,9 +52,11 @@ def judge_row(
     blamed = flags & ~(kind.computed & (flags & ~kind.computed).any())
     suspicion = scores
     if settings.robust:
-        # Limits widen by another amount for each signal, so the cause is told without them.
+        # Scores are smoothed, but each signal's limits widen by another amount. The residual in
+        # plain sigmas compares signals fairly, but is noisy. So the blame goes by both.
         plain = jnp.abs(regression.found.residual / regression.found.sigma).max(0)
-        suspicion = jnp.where(judged & (scores <= found.scores), plain + 1e-6, scores + plain.max())
+        both = plain * jnp.sqrt(scores) + 1e-6
+        suspicion = jnp.where(judged & (scores <= found.scores), both, scores + both.max())
     if state.runs is not None and state.usual_runs is not None:
         state = state._replace(runs=(runs := flatline.extend(state.runs, row.values)))
         overrun = flatline.overrun(settings, state.usual_runs, runs)  # type: ignore[arg-type]
