@@ -13,8 +13,8 @@ from absl import flags
 
 import zoo
 from experiments import running
-from zoo.data.tables import read_table
 from zoo.metrics import metrics_of
+from zoo.readers.tables import read_table
 
 FLAGS = flags.FLAGS
 TRAINING_ROWS = 400  # as on SKAB's leaderboard

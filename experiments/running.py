@@ -10,7 +10,7 @@ import pandas as pd
 from absl import app, flags, logging
 
 import zoo
-from experiments.process import tune_process
+from zoo.cli.process import tune_process
 
 
 def define_flags(name: str, data_help: str, required: bool = True) -> None:

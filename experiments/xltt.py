@@ -13,7 +13,7 @@ from absl import flags
 
 import zoo
 from experiments import aid, running
-from zoo.data.tables import read_columns
+from zoo.readers.tables import read_columns
 
 FLAGS = flags.FLAGS
 _ALPHA = _DELTA = 0.1

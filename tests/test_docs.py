@@ -17,7 +17,7 @@ from absl import flags
 from PIL import Image
 
 import zoo
-from experiments.cli.main import main
+from zoo.cli.main import main
 from zoo.simulate import leak, pv, receiver, scada
 
 ROOT = Path(__file__).parents[1]
@@ -69,7 +69,7 @@ def run_line(line):
     words = shlex.split(line, comments=True)
     if any(sign in line for sign in ENDLESS):
         verb, *arguments = words[words.index("zoo") + 1 :]
-        importlib.import_module(f"experiments.cli.{verb}").define(values := flags.FlagValues())
+        importlib.import_module(f"zoo.cli.{verb}").define(values := flags.FlagValues())
         assert len(values([verb, *arguments])) == 2, line
     elif words[0] == "zoo":
         name = re.search(r"--detector=(\w+)", line)

@@ -9,11 +9,11 @@ import time
 from pathlib import Path
 
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["experiments.cli.watch", "orbax.checkpoint", "tests.watching"])
+_FORKS.set_forkserver_preload(["zoo.cli.watch", "orbax.checkpoint", "tests.watching"])
 
 
 def _run(line, folder, cache, most_bytes):
-    from experiments.cli.main import main
+    from zoo.cli.main import main
 
     os.chdir(folder)
     os.environ["XDG_CACHE_HOME"] = cache

@@ -16,23 +16,22 @@ from zoo.abilities import Imaging, Intake, Online
 from zoo.data.centring import Limits, SignalPreprocessing
 from zoo.data.fleet_centring import FleetPreprocessing
 from zoo.data.image_set import ImageSet
-from zoo.data.images import holds_images, read_images
 from zoo.data.imaging import ImagePreprocessing
 from zoo.data.kinds import Data
 from zoo.data.signals.head import Head
 from zoo.data.signals.overrides import overrule
 from zoo.data.table import SignalTable
-from zoo.data.tables import TableOptions, read_table
-from zoo.data.tables.time_steps import keep_steps_whole
+from zoo.data.time_steps import keep_steps_whole
 from zoo.detector import Detector
 from zoo.errors import InputError, warn
-from zoo.model import Model
-from zoo.streams import Stream, stream_for
-from zoo.streams.fleet.fitting import fit_each
-from zoo.streams.fleet.state import FleetState
-from zoo.streams.stream import check_data
+from zoo.inference import Stream, stream_for
+from zoo.inference.stream import check_data
+from zoo.model import FleetState, Model
+from zoo.readers.images import holds_images, read_images
+from zoo.readers.tables import TableOptions, read_table
 from zoo.training import resuming
 from zoo.training.fitting import Course, fit_offline
+from zoo.training.fleet import fit_each
 from zoo.training.history import fit_history
 from zoo.training.one_pass import fit_online
 

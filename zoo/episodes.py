@@ -12,7 +12,7 @@ import numpy.typing as npt
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
-from zoo.data.fleet_centring import Turns, lengthened
+from zoo.data.assets import Turns, lengthened
 from zoo.detector import MAX_QUIET_ROWS, Decision
 
 NO_TIME = np.iinfo(np.int64).min

@@ -1,9 +1,10 @@
 """A fitted model: all that turns a user's data into decisions."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from zoo.calibration.thresholds import Thresholds
 from zoo.data.centring import SignalPreprocessing
@@ -13,6 +14,18 @@ from zoo.data.kinds import Data, check_kind
 from zoo.data.table import SignalTable
 from zoo.detector import Detector, Frames, Signals, State
 from zoo.errors import InputError
+
+
+class Group(NamedTuple):
+    """Assets whose states have the same shapes, stacked along a first axis."""
+
+    members: Int[np.ndarray, " assets"]
+    states: State
+
+
+class FleetState(NamedTuple):
+    fresh: State  # what an asset that joins begins with
+    groups: tuple[Group, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

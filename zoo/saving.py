@@ -8,16 +8,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from zoo import checkpoints, hooks, hosts, locking, registry
+from zoo import hooks, registry
 from zoo.calibration.thresholds import Thresholds
 from zoo.data.centring import SignalPreprocessing
 from zoo.data.fleet_centring import FleetPreprocessing
 from zoo.data.imaging import ImagePreprocessing
 from zoo.errors import InputError
-from zoo.model import Model
+from zoo.model import FleetState, Group, Model
 from zoo.settings import former_settings
-from zoo.streams.fleet.state import FleetState, Group
 from zoo.training import resuming
+from zoo.utils import checkpoints, hosts, locking
 
 FORMAT_VERSION = 1
 JOURNALS = ".zoo-watch"

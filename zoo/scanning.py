@@ -11,9 +11,9 @@ from zoo.data.centring import Limits
 from zoo.data.table import SignalTable
 from zoo.detector import Detector
 from zoo.errors import InputError
-from zoo.events import read_events
+from zoo.inference.signals import SignalStream
 from zoo.model import Model
-from zoo.streams.signals import SignalStream
+from zoo.readers.events import read_events
 from zoo.training.history import learn_each
 
 DEFAULT_DETECTOR = "nbm"

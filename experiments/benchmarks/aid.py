@@ -10,10 +10,10 @@ import pandas as pd
 import zoo
 from experiments.benchmarks import peers
 from experiments.benchmarks.racing import Race, Work
-from experiments.cli.main import main
-from zoo import csv_writer, files
-from zoo.data.tables import read_table
-from zoo.streams import SignalStream
+from zoo.cli.main import main
+from zoo.inference import SignalStream
+from zoo.readers.tables import read_table
+from zoo.utils import csv_writer, files
 
 _FULL_WINDOW = 5000
 _SINGLE_ROWS = 1000

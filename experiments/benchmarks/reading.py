@@ -12,7 +12,7 @@ import pyarrow.csv
 import zoo
 from experiments.benchmarks import peers
 from experiments.benchmarks.racing import Race, Work
-from zoo.data.tables import describe_table, open_table
+from zoo.readers.tables import describe_table, open_table
 
 _SIGNALS = 8
 _BLOCK_ROWS = 250_000

@@ -16,7 +16,7 @@ import numpy as np
 import zoo
 from experiments.benchmarks.racing import KEEP_MEMORY, Race, Work
 from zoo import api
-from zoo.nets.forecasting.coders import PublishedEncoder, SmallEncoder
+from zoo.nets.forecasting.encoders import PublishedEncoder, SmallEncoder
 from zoo.simulate import receiver
 
 

@@ -1,1 +1,1 @@
-"""The `zoo` command: one module for each verb."""
+"""Where the `zoo` command was in release 0.1.0."""

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 import zoo
-from experiments.cli import main as cli
 from experiments.plants.comparing import Task
 from experiments.plants.labelled import make_labelled_task
 from experiments.plants.measures import EPISODE_GAP, Window, mark_windows
 from experiments.plants.scorecard import Plant
+from zoo.cli import main as cli
 
 _ASSET = "SOURCE_KEY"
 _FLEET_STEP = pd.Timedelta(minutes=15)

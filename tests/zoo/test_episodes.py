@@ -3,7 +3,7 @@ import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from zoo.data.fleet_centring import Roster
+from zoo.data.assets import Roster
 from zoo.data.table import SignalTable
 from zoo.episodes import (
     Delay,
@@ -14,11 +14,11 @@ from zoo.episodes import (
     longest_and_highest,
     ticks_of,
 )
+from zoo.inference.alarm_frames import Scene, Scenes
+from zoo.inference.fleet.summary import Standings
 from zoo.live.alarms import Episodes
 from zoo.report.rows import to_rows
 from zoo.report.summary import Summary
-from zoo.streams.fleet.standings import Standings
-from zoo.streams.scenes import Scene, Scenes
 
 DELAYS = st.sampled_from([Delay(1), Delay(2), Delay(4), Delay(3, 1.0)])
 

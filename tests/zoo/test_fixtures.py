@@ -7,7 +7,8 @@ import pytest
 
 import zoo
 from tests.fixtures import make, saved
-from zoo import locking, saving
+from zoo import saving
+from zoo.utils import locking
 
 pytestmark = pytest.mark.filterwarnings("ignore::zoo.InputWarning")
 

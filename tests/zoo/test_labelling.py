@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import zoo
-from experiments.cli import main
 from zoo import labelling
-from zoo.data.images import from_arrays
+from zoo.cli import main
 from zoo.labelling import rules
+from zoo.readers.images import from_arrays
 from zoo.simulate import receiver
 
 COURSE = np.r_[np.linspace(300, 450, 10), np.full(60, 500), np.linspace(450, 300, 10)]

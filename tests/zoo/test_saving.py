@@ -5,7 +5,7 @@ import pytest
 
 import zoo
 from tests.plants import readings
-from zoo import files
+from zoo.utils import files
 
 
 @pytest.fixture(scope="module")

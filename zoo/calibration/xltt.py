@@ -7,7 +7,6 @@ from typing import Any, Literal
 import numpy as np
 
 from kernels import ltt
-from zoo import devices
 from zoo.calibration import grid as grids
 from zoo.calibration import risks as risk_tests
 from zoo.calibration.drift import Reference
@@ -15,6 +14,7 @@ from zoo.calibration.risks import Loss, Risk
 from zoo.calibration.samples import Samples, checked_samples, warn_if_dependent
 from zoo.calibration.thresholds import Thresholds
 from zoo.errors import InputError, warn
+from zoo.utils import devices
 
 _FREE_CUTS = 252  # for monotone risks, where more cuts cost no power
 _PAID_CUTS = 32

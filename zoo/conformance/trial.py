@@ -10,9 +10,9 @@ import pandas as pd
 from zoo import api
 from zoo.abilities import Online
 from zoo.data.image_set import ImageSet
-from zoo.data.images import from_arrays
 from zoo.data.table import SignalTable
 from zoo.detector import Detector, Frames
+from zoo.readers.images import from_arrays
 from zoo.training.fitting import Course, fit_offline, needs_faults
 
 SAMPLES = 16

@@ -8,13 +8,12 @@ import jinja2
 import numpy as np
 
 from kernels.reservoir import pack
-from zoo import files
-from zoo.blocks import camera, sight
-from zoo.blocks.detector import BlockState
-from zoo.blocks.evaluators import ONE
-from zoo.detectors.esn import ESN
+from zoo.detectors.esn import ESN, binarising, camera
+from zoo.detectors.esn.base import BlockState
+from zoo.detectors.esn.evaluators import ONE
 from zoo.errors import InputError
 from zoo.model import Model
+from zoo.utils import files
 
 TEMPLATES = Path(__file__).parent / "templates"
 _NAME = "zoo_esn"
@@ -93,9 +92,9 @@ def _constants(detector: ESN, model: Model) -> dict[str, int | float]:
         "GAMMA_16THS": detector.gamma_16ths,
         "LEAST_WRONG": detector.least_wrong,
         "LEAST_SHADED": detector.least_shaded or 0,
-        "DARKEST_LIT": sight.DARKEST_LIT,
-        "LEAST_CONTRAST": sight.LEAST_CONTRAST,
-        "LEAST_REACH": sight.LEAST_REACH,
+        "DARKEST_LIT": binarising.DARKEST_LIT,
+        "LEAST_CONTRAST": binarising.LEAST_CONTRAST,
+        "LEAST_REACH": binarising.LEAST_REACH,
         "FEWEST_CHANGES": camera.FEWEST_CHANGES,
         "FOREVER": camera.FOREVER,
     }

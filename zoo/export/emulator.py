@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, UInt8
 
-from zoo.blocks.evaluators import ONE
+from zoo.detectors.esn.evaluators import ONE
 from zoo.export import c
 from zoo.model import Model
 

@@ -16,13 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from kernels import fusing
-from zoo import devices, files, registry
+from zoo import registry
 from zoo.detector import Decision, Frames
 from zoo.errors import InputError, warn
 from zoo.export.graph.frames import FrameScorer
 from zoo.export.graph.scorer import Arrays, Scorer
 from zoo.export.graph.signals import SignalScorer
 from zoo.model import Model
+from zoo.utils import devices, files
 
 PLATFORMS = ("cpu", "cuda", "tpu")
 _FORMAT = "energy-anomaly-zoo stablehlo"

@@ -5,10 +5,10 @@ from typing import Any
 import pandas as pd
 
 from zoo.data.kinds import Data
-from zoo.data.tables import TableOptions, read_table
 from zoo.errors import InputError
-from zoo.events import read_events
 from zoo.findings.log import COLUMNS, FindingLog
+from zoo.readers.events import read_events
+from zoo.readers.tables import TableOptions, read_table
 
 _DECISIONS = ("normal", "anomalous", "review", "learning")
 

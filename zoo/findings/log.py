@@ -8,12 +8,11 @@ import pandas as pd
 from jaxtyping import Float64
 from scipy.ndimage import maximum_filter1d
 
-from zoo.data.fleet_centring import Roster
+from zoo.data.assets import Roster
 from zoo.data.image_set import ImageSet
 from zoo.data.kinds import Data
 from zoo.detector import Decision
 from zoo.episodes import NO_TIME
-from zoo.events import Events
 from zoo.findings import grouping
 from zoo.findings.classifying import Kind
 from zoo.findings.profile import Profile
@@ -27,6 +26,7 @@ from zoo.findings.stretches import (
     same_key,
 )
 from zoo.findings.wording import Subject, describe
+from zoo.readers.events import Events
 
 COLUMNS = ("start", "end", "asset", "signal", "kind", "severity", "summary")
 

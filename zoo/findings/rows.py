@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float64, Int, Shaped
 
-from zoo.data.fleet_centring import Turns, lengthened
+from zoo.data.assets import Turns, lengthened
 from zoo.data.image_set import ImageSet
 from zoo.data.kinds import Data
 from zoo.detector import Camera, Decision

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float64, Int, Shaped
 
-from zoo.data.fleet_centring import lengthened
+from zoo.data.assets import lengthened
 from zoo.detector import Decision
 from zoo.episodes import DEFAULT_DELAYS
 from zoo.findings.classifying import (

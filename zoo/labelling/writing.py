@@ -6,9 +6,9 @@ from pathlib import Path
 import pandas as pd
 import tifffile
 
-from zoo import csv_writer
 from zoo.data.image_set import ImageSet
 from zoo.errors import InputError
+from zoo.utils import csv_writer
 
 _INTEGERS = {"8-bit": "u1", "16-bit": "u2"}
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoo.data.fleet_centring import Roster
+from zoo.data.assets import Roster
 from zoo.episodes import NO_TIME, AlarmStates, Delays, decisions_in, ticks_of
 
 Event = dict[str, Any]

@@ -13,16 +13,16 @@ import numpy as np
 import pandas as pd
 
 from zoo.data.table import UNLABELLED, SignalTable
-from zoo.data.tables.limits import MOST_SIGNALS
-from zoo.data.tables.options import TableOptions
-from zoo.data.tables.raw import find_name, quote
-from zoo.data.tables.timestamps import SECOND
-from zoo.data.tables.vocabulary import truth_name
-from zoo.live.ends import Skip
 from zoo.live.json_rows import Strangers
 from zoo.live.message_clock import time_index
+from zoo.live.protocols import Skip
 from zoo.live.records import reading_of
 from zoo.live.scans import Row, Rule, Scans
+from zoo.readers.tables.columns.vocabulary import truth_name
+from zoo.readers.tables.limits import MOST_SIGNALS
+from zoo.readers.tables.options import TableOptions
+from zoo.readers.tables.time.timestamps import SECOND
+from zoo.utils.text import find_name, quote
 
 SETTLING_SECONDS = 3.0
 _GRACE_SECONDS = 1.0  # How long a sample waits for earlier ones of other tags.

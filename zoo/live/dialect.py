@@ -9,24 +9,30 @@ import numpy as np
 import pyarrow as pa
 
 from zoo.data.table import UNLABELLED, SignalTable
-from zoo.data.tables.clock import Clock
-from zoo.data.tables.fillers import without_fillers, without_untimed
-from zoo.data.tables.headers import is_comment, is_value
-from zoo.data.tables.layout import Layout, find_layout, split_rows
-from zoo.data.tables.long_format import find_long_layout
-from zoo.data.tables.numbers import Tally, likely_decimals, parse_numbers, settle_decimals
-from zoo.data.tables.options import TableOptions
-from zoo.data.tables.parsing import fill, without_suffixes
-from zoo.data.tables.pivoting import MARKER
-from zoo.data.tables.quality import codes_of, scheme_of
-from zoo.data.tables.raw import Batch, RawTable, distinct_names, listing, matches, quote, trimmed
-from zoo.data.tables.rewriting import find_rewriting
-from zoo.data.tables.roles import assign_roles, narrowed, reason_against
-from zoo.data.tables.timestamps import looks_like_moment
-from zoo.data.tables.vocabulary import looks_like_status, tag_rank, unit_in_name
 from zoo.errors import InputError, warn
 from zoo.live.assembly import Sample
-from zoo.live.ends import Skip
+from zoo.live.protocols import Skip
+from zoo.readers.tables.columns.numbers import (
+    Tally,
+    likely_decimals,
+    parse_numbers,
+    settle_decimals,
+)
+from zoo.readers.tables.columns.quality import codes_of, scheme_of
+from zoo.readers.tables.columns.roles import assign_roles, narrowed, reason_against
+from zoo.readers.tables.columns.vocabulary import looks_like_status, tag_rank, unit_in_name
+from zoo.readers.tables.formats.fillers import without_fillers, without_untimed
+from zoo.readers.tables.formats.headers import is_comment, is_value
+from zoo.readers.tables.formats.layout import Layout, find_layout, split_rows
+from zoo.readers.tables.formats.rewriting import find_rewriting
+from zoo.readers.tables.long.long_format import find_long_layout
+from zoo.readers.tables.long.pivoting import MARKER
+from zoo.readers.tables.options import TableOptions
+from zoo.readers.tables.parsing import fill, without_suffixes
+from zoo.readers.tables.raw import Batch, RawTable, distinct_names, matches, trimmed
+from zoo.readers.tables.time.clock import Clock
+from zoo.readers.tables.time.timestamps import looks_like_moment
+from zoo.utils.text import listing, quote
 
 _ROWS_THAT_SHOW_A_COLUMN = 32
 

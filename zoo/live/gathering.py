@@ -3,9 +3,9 @@
 import time
 from typing import Any
 
+from zoo.data.rows import joined
 from zoo.data.table import SignalTable
-from zoo.data.tables.rows import joined
-from zoo.live.ends import Arrival, Feed
+from zoo.live.protocols import Arrival, Feed
 
 _QUIET_SECONDS = 1.0
 _MOST_SECONDS = 5.0

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoo import files
 from zoo.data.image_set import ImageSet
 from zoo.data.kinds import Data
 from zoo.data.table import SignalTable
-from zoo.data.tables import TableOptions
-from zoo.live.frames import read_again
+from zoo.live.sources.frames import read_again
+from zoo.readers.tables import TableOptions
+from zoo.utils import files
 
 
 class Journal:

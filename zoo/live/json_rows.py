@@ -9,18 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zoo.data.table import SignalTable
-from zoo.data.tables.options import TableOptions
-from zoo.data.tables.raw import find_name, listing, quote
-from zoo.data.tables.vocabulary import (
-    LABEL_NAMES,
-    is_time_name,
-    looks_like_status,
-    truth_name,
-    words_of,
-)
 from zoo.errors import warn
-from zoo.live.ends import Skip
 from zoo.live.message_clock import MessageClock, time_index, time_keys
+from zoo.live.protocols import Skip
 from zoo.live.records import (
     BadMessageError,
     Record,
@@ -31,6 +22,15 @@ from zoo.live.records import (
     records_of,
     text_of,
 )
+from zoo.readers.tables.columns.vocabulary import (
+    LABEL_NAMES,
+    is_time_name,
+    looks_like_status,
+    truth_name,
+    words_of,
+)
+from zoo.readers.tables.options import TableOptions
+from zoo.utils.text import find_name, listing, quote
 
 # A file shows a counter by its steps. One message has only the name to go by.
 _COUNTER = re.compile(

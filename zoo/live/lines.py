@@ -5,18 +5,18 @@ import dataclasses
 import re
 from typing import Any
 
+from zoo.data.rows import joined
 from zoo.data.table import SignalTable
-from zoo.data.tables.blobs import blob_of_bytes
-from zoo.data.tables.blocks import without_marks
-from zoo.data.tables.encoding import detect_encoding
-from zoo.data.tables.options import TableOptions
-from zoo.data.tables.raw import listing
-from zoo.data.tables.rows import joined
 from zoo.errors import InputError, warn
 from zoo.live.assembly import Assembler
 from zoo.live.dialect import Dialect, count_rows
-from zoo.live.ends import Skip
 from zoo.live.json_rows import JsonRows
+from zoo.live.protocols import Skip
+from zoo.readers.tables.blobs import blob_of_bytes
+from zoo.readers.tables.formats.blocks import without_marks
+from zoo.readers.tables.formats.encoding import detect_encoding
+from zoo.readers.tables.options import TableOptions
+from zoo.utils.text import listing
 
 BLOCK_BYTES = 1 << 20
 _HEAD_LINES = 300

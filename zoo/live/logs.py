@@ -11,8 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from zoo import csv_writer
 from zoo.errors import warn
+from zoo.utils import csv_writer
 
 _TAIL_BYTES = 4096
 _NUMBERS = ("score", "label")

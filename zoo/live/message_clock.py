@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from zoo.data.tables.options import TableOptions
-from zoo.data.tables.raw import find_name, quote
-from zoo.data.tables.timestamps import (
+from zoo.live.records import BadMessageError, Record, clean_text, number_of
+from zoo.readers.tables.columns.vocabulary import is_time_name, mentions_time
+from zoo.readers.tables.options import TableOptions
+from zoo.readers.tables.time.timestamps import (
     INVALID,
     SECOND,
     looks_like_clock,
@@ -21,8 +22,7 @@ from zoo.data.tables.timestamps import (
     numeric_time_unit,
     parse_moments,
 )
-from zoo.data.tables.vocabulary import is_time_name, mentions_time
-from zoo.live.records import BadMessageError, Record, clean_text, number_of
+from zoo.utils.text import find_name, quote
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,9})?(Z|[+-]\d\d:\d\d)?", re.ASCII)
 _EPOCH_UNITS = ("s", "ms", "us", "ns")

@@ -11,7 +11,7 @@ from jaxtyping import Bool
 
 from zoo.data.image_set import ImageSet
 from zoo.data.kinds import Data
-from zoo.live.ends import Skip
+from zoo.live.protocols import Skip
 
 _DAY = 86_400 * 10**9
 _MOST_AT_ONE_TIME = 1000

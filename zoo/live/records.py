@@ -11,12 +11,13 @@ import numpy as np
 import pyarrow as pa
 
 from zoo.data.table import UNLABELLED
-from zoo.data.tables.labels import parse_labels
-from zoo.data.tables.limits import MOST_COLUMNS, MOST_LINE_CHARS
-from zoo.data.tables.numbers import parse_numbers
-from zoo.data.tables.options import TableOptions
-from zoo.data.tables.raw import Batch, RawTable, quote
 from zoo.errors import InputError
+from zoo.readers.tables.columns.labels import parse_labels
+from zoo.readers.tables.columns.numbers import parse_numbers
+from zoo.readers.tables.limits import MOST_COLUMNS, MOST_LINE_CHARS
+from zoo.readers.tables.options import TableOptions
+from zoo.readers.tables.raw import Batch, RawTable
+from zoo.utils.text import quote
 
 MOST_MESSAGE_BYTES = MOST_LINE_CHARS
 _MOST_DEPTH = 16

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from zoo.data.table import UNLABELLED
-from zoo.data.tables.timestamps import SECOND
+from zoo.readers.tables.time.timestamps import SECOND
 
 _JITTER = 0.1
 _KEPT_STEPS = 15

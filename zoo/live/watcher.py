@@ -17,18 +17,18 @@ import pandas as pd
 from zoo import saving
 from zoo.data.kinds import Data
 from zoo.data.table import SignalTable
-from zoo.data.tables import TableOptions
 from zoo.episodes import Delays
 from zoo.errors import InputError
-from zoo.events import Events
+from zoo.inference import FrameStream, Stream, stream_for
+from zoo.inference.alarm_frames import Scenes
 from zoo.live import alarms, journal, order
-from zoo.live.ends import Publisher
 from zoo.live.journal import Journal
 from zoo.live.logs import CsvLog
+from zoo.live.protocols import Publisher
 from zoo.model import Model
-from zoo.outputs import Summaries, selected
-from zoo.streams import FrameStream, Stream, stream_for
-from zoo.streams.scenes import Scenes
+from zoo.readers.events import Events
+from zoo.readers.tables import TableOptions
+from zoo.report.outputs import Summaries, selected
 
 _FIRST_JOURNAL = "first"  # of a feed that has given no sample yet, and so no model
 _MOST_JOURNAL_BYTES = 32 << 20

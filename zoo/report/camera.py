@@ -11,12 +11,12 @@ from jaxtyping import Float32, Float64
 from zoo.calibration.thresholds import Thresholds
 from zoo.data.days import operating_days
 from zoo.data.image_set import ImageSet
-from zoo.data.images.pixels import resize
+from zoo.inference.alarm_frames import Scene, Scenes
+from zoo.readers.images.pixels import resize
 from zoo.report import formats, pictures, sketches
 from zoo.report.daily import daily_section
 from zoo.report.gallery import against_labels, unreadable_section
 from zoo.report.page import Section, render_section
-from zoo.streams.scenes import Scene, Scenes
 
 _LONGEST_SIDE = 256
 _PIXELS_AT_ONCE = 2**21

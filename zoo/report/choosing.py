@@ -4,8 +4,8 @@ from typing import Any
 
 from zoo.data.kinds import Data
 from zoo.episodes import Delays
+from zoo.inference import FrameStream, Stream
 from zoo.model import Model
-from zoo.streams import FrameStream, Stream
 
 
 def report_on(judge: Stream | Model, data: Data, score_unit: str, delays: Delays) -> Any:

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoo.data.fleet_centring import Roster
+from zoo.data.assets import Roster
+from zoo.data.rows import joined
 from zoo.data.table import SignalTable
-from zoo.data.tables.rows import joined
 from zoo.episodes import DEFAULT_DELAYS, Delays, decisions_in
+from zoo.inference.fleet.summary import Standings
 from zoo.report.formats import Axis
 from zoo.report.page import Section, render_section
 from zoo.report.signals import SignalReport
 from zoo.report.timelines import Timelines
-from zoo.streams.fleet.standings import Standings
 
 MAX_LISTED = 100
 MAX_DETAILED = 3

@@ -6,10 +6,10 @@ import pandas as pd
 
 from zoo.abilities import Comparing
 from zoo.data.image_set import ImageSet
+from zoo.inference import FrameStream
 from zoo.report.camera import CameraReport
 from zoo.report.gallery import gallery_sections
 from zoo.report.page import Section
-from zoo.streams import FrameStream
 
 
 class ImageReport:

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Int
 
-from zoo.data.fleet_centring import Turns, lengthened
+from zoo.data.assets import Turns, lengthened
 
 _BUCKETS = 128
 _EVENTS = ("", "learning", "normal", "review", "anomalous")

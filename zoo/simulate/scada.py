@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.signal import lfilter
 
-from zoo import csv_writer
+from zoo.utils import csv_writer
 
 _ROWS_PER_DAY = 1440
 _DAYS = 6

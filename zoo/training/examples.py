@@ -11,11 +11,11 @@ import pandas as pd
 from jax.sharding import Mesh
 from jaxtyping import Int, Int8
 
-from zoo import devices
 from zoo.data import batching
 from zoo.data.image_set import ImageSet
 from zoo.data.imaging import ImagePreprocessing
 from zoo.data.table import UNLABELLED, SignalTable
+from zoo.utils import devices
 
 _HELD_OUT_SHARE = 0.2
 _VALIDATION_SHARE = 0.1

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from zoo import devices, files, hosts, registry
+from zoo import registry
 from zoo.abilities import Finishing, Pretrained, Thresholding, Trainable
 from zoo.calibration.thresholds import Thresholds
 from zoo.calibration.xltt import calibrate
@@ -21,13 +21,14 @@ from zoo.data.kinds import Data
 from zoo.data.table import UNLABELLED
 from zoo.detector import Detector, State
 from zoo.errors import InputError, warn
+from zoo.inference.frames import by_majority, judges_modules
+from zoo.inference.stream import check_data
 from zoo.model import Model
-from zoo.streams.frames import by_majority, judges_modules
-from zoo.streams.stream import check_data
 from zoo.training import loop
 from zoo.training.examples import Examples, examples_of, split_labelled, split_normal
 from zoo.training.resuming import Journal
 from zoo.training.validation import scores_of
+from zoo.utils import devices, files, hosts
 
 _PIECE = 64
 _DELTA = 0.1

@@ -14,9 +14,9 @@ from zoo.data.fleet_centring import FleetPreprocessing
 from zoo.data.table import SignalTable
 from zoo.detector import Signals, SignalVerdict, State
 from zoo.errors import InputError, warn
+from zoo.inference.fleet.peers import prepare_fleet
+from zoo.inference.fleet.state import fleet_state, host_leaves
 from zoo.model import Model
-from zoo.streams.fleet.peers import prepare_fleet
-from zoo.streams.fleet.state import fleet_state, host_leaves
 from zoo.training.fitting import Course
 
 Learner = Callable[[State, Signals], tuple[State, SignalVerdict | None]]

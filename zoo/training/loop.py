@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Float
 from tqdm import tqdm
 
-from zoo import devices, hosts
 from zoo.detector import State
 from zoo.errors import InputError, warn
 from zoo.training.examples import Examples
@@ -22,6 +21,7 @@ from zoo.training.pacing import Budget, Pace
 from zoo.training.resuming import Journal
 from zoo.training.sampling import Sampler
 from zoo.training.validation import clearly_worse, is_due, validation_error
+from zoo.utils import devices, hosts
 
 _MOST_FAILURES = 50
 _SECONDS_BETWEEN_CHECKPOINTS = 5.0

@@ -7,12 +7,11 @@ from collections.abc import Iterable
 from zoo import hooks
 from zoo.data.image_set import ImageSet
 from zoo.data.kinds import Data
-from zoo.data.tables.raw import listing
 from zoo.errors import InputError, warn
-from zoo.model import Model
-from zoo.streams import FleetStream, stream_for
-from zoo.streams.fleet.state import FleetState
+from zoo.inference import FleetStream, stream_for
+from zoo.model import FleetState, Model
 from zoo.training.fitting import Course
+from zoo.utils.text import listing
 
 
 def fit_online(

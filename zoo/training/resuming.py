@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from zoo import checkpoints, files, hosts
 from zoo.errors import InputError, warn
 from zoo.training.pacing import Pace
+from zoo.utils import checkpoints, files, hosts
 
 FOLDER = ".zoo-training"
 _INDEX = "training.json"

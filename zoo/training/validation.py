@@ -9,12 +9,12 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Float64
 
-from zoo import devices
 from zoo.abilities import Plan
 from zoo.detector import State
-from zoo.streams.spread import SpreadStepper, stepper_for
+from zoo.inference.spread import SpreadStepper, stepper_for
 from zoo.training.examples import Examples
 from zoo.training.pacing import Pace
+from zoo.utils import devices
 
 _VALIDATIONS = 12
 _MOST_SAMPLES = 2048

@@ -4,7 +4,7 @@ import pytest
 
 import zoo
 from zoo.data.imaging import ImagePreprocessing
-from zoo.streams.frames import judges_modules
+from zoo.inference.frames import judges_modules
 
 CAMERA = zoo.Intake(fixed_camera=True)
 

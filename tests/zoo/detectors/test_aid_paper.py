@@ -8,7 +8,7 @@ from scipy import stats
 
 import zoo
 from tests.plants import limits, readings
-from zoo.streams.steps import Stepper
+from zoo.inference.steps import Stepper
 
 
 def bands(window, row, sigmas):

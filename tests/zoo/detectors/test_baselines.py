@@ -8,8 +8,8 @@ from sklearn.metrics import roc_auc_score
 
 import zoo
 from zoo.data import batching
-from zoo.data.images import from_arrays
 from zoo.detectors.baselines.pca import PCA
+from zoo.readers.images import from_arrays
 from zoo.simulate import receiver
 
 pytestmark = pytest.mark.filterwarnings("ignore::zoo.InputWarning")

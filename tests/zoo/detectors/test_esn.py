@@ -13,10 +13,10 @@ from PIL import Image
 import zoo
 from tests.scenes import LEARNING, frames, leaking
 from zoo import api
-from zoo.blocks.zone import zone_blocks
 from zoo.data import batching
 from zoo.data.eight_bits import box_resize
-from zoo.streams.steps import Stepper
+from zoo.detectors.esn.zone import zone_blocks
+from zoo.inference.steps import Stepper
 
 
 @functools.cache

@@ -9,8 +9,8 @@ import pytest
 from scipy import signal, stats
 
 import zoo
-from experiments.cli.main import main
 from kernels import histogram
+from zoo.cli.main import main
 from zoo.detectors.nbm import features, threshold
 
 pytestmark = pytest.mark.xdist_group("nbm")

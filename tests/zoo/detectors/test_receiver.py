@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import zoo
-from zoo.nets.forecasting import coders
+from zoo.nets.forecasting import encoders
 
 SMALL = {"context": 6, "width": 8, "steps": 400, "batch_size": 48}
 DETECTORS = {"convlstm": zoo.ConvLSTM(**SMALL), "glow": zoo.Glow(**SMALL, blocks=2, flows=1)}
@@ -55,7 +55,7 @@ def test_the_map_and_the_forecast_show_the_fault(model):
     images, times = days(1, seed=1)
     healthy = images.copy()
     images[FAULT, 2:5, 4:8] -= 30
-    stream = zoo.streams.stream_for(model, learn=False)
+    stream = zoo.inference.stream_for(model, learn=False)
     stream.push(zoo.read(images, times=times))
     scene = stream.scenes.worst_first()[0]
     row, column = np.unravel_index(scene.heat.argmax(), scene.heat.shape)
@@ -108,7 +108,7 @@ def test_only_a_flow_draws_days_and_they_follow_the_real_course(model, tmp_path)
 
 @pytest.mark.parametrize("detector", DETECTORS.values(), ids=DETECTORS)
 def test_each_frame_is_encoded_once(detector, monkeypatch):
-    seen, convolve = [], coders.Conv.__call__
+    seen, convolve = [], encoders.Conv.__call__
 
     def counting(layer, images, *rest):
         if images.shape[1:] == (8, 16, 1):
@@ -117,7 +117,7 @@ def test_each_frame_is_encoded_once(detector, monkeypatch):
 
     batch = zoo.Frames(np.zeros((20, 8, 16, 1), "f"))
     state = jax.eval_shape(detector.init, jax.random.key(0), batch)
-    monkeypatch.setattr(coders.Conv, "__call__", counting)
+    monkeypatch.setattr(encoders.Conv, "__call__", counting)
     for method in (detector.update, detector.score):
         jax.eval_shape(method, state, batch)
     assert seen == [20, 20]

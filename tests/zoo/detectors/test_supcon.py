@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 import zoo
-from experiments.cli.main import main
+from zoo.cli.main import main
 from zoo.detectors.supcon import bank as banks
 from zoo.detectors.supcon.detector import contrastive_loss
 from zoo.simulate import pv

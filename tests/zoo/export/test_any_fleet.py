@@ -8,8 +8,8 @@ import pytest
 
 import zoo
 from tests.zoo.export.test_stablehlo import about, opened
-from tests.zoo.test_fleets import readings
-from tests.zoo.test_peers import AgainstPeers, by_pandas, polled, read
+from tests.zoo.inference.test_fleets import readings
+from tests.zoo.inference.test_peers import AgainstPeers, by_pandas, polled, read
 from zoo.export import export
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")

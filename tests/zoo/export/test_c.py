@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import zoo
-from experiments.cli.main import main
 from tests.scenes import frames, leaking
+from zoo.cli.main import main
 from zoo.export import emulator, export
 
 _STRICT = "gcc -std=c99 -pedantic -Wall -Wextra -Wconversion -Wshadow -Werror -O1"

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 
 import zoo
 from zoo.data import days, eight_bits
-from zoo.data.images.pixels import resize
 from zoo.data.imaging import ImagePreprocessing
 from zoo.export.graph import clock, exact, frames, pixels
-from zoo.streams.frames import by_majority
+from zoo.inference.frames import by_majority
+from zoo.readers.images.pixels import resize
 
 seeds = st.integers(0, 2**32 - 1)
 edges = st.floats(allow_nan=False) | st.floats(-4, 4) | st.sampled_from([0.0, 5e-324, -5e-324])

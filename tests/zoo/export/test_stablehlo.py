@@ -13,10 +13,10 @@ import pandas as pd
 import pytest
 
 import zoo
-from experiments.cli.main import main
 from tests import plants
 from tests.fixtures import saved
 from zoo import saving
+from zoo.cli.main import main
 from zoo.export import export
 
 pytestmark = pytest.mark.xdist_group("stablehlo")

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from zoo.data.table import SignalTable
-from zoo.detectors.aid.spans import Span
 from zoo.live import order
 from zoo.live.alarms import Delays, Episodes
 from zoo.live.silence import Silence
 from zoo.live.skips import Skips
+from zoo.utils.spans import Span
 
 START = pd.Timestamp("2025-01-01")
 SAMPLES = st.lists(

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import zoo
-from zoo.data.tables import TableOptions
-from zoo.data.tables.alignment import Samples, align
 from zoo.live import assembly
 from zoo.live.assembly import Assembler, Sample
+from zoo.readers.tables import TableOptions
+from zoo.readers.tables.long.alignment import Samples, align
 
 MS, SECOND, NAN = 10**6, 10**9, np.nan
 

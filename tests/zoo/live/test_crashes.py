@@ -12,13 +12,13 @@ import pytest
 from PIL import Image
 
 import zoo
-from experiments.cli.main import main
 from tests import scenes
 from tests.plants import readings
 from tests.watching import finish, lines, size, start, until
-from zoo import locking
+from zoo.cli.main import main
 from zoo.live.journal import Journal, change, changed
 from zoo.live.watcher import Setup, Watcher
+from zoo.utils import locking
 
 
 @pytest.fixture(autouse=True)

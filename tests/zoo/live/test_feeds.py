@@ -16,16 +16,16 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import zoo
-from experiments.cli.main import main
 from tests import scenes
 from tests.plants import readings
 from tests.watching import finish, lines, start, until
-from zoo.data.tables import TableOptions
-from zoo.data.tables.rows import joined
-from zoo.live import following, frames
+from zoo.cli.main import main
+from zoo.data.rows import joined
 from zoo.live.lines import LineReader
-from zoo.live.piped import Pipe, PipeFeed
 from zoo.live.skips import Skips
+from zoo.live.sources import following, frames
+from zoo.live.sources.piped import Pipe, PipeFeed
+from zoo.readers.tables import TableOptions
 
 FRAME = readings(40).round(3).rename_axis("time")
 HEADER, *ROWS = FRAME.to_csv().splitlines(keepends=True)
@@ -249,7 +249,7 @@ def test_a_camera_s_spoilt_frames_are_for_review():
 
 
 def test_standard_input_is_judged_as_it_comes_and_its_silence_is_an_alarm():
-    command = [sys.executable, "-c", "from experiments.cli.main import run; run()"]
+    command = [sys.executable, "-c", "from zoo.cli.main import run; run()"]
     process = subprocess.Popen([*command, "watch", "-", "--out=out", "--silence=1s"], 0, stdin=-1)
     process.stdin.write((HEADER + "".join(ROWS[:20])).encode())
     until(lambda: lines("out/scores.csv") > 20 and lines("out/alarms.csv") > 1)

@@ -3,11 +3,11 @@ import types
 
 import pytest
 
-from tests.zoo.test_peers import INTAKE, polled, read
+from tests.zoo.inference.test_peers import INTAKE, polled, read
 from zoo.data.centring import SignalPreprocessing
 from zoo.data.fleet_centring import FleetPreprocessing
 from zoo.live import gathering
-from zoo.live.ends import Arrival
+from zoo.live.protocols import Arrival
 
 DATA = read(polled(assets=3, missing=0))
 ALONE = SignalPreprocessing.start(DATA.names)

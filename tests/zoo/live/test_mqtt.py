@@ -8,12 +8,13 @@ import pytest
 
 import zoo
 from tests.servers import Mosquitto, Reader, Skipped, certify, free_port, transcript, until
-from zoo.data.tables import TableOptions
 from zoo.live.addresses import parse_address
-from zoo.live.mqtt import inbox, publisher
-from zoo.live.mqtt.feed import MqttFeed
+from zoo.live.mqtt import inbox
 from zoo.live.mqtt.link import Broker
-from zoo.live.mqtt.publisher import MqttPublisher
+from zoo.live.sinks import mqtt
+from zoo.live.sinks.mqtt import MqttPublisher
+from zoo.live.sources.mqtt import MqttFeed
+from zoo.readers.tables import TableOptions
 
 SECRET = "hunter2-secret"
 
@@ -216,7 +217,7 @@ def test_verdicts_are_strict_json_on_exactly_two_topics(broker, publish):
 
 
 def test_verdicts_wait_out_an_outage_and_the_oldest_go_first(broker, publish, monkeypatch):
-    monkeypatch.setattr(publisher, "MOST_MESSAGES", 50)
+    monkeypatch.setattr(mqtt, "MOST_MESSAGES", 50)
     broker.listen("out/#")
     sender, skipped = publish(f"{broker.url}/out")
     broker.stop()

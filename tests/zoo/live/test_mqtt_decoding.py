@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import zoo
-from zoo.data.tables import TableOptions
 from zoo.live.mqtt.decoding import Decoder
 from zoo.live.mqtt.inbox import Message
+from zoo.readers.tables import TableOptions
 
 NOON = 1710417600
 

@@ -8,12 +8,13 @@ from asyncua.crypto.permission_rules import User, UserRole
 
 import zoo
 from tests.servers import START, OpcUaServer, Reader, Skipped, certify, free_port, transcript, until
-from zoo.data.tables import TableOptions
 from zoo.live.addresses import parse_address
-from zoo.live.opcua import feed, publisher
 from zoo.live.opcua.link import Server
 from zoo.live.opcua.nodes import Named, nodes_to_read, parse_named
 from zoo.live.opcua.variants import variant_of
+from zoo.live.sinks import opcua as publisher
+from zoo.live.sources import opcua as feed
+from zoo.readers.tables import TableOptions
 
 SECRET = "hunter2-secret"
 TYPES, CODES = ua.VariantType, ua.StatusCodes

@@ -17,15 +17,15 @@ import zoo
 from zoo import api
 from zoo.abilities import Intake
 from zoo.calibration.thresholds import Thresholds
-from zoo.data.images import from_arrays
 from zoo.detector import FrameVerdict
-from zoo.events import read_events
-from zoo.outputs import write_outputs
+from zoo.inference import stream_for
+from zoo.inference.alarm_frames import MOST_SCENES
+from zoo.readers.events import read_events
+from zoo.readers.images import from_arrays
 from zoo.report import sketches
 from zoo.report.images import ImageReport
+from zoo.report.outputs import write_outputs
 from zoo.report.page import render_page
-from zoo.streams import stream_for
-from zoo.streams.scenes import MOST_SCENES
 
 pytestmark = pytest.mark.filterwarnings("ignore::zoo.InputWarning")
 LEARNING, BLACK, FROZEN = -1, -2, -3

@@ -3,14 +3,14 @@ import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from zoo.data.fleet_centring import Roster
+from zoo.data.assets import Roster
 from zoo.data.table import SignalTable
 from zoo.episodes import DEFAULT_DELAYS
+from zoo.inference.fleet.summary import Standings
 from zoo.report import fleet
 from zoo.report.page import render_page
 from zoo.report.rows import to_rows
 from zoo.report.summary import Summary
-from zoo.streams.fleet.standings import Standings
 
 
 def scored(assets, alarms, timed=True):

@@ -11,11 +11,12 @@ import pandas as pd
 
 import zoo
 from kernels import ltt
-from zoo import api, devices
+from zoo import api
 from zoo.detectors.supcon import bank as banks
-from zoo.streams import stream_for
+from zoo.inference import stream_for
 from zoo.training import loop
 from zoo.training.examples import examples_of
+from zoo.utils import devices
 
 # No batch divides by 8, and one is smaller than that. Plain descent does not magnify rounding.
 _LABELLED = {"widths": (2, 4), "optimiser": "sgd", "steps": 2, "average_flips": False}

@@ -17,9 +17,9 @@ import pandas as pd
 import pytest
 
 import zoo
-from experiments.cli.main import main
 from tests.zoo.training.toy import Toy
 from zoo import registry
+from zoo.cli.main import main
 
 pytestmark = pytest.mark.xdist_group("hosts")
 

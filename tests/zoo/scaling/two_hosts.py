@@ -11,13 +11,13 @@ import jax
 import numpy as np
 
 import zoo
-from experiments.cli import joining
-from experiments.cli.main import main
 from tests.zoo.training.toy import Toy
-from zoo import checkpoints
+from zoo.cli import joining
+from zoo.cli.main import main
 from zoo.data import batching
 from zoo.training import loop, sampling
 from zoo.training.fitting import Course
+from zoo.utils import checkpoints
 
 DYING_STEP = 8
 

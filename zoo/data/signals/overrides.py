@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from zoo.data.signals.transform import SignalTransform
 from zoo.data.table import SignalTable
-from zoo.data.tables.raw import find_name, listing
 from zoo.detector import SignalKind
 from zoo.errors import InputError
+from zoo.utils.text import find_name, listing
 
 Assignments = Mapping[str, str] | Mapping[str, float] | Iterable[str] | None
 """A value for each of some signals: a mapping, or texts of the form NAME=VALUE."""

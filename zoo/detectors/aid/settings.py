@@ -3,8 +3,8 @@
 import dataclasses
 import statistics
 
-from zoo.detectors.aid.spans import Span, seconds_in
 from zoo.settings import added_setting, require
+from zoo.utils.spans import Span, seconds_in
 
 MOST_FUSED_SIGNALS = 128
 """With more signals the arithmetic outweighs the overhead of many small kernels."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, Int8, PRNGKeyArray
 
-from zoo.blocks.detector import BlockDetector
+from zoo.detectors.esn.base import BlockDetector
 from zoo.detectors.esn.networks import UNITS, BinaryNetwork, FloatNetwork
 from zoo.settings import require
 

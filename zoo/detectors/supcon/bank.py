@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from kernels.neighbours import kmeans, nearest, nearest_in_shards
-from zoo import devices
+from zoo.utils import devices
 
 _NAMING_NEIGHBOURS = 15
 _MARGIN = 1e-3  # keeps a tie-break clear of the next vote

@@ -13,15 +13,15 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt8
 
 from kernels.neighbours import nearest
-from zoo import devices
 from zoo.detector import Frames, FrameVerdict
 from zoo.detectors.supcon import bank as banks
+from zoo.detectors.supcon.supervised import Supervised, normal_mean, unit_length
 from zoo.errors import InputError
 from zoo.nets import views
 from zoo.nets.batches import completed
 from zoo.nets.descent import Learning, StepInfo, masked_mean
-from zoo.nets.supervised import Supervised, normal_mean, unit_length
 from zoo.settings import require
+from zoo.utils import devices
 
 _MOST_EXAMPLES_OF_A_CLASS = 1000
 _THUMBNAIL_SIDE = 40

@@ -1,4 +1,4 @@
-"""A model of images as one function: `zoo.streams.frames`, for one site at a time."""
+"""A model of images as one function: `zoo.inference.frames`, for one site at a time."""
 
 from typing import Any, NamedTuple
 
@@ -12,8 +12,8 @@ from zoo.data.imaging import FEWEST_FOR_A_SITE, MAD_TO_SIGMA, MOST_FOR_A_SITE
 from zoo.detector import Camera, Decision, Frames, FrameVerdict
 from zoo.export.graph import clock, exact, pixels
 from zoo.export.graph.scorer import Arrays, Input, Scorer, Stepping, times_of
+from zoo.inference.frames import judges_modules
 from zoo.model import Model
-from zoo.streams.frames import judges_modules
 
 _PIECE = 8  # a single live frame costs a whole piece
 

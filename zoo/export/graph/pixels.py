@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from zoo.data import eight_bits
-from zoo.data.images.grey import NO_DATA
 from zoo.data.imaging import ImagePreprocessing, Level
 from zoo.export.graph import exact
+from zoo.readers.images.grey import NO_DATA
 
 Image = Float[Array, "height width"]
 
@@ -50,7 +50,7 @@ def _patched(image: Image) -> tuple[Image, Bool[Array, ""]]:
 
 
 def resize(image: Image, height: int, width: int) -> Image:
-    """As `zoo.data.images.pixels.resize`, for an image whose size may be known only at the call."""
+    """As the image reader's `resize`, for an image whose size may be known only at the call."""
     old_height, old_width = image.shape
     if image.shape == (height, width):
         return image

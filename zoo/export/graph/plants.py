@@ -14,8 +14,8 @@ from zoo.export.graph import exact
 from zoo.export.graph.exact import Pair
 from zoo.export.graph.scorer import Stepping
 from zoo.export.graph.transform import Levels
-from zoo.model import Model
-from zoo.streams.fleet.state import FleetState, Group, Leaves, each_asset, fleet_state
+from zoo.inference.fleet.state import Leaves, each_asset, fleet_state
+from zoo.model import FleetState, Group, Model
 
 _COARSE = 0.01  # a step of float32, in standard deviations
 _COARSE_FOR_RATES = 1e-4  # the same at a counter's ceiling, in its top rate

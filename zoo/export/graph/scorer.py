@@ -13,8 +13,8 @@ from zoo.abilities import Online, Timed
 from zoo.calibration.thresholds import Thresholds
 from zoo.detector import Detector, State
 from zoo.export.graph import clock
+from zoo.inference import steps
 from zoo.model import Model
-from zoo.streams import steps
 
 Arrays = dict[str, Any]
 

@@ -1,4 +1,4 @@
-"""A model of signals as one function: `zoo.streams.signals`, without the learning."""
+"""A model of signals as one function: `zoo.inference.signals`, without the learning."""
 
 from typing import Any, NamedTuple
 

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 from paho.mqtt import client as paho
 
 from zoo.errors import InputError
-from zoo.live.ends import Skip
-from zoo.live.keeper import tell
 from zoo.live.mqtt.link import Broker, Link
+from zoo.live.protocols import Skip
+from zoo.live.reconnector import tell
 from zoo.live.records import MOST_MESSAGE_BYTES
 
 MOST_MESSAGES = 50_000

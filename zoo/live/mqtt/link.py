@@ -19,7 +19,7 @@ from paho.mqtt.properties import Properties
 
 from zoo.errors import InputError, warn
 from zoo.live.addresses import Address, is_loopback, login, read_file
-from zoo.live.keeper import Keeper
+from zoo.live.reconnector import Keeper
 
 _KEEPALIVE_SECONDS = 30
 _ANSWER_SECONDS = 10

@@ -5,17 +5,6 @@ import dataclasses
 import math
 from typing import Any
 
-from zoo.data.tables.options import TableOptions
-from zoo.data.tables.quality import bad_codes, scheme_of
-from zoo.data.tables.raw import find_name, quote
-from zoo.data.tables.vocabulary import (
-    is_quality_name,
-    is_time_name,
-    is_value_name,
-    looks_like_status,
-    tag_rank,
-    truth_name,
-)
 from zoo.live.assembly import Assembler, Sample
 from zoo.live.json_rows import is_counter
 from zoo.live.message_clock import MessageClock, time_keys
@@ -28,6 +17,17 @@ from zoo.live.records import (
     number_of,
     reading_of,
 )
+from zoo.readers.tables.columns.quality import bad_codes, scheme_of
+from zoo.readers.tables.columns.vocabulary import (
+    is_quality_name,
+    is_time_name,
+    is_value_name,
+    looks_like_status,
+    tag_rank,
+    truth_name,
+)
+from zoo.readers.tables.options import TableOptions
+from zoo.utils.text import find_name, quote
 
 _LIVE_NANOSECONDS = 3600 * 10**9
 

@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives import serialization
 
 from zoo.errors import InputError, warn
 from zoo.live.addresses import Address, is_loopback, login, read_file
-from zoo.live.keeper import Keeper
+from zoo.live.reconnector import Keeper
 
 _POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
 _ANSWER_SECONDS = 10

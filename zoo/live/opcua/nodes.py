@@ -8,9 +8,9 @@ from urllib.parse import unquote
 from asyncua import Client, Node, ua
 from asyncua.common.ua_utils import data_type_to_variant_type
 
-from zoo.data.tables.raw import listing, quote
 from zoo.errors import InputError
 from zoo.live.addresses import Address
+from zoo.utils.text import listing, quote
 
 # In this order, so that a signal may be called `s`, and an identifier may hold `=`.
 _SPELLINGS = (

@@ -14,9 +14,9 @@ from zoo.detector import Frames
 from zoo.nets import descent
 from zoo.nets.batches import completed
 from zoo.nets.descent import Learning, StepInfo
-from zoo.nets.forecasting import lasting
-from zoo.nets.forecasting.coders import SHRINKAGE
+from zoo.nets.forecasting import augment
 from zoo.nets.forecasting.context import Memory
+from zoo.nets.forecasting.encoders import SHRINKAGE
 from zoo.nets.forecasting.network import Forecast
 from zoo.settings import require
 
@@ -31,7 +31,7 @@ class ContextState(NamedTuple):
 
 class Statistics(NamedTuple):
     network: Any
-    extremes: lasting.Extremes
+    extremes: augment.Extremes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,7 +138,7 @@ class Contextual:
     def _begin(self, key: PRNGKeyArray, network: Any, frames: Any, *inputs: Any) -> Learning:
         weights_key, step_key = jax.random.split(key)
         variables = descent.initialised(network, weights_key, frames, *inputs)
-        extremes = lasting.Extremes(jnp.zeros((2, *frames.images.shape[1:])), jnp.bool_(False))
+        extremes = augment.Extremes(jnp.zeros((2, *frames.images.shape[1:])), jnp.bool_(False))
         statistics = Statistics(variables.get("batch_stats", {}), extremes)
         return descent.begin(step_key, variables["params"], statistics, self._optimiser())
 
@@ -151,13 +151,13 @@ class Contextual:
         """`loss_of` takes variables, the frames as context, the clean frames and a key."""
         frames, learning = self._completed(batch), state.learning
         frames = frames._replace(valid=frames.valid & (frames.labels != 1))
-        extremes = lasting.with_batch(learning.statistics.extremes, frames.images, frames.valid)
+        extremes = augment.with_batch(learning.statistics.extremes, frames.images, frames.valid)
 
         def objective(params: Any, key: PRNGKeyArray) -> tuple[Array, Statistics]:
             fault_key, key = jax.random.split(key)
             seen = frames.images
             if self.lasting_faults and self.context:
-                seen = lasting.disturbed(fault_key, seen, extremes, self.context)
+                seen = augment.disturbed(fault_key, seen, extremes, self.context)
             variables = {"params": params, "batch_stats": learning.statistics.network}
             loss, changed = loss_of(variables, frames._replace(images=seen), frames, key)
             return loss, Statistics(changed.get("batch_stats", {}), extremes)

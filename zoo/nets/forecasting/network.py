@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from kernels.convolution import convolve
-from zoo.nets.forecasting import coders, context
+from zoo.nets.forecasting import context, encoders
 from zoo.nets.forecasting.context import Memory
 from zoo.nets.layers import Conv
 
@@ -96,8 +96,8 @@ class Forecaster(nn.Module):
             features = jnp.where(reconstruct, own(codes.reshape(count, -1)), features)
         mean = jnp.zeros_like(frames.images)
         if self.decodes:
-            small = coders.SmallDecoder(settings.width, size)
-            mean = (coders.PublishedDecoder(size) if published else small)(
+            small = encoders.SmallDecoder(settings.width, size)
+            mean = (encoders.PublishedDecoder(size) if published else small)(
                 features, frames.valid, train
             )
         hidden = nn.gelu(nn.Dense(_FEATURES)(jnp.c_[jax.lax.stop_gradient(features), times]))
@@ -120,8 +120,8 @@ class Forecaster(nn.Module):
 
     def _encode(self, frames: Any, train: bool) -> Maps:
         if self.settings.network == "paper":
-            return coders.PublishedEncoder()(frames.images, frames.valid, train)
-        codes = coders.SmallEncoder(self.settings.width)(frames.images, frames.valid, train)
+            return encoders.PublishedEncoder()(frames.images, frames.valid, train)
+        codes = encoders.SmallEncoder(self.settings.width)(frames.images, frames.valid, train)
         if self.settings.core == "convlstm":
             return codes
         return nn.Dense(_FEATURES)(codes.reshape(len(codes), 1, 1, -1))

@@ -9,7 +9,7 @@ import numpy as np
 
 from zoo.detector import Frames
 from zoo.nets.batches import completed
-from zoo.nets.forecasting import lasting
+from zoo.nets.forecasting import augment
 from zoo.nets.forecasting.base import ContextState, emptied
 
 _MOST_KEPT_VALUES = 2**23
@@ -46,6 +46,6 @@ def _evidence(
     detector: Any, state: ContextState, batch: Frames, seed: int, disturb: bool
 ) -> tuple[ContextState, Any]:
     frames, extremes = detector._completed(batch), state.learning.statistics.extremes
-    seen = lasting.disturbed(jax.random.key(seed), frames.images, extremes, detector.context)
+    seen = augment.disturbed(jax.random.key(seed), frames.images, extremes, detector.context)
     seen = jax.numpy.where(disturb, seen, frames.images)
     return detector._evidence(state, frames._replace(images=seen), frames)

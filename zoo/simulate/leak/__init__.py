@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from PIL import Image
 
-from zoo import csv_writer
 from zoo.errors import InputError
 from zoo.simulate.leak.footage import Footage, film
+from zoo.utils import csv_writer
 
 __all__ = ["Footage", "film", "write"]
 

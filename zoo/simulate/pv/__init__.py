@@ -14,11 +14,11 @@ import pandas as pd
 from jaxtyping import Float
 from PIL import Image
 
-from zoo import csv_writer
 from zoo.errors import InputError
 from zoo.simulate.pv.camera import photograph
 from zoo.simulate.pv.faults import FAULTS
 from zoo.simulate.pv.plants import Plant, healthy_module, plant_number
+from zoo.utils import csv_writer
 
 NORMAL = "normal"
 COUNTS_PER_KELVIN = 100

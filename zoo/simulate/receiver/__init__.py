@@ -13,12 +13,12 @@ import pandas as pd
 from jaxtyping import UInt16
 from PIL import Image
 
-from zoo import csv_writer
 from zoo.data.image_set import ImageSet
-from zoo.data.images import from_arrays
 from zoo.errors import InputError
+from zoo.readers.images import from_arrays
 from zoo.simulate.receiver import faults, operation, panel
 from zoo.simulate.receiver.plants import PLANTS, Plant
+from zoo.utils import csv_writer
 
 NORMAL = "normal"
 COUNTS_PER_KELVIN = 10

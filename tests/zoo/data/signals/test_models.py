@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import zoo
-from experiments.cli.main import main
+from zoo.cli.main import main
 
 ROWS, LEARNED = 1400, 900
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import zoo
-from experiments.cli.main import main
+from zoo.cli.main import main
 from zoo.data.signals.recognition import recognise
 from zoo.detector import SignalKind
 

@@ -1,1 +1,0 @@
-"""The demo: a simulated plant, every detector at work on it, and one report."""

@@ -1,0 +1,45 @@
+"""Labels a solar receiver's frames by phase and by rule, and writes manifest.csv."""
+
+import pandas as pd
+from absl import flags
+
+import zoo
+from zoo import labelling
+from zoo.cli import shared
+from zoo.data.image_set import ImageSet
+from zoo.labelling import writing
+from zoo.readers.images.files import expand_home
+from zoo.settings import split_assignments, typed_settings
+
+ARGUMENT = "DATA"
+
+
+def define(values: flags.FlagValues) -> None:
+    shared.define_out(values)
+    names = "trend, difference_percentile, cold_percentile or edge_deviations"
+    flags.DEFINE_multi_string(
+        "set", [], f"One of {names}, as trend=5. Repeats.", flag_values=values
+    )
+    shared.define_reading(values, columns=False)
+
+
+def run(values: flags.FlagValues, source: str) -> None:
+    path = writing.manifest_path(expand_home(source), shared.folder_flag(values, "out"))
+    rules = labelling.Rules(**typed_settings(labelling.Rules, split_assignments(values.set)))
+    data = shared.read_whole(values, source)
+    if not isinstance(data, ImageSet):
+        raise zoo.InputError(f"{source} is a table of signals: give a receiver's thermal frames")
+    table = labelling.label(data, rules)
+    writing.write_manifest(table, data, expand_home(source), path)
+    marked, judged = table["label"].sum(), table["label"].count()
+    shared.say(f"{marked:,} of {judged:,} frames are anomalous by rule: see {path}")
+    if "given_label" in table:
+        _compare(table.dropna(subset=["label", "given_label"]))
+
+
+def _compare(table: pd.DataFrame) -> None:
+    ours, given = table["label"] == 1, table["given_label"] == 1
+    shared.say(
+        f"the rules mark {(ours & given).sum():,} of the {given.sum():,} frames that were given as "
+        f"anomalous, and {(ours & ~given).sum():,} of the {(~given).sum():,} given as normal"
+    )

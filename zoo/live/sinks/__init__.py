@@ -1,0 +1,1 @@
+"""The publishers of a live watch: MQTT and OPC UA."""

@@ -1,0 +1,1 @@
+"""Readers, which turn users' files into a `SignalTable`, an `ImageSet` or `Events`."""

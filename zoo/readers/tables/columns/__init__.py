@@ -1,0 +1,1 @@
+"""Gives each column its role, and parses numbers, labels and quality."""

@@ -1,0 +1,49 @@
+"""A sheet of an Excel or OpenDocument workbook as a raw table."""
+
+import json
+import re
+import subprocess
+import sys
+from collections.abc import Collection
+
+from zoo.errors import InputError
+from zoo.readers.tables.blobs import Blob, blob_of_bytes
+from zoo.readers.tables.formats import sheet_text
+from zoo.readers.tables.formats.delimited import open_delimited
+from zoo.readers.tables.raw import Notes, RawTable
+from zoo.utils.text import listing
+
+
+def open_workbook(
+    blob: Blob, sheet: str | None, known_names: Collection[str], notes: Notes
+) -> RawTable:
+    """A sheet has preambles, units and footers as text has, so it is read as text."""
+    # -P keeps this folder off the path, where numbers.py would hide the standard library's.
+    command = [sys.executable, "-P", sheet_text.__file__, sheet or ""]
+    done = subprocess.run(command, input=b"".join(blob.blocks()), capture_output=True, check=False)
+    if b"ModuleNotFoundError" in done.stderr:
+        raise InputError(f"{blob} is a workbook; install python-calamine to read it.")
+    first_line, _, text = done.stdout.partition(b"\n")
+    facts = {} if done.returncode else json.loads(first_line)
+    if facts.get("problem") == "absent":
+        raise InputError(
+            f"{blob} has no sheet {sheet!r}; give --sheet one of {listing(facts['others'])}."
+        )
+    if facts.get("problem") or re.search(rb"(?i)memory|cell limit", done.stderr):
+        raise InputError(
+            f"{blob} has a sheet over the limit of {sheet_text.MOST_SHEET_CELLS:,} cells; "
+            "delete any stray cells far from the table, or save it as CSV."
+        )
+    if done.returncode:
+        raise InputError(f"{blob} is a damaged or locked workbook; open it and save it as CSV.")
+    name = f"{blob}, sheet {facts['sheet']!r}"
+    if facts["others"]:
+        others = listing(facts["others"])
+        notes.warn("sheets", f"{name} is read, and {others} left out; choose with --sheet.")
+    if facts["mixed"]:
+        notes.warn(
+            "dates",
+            f"{name} has dates and text in one column, so the spreadsheet may have swapped day "
+            "and month in some; check them, or give the file that it imported.",
+        )
+    return open_delimited(blob_of_bytes(name, text), "utf-8", known_names, notes, is_sheet=True)

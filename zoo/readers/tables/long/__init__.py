@@ -1,0 +1,1 @@
+"""Long format, in which a table has a row for each tag and time."""

@@ -1,0 +1,1 @@
+"""Finds a table's time columns, and parses them."""

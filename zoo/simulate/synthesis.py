@@ -1,0 +1,79 @@
+"""New days of frames, drawn from a fitted model."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float32
+from PIL import Image
+
+from zoo.abilities import Sampling
+from zoo.errors import InputError
+from zoo.model import Model
+from zoo.utils import csv_writer
+
+_WHOLE_NUMBERS: dict[str, Any] = {"8-bit": np.uint8, "16-bit": np.uint16}
+_FIRST_MORNING = pd.Timestamp("2000-01-01 08:00")
+
+
+def synthesise(
+    model: Model, folder: str | os.PathLike, days: int = 3, hours: float = 9.0, seed: int = 0
+) -> Path:
+    """Writes synthetic days like those that a `Glow` learned. Returns the path of their manifest.
+
+    Frames are 1 to 5 minutes apart, and each is drawn given those before it. They are no copies of
+    training frames, but they do show the plant: this is no formal guarantee of privacy.
+
+    Args:
+      model: Of a detector that can sample.
+      folder: For images/ and manifest.csv.
+      days: How many.
+      hours: The length of each, which should be that of the training days.
+      seed: For all that is random.
+    """
+    if not isinstance(model.detector, Sampling):
+        raise InputError(f"{type(model.detector).__name__} cannot draw frames: fit a glow model")
+    if days < 1 or not 0 < hours <= 18:
+        raise InputError(f"cannot draw {days} days of {hours} hours: give 1 or more, of up to 18")
+    folder, rng, rows = Path(folder), np.random.default_rng(seed), []
+    (folder / "images").mkdir(parents=True, exist_ok=True)
+    draw = jax.jit(lambda state, key, batch: _drawn(model.detector, state, key, batch))
+    for day in range(days):
+        elapsed = np.r_[0, rng.integers(60, 301, int(60 * hours)).cumsum()]
+        elapsed = elapsed[elapsed <= 3600 * hours]
+        key = jax.random.fold_in(jax.random.key(seed), day)
+        for seconds, image in zip(elapsed, _day(model, draw, key, elapsed), strict=True):
+            time = _FIRST_MORNING + pd.Timedelta(days=day, seconds=seconds)
+            path = _save(image, model.preprocessing, folder, f"images/{time:%Y%m%d-%H%M%S}")
+            rows.append({"path": path, "time": time, "label": 0, "group": f"{time:%Y-%m-%d}"})
+    csv_writer.write(folder / "manifest.csv", pd.DataFrame(rows))
+    return folder / "manifest.csv"
+
+
+def _drawn(detector: Any, state: Any, key: Any, batch: Any) -> tuple[Any, Any]:
+    images = detector.sample(state, key, batch)
+    return detector.advance(state, batch._replace(images=images)), images[0, ..., 0]
+
+
+def _day(model: Any, draw: Any, key: Any, elapsed: np.ndarray) -> Iterator[np.ndarray]:
+    state, blank = model.state, model.preprocessing.example()
+    for number, times in enumerate(np.c_[np.diff(elapsed, prepend=np.nan), elapsed].astype("f")):
+        batch = blank._replace(gaps=times[:1], elapsed=times[1:])
+        state, image = draw(state, jax.random.fold_in(key, number), batch)
+        yield np.asarray(image)
+
+
+def _save(image: Float32[np.ndarray, "h w"], preprocessing: Any, folder: Path, stem: str) -> str:
+    """In the size and the unit of the training frames."""
+    (centre, scale), size = preprocessing.level, preprocessing.camera or preprocessing.size
+    picture = Image.fromarray(image * scale + centre).resize(size[::-1], Image.Resampling.BILINEAR)
+    if whole := _WHOLE_NUMBERS.get(preprocessing.unit):
+        values = np.asarray(picture).round().clip(0, np.iinfo(whole).max)
+        picture = Image.fromarray(values.astype(whole))
+    path = stem + (".png" if whole else ".tiff")
+    picture.save(folder / path)
+    return path

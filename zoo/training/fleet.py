@@ -1,0 +1,43 @@
+"""Fitting a fleet with a detector that does not learn online: one asset after another."""
+
+import dataclasses
+
+import numpy as np
+
+from zoo.data.fleet_centring import FleetPreprocessing
+from zoo.data.table import SignalTable
+from zoo.errors import InputError
+from zoo.inference.fleet.state import fleet_state, host_leaves
+from zoo.model import Model
+from zoo.readers.tables.columns.assets import rows_by_asset
+from zoo.training.fitting import Course, fit_offline
+
+
+def fit_each(
+    model: Model, data: SignalTable, course: Course, validation: SignalTable | None
+) -> Model:
+    fleet, fresh = model.preprocessing, model.state.fresh
+    assert isinstance(fleet, FleetPreprocessing)
+    if course.resume:
+        raise InputError("a fleet's training cannot be resumed: leave out resume")
+    held_out = {} if validation is None else _apart(fleet.select(validation))
+    parts, states, centres, cuts = _apart(data), {}, [], []
+    minutes = course.max_minutes and course.max_minutes / len(parts)
+    for code, (asset, own) in enumerate(parts.items()):
+        alone = Model(model.detector, fresh, fleet.shared)
+        alone = fit_offline(alone, own, Course(course.seed, minutes), held_out.get(asset))
+        assert alone.thresholds is not None
+        states[code] = host_leaves(alone.state)
+        centres.append(alone.preprocessing.centres)  # type: ignore[union-attr]
+        cuts.append((alone.thresholds.low, alone.thresholds.high))
+    fleet = fleet.joined(list(parts))
+    fleet = dataclasses.replace(fleet, centres=np.array(centres), cuts=np.array(cuts))
+    return Model(model.detector, fleet_state(fresh, states), fleet)
+
+
+def _apart(data: SignalTable) -> dict[str, SignalTable]:
+    assert data.assets is not None
+    return {
+        asset: dataclasses.replace(data[rows], assets=None, source=f"{data.source}, {asset!r}")
+        for asset, rows in rows_by_asset(data.assets).items()
+    }
