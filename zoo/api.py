@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from zoo import hooks
-from zoo.abilities import Imaging, Intake, Online
+from zoo.abilities import Online
 from zoo.data.centring import Limits, SignalPreprocessing
 from zoo.data.fleet_centring import FleetPreprocessing
 from zoo.data.image_set import ImageSet
@@ -117,8 +117,7 @@ def start(
     elif not data.readable.any():
         raise InputError(f"{data.source} has no image that can be read")
     else:
-        intake = detector.intake() if isinstance(detector, Imaging) else Intake()
-        preprocessing = ImagePreprocessing.start(intake, data)
+        preprocessing = ImagePreprocessing.start(hooks.image_intake(detector), data)
     key = jax.random.key(seed)
     if isinstance(data, SignalTable) and data.assets is not None:
         assert isinstance(preprocessing, SignalPreprocessing)

@@ -1,11 +1,11 @@
 """The protocol that every detector follows, its batches, and what it says of a sample."""
 
 import enum
-from typing import Any, ClassVar, NamedTuple, Protocol, Self, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-State = Any
+State = PyTree[Array]
 """A pytree of arrays. Its structure, shapes and dtypes are the same after every `update`."""
 
 
@@ -137,8 +137,18 @@ class FrameVerdict(NamedTuple):
     camera: Int[Array, " frames"] | None = None
 
 
+Batch = Signals | Frames
+"""What a detector is given."""
+
+Verdict = SignalVerdict | FrameVerdict
+"""What a detector says of each sample of a batch."""
+
+StateT = TypeVar("StateT")
+BatchT = TypeVar("BatchT", contravariant=True)
+
+
 @runtime_checkable
-class Detector(Protocol):
+class Detector(Protocol[StateT, BatchT]):
     """A frozen, hashable dataclass of settings with three pure methods.
 
     All three work under `jax.jit`, and under `jax.vmap` for a fleet. `batch_type` is `Signals`
@@ -153,11 +163,11 @@ class Detector(Protocol):
     def paper(cls, **settings: Any) -> Self:
         """The published method with the published settings, but for those given."""
 
-    def init(self, key: PRNGKeyArray, example: Any) -> State:
+    def init(self, key: PRNGKeyArray, example: BatchT) -> StateT:
         """A state that has learned nothing, for batches like `example`."""
 
-    def update(self, state: State, batch: Any) -> tuple[State, Any]:
+    def update(self, state: StateT, batch: BatchT) -> tuple[StateT, PyTree]:
         """Learns from `batch`. Returns the new state and diagnostics."""
 
-    def score(self, state: State, batch: Any) -> Float[Array, " samples"]:
+    def score(self, state: StateT, batch: BatchT) -> Float[Array, " samples"]:
         """One float a sample, higher for more anomalous. It never depends on later samples."""

@@ -8,8 +8,7 @@ from jaxtyping import Float64, Int
 from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from zoo import api
-from zoo.abilities import Thresholding
+from zoo import api, hooks
 from zoo.data.kinds import Data
 from zoo.data.table import SignalTable
 from zoo.detector import Detector
@@ -53,8 +52,8 @@ class Estimator(OutlierMixin, BaseEstimator):
         self.model_ = model = api.fit(detector, data, seed=self.seed, max_minutes=self.max_minutes)
         if model.thresholds and np.isfinite(model.thresholds.high):
             self.offset_ = -model.thresholds.high
-        elif isinstance(detector, Thresholding):
-            self.offset_ = -detector.own_threshold(model.state)
+        elif (threshold := hooks.own_threshold(detector, model.state)) is not None:
+            self.offset_ = -threshold
         else:  # too few samples were held out to certify one
             self.offset_ = -float(api.score(model, data)["score"].max())
         return self

@@ -3,8 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from zoo.abilities import Finishing, Online
-from zoo.detector import Detector, Signals, SignalVerdict, State
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt8
+
+from zoo.abilities import Finishing, Intake, Online
+from zoo.detector import Batch, Detector, Frames, Signals, SignalVerdict, State
+from zoo.utils import devices
 
 
 class SignalIntake(NamedTuple):
@@ -28,6 +32,83 @@ def signal_intake(detector: Detector) -> SignalIntake:
     """Returns how the detector's rows are prepared. By default they are only centred."""
     method = getattr(detector, "signal_intake", None)
     return SignalIntake(*method()) if method else PLAIN_INTAKE
+
+
+def image_intake(detector: Detector) -> Intake:
+    """Returns how the detector's images are prepared: its `intake()`, or else `Intake()`."""
+    return getattr(detector, "intake", Intake)()
+
+
+def why_times_are_needed(detector: Detector) -> str | None:
+    """Returns the setting that cannot work without times, and its remedy. The default is None."""
+    method = getattr(detector, "why_times_are_needed", None)
+    return method() if method else None
+
+
+def advance(detector: Detector, state: State, batch: Batch) -> State:
+    """Returns the state that scores what follows `batch`. By default it is the same state."""
+    method = getattr(detector, "advance", None)
+    return method(state, batch) if method else state
+
+
+def load_weights(detector: Detector, state: State) -> State:
+    """Returns the result of `init` with pretrained weights, if the detector has any."""
+    method = getattr(detector, "load_weights", None)
+    return method(state) if method else state
+
+
+def own_threshold(detector: Detector, state: State) -> float | None:
+    """Returns the detector's own alarm threshold, or None if `fit` has to calibrate one."""
+    method = getattr(detector, "own_threshold", None)
+    return method(state) if method else None
+
+
+def can_grow(detector: Detector) -> bool:
+    """Returns whether `make_room` may change the shapes of the detector's state."""
+    return hasattr(detector, "make_room")
+
+
+def make_room(detector: Detector, state: State, samples: int) -> State:
+    """Returns a state that can learn so many more samples. By default it is the same state."""
+    method = getattr(detector, "make_room", None)
+    return method(state, samples) if method else state
+
+
+def round_sizes(detector: Detector, state: State) -> State:
+    """Returns the result of `make_room` in one of few sizes, so that assets can be stacked."""
+    method = getattr(detector, "rounded", None)
+    return method(state) if method else state
+
+
+def fits_one_kernel(detector: Detector, state: State) -> bool:
+    """Returns whether `update` may be compiled as one CPU kernel. The default is False."""
+    method = getattr(detector, "fits_one_kernel", None)
+    return method(state) if method else False
+
+
+def shard(detector: Detector, state: State, mesh: Mesh) -> State:
+    """Returns the state on `mesh`: split and padded by the detector's `spread`, or else copied."""
+    return getattr(detector, "spread", devices.replicate)(state, mesh)
+
+
+def unshard(detector: Detector, state: State) -> State:
+    """Returns the state without the padding that `shard` added."""
+    method = getattr(detector, "gathered", None)
+    return method(state) if method else state
+
+
+def find_similar(
+    detector: Detector,
+) -> Callable[[State, Frames], tuple[UInt8[Array, "..."], Int[Array, "..."]]] | None:
+    """Returns the detector's `similar`, which finds the nearest training images, if it has one."""
+    return getattr(detector, "similar", None)
+
+
+def find_sample(
+    detector: Detector,
+) -> Callable[[State, PRNGKeyArray, Frames], Float[Array, "frames height width 1"]] | None:
+    """Returns the detector's `sample`, which draws new frames, if it has one."""
+    return getattr(detector, "sample", None)
 
 
 def score_unit(detector: Detector) -> str:

@@ -13,6 +13,7 @@ from typing import Any
 from absl import flags
 
 import zoo
+from zoo import hooks
 from zoo.cli import connections, shared
 from zoo.data.kinds import Data
 from zoo.errors import warn
@@ -67,7 +68,7 @@ def _followed(source: Any, options: TableOptions, detector: zoo.Detector, unit: 
             f"{source}: --follow takes a file of signals, or a folder of frames with a detector "
             "of images, such as --detector=esn"
         )
-    needs_times = isinstance(detector, zoo.Timed) and bool(detector.why_times_are_needed())
+    needs_times = bool(hooks.why_times_are_needed(detector))
     return FolderFeed(path, options, unit, needs_times)
 
 

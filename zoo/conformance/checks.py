@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zoo import api, saving
-from zoo.abilities import Sequential
+from zoo import api, hooks, saving
 from zoo.conformance.trial import SAMPLES, Trial
 from zoo.data import batching
 from zoo.detector import Detector
@@ -88,8 +87,7 @@ def batch_size_does_not_matter(trial: Trial) -> None:
     state, batch, scores = trial.state, trial.batch(trial.faulty), []
     for piece in batching.pieces(batch, SAMPLES // 4):
         scores.append(trial.score(state, piece))
-        if isinstance(trial.detector, Sequential):
-            state = jax.jit(trial.detector.advance)(state, piece)
+        state = jax.jit(hooks.advance, static_argnums=0)(trial.detector, state, piece)
     _assert_close(np.concatenate(scores), trial.score(trial.state, batch))
 
 

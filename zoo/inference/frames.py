@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float64, Int, UInt8
 from tqdm import tqdm
 
-from zoo.abilities import Timed
+from zoo import hooks
 from zoo.data import batching
 from zoo.data.image_set import ImageSet
 from zoo.data.prepared import PreparedImages
@@ -109,8 +109,7 @@ class FrameStream(Stream):
 
 def judges_modules(detector: Any, preprocessing: Any) -> bool:
     """Whether a `group` is views of one thing. Frames of a fixed camera or of a day are not."""
-    timed = isinstance(detector, Timed) and detector.why_times_are_needed()
-    return not (preprocessing.camera or timed)
+    return not (preprocessing.camera or hooks.why_times_are_needed(detector))
 
 
 def by_majority(scores: Float64[np.ndarray, " n"], modules: Int[np.ndarray, " n"]) -> pd.Series:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from zoo.abilities import Growing
+from zoo import hooks
 from zoo.data import batching
 from zoo.data.kinds import Data
 from zoo.data.signals.recognition import recognise
@@ -22,7 +22,7 @@ _BATCH_ROWS = 1024
 class SignalStream(Stream):
     def __init__(self, model: Model, *, learn: bool) -> None:
         super().__init__(model, learn=learn)
-        self._growing = model.detector if learn and isinstance(model.detector, Growing) else None
+        self._grows = learn and hooks.can_grow(model.detector)
         self._room = 0
         self._causes = np.array([*self.preprocessing.names, ""], object)
 
@@ -71,9 +71,9 @@ class SignalStream(Stream):
 
     def _run(self, batch: Any, rows: int) -> Any:
         stepper = self._stepper
-        if self._growing and self._room < rows:
+        if self._grows and self._room < rows:
             self._room = max(rows, _BATCH_ROWS)
-            stepper.state = self._growing.make_room(stepper.state, self._room)
+            stepper.state = hooks.make_room(self.detector, stepper.state, self._room)
         self._room -= rows
         if rows == 1:
             return stepper.step_one(batch)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
+from zoo import hooks
 from zoo.abilities import Online, Trainable
 from zoo.detector import Detector, State
 from zoo.inference import steps
@@ -30,16 +31,11 @@ class SpreadStepper(Stepper):
 
     @property
     def state(self) -> State:
-        state = devices.to_one(self.placed)
-        detector = self._detector
-        return detector.gathered(state) if isinstance(detector, devices.Spreading) else state
+        return hooks.unshard(self._detector, devices.to_one(self.placed))
 
     @state.setter
     def state(self, state: State) -> None:
-        if isinstance(self._detector, devices.Spreading):
-            state = self._detector.spread(state, self._over)
-        else:
-            state = devices.replicate(state, self._over)
+        state = hooks.shard(self._detector, state, self._over)
         self.placed = jax.tree.map(jnp.copy, state)  # each step donates it
 
     def step(self, batch: Any) -> Any:

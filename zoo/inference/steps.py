@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from kernels import fusing
-from zoo.abilities import Explaining, Fusible, Online, Sequential
+from zoo import hooks
+from zoo.abilities import Explaining, Online
 from zoo.data import batching
 from zoo.detector import Decision, Detector, SignalVerdict, State
 
@@ -32,9 +33,7 @@ def step_of(detector: Detector, learn: bool) -> Step:
 
     def score_only(state: State, batch: Any) -> tuple[State, Undecided]:
         scores = detector.score(state, batch)
-        if isinstance(detector, Sequential):
-            state = detector.advance(state, batch)
-        return state, Undecided(scores, _all_normal(scores))
+        return hooks.advance(detector, state, batch), Undecided(scores, _all_normal(scores))
 
     return score_only
 
@@ -101,7 +100,7 @@ class Stepper:
         self._state = jax.tree.map(jnp.array, state)
         self._fused: _Fused | None = None  # while set, the state is packed
         self._given = self._found = _Words([])
-        small = isinstance(detector, Fusible) and detector.fits_one_kernel(state)
+        small = hooks.fits_one_kernel(detector, state)
         fusible = small and learn and fusing.can_fuse()
         self._step = _compiled(detector, learn, fusible)
         self._packs_samples = fusible and fusing.one_turn_rounds_alike()

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from zoo.abilities import Online, Timed
+from zoo import hooks
+from zoo.abilities import Online
 from zoo.calibration.thresholds import Thresholds
 from zoo.data.kinds import Data, check_kind
 from zoo.data.table import UNLABELLED
@@ -25,7 +26,7 @@ _DECISION_NAMES = np.array([Decision(code).name.lower() for code in (0, 1, -2, -
 def check_data(detector: Any, data: Data) -> None:
     """Raises unless `data` is of the detector's kind, and has times if it needs them."""
     check_kind(detector, data)
-    need = data.times is None and isinstance(detector, Timed) and detector.why_times_are_needed()
+    need = data.times is None and hooks.why_times_are_needed(detector)
     if need:
         raise InputError(f"{data.source} has no times, and {need}")
 

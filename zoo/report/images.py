@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from zoo.abilities import Comparing
+from zoo import hooks
 from zoo.data.image_set import ImageSet
 from zoo.inference import FrameStream
 from zoo.report.camera import CameraReport
@@ -30,6 +30,6 @@ class ImageReport:
         if self._camera:
             return self._camera.sections(metrics)
         stream, data = self._stream, self._data
-        compares = isinstance(stream.detector, Comparing)
+        compares = hooks.find_similar(stream.detector)
         similar = (lambda positions: stream.similar(data[positions])) if compares else None
         return gallery_sections(data, self._table, metrics, similar)

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float32
 from PIL import Image
 
-from zoo.abilities import Sampling
+from zoo import hooks
 from zoo.errors import InputError
 from zoo.model import Model
 from zoo.utils import csv_writer
@@ -35,7 +35,7 @@ def synthesise(
       hours: The length of each, which should be that of the training days.
       seed: For all that is random.
     """
-    if not isinstance(model.detector, Sampling):
+    if hooks.find_sample(model.detector) is None:
         raise InputError(f"{type(model.detector).__name__} cannot draw frames: fit a glow model")
     if days < 1 or not 0 < hours <= 18:
         raise InputError(f"cannot draw {days} days of {hours} hours: give 1 or more, of up to 18")
@@ -56,7 +56,7 @@ def synthesise(
 
 def _drawn(detector: Any, state: Any, key: Any, batch: Any) -> tuple[Any, Any]:
     images = detector.sample(state, key, batch)
-    return detector.advance(state, batch._replace(images=images)), images[0, ..., 0]
+    return hooks.advance(detector, state, batch._replace(images=images)), images[0, ..., 0]
 
 
 def _day(model: Any, draw: Any, key: Any, elapsed: np.ndarray) -> Iterator[np.ndarray]:

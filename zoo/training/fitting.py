@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from zoo import registry
-from zoo.abilities import Finishing, Pretrained, Thresholding, Trainable
+from zoo import hooks, registry
+from zoo.abilities import Finishing, Trainable
 from zoo.calibration.thresholds import Thresholds
 from zoo.calibration.xltt import calibrate
 from zoo.data.image_set import ImageSet
@@ -73,8 +73,7 @@ def fit_offline(model: Model, data: Data, course: Course, validation: Data | Non
         _check_labels(detector, data)
         preprocessing, examples = examples_of(model.preprocessing, data, trainable)
         learned, held_out = _split(detector, preprocessing, data, examples, validation, course.seed)
-        if isinstance(detector, Pretrained):
-            state = detector.load_weights(state)
+        state = hooks.load_weights(detector, state)
     state = _learn(detector, state, learned, held_out, course)
     if needs_faults(detector):
         # What was set aside for validation may join the bank; the user's own validation may not.
@@ -82,8 +81,7 @@ def fit_offline(model: Model, data: Data, course: Course, validation: Data | Non
     held_out = held_out[held_out.labels != 1]
     if isinstance(detector, Finishing):
         state = _finish(detector, state, learned, held_out)
-    if isinstance(detector, Thresholding):
-        cut = detector.own_threshold(state)
+    if (cut := hooks.own_threshold(detector, state)) is not None:
         note = "This is the detector's own threshold. It comes with no guarantee until calibrated."
         thresholds = Thresholds(cut, math.nextafter(cut, math.inf), note=note)
     else:

@@ -12,11 +12,13 @@ import re
 import shutil
 import uuid
 from collections.abc import Mapping
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from zoo.utils import files
 
@@ -63,13 +65,24 @@ def digest(tree: Any) -> str:
     return _digest(_named_arrays(tree))
 
 
-def _named_arrays(tree: Any) -> dict[str, np.ndarray]:
-    leaves = jax.tree_util.tree_leaves_with_path(tree)
-    return {_name(path): np.asarray(leaf) for path, leaf in leaves}
+def name_leaves(tree: PyTree, parents: tuple[str, ...] = ()) -> dict[str, Array]:
+    """Returns the leaves in their order, each under its checkpoint key.
+
+    A key is the path of field names, such as `normal-moments-count`. A NamedTuple whose field was
+    renamed has a static method `saved_names`, which maps the field to the name in saved models.
+    """
+    if jax.tree_util.all_leaves([tree]):
+        return {"-".join(parents) or "state": tree}
+    saved_names: dict[str, str] = getattr(type(tree), "saved_names", dict)()
+    leaves: dict[str, Array] = {}
+    for path, child in jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree):
+        name = jax.tree_util.keystr(path, simple=True)
+        leaves |= name_leaves(child, (*parents, saved_names.get(name, name)))
+    return leaves
 
 
-def _name(path: tuple) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator="-") or "state"
+def _named_arrays(tree: PyTree) -> dict[str, np.ndarray]:
+    return {name: np.asarray(leaf) for name, leaf in name_leaves(tree).items()}
 
 
 def _digest(arrays: dict[str, np.ndarray]) -> str:
@@ -145,8 +158,7 @@ def restore(index_path: Path, index: Mapping[str, Any], like: Any) -> Any:
     if _digest(arrays) != index["sha256"]:
         raise ValueError(f"the checkpoint {folder.name} does not match its checksum")
 
-    def saved(path: tuple, leaf: Any) -> Any:
-        name = _name(path)
+    def saved(name: str, leaf: Array) -> Array:
         # A later optax may lay its state out otherwise, and no score depends on it.
         if name not in arrays and leaf.size and "-optimiser-" not in name:
             raise ValueError(f"the checkpoint {folder.name} lacks {name}")
@@ -154,4 +166,4 @@ def restore(index_path: Path, index: Mapping[str, Any], like: Any) -> Any:
             arrays[name] if name in arrays else np.zeros(leaf.shape, leaf.dtype)
         )
 
-    return jax.tree_util.tree_map_with_path(saved, like)
+    return jax.tree.unflatten(jax.tree.structure(like), starmap(saved, name_leaves(like).items()))

@@ -7,7 +7,7 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,17 +17,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 AXIS = "devices"
 
 _chosen: contextvars.ContextVar[tuple | None] = contextvars.ContextVar("devices", default=None)
-
-
-@runtime_checkable
-class Spreading(Protocol):
-    """The ability to split a large state among devices for scoring. Call both outside `jax.jit`."""
-
-    def spread(self, state: Any, over: Mesh) -> Any:
-        """A state on the mesh that gives the same scores. It may be padded."""
-
-    def gathered(self, state: Any) -> Any:
-        """Takes the padding out again."""
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@ import contextlib
 import errno
 import json
 import os
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -63,3 +64,22 @@ def test_all_is_on_the_disk_before_the_index_names_it_or_the_old_one_goes(tmp_pa
     checkpoints.publish(index, {}, tree(2))
     assert seen == {"lacking": set()}
     assert synced == [(tmp_path.stat().st_ino, True)] and not old.exists()
+
+
+def test_a_renamed_field_keeps_its_key_and_the_digest():
+    class Old(NamedTuple):
+        worn: object
+        rest: object
+
+    class New(NamedTuple):
+        needs_recompute: object
+        rest: object
+
+        @staticmethod
+        def saved_names():
+            return {"needs_recompute": "worn"}
+
+    fields = np.ones(2), {"needs_recompute": [np.zeros(1), None, ()]}
+    old, new = {"state": Old(*fields)}, {"state": New(*fields)}
+    assert list(checkpoints.name_leaves(new)) == ["state-worn", "state-rest-needs_recompute-0"]
+    assert checkpoints.digest(new) == checkpoints.digest(old)

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from kernels import fusing
-from zoo.abilities import Online, Timed
+from zoo import hooks
+from zoo.abilities import Online
 from zoo.calibration.thresholds import Thresholds
 from zoo.detector import Detector, State
 from zoo.export.graph import clock
@@ -73,7 +74,7 @@ class Scorer(abc.ABC):
         self.thresholds = model.thresholds
         if self.thresholds is None and not isinstance(detector, Online):
             self.thresholds = Thresholds(-np.inf, np.inf)
-        self.timed = isinstance(detector, Timed) and bool(detector.why_times_are_needed())
+        self.timed = bool(hooks.why_times_are_needed(detector))
         self.inputs: dict[str, Input] = {}
         self.facts: dict[str, Any] = {}
 

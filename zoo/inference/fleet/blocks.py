@@ -9,16 +9,16 @@ import operator
 import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int64
 
-from zoo.abilities import Growing
+from zoo import hooks
 from zoo.data.assets import Turns, lengthened
-from zoo.detector import Detector, Signals, State
+from zoo.detector import Detector, Signals
 from zoo.inference.fleet import program
 from zoo.inference.fleet.state import (
     Leaves,
@@ -36,20 +36,12 @@ _ROOM_ROWS = 2048
 _ROWS_TO_MOVE = 200  # an asset's state takes about as long to move as so many rows to judge
 
 
-@runtime_checkable
-class Rounding(Protocol):
-    """The ability of a `Growing` detector to keep to few sizes, which assets can then share."""
-
-    def rounded(self, state: State) -> State:
-        """The result of `make_room`, with its sizes rounded up."""
-
-
 class Blocks:
     """Owns a copy of a fleet's state, and updates it in place."""
 
     def __init__(self, detector: Detector, state: FleetState, learn: bool) -> None:
         self._detector, self._fresh, self._over = detector, state.fresh, devices.mesh()
-        self._grows = learn and isinstance(detector, Growing)
+        self._grows = learn and hooks.can_grow(detector)
         self._run = program.compiled(detector, learn, self._over)
         self._width = program.width(self._over)
         self._blocks: list[Group] = []
@@ -154,14 +146,14 @@ class Blocks:
         states = self._states(np.unique(self._block[short]))
         structure: Any = jax.tree.structure(self._fresh)
         for asset in short.tolist():
-            state = detector.make_room(structure.unflatten(states[asset]), int(self._room[asset]))
+            state = hooks.make_room(
+                detector, structure.unflatten(states[asset]), int(self._room[asset])
+            )
             leaves, before = jax.tree.leaves(state), states[asset]
             if not all(map(operator.is_, leaves, before)) and shapes_of(leaves) != shapes_of(
                 before
             ):
-                grown[asset] = host_leaves(
-                    detector.rounded(state) if isinstance(detector, Rounding) else state
-                )
+                grown[asset] = host_leaves(hooks.round_sizes(detector, state))
         self._room -= counts
         if grown:
             self._pack(self._block[list(grown)].tolist(), grown, counts)

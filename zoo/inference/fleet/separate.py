@@ -7,7 +7,7 @@ each asset is stepped by itself, with many rows at once, and all share one compi
 import jax
 import numpy as np
 
-from zoo.abilities import Growing
+from zoo import hooks
 from zoo.data import batching
 from zoo.data.assets import Turns
 from zoo.detector import Detector, Signals, SignalVerdict
@@ -49,8 +49,8 @@ class SeparateStates:
         return jax.tree.map(lambda *parts: np.concatenate(parts)[back], *verdicts)
 
     def _step_asset(self, stepper: Stepper, batch: Signals) -> list[SignalVerdict]:
-        if self._learn and isinstance(self._detector, Growing):
-            stepper.state = self._detector.make_room(stepper.state, len(batch.values))
+        if self._learn:
+            stepper.state = hooks.make_room(self._detector, stepper.state, len(batch.values))
         size = _FEW_ROWS if len(batch.values) <= 2 * _FEW_ROWS else _MANY_ROWS
         return [
             batching.take(jax.device_get(stepper.step(piece)), np.asarray(piece.valid))
