@@ -30,7 +30,7 @@ from zoo.model import FleetState, Model
 from zoo.readers.images import holds_images, read_images
 from zoo.readers.tables import TableOptions, read_table
 from zoo.training import resuming
-from zoo.training.fitting import Course, fit_offline
+from zoo.training.fitting import FitOptions, fit_offline
 from zoo.training.fleet import fit_each
 from zoo.training.history import fit_history
 from zoo.training.one_pass import fit_online
@@ -161,7 +161,7 @@ def fit(
       ['normal', 'anomalous']
     """
     folder = None if checkpoints is None else Path(checkpoints)
-    course = Course(seed, max_minutes, folder, resume)
+    course = FitOptions(seed, max_minutes, folder, resume)
     data = read_for(None, data, asset_column)
     model = start(detector, data, seed=seed, limits=limits)
     validation = None if validation is None else read_for(model, validation)
@@ -173,7 +173,7 @@ def fit(
     return model
 
 
-def fit_whole(model: Model, data: Data, course: Course, validation: Any) -> Model:
+def fit_whole(model: Model, data: Data, course: FitOptions, validation: Any) -> Model:
     """For a detector that needs all of the data at once."""
     if hooks.learns_history(model.detector) and isinstance(data, SignalTable):
         return fit_history(model, data, course, validation)

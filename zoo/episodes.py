@@ -12,7 +12,7 @@ import numpy.typing as npt
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
-from zoo.data.assets import Turns, lengthened
+from zoo.data.assets import AssetRows, pad_to_assets
 from zoo.detector import MAX_QUIET_ROWS, Decision
 
 NO_TIME = np.iinfo(np.int64).min
@@ -87,11 +87,11 @@ class AlarmStates:
         return self.assets["is_on"] | (self.assets["against"] > 0)
 
     def advance(
-        self, turns: Turns, decisions: Int[np.ndarray, " rows"], ticks: Int[np.ndarray, " rows"]
+        self, turns: AssetRows, decisions: Int[np.ndarray, " rows"], ticks: Int[np.ndarray, " rows"]
     ) -> AlarmSteps:
         """Takes the next samples' assets, their `Decision` and their `ticks_of`."""
         if len(turns.counts) > len(self.assets):
-            self.assets = lengthened(self.assets, len(turns.counts))
+            self.assets = pad_to_assets(self.assets, len(turns.counts))
         states, active = self.assets, self.active()
         active[turns.codes[decisions == Decision.ANOMALOUS]] = True
         rows = turns.order[(active[turns.codes] & (decisions >= Decision.NORMAL))[turns.order]]
@@ -140,7 +140,7 @@ class EpisodeTracker:
 
     def add(
         self,
-        turns: Turns,
+        turns: AssetRows,
         decisions: Int[np.ndarray, " rows"],
         ticks: Int[np.ndarray, " rows"],
         **fields: np.ndarray,
@@ -154,8 +154,8 @@ class EpisodeTracker:
           **fields: Each sample's `peak` (its score), `cause`, `side` or `logged`, where wanted.
         """
         if len(turns.counts) > len(self.rows):
-            self.rows = lengthened(self.rows, len(turns.counts))
-            self._latest = lengthened(self._latest, len(turns.counts))
+            self.rows = pad_to_assets(self.rows, len(turns.counts))
+            self._latest = pad_to_assets(self._latest, len(turns.counts))
         steps = self._states.advance(turns, decisions, ticks)
         rows = steps.rows[steps.faulty]
         alarms = np.zeros(len(rows), EPISODE)
@@ -226,9 +226,9 @@ def ticks_of(times: pd.DatetimeIndex | None, rows: int) -> Int[np.ndarray, " row
     return np.full(rows, NO_TIME) if times is None else times.as_unit("ns").asi8
 
 
-def one_asset(rows: int) -> Turns:
+def one_asset(rows: int) -> AssetRows:
     """Returns the assets of rows that all belong to the same one."""
-    return Turns.of(np.zeros(rows, np.int64), 1)
+    return AssetRows.of(np.zeros(rows, np.int64), 1)
 
 
 def last_true(marks: Bool[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:

@@ -80,7 +80,7 @@ def save_with_ledger(model: Model, folder: Path, ledger: dict[str, Any] | None) 
     }
     if model.assets is not None:
         index["fleet_groups"] = len(model.state.groups)
-    checkpoints.publish(folder / _INDEX, index, model.state)
+    checkpoints.save(folder / _INDEX, index, model.state)
 
 
 def load(path: str | os.PathLike) -> Model:

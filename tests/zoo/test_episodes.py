@@ -3,7 +3,7 @@ import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from zoo.data.assets import Roster
+from zoo.data.assets import AssetIndex
 from zoo.data.table import SignalTable
 from zoo.episodes import (
     Delay,
@@ -14,8 +14,8 @@ from zoo.episodes import (
     longest_and_highest,
     ticks_of,
 )
-from zoo.inference.alarm_frames import Scene, Scenes
-from zoo.inference.fleet.summary import Standings
+from zoo.inference.alarm_frames import AlarmFrame, Scenes
+from zoo.inference.fleet.summary import FleetSummary
 from zoo.live.alarms import Episodes
 from zoo.report.rows import to_rows
 from zoo.report.summary import Summary
@@ -57,7 +57,7 @@ def episodes_by_loop(table, delays):
 @given(st.integers(0, 999), DELAYS, DELAYS, st.integers(5, 120))
 def test_episodes_equal_a_plain_loop_however_they_are_cut(seed, on, off, size):
     table, delays = random_scores(seed, "abc"), Delays(on, off)
-    tracker, roster, found = EpisodeTracker(delays), Roster("abc"), []
+    tracker, roster, found = EpisodeTracker(delays), AssetIndex("abc"), []
     for first in range(0, len(table), size):
         part = table[first : first + size]
         turns, ticks = roster.turns(part.asset), ticks_of(pd.DatetimeIndex(part.time), len(part))
@@ -74,11 +74,13 @@ def test_live_alarms_the_report_the_ranking_and_a_camera_count_alike(seed, on, o
     table, delays = random_scores(seed, "a"), Delays(on, off)
     times, assets = pd.DatetimeIndex(table.time), table.asset.to_numpy()
     data = SignalTable(("x",), np.zeros((len(table), 1)), times)
-    summary, standings, scenes = Summary(data, delays), Standings(("x",), delays), Scenes(delays)
+    summary, standings, scenes = Summary(data, delays), FleetSummary(("x",), delays), Scenes(delays)
     summary.add(to_rows(data, table, 0))
-    standings.add_table(Roster().turns(assets), times, table)
+    standings.add_table(AssetIndex().turns(assets), times, table)
     ticks = ticks_of(times, len(table))
-    scenes.add(assets, decisions_in(table), ticks, lambda i: Scene(i, i, i, 1, 1.0, None, None))
+    scenes.add(
+        assets, decisions_in(table), ticks, lambda i: AlarmFrame(i, i, i, 1, 1.0, None, None)
+    )
     expected = episodes_by_loop(table, delays)
     assert sum(event["state"] == "on" for event in Episodes(delays).add(table)) == len(expected)
     assert summary.episode_count() == standings.ranking({"a": 0}).episodes[0] == len(expected)

@@ -8,7 +8,7 @@ import zoo
 from zoo import api, hooks, saving
 from zoo.cli import events, joining, shared
 from zoo.training import resuming
-from zoo.training.fitting import Course
+from zoo.training.fitting import FitOptions
 from zoo.training.one_pass import fit_online
 from zoo.utils import hosts, locking
 
@@ -31,7 +31,7 @@ def define(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues, source: shared.Source) -> None:
     folder = shared.folder_flag(values, "model")
-    course = Course(values.seed, values.max_minutes, folder, values.resume)
+    course = FitOptions(values.seed, values.max_minutes, folder, values.resume)
     detector = shared.chosen_detector(values)
     with joining.joined(values), contextlib.ExitStack() as held:
         with hosts.together():
@@ -47,7 +47,7 @@ def run(values: flags.FlagValues, source: shared.Source) -> None:
 
 
 def _fitted(
-    values: flags.FlagValues, source: shared.Source, detector: zoo.Detector, course: Course
+    values: flags.FlagValues, source: shared.Source, detector: zoo.Detector, course: FitOptions
 ) -> zoo.Model:
     with hosts.together():
         validation = shared.read_whole(values, values.validation) if values.validation else None

@@ -11,7 +11,7 @@ from zoo.data.image_set import ImageSet
 from zoo.data.signals.describe import explain_signals
 from zoo.readers.images import describe_images
 from zoo.readers.tables import describe_table
-from zoo.utils.text import listing
+from zoo.utils.text import quote_names
 
 ARGUMENT = "DATA"
 
@@ -42,7 +42,7 @@ def _print_table(found: dict[str, Any]) -> None:
     if assets := found.get("assets"):
         fewest, most = min(assets.values()), max(assets.values())
         rows = f"{fewest:,}" if fewest == most else f"{fewest:,} to {most:,}"
-        print(f"{len(assets):,} assets of {rows} rows each: {listing([*assets])}\n")
+        print(f"{len(assets):,} assets of {rows} rows each: {quote_names([*assets])}\n")
     table = pd.DataFrame.from_dict(found["signals"], orient="index")
     for column, key, blank in (("missing", "missing", 0), ("unit", "units", "")):
         if key in found:

@@ -85,7 +85,7 @@ def vmap_equals_a_loop(trial: Trial) -> None:
 
 def batch_size_does_not_matter(trial: Trial) -> None:
     state, batch, scores = trial.state, trial.batch(trial.faulty), []
-    for piece in batching.pieces(batch, SAMPLES // 4):
+    for piece in batching.batches(batch, SAMPLES // 4):
         scores.append(trial.score(state, piece))
         state = jax.jit(hooks.advance, static_argnums=0)(trial.detector, state, piece)
     _assert_close(np.concatenate(scores), trial.score(trial.state, batch))

@@ -13,7 +13,7 @@ from zoo.data.image_set import ImageSet
 from zoo.data.table import SignalTable
 from zoo.detector import Detector, Frames
 from zoo.readers.images import from_arrays
-from zoo.training.fitting import Course, fit_offline, needs_faults
+from zoo.training.fitting import FitOptions, fit_offline, needs_faults
 
 SAMPLES = 16
 _TRAINING = 800
@@ -69,7 +69,7 @@ class Trial:
         if isinstance(self.detector, Online):
             return api.fit(self.detector, self.training)
         model = api.start(self.detector, self.training)
-        return fit_offline(model, self.training, Course(most_steps=_STEPS), None)
+        return fit_offline(model, self.training, FitOptions(most_steps=_STEPS), None)
 
     @property
     def state(self) -> Any:

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Int64
 
 
-class Turns(NamedTuple):
+class AssetRows(NamedTuple):
     """Whose each row is. Assets are numbered in the order in which they first came."""
 
     codes: Int64[np.ndarray, " rows"]
@@ -17,7 +17,7 @@ class Turns(NamedTuple):
     ranks: Int64[np.ndarray, " rows"]  # how many rows of the same asset come before
 
     @classmethod
-    def of(cls, codes: Int64[np.ndarray, " rows"], assets: int) -> "Turns":
+    def of(cls, codes: Int64[np.ndarray, " rows"], assets: int) -> "AssetRows":
         counts = np.bincount(codes, minlength=assets)
         order = np.argsort(codes.astype(np.min_scalar_type(assets)), kind="stable")  # by radix
         ranks = np.empty(len(codes), np.int64)
@@ -31,19 +31,19 @@ class Turns(NamedTuple):
         return self.order[stops - counts], self.order[stops - 1]
 
 
-class Roster(dict[str, int]):
+class AssetIndex(dict[str, int]):
     """The number of each asset. A new one gets the next."""
 
     def __init__(self, names: Sequence[str] = ()) -> None:
         super().__init__((name, code) for code, name in enumerate(names))
 
-    def turns(self, assets: Any) -> Turns:
+    def turns(self, assets: Any) -> AssetRows:
         codes, names = pd.factorize(assets)
         numbers = np.array([self.setdefault(name, len(self)) for name in names.tolist()], np.int64)
-        return Turns.of(numbers[codes], len(self))
+        return AssetRows.of(numbers[codes], len(self))
 
 
-def lengthened(array: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:
+def pad_to_assets(array: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:
     """A copy with an entry for each of `size` assets."""
     return np.concatenate(
         [array, np.full((size - len(array), *array.shape[1:]), fill, array.dtype)]

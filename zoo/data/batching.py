@@ -23,7 +23,7 @@ def take(batch: Batch, samples: slice | np.ndarray) -> Batch:
     return type(batch)(*(None if part is None else part[samples] for part in batch))
 
 
-def pieces(batch: Batch, size: int) -> Iterator[Batch]:
+def batches(batch: Batch, size: int) -> Iterator[Batch]:
     """Consecutive pieces of `size` samples, the last one padded."""
     for start in range(0, len(batch[0]), size):
         yield pad(take(batch, slice(start, start + size)), size)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float64, Int64
 
-from zoo.data.assets import Roster, Turns, lengthened
+from zoo.data.assets import AssetIndex, AssetRows, pad_to_assets
 from zoo.data.centring import SignalPreprocessing, kinds_from_json, kinds_to_json
 from zoo.data.peer_history import PeerHistory
 from zoo.data.signals.head import Head
@@ -59,7 +59,7 @@ class FleetPreprocessing:
 
     def with_profile(self, profile: SignalProfile, seen: SignalTable) -> Self:
         """Returns the preprocessing with these kinds, to go on after all the rows `seen`."""
-        codes = Roster(self.assets).turns(seen.assets).codes
+        codes = AssetIndex(self.assets).turns(seen.assets).codes
         transform = SignalTransform.start(profile, len(self.assets)).apply(seen, codes)[0]
         shared = self.shared.start_again(profile)
         return dataclasses.replace(self, shared=shared, transform=transform)
@@ -94,12 +94,14 @@ class FleetPreprocessing:
         return dataclasses.replace(
             self,
             assets=tuple(assets),
-            centres=lengthened(self.centres, len(assets), np.nan),
-            last_times=lengthened(self.last_times, len(assets), _NEVER),
+            centres=pad_to_assets(self.centres, len(assets), np.nan),
+            last_times=pad_to_assets(self.last_times, len(assets), _NEVER),
             transform=self.transform and self.transform.add_assets(len(assets)),
         )
 
-    def prepare(self, data: SignalTable, turns: Turns) -> tuple[Self, Signals, SignalPreprocessing]:
+    def prepare(
+        self, data: SignalTable, turns: AssetRows
+    ) -> tuple[Self, Signals, SignalPreprocessing]:
         """The preprocessing for what follows, the batch, and one with each row's own centres."""
         gaps, last_times = self._gaps(data, turns)
         transform, rows = (
@@ -119,7 +121,7 @@ class FleetPreprocessing:
         return following, by_row.make_batch(data, gaps, rows), by_row
 
     def _centres(
-        self, values: Float64[np.ndarray, "rows signals"], turns: Turns
+        self, values: Float64[np.ndarray, "rows signals"], turns: AssetRows
     ) -> Float64[np.ndarray, "assets signals"]:
         centres, lacking = self.centres, np.isnan(self.centres) & (turns.counts > 0)[:, None]
         for signal in np.flatnonzero(lacking.any(axis=0)):
@@ -129,7 +131,7 @@ class FleetPreprocessing:
             centres[assets, signal] = values[rows[first], signal]
         return centres
 
-    def _gaps(self, data: SignalTable, turns: Turns) -> tuple[np.ndarray, np.ndarray]:
+    def _gaps(self, data: SignalTable, turns: AssetRows) -> tuple[np.ndarray, np.ndarray]:
         (first, last), last_times = turns.ends(), self.last_times.copy()
         if data.times is None:
             last_times[turns.codes[last]] = _NEVER

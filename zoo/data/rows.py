@@ -8,7 +8,7 @@ import numpy as np
 from zoo.data.table import UNLABELLED, SignalTable
 
 
-def joined(parts: Sequence[SignalTable]) -> SignalTable:
+def concatenate_tables(parts: Sequence[SignalTable]) -> SignalTable:
     first = parts[0]
     if len(parts) == 1:
         return first

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int64
 
-from zoo.data.rows import joined
+from zoo.data.rows import concatenate_tables
 from zoo.data.table import SignalTable
 
 _LONGEST_PAUSE = 60 * 10**9
@@ -58,7 +58,7 @@ def keep_steps_whole(chunks: Iterable[SignalTable]) -> Iterator[SignalTable]:
         else:
             if cut := _last_cut(held):
                 yield held[:cut]
-            held = joined([held[cut:], chunk])
+            held = concatenate_tables([held[cut:], chunk])
     if held is not None:
         yield held
 

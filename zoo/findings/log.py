@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float64
 from scipy.ndimage import maximum_filter1d
 
-from zoo.data.assets import Roster
+from zoo.data.assets import AssetIndex
 from zoo.data.image_set import ImageSet
 from zoo.data.kinds import Data
 from zoo.detector import Decision
@@ -67,7 +67,7 @@ class FindingLog:
         names, units = ((), {}) if isinstance(first, ImageSet) else (first.names, first.units)
         zone = None if first.times is None or first.times.tz is None else "UTC"
         self._subject = Subject(names, units, first.times is not None, zone)
-        self._events, self._roster = events, Roster()
+        self._events, self._roster = events, AssetIndex()
         self._block_rows = _rows_within(2**19, len(names), 512, 32_768)
         self._waiting: list[Rows] = []
         self._waiting_rows = 0

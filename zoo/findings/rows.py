@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float64, Int, Shaped
 
-from zoo.data.assets import Turns, lengthened
+from zoo.data.assets import AssetRows, pad_to_assets
 from zoo.data.image_set import ImageSet
 from zoo.data.kinds import Data
 from zoo.detector import Camera, Decision
@@ -124,10 +124,10 @@ class History:
     def complete(self, rows: Rows) -> Rows:
         """Returns the next rows asset by asset, with `number` and the fields after it filled in."""
         assets = max(len(self._rows), int(rows.asset.max()) + 1)
-        self._rows, self._repeats = (lengthened(a, assets) for a in (self._rows, self._repeats))
-        self._ticks = lengthened(self._ticks, assets, NO_TIME)
-        self._values = lengthened(self._values, assets, np.nan)
-        turns = Turns.of(rows.asset, assets)
+        self._rows, self._repeats = (pad_to_assets(a, assets) for a in (self._rows, self._repeats))
+        self._ticks = pad_to_assets(self._ticks, assets, NO_TIME)
+        self._values = pad_to_assets(self._values, assets, np.nan)
+        turns = AssetRows.of(rows.asset, assets)
         rows, ranks = (rows.take(turns.order), turns.ranks[turns.order])
         asset, is_first, places = rows.asset, ranks == 0, np.arange(rows.size)[:, None]
         first, last = np.flatnonzero(is_first), np.flatnonzero(np.roll(is_first, -1))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float64, Int, Shaped
 
-from zoo.data.assets import lengthened
+from zoo.data.assets import pad_to_assets
 from zoo.detector import Decision
 from zoo.episodes import DEFAULT_DELAYS
 from zoo.findings.classifying import (
@@ -90,7 +90,7 @@ class StretchFinder:
         """Returns `mask` with the rows for review in which its fault goes on, never recovered."""
         review = (rows.decision == Decision.REVIEW) & (rows.cause == key[0])
         before = self._at_last_alarm.get(key, np.zeros(0, np.int64))
-        before = lengthened(before, max(len(before), rows.asset[-1] + 1), -1)
+        before = pad_to_assets(before, max(len(before), rows.asset[-1] + 1), -1)
         if review.any():
             marks = pd.Series(np.where(mask, recovery, before[rows.asset]))
             is_open = marks.groupby(rows.asset).cummax().to_numpy() == recovery
@@ -104,7 +104,7 @@ class StretchFinder:
     ) -> Int[np.ndarray, " rows"]:
         """Returns how many rows of each row's asset have shown recovery so far."""
         before = self._recovery.get(key, np.zeros(0, np.int64))
-        before = lengthened(before, max(len(before), rows.asset[-1] + 1))
+        before = pad_to_assets(before, max(len(before), rows.asset[-1] + 1))
         added = np.bincount(rows.asset[recovered], minlength=len(before))
         self._recovery[key] = before + added
         return np.cumsum(recovered) + (before - np.cumsum(added) + added)[rows.asset]

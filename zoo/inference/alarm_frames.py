@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float32, Int, Shaped
 
-from zoo.data.assets import Roster
+from zoo.data.assets import AssetIndex
 from zoo.episodes import DEFAULT_DELAYS, AlarmStates, Delays, longest_and_highest
 
 MOST_SCENES = 48
 
 
-class Scene(NamedTuple):
+class AlarmFrame(NamedTuple):
     """The worst frame of an episode.
 
     Attributes:
@@ -43,9 +43,9 @@ class Scenes:
 
     def __init__(self, delays: Delays = DEFAULT_DELAYS) -> None:
         self.alarms = 0
-        self._sites, self._states = Roster(), AlarmStates(delays)
-        self._ended: list[Scene] = []
-        self._latest: dict[str, Scene] = {}
+        self._sites, self._states = AssetIndex(), AlarmStates(delays)
+        self._ended: list[AlarmFrame] = []
+        self._latest: dict[str, AlarmFrame] = {}
         self._confirmed: set[str] = set()  # the sites whose latest scene has met the on delay
 
     def add(
@@ -53,7 +53,7 @@ class Scenes:
         sites: Shaped[np.ndarray, " frames"],
         decisions: Int[np.ndarray, " frames"],
         ticks: Int[np.ndarray, " frames"],
-        scene_at: Callable[[int], Scene],
+        scene_at: Callable[[int], AlarmFrame],
     ) -> None:
         """Takes the next frames. `scene_at` makes the scene of a single anomalous one."""
         steps = self._states.advance(self._sites.turns(sites), decisions, ticks)
@@ -73,16 +73,16 @@ class Scenes:
                 self._confirmed.add(site)
                 self.alarms += 1
 
-    def kept(self) -> list[Scene]:
+    def kept(self) -> list[AlarmFrame]:
         """Returns all that `worst_first` may yet give, whatever frames follow."""
         return [*self._ended, *self._latest.values()]
 
-    def worst_first(self) -> list[Scene]:
+    def worst_first(self) -> list[AlarmFrame]:
         """Returns the scenes of the longest and the highest episodes, in turn."""
         return _leading([*self._ended, *(self._latest[site] for site in self._confirmed)])
 
 
-def _leading(scenes: list[Scene]) -> list[Scene]:
+def _leading(scenes: list[AlarmFrame]) -> list[AlarmFrame]:
     scenes = sorted(scenes, key=lambda scene: scene.first)
     lengths, peaks = [scene.frames for scene in scenes], [scene.score for scene in scenes]
     return [scenes[i] for i in longest_and_highest(lengths, peaks, MOST_SCENES)[:MOST_SCENES]]

@@ -15,7 +15,7 @@ from zoo.data.prepared import PreparedImages
 from zoo.detector import Camera, Decision, FrameVerdict
 from zoo.episodes import ticks_of
 from zoo.errors import warn
-from zoo.inference.alarm_frames import Scene, Scenes
+from zoo.inference.alarm_frames import AlarmFrame, Scenes
 from zoo.inference.stream import Stream
 from zoo.model import Model
 
@@ -83,14 +83,14 @@ class FrameStream(Stream):
         places: Int[np.ndarray, " n"],
         verdict: Any,
     ) -> None:
-        def scene_at(i: int) -> Scene:
+        def scene_at(i: int) -> AlarmFrame:
             expected = heat = None
             if verdict.expected is not None:
                 expected = images.in_units(verdict.expected[i], positions[i])
             if verdict.heat is not None:
                 heat = verdict.heat[i].copy()
             place = self._pushed + int(places[i])
-            return Scene(place, place, place, 1, float(verdict.score[i]), expected, heat)
+            return AlarmFrame(place, place, place, 1, float(verdict.score[i]), expected, heat)
 
         sites = np.full(len(places), "", object) if data.sites is None else data.sites[places]
         ticks = ticks_of(None if data.times is None else data.times[places], len(places))
@@ -100,7 +100,7 @@ class FrameStream(Stream):
         """The training images nearest to readable `data`, and the names of their classes."""
         detector: Any = self.detector
         images, size = self.preprocessing.prepare(data)[1], self.preprocessing.batch_size
-        pieces = batching.pieces(images.batch(np.arange(len(data))), size)
+        pieces = batching.batches(images.batch(np.arange(len(data))), size)
         find = jax.jit(detector.similar)
         found = zip(*(find(self._stepper.state, piece) for piece in pieces), strict=True)
         thumbnails, classes = (np.concatenate(parts)[: len(data)] for parts in found)

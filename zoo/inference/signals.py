@@ -77,7 +77,7 @@ class SignalStream(Stream):
         self._room -= rows
         if rows == 1:
             return stepper.step_one(batch)
-        verdicts = [stepper.step(piece) for piece in batching.pieces(batch, _BATCH_ROWS)]
+        verdicts = [stepper.step(piece) for piece in batching.batches(batch, _BATCH_ROWS)]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:rows], *verdicts)
 
     def tabulate(self, data: SignalTable, verdict: Any, centring: Any) -> dict[str, Any]:

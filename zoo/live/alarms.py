@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoo.data.assets import Roster
+from zoo.data.assets import AssetIndex
 from zoo.episodes import NO_TIME, AlarmStates, Delays, decisions_in, ticks_of
 
 Event = dict[str, Any]
@@ -26,7 +26,7 @@ class Episodes:
     def __init__(self, delays: Delays, saved: Mapping[str, Any] | None = None) -> None:
         alarms = saved["assets"] if saved else {}
         self.rows = saved["rows"] if saved else 0
-        self._roster, self._states = Roster(list(alarms)), AlarmStates(delays, len(alarms))
+        self._roster, self._states = AssetIndex(list(alarms)), AlarmStates(delays, len(alarms))
         for code, alarm in enumerate(alarms.values()):
             since = NO_TIME if alarm["against_since"] is None else alarm["against_since"]
             self._states.assets[code] = alarm["is_on"], alarm["against"], since

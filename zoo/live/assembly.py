@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from zoo.data.table import UNLABELLED, SignalTable
-from zoo.live.json_rows import Strangers
+from zoo.live.json_rows import UnknownFields
 from zoo.live.message_clock import time_index
 from zoo.live.protocols import Skip
 from zoo.live.records import reading_of
@@ -69,7 +69,7 @@ class Assembler:
         self.zoned, self.stamped, self.labelled = True, False, False
         self._options, self._skip, self._source = options, skip, source
         self._holds, self._settle, self._now = holds, settle, now
-        self._strangers = Strangers(source)
+        self._strangers = UnknownFields(source)
         self._scans: dict[str | None, Scans] = collections.defaultdict(Scans)
         self._waiting: list[tuple[Sample, float]] = []
         self._touched: dict[str | None, float] = {}

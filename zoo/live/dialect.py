@@ -32,7 +32,7 @@ from zoo.readers.tables.parsing import fill, without_suffixes
 from zoo.readers.tables.raw import Batch, RawTable, distinct_names, matches, trimmed
 from zoo.readers.tables.time.clock import Clock
 from zoo.readers.tables.time.timestamps import looks_like_moment
-from zoo.utils.text import listing, quote
+from zoo.utils.text import quote, quote_names
 
 _ROWS_THAT_SHOW_A_COLUMN = 32
 
@@ -115,7 +115,7 @@ class Dialect:
         signals = [self._raw.names[j] for j in tallies if self._options.signals or is_signal(j)]
         if not signals:
             raise InputError(
-                f"{self._source} has no numeric column among {listing(self._raw.names)}; "
+                f"{self._source} has no numeric column among {quote_names(self._raw.names)}; "
                 "give numbers in columns parted by commas, semicolons or tabs."
             )
         return tuple(signals)

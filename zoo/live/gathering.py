@@ -3,7 +3,7 @@
 import time
 from typing import Any
 
-from zoo.data.rows import joined
+from zoo.data.rows import concatenate_tables
 from zoo.data.table import SignalTable
 from zoo.live.protocols import Arrival, Feed
 
@@ -43,4 +43,4 @@ class Gatherer:
                 rows, last = rows + len(more), time.monotonic()
         has_helped = len(parts) > 1 and assets - len(heard) <= max(1, assets // 10)
         self._vain = 0 if has_helped else self._vain + 1
-        return Arrival(joined(parts), position, ended)
+        return Arrival(concatenate_tables(parts), position, ended)

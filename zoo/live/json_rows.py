@@ -30,7 +30,7 @@ from zoo.readers.tables.columns.vocabulary import (
     words_of,
 )
 from zoo.readers.tables.options import TableOptions
-from zoo.utils.text import find_name, listing, quote
+from zoo.utils.text import find_name, quote, quote_names
 
 # A file shows a counter by its steps. One message has only the name to go by.
 _COUNTER = re.compile(
@@ -56,7 +56,7 @@ class _Row(NamedTuple):
     asset: str | None
 
 
-class Strangers:
+class UnknownFields:
     """Warns once of each name that is no signal, and of a few names at most."""
 
     def __init__(self, source: str) -> None:
@@ -86,7 +86,7 @@ class JsonRows:
         self._given = signals or options.signals or None
         self._layout: _Layout | None = None
         self._clock = MessageClock()
-        self._strangers = Strangers(source)
+        self._strangers = UnknownFields(source)
 
     @property
     def signals(self) -> tuple[str, ...] | None:
@@ -154,15 +154,17 @@ class JsonRows:
 
     def _row(self, record: Record, arrival: int | None, usual: Record) -> _Row:
         if self._layout is None and usual and not record.keys() & usual.keys():
-            raise BadMessageError(f"a message with {listing(list(record), 3)} is unlike the others")
+            raise BadMessageError(
+                f"a message with {quote_names(list(record), 3)} is unlike the others"
+            )
         of_others = {k: cell for k, cell in usual.items() if k not in record}
         is_fleet = self._options.asset_column is not None
         layout = self._layout or self._find_layout(record | of_others if is_fleet else record)
         cells = self._signal_cells(record, layout)
         if not cells:
             raise BadMessageError(
-                f"a message with {listing(list(record), 3) or 'no keys'} has none of the signals "
-                f"{listing(layout.signals, 3)}"
+                f"a message with {quote_names(list(record), 3) or 'no keys'} has none of the signals "
+                f"{quote_names(layout.signals, 3)}"
             )
         values = [reading_of(cells.get(name), self._options) for name in layout.signals]
         label = label_of(record.get(layout.label or ""))
@@ -213,7 +215,9 @@ class JsonRows:
             if key not in (asset, label, *clock) and self._is_signal(key, cell)
         )
         if not self._given and not _has_number(record[key] for key in signals):
-            raise BadMessageError(f"a message with {listing(keys, 3) or 'no keys'} has no reading")
+            raise BadMessageError(
+                f"a message with {quote_names(keys, 3) or 'no keys'} has no reading"
+            )
         # Beside given signals, a number that is none of them is worth a warning.
         others = [
             key

@@ -5,7 +5,7 @@ import dataclasses
 import re
 from typing import Any
 
-from zoo.data.rows import joined
+from zoo.data.rows import concatenate_tables
 from zoo.data.table import SignalTable
 from zoo.errors import InputError, warn
 from zoo.live.assembly import Assembler
@@ -16,7 +16,7 @@ from zoo.readers.tables.blobs import blob_of_bytes
 from zoo.readers.tables.formats.blocks import without_marks
 from zoo.readers.tables.formats.encoding import detect_encoding
 from zoo.readers.tables.options import TableOptions
-from zoo.utils.text import listing
+from zoo.utils.text import quote_names
 
 BLOCK_BYTES = 1 << 20
 _HEAD_LINES = 300
@@ -132,7 +132,7 @@ class LineReader:
                 return None  # a bad first line of a new file must not end the watch
             raise
         if lacking := dialect.lacks(self._signals or ()):
-            message = f"{self._source} lacks {listing(lacking)}"
+            message = f"{self._source} lacks {quote_names(lacking)}"
             if self._dialect is None or len(lacking) == len(self._signals or ()):
                 raise InputError(f"{message}: rename the columns, or give a new --model")
             warn(f"{message} now, which count as missing")
@@ -151,7 +151,7 @@ class LineReader:
             table = self._assembled()
         elif dialect and lines and self._signals:
             parts = list(dialect.tables(lines, number, self._signals))
-            table = joined(parts) if parts else None
+            table = concatenate_tables(parts) if parts else None
         return self._of_fleet(table)
 
     def _assembled(self, flush: bool = False) -> SignalTable | None:

@@ -18,7 +18,7 @@ def tell(message: str) -> None:
         sys.stderr.write(f"zoo: {line}\n")
 
 
-class Keeper:
+class Reconnector:
     """Calls `serve` again whenever it fails. `serve` calls `up` once it is in order.
 
     Before the first `up`, an InputError ends the watch at once, and any other error after

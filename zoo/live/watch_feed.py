@@ -12,7 +12,7 @@ from jaxtyping import Bool
 
 from zoo.data.image_set import ImageSet
 from zoo.data.kinds import Data
-from zoo.data.rows import joined
+from zoo.data.rows import concatenate_tables
 from zoo.data.table import SignalTable
 from zoo.errors import InputError
 from zoo.live import alarms, order
@@ -138,7 +138,7 @@ class _Pages:
         if watcher.stream and watcher.recovered:
             parts, tables = zip(*watcher.recovered, strict=True)
             self._summaries, self._is_stale = watcher.new_summaries(), True
-            self._summaries.add(joined(parts), pd.concat(tables, ignore_index=True))
+            self._summaries.add(concatenate_tables(parts), pd.concat(tables, ignore_index=True))
             watcher.recovered = []
 
     def add(self, data: Data, table: pd.DataFrame) -> None:
@@ -174,7 +174,7 @@ class _Pages:
     def _sum_up(self) -> None:
         if self._held and self._summaries:
             parts, tables = zip(*self._held, strict=True)
-            self._summaries.add(joined(parts), pd.concat(tables, ignore_index=True))
+            self._summaries.add(concatenate_tables(parts), pd.concat(tables, ignore_index=True))
         self._held, self._held_rows = [], 0
 
     def _write_report(self) -> Outcome | None:

@@ -13,7 +13,7 @@ Objective = Callable[[Any, PRNGKeyArray], tuple[Scalar, Any]]
 """From parameters and a key to the loss and the new running statistics."""
 
 
-class Learning(NamedTuple):
+class TrainState(NamedTuple):
     """A network's weights, and all that the next step needs."""
 
     params: Any
@@ -32,9 +32,9 @@ class StepInfo(NamedTuple):
 
 def begin(
     key: PRNGKeyArray, params: Any, statistics: Any, optimiser: optax.GradientTransformation
-) -> Learning:
+) -> TrainState:
     seed = jax.random.bits(key, (2,), jnp.uint32)
-    learning = Learning(params, statistics, optimiser.init(params), seed, 0, 0.0)  # type: ignore[arg-type]
+    learning = TrainState(params, statistics, optimiser.init(params), seed, 0, 0.0)  # type: ignore[arg-type]
     # A weakly typed leaf would cause a second trace.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), learning)
 
@@ -66,14 +66,14 @@ def cosine(progress: Scalar, warm_up: float = 0.0) -> Scalar:
     return rise * (1 + jnp.cos(jnp.pi * progress)) / 2
 
 
-def descend(
-    learning: Learning,
+def train_step(
+    learning: TrainState,
     objective: Objective,
     optimiser: optax.GradientTransformation,
     rate: Scalar,
     steps: int,
     usable: Bool[Array, ""],
-) -> tuple[Learning, StepInfo]:
+) -> tuple[TrainState, StepInfo]:
     """One step, with the optimiser's own learning rate times `rate`.
 
     A batch that is not `usable`, or gives a loss or a gradient that is not finite, changes nothing
@@ -93,7 +93,7 @@ def descend(
     )
     progress = jnp.minimum(learning.progress + 1 / steps, 1)
     info = StepInfo(jnp.where(finite, loss, jnp.nan))
-    return Learning(*kept, learning.seed, learning.step + 1, progress), info  # type: ignore[call-arg]
+    return TrainState(*kept, learning.seed, learning.step + 1, progress), info  # type: ignore[call-arg]
 
 
 def masked_mean(values: Float[Array, " n"], mask: Bool[Array, " n"]) -> Scalar:

@@ -22,7 +22,7 @@ from zoo.readers.tables.time.clock import read_times
 from zoo.readers.tables.time.time_columns import holds_moments, mostly, sample, time_source_at
 from zoo.readers.tables.time.time_source import TimeSource, as_digits
 from zoo.readers.tables.time.timestamps import looks_like_clock
-from zoo.utils.text import find_name, listing
+from zoo.utils.text import find_name, quote_names
 
 Data = TypeVar("Data")
 
@@ -208,7 +208,7 @@ def _time_source(raw: RawTable, rows: Batch, words: str) -> TimeSource:
     else:
         raise InputError(
             f"{raw.source} has no column {words.partition('|')[0]!r}; an event log needs `start` "
-            f"and `end`, so rename one of {listing(raw.names)}."
+            f"and `end`, so rename one of {quote_names(raw.names)}."
         )
     clocks = [j for j in range(len(names)) if mostly(looks_like_clock, sample(rows.columns[j]))]
     # A column like `Assigned to` has the name of a time, but not its cells.

@@ -11,7 +11,7 @@ from jaxtyping import Float32, Float64
 from zoo.calibration.thresholds import Thresholds
 from zoo.data.days import operating_days
 from zoo.data.image_set import ImageSet
-from zoo.inference.alarm_frames import Scene, Scenes
+from zoo.inference.alarm_frames import AlarmFrame, Scenes
 from zoo.readers.images.pixels import resize
 from zoo.report import formats, pictures, sketches
 from zoo.report.daily import daily_section
@@ -70,7 +70,7 @@ class CameraReport:
             sections.append(unreadable_section(lost["path"].to_numpy(), lost["problem"].to_numpy()))
         return sections
 
-    def _pictures(self, scenes: list[Scene], alarms: list[dict[str, Any]]) -> Section:
+    def _pictures(self, scenes: list[AlarmFrame], alarms: list[dict[str, Any]]) -> Section:
         return render_section(
             "What each alarm saw",
             "camera_scenes.html",
@@ -108,7 +108,7 @@ def _place(frames: pd.DataFrame, position: int) -> str:
     return f"frame {position + 1:,}"
 
 
-def _alarm(scene: Scene, frames: pd.DataFrame) -> dict[str, Any]:
+def _alarm(scene: AlarmFrame, frames: pd.DataFrame) -> dict[str, Any]:
     worst = frames.iloc[scene.position]
     span = frames.iloc[scene.first : scene.last + 1]
     span = span[span["site"] == worst["site"]]
@@ -133,7 +133,7 @@ def _alarm(scene: Scene, frames: pd.DataFrame) -> dict[str, Any]:
 
 
 def views_of(
-    scene: Scene, image: Float32[np.ndarray, "height width"], size: tuple[int, int]
+    scene: AlarmFrame, image: Float32[np.ndarray, "height width"], size: tuple[int, int]
 ) -> dict[str, Any]:
     """The frame and what was expected share their colours, so that a cold frame looks cold."""
     shown = [image] if scene.expected is None else [image, scene.expected]

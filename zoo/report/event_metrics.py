@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Shaped
 
-from zoo.data.assets import Roster, lengthened
+from zoo.data.assets import AssetIndex, pad_to_assets
 from zoo.detector import Decision
 from zoo.episodes import Delays, EpisodeTracker, decisions_in, one_asset, ticks_of
 from zoo.errors import warn
 from zoo.readers.events import ONGOING, Events
-from zoo.utils.text import listing
+from zoo.utils.text import quote_names
 
 _MINUTE = 60 * 10**9
 _WEEK = 7 * 1440 * _MINUTE
@@ -23,7 +23,7 @@ class EventMetrics:
     """Adds up tables of scores, in memory that grows only with the events and the assets."""
 
     def __init__(self, events: Events, delays: Delays) -> None:
-        self._events, self._roster, self._episodes = events, Roster(), EpisodeTracker(delays)
+        self._events, self._roster, self._episodes = events, AssetIndex(), EpisodeTracker(delays)
         self._judged = np.zeros(len(events), bool)
         self._first_alarms = np.full(len(events), _NO_ALARM)
         self._assets = np.zeros(0, _ASSET)
@@ -48,7 +48,7 @@ class EventMetrics:
         self._false_alarms += int((~ended["logged"]).sum())
 
         self._zone = "" if times is None or times.tz is None else "UTC"
-        self._assets = known = lengthened(self._assets, len(turns.counts))
+        self._assets = known = pad_to_assets(self._assets, len(turns.counts))
         first, last = turns.ends()
         first = first[known["rows"][turns.codes[first]] == 0]
         known["first"][turns.codes[first]] = ticks[first]
@@ -92,7 +92,7 @@ class EventMetrics:
     def _warn_of_mismatch(self) -> None:
         source, named = self._events.source, sorted(set(self._events.assets) - {""})
         if self._roster and (unknown := [name for name in named if name not in self._roster]):
-            warn(f"{source} has events of {listing(unknown)}, and the data has no such asset")
+            warn(f"{source} has events of {quote_names(unknown)}, and the data has no such asset")
         elif not self._roster and len(named) > 1:
             warn(f"{source} names {len(named)} assets and the data none, so all its events apply")
         elif len(self._events) and not self._judged.any():

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoo.data.assets import Roster
-from zoo.data.rows import joined
+from zoo.data.assets import AssetIndex
+from zoo.data.rows import concatenate_tables
 from zoo.data.table import SignalTable
 from zoo.episodes import DEFAULT_DELAYS, Delays, decisions_in
-from zoo.inference.fleet.summary import Standings
+from zoo.inference.fleet.summary import FleetSummary
 from zoo.report.formats import Axis
 from zoo.report.page import Section, render_section
 from zoo.report.signals import SignalReport
@@ -34,7 +34,7 @@ class FleetReport:
     def __init__(
         self, signals: tuple[str, ...], score_unit: str = "", delays: Delays = DEFAULT_DELAYS
     ) -> None:
-        self._roster, self._standings = Roster(), Standings(signals, delays)
+        self._roster, self._standings = AssetIndex(), FleetSummary(signals, delays)
         self._timelines, self._score_unit, self._delays = Timelines(), score_unit, delays
         self._axis = Axis()
         self._held: list[tuple[np.ndarray, SignalTable, pd.DataFrame]] = []
@@ -72,7 +72,7 @@ class FleetReport:
         if not kept:
             return
         owners, parts, tables = zip(*kept, strict=True)
-        codes, data, scores = np.concatenate(owners), joined(parts), pd.concat(tables)
+        codes, data, scores = np.concatenate(owners), concatenate_tables(parts), pd.concat(tables)
         for code in np.unique(codes).tolist():
             rows = np.flatnonzero(codes == code)
             if code not in self._followed:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from zoo import hooks
-from zoo.data.assets import Roster
+from zoo.data.assets import AssetIndex
 from zoo.data.image_set import ImageSet
 from zoo.data.kinds import Data
 from zoo.data.table import SignalTable
@@ -16,7 +16,7 @@ from zoo.episodes import DEFAULT_DELAYS, Delays
 from zoo.findings import COLUMNS, FindingLog, Findings
 from zoo.findings.rows import assets_of
 from zoo.inference import FrameStream, Stream
-from zoo.inference.fleet.summary import Standings
+from zoo.inference.fleet.summary import FleetSummary
 from zoo.metrics import Metrics
 from zoo.model import Model
 from zoo.readers.events import Events
@@ -139,8 +139,8 @@ class Summaries:
         self._metrics, self._decisions = Metrics(), collections.Counter[str]()
         self._event_metrics = None if events is None else EventMetrics(events, delays)
         self._findings: FindingLog | None = None
-        self._roster = Roster()
-        self._standings: Standings | None = None
+        self._roster = AssetIndex()
+        self._standings: FleetSummary | None = None
         self._modules: pd.DataFrame | None = None
 
     def add(self, data: Data, table: pd.DataFrame) -> None:
@@ -153,7 +153,7 @@ class Summaries:
         if self._event_metrics:
             self._event_metrics.add(data.times, assets, table)
         if isinstance(data, SignalTable) and assets is not None:
-            self._standings = self._standings or Standings(data.names, self._delays)
+            self._standings = self._standings or FleetSummary(data.names, self._delays)
             self._standings.add_table(self._roster.turns(assets), data.times, table)
         if isinstance(self._judge, FrameStream) and not self._judge.preprocessing.camera:
             self._modules = table  # they are judged all at once

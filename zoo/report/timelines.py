@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Int
 
-from zoo.data.assets import Turns, lengthened
+from zoo.data.assets import AssetRows, pad_to_assets
 
 _BUCKETS = 128
 _EVENTS = ("", "learning", "normal", "review", "anomalous")
@@ -23,12 +23,15 @@ class Timelines:
         return (self.last - self.first) // self._width + 1
 
     def add(
-        self, turns: Turns, positions: Int[np.ndarray, " rows"], decisions: Int[np.ndarray, " rows"]
+        self,
+        turns: AssetRows,
+        positions: Int[np.ndarray, " rows"],
+        decisions: Int[np.ndarray, " rows"],
     ) -> None:
         if not len(self._gravest):
             self.first = self.last = int(positions.min())
         if len(turns.counts) > len(self._gravest):
-            self._gravest = lengthened(self._gravest, len(turns.counts))
+            self._gravest = pad_to_assets(self._gravest, len(turns.counts))
         self.last = max(self.last, int(positions.max()))
         while self.used > _BUCKETS:
             halves = np.maximum(self._gravest[:, ::2], self._gravest[:, 1::2])

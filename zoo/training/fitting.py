@@ -26,7 +26,7 @@ from zoo.inference.stream import check_data
 from zoo.model import Model
 from zoo.training import loop
 from zoo.training.examples import Examples, examples_of, split_labelled, split_normal
-from zoo.training.resuming import Journal
+from zoo.training.resuming import TrainCheckpointer
 from zoo.training.validation import scores_of
 from zoo.utils import devices, files, hosts
 
@@ -36,7 +36,7 @@ _FALSE_ALARMS, _FALSE_ALARMS_IF_FEW, _FEW = 0.01, 0.05, 230  # 0.99 ** 230 < _DE
 
 
 @dataclasses.dataclass(frozen=True)
-class Course:
+class FitOptions:
     """How a fit is run: the arguments of `zoo.fit`, a cap on steps, and when the budget began."""
 
     seed: int = 0
@@ -64,7 +64,7 @@ def needs_faults(detector: Detector) -> bool:
     return isinstance(detector, Trainable) and detector.plan().fault_share is not None
 
 
-def fit_offline(model: Model, data: Data, course: Course, validation: Data | None) -> Model:
+def fit_offline(model: Model, data: Data, course: FitOptions, validation: Data | None) -> Model:
     detector, state = model.detector, model.state
     trainable = isinstance(detector, Trainable)
     with hosts.together() if trainable else contextlib.nullcontext():
@@ -156,7 +156,7 @@ def _apart(validation: Data, data: Data, detector: Detector, preprocessing: Any)
 
 
 def _learn(
-    detector: Detector, state: State, learned: Examples, held_out: Examples, course: Course
+    detector: Detector, state: State, learned: Examples, held_out: Examples, course: FitOptions
 ) -> State:
     if not isinstance(detector, Trainable):
         update = jax.jit(detector.update)
@@ -173,7 +173,7 @@ def _learn(
             "data": [learned.fingerprint(), held_out.fingerprint()],
         }
         _check_alike({**run, "checkpoints": bool(course.checkpoints), "steps": course.most_steps})
-        journal = Journal(course.checkpoints, run) if course.checkpoints else None
+        journal = TrainCheckpointer(course.checkpoints, run) if course.checkpoints else None
     return loop.train(
         detector,
         state,

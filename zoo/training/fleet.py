@@ -10,11 +10,11 @@ from zoo.errors import InputError
 from zoo.inference.fleet.state import fleet_state, host_leaves
 from zoo.model import Model
 from zoo.readers.tables.columns.assets import rows_by_asset
-from zoo.training.fitting import Course, fit_offline
+from zoo.training.fitting import FitOptions, fit_offline
 
 
 def fit_each(
-    model: Model, data: SignalTable, course: Course, validation: SignalTable | None
+    model: Model, data: SignalTable, course: FitOptions, validation: SignalTable | None
 ) -> Model:
     fleet, fresh = model.preprocessing, model.state.fresh
     assert isinstance(fleet, FleetPreprocessing)
@@ -25,7 +25,7 @@ def fit_each(
     minutes = course.max_minutes and course.max_minutes / len(parts)
     for code, (asset, own) in enumerate(parts.items()):
         alone = Model(model.detector, fresh, fleet.shared)
-        alone = fit_offline(alone, own, Course(course.seed, minutes), held_out.get(asset))
+        alone = fit_offline(alone, own, FitOptions(course.seed, minutes), held_out.get(asset))
         assert alone.thresholds is not None
         states[code] = host_leaves(alone.state)
         centres.append(alone.preprocessing.centres)  # type: ignore[union-attr]

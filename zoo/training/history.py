@@ -17,14 +17,14 @@ from zoo.errors import InputError, warn
 from zoo.inference.fleet.peers import prepare_fleet
 from zoo.inference.fleet.state import fleet_state, host_leaves
 from zoo.model import Model
-from zoo.training.fitting import Course
+from zoo.training.fitting import FitOptions
 
 Learner = Callable[[State, Signals], tuple[State, SignalVerdict | None]]
 """Takes a fresh state and all rows of one asset. It may also give a verdict on each row."""
 
 
 def fit_history(
-    model: Model, data: SignalTable, course: Course, validation: SignalTable | None
+    model: Model, data: SignalTable, course: FitOptions, validation: SignalTable | None
 ) -> Model:
     """Returns `model` once it has learned `data` as healthy, ready for the rows that follow."""
     detector: Any = model.detector

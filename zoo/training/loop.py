@@ -17,8 +17,8 @@ from zoo.detector import State
 from zoo.errors import InputError, warn
 from zoo.training.examples import Examples
 from zoo.training.memory import memory_kept
-from zoo.training.pacing import Budget, Pace
-from zoo.training.resuming import Journal
+from zoo.training.pacing import Budget, TrainProgress
+from zoo.training.resuming import TrainCheckpointer
 from zoo.training.sampling import Sampler
 from zoo.training.validation import clearly_worse, is_due, validation_error
 from zoo.utils import devices, hosts
@@ -44,7 +44,7 @@ def train(
     seed: int,
     seconds: float | None,
     clock: Callable[[], float],
-    journal: Journal | None = None,
+    journal: TrainCheckpointer | None = None,
     resume: bool = False,
     most_steps: int | None = None,
 ) -> State:
@@ -55,7 +55,11 @@ def train(
     """
     plan = detector.plan()
     plan = plan._replace(steps=min(plan.steps, most_steps or plan.steps))
-    sampler, pace, best = Sampler(plan, learned.labels, seed), Pace.start(plan, len(learned)), state
+    sampler, pace, best = (
+        Sampler(plan, learned.labels, seed),
+        TrainProgress.start(plan, len(learned)),
+        state,
+    )
     if journal:
         pace, (state, best) = journal.start(pace, (state, best), resume)
     over = devices.mesh_of_all_hosts()
@@ -117,7 +121,7 @@ def _interval() -> float:
     return 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 30.0
 
 
-def _report_failures(pace: Pace) -> None:
+def _report_failures(pace: TrainProgress) -> None:
     remedy = "lower learning_rate, or look for extreme values in the data"
     if pace.failures and pace.failures == pace.step:
         raise InputError(f"the loss was never finite: {remedy}")

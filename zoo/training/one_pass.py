@@ -10,12 +10,12 @@ from zoo.data.kinds import Data
 from zoo.errors import InputError, warn
 from zoo.inference import FleetStream, stream_for
 from zoo.model import FleetState, Model
-from zoo.training.fitting import Course
-from zoo.utils.text import listing
+from zoo.training.fitting import FitOptions
+from zoo.utils.text import quote_names
 
 
 def fit_online(
-    model: Model, chunks: Iterable[Data], course: Course, validation: Data | None = None
+    model: Model, chunks: Iterable[Data], course: FitOptions, validation: Data | None = None
 ) -> Model:
     """One pass, in flat memory."""
     if validation is not None or course.resume:
@@ -39,7 +39,7 @@ def fit_online(
         if young := stream.ranking().query("judged == 0")["asset"].tolist():
             warn(
                 f"{chunk.source} ends while the detector is still learning {len(young):,} of its "
-                f"assets ({listing(young)}): more data is safer"
+                f"assets ({quote_names(young)}): more data is safer"
             )
     elif last_decision == "learning":
         warn(f"{chunk.source} ends while the detector is still learning: more data is safer")

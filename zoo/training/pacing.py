@@ -11,7 +11,7 @@ _PATIENCE = 5
 
 
 @dataclasses.dataclass(frozen=True)
-class Pace:
+class TrainProgress:
     """The host's part of a training run.
 
     Attributes:

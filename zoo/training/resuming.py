@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from zoo.errors import InputError, warn
-from zoo.training.pacing import Pace
+from zoo.training.pacing import TrainProgress
 from zoo.utils import checkpoints, files, hosts
 
 FOLDER = ".zoo-training"
 _INDEX = "training.json"
 
 
-class Journal:
+class TrainCheckpointer:
     """Keeps a run's pace and states. `run` names all that must not change in between.
 
     Of several processes only the first touches the folder, so the others need not see it.
@@ -25,13 +25,13 @@ class Journal:
         self._index = folder / FOLDER / _INDEX
         self._run = json.loads(files.as_json(run))
 
-    def write(self, pace: Pace, states: Any) -> None:
+    def write(self, pace: TrainProgress, states: Any) -> None:
         index = {"run": self._run, "pace": dataclasses.asdict(pace)}
         with hosts.together():
             if hosts.is_first():
-                checkpoints.publish(self._index, index, states)
+                checkpoints.save(self._index, index, states)
 
-    def start(self, pace: Pace, states: Any, resume: bool) -> tuple[Pace, Any]:
+    def start(self, pace: TrainProgress, states: Any, resume: bool) -> tuple[TrainProgress, Any]:
         """What was written last if the run is to `resume`, else what is given.
 
         All processes get the pace, and the first the states.
@@ -39,9 +39,9 @@ class Journal:
         with hosts.together():
             if hosts.is_first():
                 pace, states = self._read(pace, states, resume)
-        return Pace(**hosts.gather(dataclasses.asdict(pace))[0]), states
+        return TrainProgress(**hosts.gather(dataclasses.asdict(pace))[0]), states
 
-    def _read(self, pace: Pace, states: Any, resume: bool) -> tuple[Pace, Any]:
+    def _read(self, pace: TrainProgress, states: Any, resume: bool) -> tuple[TrainProgress, Any]:
         folder = self._index.parent.parent
         if resume != self._index.exists():
             warn(
@@ -55,7 +55,9 @@ class Journal:
             index = json.loads(self._index.read_bytes())
             changed = [name for name, value in self._run.items() if index["run"][name] != value]
             if not changed:
-                return Pace(**index["pace"]), checkpoints.restore(self._index, index, states)
+                return TrainProgress(**index["pace"]), checkpoints.restore(
+                    self._index, index, states
+                )
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(
                 f"the unfinished training in {folder} is damaged, or of another detector: leave "

@@ -13,7 +13,7 @@ from zoo.abilities import Plan
 from zoo.detector import State
 from zoo.inference.spread import SpreadStepper, stepper_for
 from zoo.training.examples import Examples
-from zoo.training.pacing import Pace
+from zoo.training.pacing import TrainProgress
 from zoo.utils import devices
 
 _VALIDATIONS = 12
@@ -35,7 +35,7 @@ def scores_of(
     return np.concatenate([np.zeros(0), *scores])[: len(examples)]
 
 
-def is_due(pace: Pace, plan: Plan, held_out: Examples) -> bool:
+def is_due(pace: TrainProgress, plan: Plan, held_out: Examples) -> bool:
     """At even steps of progress, but never so often that it takes a tenth of the time."""
     step, progress = pace.validated
     return (
@@ -68,7 +68,7 @@ def validation_error(detector: Any, state: State, held_out: Examples, over: Mesh
     return float(np.nan_to_num(np.average(losses, weights=weights), nan=math.inf, posinf=math.inf))
 
 
-def clearly_worse(error: float, pace: Pace) -> bool:
+def clearly_worse(error: float, pace: TrainProgress) -> bool:
     """The best of many noisy validations flatters, so the final weights get the doubt."""
     return error > pace.best + _MARGIN * abs(pace.best) + 1e-3
 

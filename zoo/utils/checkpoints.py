@@ -26,7 +26,7 @@ _CHECKPOINT = re.compile(r"state-[0-9a-f]{12}")
 _ERROR_NUMBER = re.compile(r"os_error_code='(\d+)'")  # in TensorStore's messages
 
 
-def publish(index_path: Path, index: Mapping[str, Any], tree: Any) -> None:
+def save(index_path: Path, index: Mapping[str, Any], tree: Any) -> None:
     """Writes `tree` and its index. What was there stays whole until these are.
 
     Raises:
@@ -56,12 +56,12 @@ def publish(index_path: Path, index: Mapping[str, Any], tree: Any) -> None:
 
 
 def is_leftover(path: Path, index_name: str) -> bool:
-    """Whether `publish` wrote it, and would remove it the next time."""
+    """Whether `save` wrote it, and would remove it the next time."""
     return bool(_CHECKPOINT.match(path.name)) or path.name.startswith(f".{index_name}.")
 
 
 def digest(tree: Any) -> str:
-    """What `publish` would give as `sha256`."""
+    """What `save` would give as `sha256`."""
     return _digest(_named_arrays(tree))
 
 

@@ -16,7 +16,7 @@ def compose_accents(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
-def listing(names: Sequence[str], most: int = 8) -> str:
+def quote_names(names: Sequence[str], most: int = 8) -> str:
     return ", ".join(map(quote, names[:most])) + (", ..." if len(names) > most else "")
 
 

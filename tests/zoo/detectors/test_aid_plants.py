@@ -40,7 +40,7 @@ def watch_kinds(values, kinds=SignalKind.ANALOG, steps=0.0, excluded=False):
         excluded=np.broadcast_to(excluded, len(values)),
     )
     state, verdicts = DETECTOR.init(jax.random.key(0), batch), []
-    for piece in batching.pieces(batch, 500):
+    for piece in batching.batches(batch, 500):
         state, verdict = update(state, piece)
         verdicts.append(verdict)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(values)], *verdicts)

@@ -43,7 +43,7 @@ def test_pca_in_pieces_equals_pca_at_once_and_passes_over_faults():
     images = np.where(faulty[:, None], 99, rows).reshape(-1, 8, 8, 1)
     frames, detector = zoo.Frames(images, np.ones(90, bool), np.int32(faulty)), PCA(components=3)
     state = detector.init(jax.random.key(0), frames)
-    for piece in batching.pieces(frames, 16):
+    for piece in batching.batches(frames, 16):
         state, _ = jax.jit(detector.update)(state, piece)
     whole = decomposition.PCA(3).fit(rows[~faulty])
     np.testing.assert_allclose(state.mean.ravel(), whole.mean_, atol=1e-3)

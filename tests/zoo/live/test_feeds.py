@@ -20,7 +20,7 @@ from tests import scenes
 from tests.plants import readings
 from tests.watching import finish, lines, start, until
 from zoo.cli.main import main
-from zoo.data.rows import joined
+from zoo.data.rows import concatenate_tables
 from zoo.live.lines import LineReader
 from zoo.live.skips import Skips
 from zoo.live.sources import following, frames
@@ -65,7 +65,7 @@ def read_in_pieces(content, size, skips=None, **options):
         used, table = reader.take(held, is_idle=first + size >= len(content))
         held, state = held[used:], json.loads(json.dumps(reader.state()))
         tables.append(table)
-    return joined([table for table in (*tables, reader.flush()) if table is not None])
+    return concatenate_tables([table for table in (*tables, reader.flush()) if table is not None])
 
 
 @pytest.mark.parametrize("size", [61, 10_000])
@@ -161,7 +161,7 @@ def test_a_file_is_followed_through_rotation(rotate, restarts):
         follower.drain()
     rotate()
     follower.drain()
-    np.testing.assert_array_equal(joined(follower.got).values, FRAME)
+    np.testing.assert_array_equal(concatenate_tables(follower.got).values, FRAME)
     assert not follower.skips.counts()
 
 
@@ -178,7 +178,7 @@ def test_another_asset_s_rotated_file_is_left_alone():
     add("pump10.csv.1", (FRAME + 9).to_csv())
     add("pump1.csv", HEADER + "".join(ROWS[20:]))
     follower.drain()
-    np.testing.assert_array_equal(joined(follower.got).values, FRAME)
+    np.testing.assert_array_equal(concatenate_tables(follower.got).values, FRAME)
 
 
 @pytest.mark.parametrize("restarts", [False, True])
@@ -195,7 +195,7 @@ def test_a_file_that_is_rotated_before_its_first_good_row_was_read(restarts):
     Path("log.csv").rename("log.csv.1")
     add("log.csv", HEADER + "".join(ROWS[20:]))
     follower.drain()
-    np.testing.assert_array_equal(joined(follower.got).values, FRAME)
+    np.testing.assert_array_equal(concatenate_tables(follower.got).values, FRAME)
     assert follower.skips.counts() == {"bad": 1}
 
 

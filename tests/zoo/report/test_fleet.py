@@ -3,10 +3,10 @@ import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from zoo.data.assets import Roster
+from zoo.data.assets import AssetIndex
 from zoo.data.table import SignalTable
 from zoo.episodes import DEFAULT_DELAYS
-from zoo.inference.fleet.summary import Standings
+from zoo.inference.fleet.summary import FleetSummary
 from zoo.report import fleet
 from zoo.report.page import render_page
 from zoo.report.rows import to_rows
@@ -30,7 +30,7 @@ def scored(assets, alarms, timed=True):
 def test_the_standings_are_those_of_each_asset_alone(seed, size):
     rng = np.random.default_rng(seed)
     data, table = scored(rng.choice(list("abc"), 150).tolist(), rng.random(150) < 0.2)
-    roster, standings = Roster(), Standings(data.names)
+    roster, standings = AssetIndex(), FleetSummary(data.names)
     for rows in (slice(i, i + size) for i in range(0, 150, size)):
         standings.add_table(roster.turns(data.assets[rows]), data.times[rows], table[rows])
     ranking = standings.ranking(roster)

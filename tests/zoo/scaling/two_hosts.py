@@ -16,7 +16,7 @@ from zoo.cli import joining
 from zoo.cli.main import main
 from zoo.data import batching
 from zoo.training import loop, sampling
-from zoo.training.fitting import Course
+from zoo.training.fitting import FitOptions
 from zoo.utils import checkpoints
 
 DYING_STEP = 8
@@ -39,7 +39,7 @@ def counting(owner, name, calls, record):
 
 def before_the_kill(folder, me):
     found, loaded, drawn, written = {}, [], [], []
-    counting(checkpoints, "publish", written, lambda index, *_: index.name)
+    counting(checkpoints, "save", written, lambda index, *_: index.name)
     counting(sampling.Sampler, "draw", drawn, lambda _, step: step)
     counting(batching, "take", loaded, lambda _, rows: (drawn[-1:], np.size(rows)))
     found["whole"] = command(folder, "whole")
@@ -48,7 +48,7 @@ def before_the_kill(folder, me):
 
     # Left to its own clock, process 1 would stop far earlier.
     ticks, rows = itertools.count(), zoo.read(folder / "rows.csv")
-    Course.elapsed = lambda _: (5 + 20 * me) * next(ticks)
+    FitOptions.elapsed = lambda _: (5 + 20 * me) * next(ticks)
     model = zoo.fit(Toy(steps=10**6), rows, max_minutes=1)
     zoo.save(model, folder / "paced")
     found["paced"] = [int(model.state.step), model.state.params.tolist()]

@@ -7,7 +7,7 @@ import pytest
 import zoo
 from tests.zoo.training.toy import Toy
 from zoo.training import loop, resuming
-from zoo.training.fitting import Course
+from zoo.training.fitting import FitOptions
 
 
 def rows(count=1501, seed=0):
@@ -36,7 +36,7 @@ def test_every_batch_has_one_shape():
 
 def test_a_budget_holds_the_whole_schedule(monkeypatch):
     ticks = itertools.count()
-    monkeypatch.setattr(Course, "elapsed", lambda _: 0.25 * next(ticks))
+    monkeypatch.setattr(FitOptions, "elapsed", lambda _: 0.25 * next(ticks))
     state = zoo.fit(Toy(steps=10**6), rows(), max_minutes=1).state
     assert 100 < state.step < 240 and state.progress > 0.98
     np.testing.assert_allclose(state.params, 0, atol=0.2)
@@ -65,7 +65,7 @@ def test_a_resumed_run_equals_one_that_never_stopped(tmp_path, monkeypatch):
     whole = zoo.fit(Toy(), rows())
     ticks = itertools.count()
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Course, "elapsed", lambda _: 0.1 * next(ticks))
+        patch.setattr(FitOptions, "elapsed", lambda _: 0.1 * next(ticks))
         kill_at(patch, 150)
         zoo.fit(Toy(), rows(), checkpoints=tmp_path)
     for changed, name in [({"seed": 1}, "seed"), ({"data": rows(seed=1)}, "data")]:

@@ -43,7 +43,7 @@ class Toy:
             return descent.masked_mean(errors, batch.valid), {}
 
         rate = descent.cosine(state.progress)
-        return descent.descend(state, objective, OPTIMISER, rate, self.steps, batch.valid.any())
+        return descent.train_step(state, objective, OPTIMISER, rate, self.steps, batch.valid.any())
 
     def score(self, state, batch):
         return jnp.square(batch.values - state.params).sum(1)

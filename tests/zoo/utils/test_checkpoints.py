@@ -34,21 +34,21 @@ def files_of_at_most(size):
 @pytest.mark.parametrize("room", [0, 100, 1000, 30_000, 150_000], ids=str)
 def test_a_failed_write_is_an_os_error_and_leaves_only_the_last_checkpoint(tmp_path, room, caplog):
     index = tmp_path / "index.json"
-    checkpoints.publish(index, {}, tree(1))
+    checkpoints.save(index, {}, tree(1))
     before = sorted(tmp_path.iterdir())
     with pytest.raises(OSError) as raised, files_of_at_most(room):
-        checkpoints.publish(index, {"long": "x" * 200_000}, tree(2))
+        checkpoints.save(index, {"long": "x" * 200_000}, tree(2))
     assert (raised.value.errno, raised.value.filename) == (errno.EFBIG, str(tmp_path))
     assert sorted(tmp_path.iterdir()) == before
     assert "Traceback" not in caplog.text
     np.testing.assert_array_equal(restored(index), tree(1)["weights"])
-    checkpoints.publish(index, {}, tree(3))
+    checkpoints.save(index, {}, tree(3))
     np.testing.assert_array_equal(restored(index), tree(3)["weights"])
 
 
 def test_all_is_on_the_disk_before_the_index_names_it_or_the_old_one_goes(tmp_path, monkeypatch):
     index, synced, seen = tmp_path / "index.json", [], {}
-    checkpoints.publish(index, {}, tree(1))
+    checkpoints.save(index, {}, tree(1))
     (old,) = tmp_path.glob("state-*")
     write_text = files.write_text
 
@@ -61,7 +61,7 @@ def test_all_is_on_the_disk_before_the_index_names_it_or_the_old_one_goes(tmp_pa
 
     monkeypatch.setattr(os, "fsync", lambda fd: synced.append((os.fstat(fd).st_ino, old.exists())))
     monkeypatch.setattr(files, "write_text", write_index)
-    checkpoints.publish(index, {}, tree(2))
+    checkpoints.save(index, {}, tree(2))
     assert seen == {"lacking": set()}
     assert synced == [(tmp_path.stat().st_ino, True)] and not old.exists()
 

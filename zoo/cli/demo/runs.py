@@ -17,7 +17,7 @@ import zoo
 from zoo.cli.demo.plant import Asset
 from zoo.cli.process import compile_quickly, tune_process
 from zoo.inference import FrameStream, stream_for
-from zoo.inference.alarm_frames import Scene
+from zoo.inference.alarm_frames import AlarmFrame
 from zoo.report.gallery import ranked_modules
 from zoo.report.outputs import write_outputs
 
@@ -69,7 +69,7 @@ class Run(NamedTuple):
     thresholds: zoo.Thresholds
     data: Any
     table: pd.DataFrame
-    scenes: list[Scene]
+    scenes: list[AlarmFrame]
 
     @property
     def samples(self) -> pd.DataFrame:
@@ -100,7 +100,9 @@ def _start_worker() -> None:
     compile_quickly()
 
 
-def _work(name: str, asset: Asset, folder: Path, seed: int) -> tuple[zoo.Thresholds, list[Scene]]:
+def _work(
+    name: str, asset: Asset, folder: Path, seed: int
+) -> tuple[zoo.Thresholds, list[AlarmFrame]]:
     """Leaves in `folder` the model, a log, and all that `zoo score` writes."""
     job = JOBS[name]
     folder.mkdir(exist_ok=True)

@@ -8,7 +8,7 @@ from zoo.data.signals.transform import SignalTransform
 from zoo.data.table import SignalTable
 from zoo.detector import SignalKind
 from zoo.errors import InputError
-from zoo.utils.text import find_name, listing
+from zoo.utils.text import find_name, quote_names
 
 Assignments = Mapping[str, str] | Mapping[str, float] | Iterable[str] | None
 """A value for each of some signals: a mapping, or texts of the form NAME=VALUE."""
@@ -80,6 +80,6 @@ def _split(flag: str, given: Assignments, names: Sequence[str]) -> dict[str, obj
     found = {}
     for name, value in pairs:
         if (place := find_name(names, str(name))) is None:
-            raise InputError(f"--{flag} names {name!r}: the signals are {listing(list(names))}")
+            raise InputError(f"--{flag} names {name!r}: the signals are {quote_names(list(names))}")
         found[names[place]] = value
     return found

@@ -13,7 +13,7 @@ _COOLDOWN_SHARE = 0.25
 _MOST_ROWS = 2**30
 
 
-class Regime(NamedTuple):
+class ChangePointState(NamedTuple):
     """The rows of the adaptation period, each 1 if an alarm kept it from being learned."""
 
     recent: ring.Ring
@@ -22,7 +22,7 @@ class Regime(NamedTuple):
     covered: Int[Array, ""]  # ticks seen, up to the period
 
 
-class Guard(NamedTuple):
+class DelayBuffer(NamedTuple):
     """Rows held back until it is clear that no alarm follows them."""
 
     held: ring.Ring  # of each row, its values and which of them were read
@@ -42,20 +42,20 @@ def no_lasting_alarm() -> LastingAlarm:
     return LastingAlarm(jnp.int32(0), jnp.float32(0), jnp.float32(0))
 
 
-def empty_regime(settings: Settings) -> Regime:
+def empty_regime(settings: Settings) -> ChangePointState:
     zero = jnp.int32(0)
     capacity = settings.adaptation_span.capacity(settings.capacity)
-    return Regime(ring.empty(capacity, zero), zero, zero, zero)
+    return ChangePointState(ring.empty(capacity, zero), zero, zero, zero)
 
 
-def empty_guard(settings: Settings, signals: int) -> Guard:
+def empty_guard(settings: Settings, signals: int) -> DelayBuffer:
     held = ring.empty(settings.guard + 1, jnp.zeros((2, signals), jnp.float32))
-    return Guard(held, jnp.int32(2 * settings.guard + 1), jnp.int32(0))
+    return DelayBuffer(held, jnp.int32(2 * settings.guard + 1), jnp.int32(0))
 
 
 def note_alarm(
-    settings: Settings, guard: Guard, alarm: Bool[Array, ""], live: Bool[Array, ""]
-) -> tuple[Guard, Bool[Array, ""]]:
+    settings: Settings, guard: DelayBuffer, alarm: Bool[Array, ""], live: Bool[Array, ""]
+) -> tuple[DelayBuffer, Bool[Array, ""]]:
     """Also says whether an alarm is within `guard` rows of the row that is next to be learned."""
     reach = 2 * settings.guard
     since_alarm = jnp.where(alarm, 0, jnp.minimum(guard.since_alarm + live, reach + 1))
@@ -64,11 +64,11 @@ def note_alarm(
 
 def track_regime(
     settings: Settings,
-    regime: Regime,
+    regime: ChangePointState,
     disturbed: Bool[Array, ""],
     gap: Float[Array, ""],
     live: Bool[Array, ""],
-) -> tuple[Regime, Bool[Array, ""]]:
+) -> tuple[ChangePointState, Bool[Array, ""]]:
     """Also says whether more than `threshold` of a whole adaptation period is disturbed."""
     span = settings.adaptation_span
     ticks = span.ticks(gap) * live
@@ -80,7 +80,7 @@ def track_regime(
     changed = (recent.count - total < (1 - settings.threshold) * recent.count) & (
         covered == span.length
     )
-    return Regime(recent, total, clock, covered), changed & live
+    return ChangePointState(recent, total, clock, covered), changed & live
 
 
 def track_lasting(
@@ -104,12 +104,12 @@ def track_lasting(
 
 def hold(
     settings: Settings,
-    guard: Guard,
+    guard: DelayBuffer,
     row: Float[Array, "2 k"],
     stamp: Int[Array, ""],
     direct: Bool[Array, ""],
     live: Bool[Array, ""],
-) -> tuple[Guard, Float[Array, "2 k"], Int[Array, ""], Bool[Array, ""]]:
+) -> tuple[DelayBuffer, Float[Array, "2 k"], Int[Array, ""], Bool[Array, ""]]:
     """Takes `row`, and hands on the one from `guard` rows ago, or `row` itself if `direct`.
 
     Returns:
@@ -120,11 +120,16 @@ def hold(
     stamp = jnp.where(direct, stamp, held.stamps[held.oldest])
     since = jnp.where(direct, 0, jnp.minimum(guard.since_direct + live, settings.guard + 1))
     held = ring.drop(held, (held.count == held.capacity).astype(jnp.int32))
-    return Guard(held, guard.since_alarm, since), row, stamp, direct | (since > settings.guard)
+    return (
+        DelayBuffer(held, guard.since_alarm, since),
+        row,
+        stamp,
+        direct | (since > settings.guard),
+    )
 
 
 def held_row(
-    settings: Settings, guard: Guard, place: Int[Array, ""]
+    settings: Settings, guard: DelayBuffer, place: Int[Array, ""]
 ) -> tuple[Float[Array, "2 k"], Bool[Array, ""]]:
     """A row that is held, 0 being the oldest, and whether it is unlearned and clear of alarms."""
     age = guard.held.count - 1 - place

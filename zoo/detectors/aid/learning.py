@@ -22,7 +22,7 @@ def in_grace(settings: Settings, state: AIDState) -> Bool[Array, ""]:
 def settle(settings: Settings, state: AIDState) -> AIDState:
     """Returns the state once learning stops, when no alarm can cast doubt on the rows held back."""
 
-    def admit(place: Array, normal: normality.Normality) -> normality.Normality:
+    def admit(place: Array, normal: normality.GaussianWindow) -> normality.GaussianWindow:
         normal = normality.expire(settings, normal, state.clock, jnp.int32(0), _is_fitting(state))
         row, clear = admission.held_row(settings, state.guard, place)
         return normality.learn(settings, normal, row[0], row[1] > 0, state.clock, clear)

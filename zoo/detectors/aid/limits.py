@@ -27,7 +27,7 @@ _FEWEST_DEGREES_SHARE = 0.5  # with fewer, the ridge holds the slopes
 _STEPS_ALLOWED = 1.5
 
 
-class Memory(NamedTuple):
+class SmootherState(NamedTuple):
     """What earlier rows leave to the next one's verdict."""
 
     smoothed: Float[Array, "2 k"]  # the smoothed residual
@@ -61,14 +61,14 @@ class _Spreads(NamedTuple):
     reach: Float[Array, "2 k"]  # how far the baseline may drift
 
 
-def blank_memory(settings: Settings, signals: int) -> Memory:
+def blank_memory(settings: Settings, signals: int) -> SmootherState:
     """Returns the memory before the first row."""
     zeros = jnp.zeros((2, signals), jnp.float32)
-    return Memory(zeros, zeros, zeros if settings.robust and settings.drift else None)
+    return SmootherState(zeros, zeros, zeros if settings.robust and settings.drift else None)
 
 
 def _spreads(
-    settings: Settings, normal: normality.Normality, found: normality.Residuals
+    settings: Settings, normal: normality.GaussianWindow, found: normality.Residuals
 ) -> _Spreads:
     white_share = 1 / (2 * settings.smoothing - 1)  # of white noise's variance, after smoothing
     share = jnp.maximum(normal.smooth_share, white_share / 2) if settings.smoothing > 1 else 1.0
@@ -121,8 +121,8 @@ def _widen(settings: Settings, spreads: _Spreads, allowance: Allowance) -> _Spre
 
 
 def _test(
-    settings: Settings, memory: Memory, residual: Array, single: Array, smooth: Array
-) -> tuple[Memory, Float[Array, "2 k"], Float[Array, "2 k"], Float[Array, "2 k"]]:
+    settings: Settings, memory: SmootherState, residual: Array, single: Array, smooth: Array
+) -> tuple[SmootherState, Float[Array, "2 k"], Float[Array, "2 k"], Float[Array, "2 k"]]:
     """The next memory, the score, and the lowest and highest residual that would pass."""
     gain, sigmas = 1 / settings.smoothing, settings.sigmas
     above = smooth * jnp.where(memory.side > 0, settings.release, 1.0)
@@ -139,17 +139,17 @@ def _test(
 
     kept = past + gain * jnp.clip(residual, -spike, spike)  # one spike must not ring on
     side = (kept > sigmas * above).astype(jnp.float32) - (kept < -sigmas * below)
-    return Memory(kept, side), score, low, high
+    return SmootherState(kept, side), score, low, high
 
 
 def judge(
     settings: Settings,
-    normal: normality.Normality,
-    memory: Memory,
+    normal: normality.GaussianWindow,
+    memory: SmootherState,
     regression: Regression,
     allowance: Allowance,
     ready: Bool[Array, ""],
-) -> tuple[Memory, Judgement]:
+) -> tuple[SmootherState, Judgement]:
     """Returns the next memory, and each signal's score and limits."""
     residual, expected = regression.found.residual, regression.expected
     spreads = _widen(settings, _spreads(settings, normal, regression.found), allowance)
@@ -178,7 +178,7 @@ def judge(
         low = jnp.where(apart, jnp.where(worse, lows[1], lows[0]), low)
         high = jnp.where(apart, jnp.where(worse, highs[1], highs[0]), high)
     advances = regression.usable & ready & ~regression.constant
-    following = Memory(
+    following = SmootherState(
         jnp.where(advances, remembered.smoothed, memory.smoothed * ~regression.constant),
         jnp.where(advances, remembered.side, memory.side),
         baseline,

@@ -22,7 +22,7 @@ _HISTORY_ROWS_A_SIGNAL = 10
 _HISTORY_FADE = 0.01  # for each row of a change point
 
 
-class Normality(NamedTuple):
+class GaussianWindow(NamedTuple):
     window: ring.Ring
     moments: welford.Moments
     presence: Float[Array, " k"]  # share of the window in which the signal was read
@@ -39,12 +39,12 @@ class Residuals(NamedTuple):
     leverage: Float[Array, " k"]  # how far the other signals are from where they were learned
 
 
-def empty(settings: Settings, signals: int) -> Normality:
+def empty(settings: Settings, signals: int) -> GaussianWindow:
     zeros = jnp.zeros((2, signals), jnp.float32)
     window = ring.empty(settings.window_span.capacity(settings.capacity), zeros[0])
     moments = welford.empty(signals, settings.keeps_history)
     from_fit = jnp.array(False) if settings.keeps_history else None
-    return Normality(window, moments, zeros[0], zeros, zeros, zeros, zeros, from_fit)
+    return GaussianWindow(window, moments, zeros[0], zeros, zeros, zeros, zeros, from_fit)
 
 
 def deviation(moments: welford.Moments, row: Float[Array, " k"]) -> Float[Array, " k"]:
@@ -80,13 +80,13 @@ def without_computed(
 
 def learn(
     settings: Settings,
-    normal: Normality,
+    normal: GaussianWindow,
     row: Float[Array, " k"],
     present: Bool[Array, " k"],
     stamp: Int[Array, ""],
     keep: Bool[Array, ""],
     computed: Bool[Array, " k"] | None = None,
-) -> Normality:
+) -> GaussianWindow:
     """Adds `row` to the window if `keep`. Call `expire` before the result is used."""
     moments = normal.moments
     rate = keep / (moments.rows + 1).astype(jnp.float32)
@@ -105,7 +105,7 @@ def learn(
         # The ridge depends on the number of rows, so it is renewed whenever that doubles.
         doubled = keep & (moments.rows & (moments.rows - 1) == 0)
         moments = moments._replace(worn=moments.worn | doubled)
-    return Normality(
+    return GaussianWindow(
         ring.push(normal.window, row, stamp, keep),
         moments,
         normal.presence + rate * (present - normal.presence),
@@ -121,11 +121,11 @@ def learn(
 
 def expire(
     settings: Settings,
-    normal: Normality,
+    normal: GaussianWindow,
     now: Int[Array, ""],
     rows_seen: Int[Array, ""],
     fitting: Bool[Array, ""],
-) -> Normality:
+) -> GaussianWindow:
     """Takes expired rows out, and now and then recomputes the moments from the window.
 
     While `fitting` a model that keeps a history, and once more after that, the window's rows move
@@ -152,7 +152,7 @@ def expire(
     return normal._replace(window=window, moments=moments)
 
 
-def fade_history(normal: Normality, changed: Bool[Array, ""]) -> Normality:
+def fade_history(normal: GaussianWindow, changed: Bool[Array, ""]) -> GaussianWindow:
     """Lowers the fitted period's weight at a change point, from the next recomputation on."""
     if (history := normal.moments.history) is None:
         return normal

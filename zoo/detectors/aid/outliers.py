@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from kernels import ring
-from zoo.detectors.aid.normality import Normality
+from zoo.detectors.aid.normality import GaussianWindow
 
 FIRST_ROWS = 24
 """So many rows are learned before any can be called wild. They are then checked together."""
@@ -52,8 +52,8 @@ def screen(
 
 
 def check_first_rows(
-    outliers: Outliers, normal: Normality, row: Float[Array, " k"], kept: Bool[Array, ""]
-) -> tuple[Outliers, Normality]:
+    outliers: Outliers, normal: GaussianWindow, row: Float[Array, " k"], kept: Bool[Array, ""]
+) -> tuple[Outliers, GaussianWindow]:
     """Empties the window if its first rows, the last of them `row`, hold a wild value."""
     moments = normal.moments
     first = moments.rows <= 1

@@ -32,7 +32,7 @@ class Regression(NamedTuple):
 
 def regress(
     settings: Settings,
-    normal: normality.Normality,
+    normal: normality.GaussianWindow,
     row: Float[Array, " k"],
     kinds: Kinds | None,
     key: PRNGKeyArray,

@@ -26,13 +26,13 @@ def _tolerance(usual: Sampling, sigmas: float) -> Float[Array, ""]:
     return sigmas * jnp.maximum(jnp.sqrt(usual.variance), _JITTER * usual.mean)
 
 
-def is_odd(usual: Sampling, gap: Float[Array, ""], sigmas: float) -> Bool[Array, ""]:
+def is_gap_anomaly(usual: Sampling, gap: Float[Array, ""], sigmas: float) -> Bool[Array, ""]:
     return (usual.gaps >= _FEWEST_GAPS) & (jnp.abs(gap - usual.mean) > _tolerance(usual, sigmas))
 
 
 def learn(usual: Sampling, gap: Float[Array, ""], sigmas: float) -> Sampling:
     """A Welford step, in which an outage is cut short so that it cannot hide the next one."""
-    known, odd = ~jnp.isnan(gap), is_odd(usual, gap, sigmas)
+    known, odd = ~jnp.isnan(gap), is_gap_anomaly(usual, gap, sigmas)
     longest = jnp.maximum(_tolerance(usual, sigmas), usual.mean)
     excess = jnp.where(known, gap - usual.mean, 0.0)
     excess = jnp.where(odd, jnp.minimum(excess, longest), excess)

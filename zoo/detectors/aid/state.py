@@ -22,10 +22,10 @@ from zoo.detectors.aid.settings import Settings
 class AIDState(NamedTuple):
     """Field names are keys of the checkpoint."""
 
-    normal: normality.Normality
-    memory: limits.Memory
-    guard: admission.Guard
-    regime: admission.Regime
+    normal: normality.GaussianWindow
+    memory: limits.SmootherState
+    guard: admission.DelayBuffer
+    regime: admission.ChangePointState
     sampling: sampling.Sampling
     clock: Int[Array, ""]  # in the window's ticks
     grace_used: Int[Array, ""]  # in the grace period's ticks

@@ -75,7 +75,7 @@ def judge_row(
         decision=jnp.where(ready, decision, Decision.LEARNING.value).astype(jnp.int8),
         root_cause=jnp.where(alarm, jnp.argmax(suspicion * blamed), reason).astype(jnp.int32),
         change_point=jnp.array(False),
-        sampling_anomaly=sampling.is_odd(state.sampling, row.gaps, settings.sigmas),  # type: ignore[arg-type]
+        sampling_anomaly=sampling.is_gap_anomaly(state.sampling, row.gaps, settings.sigmas),  # type: ignore[arg-type]
         flags=flags,
         low=low,
         high=high,

@@ -15,9 +15,9 @@ from zoo.detectors.convlstm import whitening
 from zoo.detectors.convlstm.whitening import Errors
 from zoo.nets.descent import StepInfo
 from zoo.nets.forecasting import base
-from zoo.nets.forecasting.base import ContextState, Contextual
+from zoo.nets.forecasting.base import ContextState, ForecastingDetector
 from zoo.nets.forecasting.network import Forecaster
-from zoo.nets.forecasting.survey import surveyed
+from zoo.nets.forecasting.survey import collect_normal_errors
 from zoo.settings import require
 
 _PAPER = {
@@ -37,7 +37,7 @@ _PAPER = {
 
 
 @dataclasses.dataclass(frozen=True)
-class ConvLSTM(Contextual):
+class ConvLSTM(ForecastingDetector):
     """Forecasts each frame of a thermal camera from the time and the K frames before it.
 
     The network is first an autoencoder, and then learns to predict the next frame. The score is
@@ -116,7 +116,7 @@ class ConvLSTM(Contextual):
         self, state: ContextState, learned: Iterable[Frames], held_out: Iterable[Frames]
     ) -> ContextState:
         """Measures the errors on normal frames."""
-        known, new = surveyed(self, state, learned, held_out)
+        known, new = collect_normal_errors(self, state, learned, held_out)
         if self.error == "whitened":
             return state._replace(scales=whitening.fitted(known, new))
         return state._replace(scales=jnp.maximum(_smoothed(new).max(), 1e-12))

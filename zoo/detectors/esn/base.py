@@ -31,8 +31,8 @@ class BlockState(NamedTuple):
 
     zone: Int[Array, " blocks"]
     grid: Int[Array, "rows columns"]
-    light: binarising.Light
-    pulse: camera.Pulse
+    light: binarising.Exposure
+    pulse: camera.FreezeState
     memory: Any
     evaluator: Any
 
@@ -127,7 +127,7 @@ class BlockDetector(BlockSettings, abc.ABC):
             )
         valid = jnp.ones(len(images), bool) if batch.valid is None else jnp.asarray(batch.valid)
         first, needed = self.memory_frames(len(state.zone)), self.learning_frames(len(state.zone))
-        light, seen = binarising.see(self, state.light, state.zone, images, valid, learn)
+        light, seen = binarising.binarise(self, state.light, state.zone, images, valid, learn)
         pulse, cameras, places = camera.monitor(
             state.pulse, seen.fingerprints, seen.black, valid, needed, learn
         )

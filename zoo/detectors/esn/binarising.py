@@ -16,7 +16,7 @@ LEAST_CONTRAST = 8
 _LUMA = (0.299, 0.587, 0.114)
 
 
-class Light(NamedTuple):
+class Exposure(NamedTuple):
     """What the first working frame showed.
 
     Attributes:
@@ -32,7 +32,7 @@ class Light(NamedTuple):
     plain: Bool[Array, ""]
 
 
-class Sight(NamedTuple):
+class BinaryBlocks(NamedTuple):
     """What is seen in each frame. A pixel is `sure` if it is not close to the threshold."""
 
     bright: Bool[Array, "frames blocks 256"]
@@ -41,18 +41,18 @@ class Sight(NamedTuple):
     fingerprints: UInt32[Array, " frames"]
 
 
-def no_light() -> Light:
-    return Light(jnp.int32(0), jnp.int32(DARKEST_LIT), jnp.int32(0), jnp.bool_(False))
+def no_light() -> Exposure:
+    return Exposure(jnp.int32(0), jnp.int32(DARKEST_LIT), jnp.int32(0), jnp.bool_(False))
 
 
-def see(
+def binarise(
     settings: BlockSettings,
-    light: Light,
+    light: Exposure,
     zone: Int[Array, " blocks"],
     images: Float[Array, "frames height width channels"],
     valid: Bool[Array, " frames"],
     learn: bool,
-) -> tuple[Light, Sight]:
+) -> tuple[Exposure, BinaryBlocks]:
     """With `learn`, the first working frame ever sets the light."""
     if learn:
         # Unlike a `cond`, a loop is also skipped under `vmap` when no camera needs it.
@@ -82,7 +82,7 @@ def see(
         above, band = jnp.where(light.plain, near, above), jnp.where(light.plain, reach // 8, band)
     sure = jnp.abs(above) >= band[:, None, None]
     black = _is_black(clean, light.lit)
-    return light, Sight(above > 0, sure, black, binarising.fingerprints(sensed))
+    return light, BinaryBlocks(above > 0, sure, black, binarising.fingerprints(sensed))
 
 
 def _bytes(settings: BlockSettings, images: Array, gain: Array) -> tuple[Array, Array]:
@@ -100,7 +100,7 @@ def _is_black(images: UInt8[Array, "frames height width"], lit: Array) -> Bool[A
     return (images >= lit.astype(jnp.uint8)).sum((1, 2), dtype=jnp.int32) < images[0].size // 64
 
 
-def _first_light(settings: BlockSettings, zone: Array, images: Array, valid: Array) -> Light:
+def _first_light(settings: BlockSettings, zone: Array, images: Array, valid: Array) -> Exposure:
     gains = jnp.where(images.max((1, 2, 3)) <= 1, jnp.int32(255), jnp.int32(1))
     clean = _bytes(settings, images, gains[:, None, None])[1]
     working = valid & ~_is_black(clean, no_light().lit)
@@ -110,5 +110,5 @@ def _first_light(settings: BlockSettings, zone: Array, images: Array, valid: Arr
     dark_pixels, dark, bright = binarising.otsu(counts)
     lopsided = jnp.minimum(dark_pixels, counts.sum() - dark_pixels) < 2 * len(zone)
     plain = lopsided | (bright - dark < jnp.maximum(bright // 8, LEAST_CONTRAST * FINE))
-    found = Light(gains[first], jnp.maximum(quarter, DARKEST_LIT), dark_pixels, plain)
+    found = Exposure(gains[first], jnp.maximum(quarter, DARKEST_LIT), dark_pixels, plain)
     return jax.tree.map(lambda a, b: jnp.where(working.any(), a, b), found, no_light())

@@ -12,7 +12,7 @@ FEWEST_CHANGES = 16
 FOREVER = 2**30
 
 
-class Pulse(NamedTuple):
+class FreezeState(NamedTuple):
     """How often a camera's frames repeat exactly.
 
     Attributes:
@@ -32,11 +32,11 @@ class Pulse(NamedTuple):
     frames: Int[Array, ""]
 
 
-def no_pulse() -> Pulse:
-    return Pulse(jnp.zeros((), jnp.uint32), *(jnp.zeros((), jnp.int32) for _ in range(5)))
+def no_pulse() -> FreezeState:
+    return FreezeState(jnp.zeros((), jnp.uint32), *(jnp.zeros((), jnp.int32) for _ in range(5)))
 
 
-def patience(pulse: Pulse, learned: Array | bool) -> Int[Array, ""]:
+def patience(pulse: FreezeState, learned: Array | bool) -> Int[Array, ""]:
     """The longest run that is not frozen. A camera that mostly repeats itself never is."""
     usual = jnp.where(learned & (pulse.longest == 0), 1, 4 * pulse.longest + 4)
     lively = (pulse.changes >= FEWEST_CHANGES) & (pulse.changes > pulse.repeats)
@@ -44,16 +44,16 @@ def patience(pulse: Pulse, learned: Array | bool) -> Int[Array, ""]:
 
 
 def monitor(
-    pulse: Pulse,
+    pulse: FreezeState,
     fingerprints: UInt32[Array, " frames"],
     black: Bool[Array, " frames"],
     valid: Bool[Array, " frames"],
     needed: int,
     learn: bool,
-) -> tuple[Pulse, Int[Array, " frames"], Int[Array, " frames"]]:
+) -> tuple[FreezeState, Int[Array, " frames"], Int[Array, " frames"]]:
     """Also gives each frame's `Camera`, and how many of the `needed` frames came before it."""
 
-    def step(old: Pulse, frame: tuple[Array, Array, Array]) -> tuple[Pulse, Any]:
+    def step(old: FreezeState, frame: tuple[Array, Array, Array]) -> tuple[FreezeState, Any]:
         fingerprint, is_black, is_valid = frame
         learned = old.frames >= needed
         limit = patience(old, learned)
@@ -65,7 +65,7 @@ def monitor(
         changed = teaches & (run == 0)
         # A run counts once it has ended, and only if it was no freeze.
         ended = jnp.where(changed & (old.run <= limit), old.run, 0)
-        new = Pulse(
+        new = FreezeState(
             fingerprint,
             run,
             old.changes + changed,

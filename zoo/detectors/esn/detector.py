@@ -15,7 +15,7 @@ from zoo.settings import require
 Blocks = Bool[Array, "frames blocks 256"]
 
 
-class Memory(NamedTuple):
+class ReservoirState(NamedTuple):
     """The network, and the blocks that it is trained on: first the transient, then the rest.
 
     Attributes:
@@ -97,7 +97,7 @@ class ESN(BlockDetector):
         """Without a vote, blocks are taken as they come, from as many frames as it takes."""
         return self.votes if self.votes > 1 else math.ceil(self._steps(blocks) / blocks)
 
-    def _empty_memory(self, key: PRNGKeyArray, blocks: int) -> Memory:
+    def _empty_memory(self, key: PRNGKeyArray, blocks: int) -> ReservoirState:
         for_weights, for_order = jax.random.split(key)
         network = BinaryNetwork if self.quantised else FloatNetwork
         sources = jnp.arange(self._steps(blocks), dtype=jnp.int32)
@@ -105,9 +105,11 @@ class ESN(BlockDetector):
             shuffled = jax.random.permutation(for_order, sources[self.transient :])
             sources = sources.at[self.transient :].set(shuffled)
         votes = jnp.zeros((len(sources), UNITS), jnp.int8)
-        return Memory(network.random(for_weights, self.recurrent), sources, votes)
+        return ReservoirState(network.random(for_weights, self.recurrent), sources, votes)
 
-    def _memorise(self, memory: Memory, bright: Blocks, places: Int[Array, " frames"]) -> Memory:
+    def _memorise(
+        self, memory: ReservoirState, bright: Blocks, places: Int[Array, " frames"]
+    ) -> ReservoirState:
         frame, block = jnp.divmod(memory.sources, bright.shape[1])
 
         def vote(_: Array, votes: Array) -> Array:
@@ -122,11 +124,11 @@ class ESN(BlockDetector):
         votes = jax.lax.fori_loop(0, jnp.int32(places.max() >= 0), vote, memory.votes)
         complete = places.max() == self.memory_frames(bright.shape[1]) - 1
         network = jax.lax.fori_loop(0, jnp.int32(complete), fit, memory.network)
-        return Memory(network, memory.sources, votes)
+        return ReservoirState(network, memory.sources, votes)
 
     def _wrong_pixels(
-        self, memory: Memory, bright: Blocks, active: Bool[Array, " frames"]
-    ) -> tuple[Memory, Blocks]:
+        self, memory: ReservoirState, bright: Blocks, active: Bool[Array, " frames"]
+    ) -> tuple[ReservoirState, Blocks]:
         steps = bright.reshape(-1, UNITS), jnp.repeat(active, bright.shape[1])
         network, expected = memory.network.reproduce(*steps)
         return memory._replace(network=network), expected.reshape(bright.shape) != bright

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from zoo.detectors.esn.binarising import Sight
+from zoo.detectors.esn.binarising import BinaryBlocks
 from zoo.detectors.esn.settings import BlockSettings
 
 ONE = 1024  # a block's heat is a whole number of 1/1024, so that every machine gets the same
@@ -14,7 +14,7 @@ ONE = 1024  # a block's heat is a whole number of 1/1024, so that every machine 
 Counts = Int[Array, "3 frames blocks"]  # of sure pixels that are wrong, dark, and bright
 
 
-def count(sight: Sight, wrong: Bool[Array, "frames blocks 256"]) -> Counts:
+def count(sight: BinaryBlocks, wrong: Bool[Array, "frames blocks 256"]) -> Counts:
     # The three share one sum, ten bits each, so that the pixels are read once.
     fields = jnp.int32(wrong) + jnp.where(sight.bright, 1 << 20, 1 << 10)
     sums = jnp.where(sight.sure, fields, 0).sum(-1, dtype=jnp.int32)

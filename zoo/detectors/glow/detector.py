@@ -17,9 +17,9 @@ from zoo.detector import Frames, FrameVerdict
 from zoo.detectors.glow import flow
 from zoo.nets.descent import StepInfo, masked_mean
 from zoo.nets.forecasting import base, scales
-from zoo.nets.forecasting.base import ContextState, Contextual
+from zoo.nets.forecasting.base import ContextState, ForecastingDetector
 from zoo.nets.forecasting.network import Forecast, Forecaster
-from zoo.nets.forecasting.survey import surveyed
+from zoo.nets.forecasting.survey import collect_normal_errors
 from zoo.settings import require
 
 _PAPER = {
@@ -87,7 +87,7 @@ class _Network(nn.Module):
 
 
 @dataclasses.dataclass(frozen=True)
-class Glow(Contextual):
+class Glow(ForecastingDetector):
     """Scores each frame of a thermal camera by its density, given the time and K earlier frames.
 
     An invertible g maps a frame y in context c to normal latents z, so that
@@ -203,7 +203,7 @@ class Glow(Contextual):
         self, state: ContextState, learned: Iterable[Frames], held_out: Iterable[Frames]
     ) -> ContextState:
         """Measures each sign on normal frames."""
-        known, new = surveyed(self, state, learned, held_out)
+        known, new = collect_normal_errors(self, state, learned, held_out)
         return state._replace(scales=jax.tree.map(scales.measured, known, new))
 
     def sample(

@@ -9,11 +9,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from zoo.detector import Frames, FrameVerdict
 from zoo.detectors.supcon.supervised import Supervised, fault_logit
-from zoo.nets.descent import Learning, StepInfo, masked_mean
+from zoo.nets.descent import StepInfo, TrainState, masked_mean
 
 
 class CrossEntropyState(NamedTuple):
-    learning: Learning
+    learning: TrainState
 
 
 @dataclasses.dataclass(frozen=True)

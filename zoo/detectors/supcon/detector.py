@@ -19,7 +19,7 @@ from zoo.detectors.supcon.supervised import Supervised, normal_mean, unit_length
 from zoo.errors import InputError
 from zoo.nets import views
 from zoo.nets.batches import completed
-from zoo.nets.descent import Learning, StepInfo, masked_mean
+from zoo.nets.descent import StepInfo, TrainState, masked_mean
 from zoo.settings import require
 from zoo.utils import devices
 
@@ -28,7 +28,7 @@ _THUMBNAIL_SIDE = 40
 _SHOWN = 3
 
 
-class Album(NamedTuple):
+class Exemplars(NamedTuple):
     """Training images to show beside a new one."""
 
     points: Float[Array, "examples d"]
@@ -37,9 +37,9 @@ class Album(NamedTuple):
 
 
 class SupConState(NamedTuple):
-    learning: Learning
+    learning: TrainState
     bank: banks.Bank
-    album: Album
+    album: Exemplars
 
 
 def contrastive_loss(
@@ -106,7 +106,7 @@ class SupCon(Supervised):
         """Random weights, and an empty bank."""
         width = self.head[-1]
         thumbnails = _thumbnails(jnp.zeros((1, *example.images.shape[1:3], 1)))[:0]
-        album = Album(jnp.zeros((0, width)), thumbnails, jnp.zeros(0, jnp.int32))
+        album = Exemplars(jnp.zeros((0, width)), thumbnails, jnp.zeros(0, jnp.int32))
         return SupConState(self._begin(key, example), banks.empty(width), album)
 
     def update(self, state: SupConState, batch: Frames) -> tuple[SupConState, StepInfo]:
@@ -156,7 +156,7 @@ class SupCon(Supervised):
         key = jax.random.wrap_key_data(state.learning.seed, impl="threefry2x32")
         bank = banks.build(key, np.vstack(points), np.hstack(classes), voters, self.bank_size)
         columns = (jnp.asarray(np.stack(column)) for column in zip(*album, strict=True))
-        return state._replace(bank=bank, album=Album(*columns))
+        return state._replace(bank=bank, album=Exemplars(*columns))
 
     def spread(self, state: SupConState, over: Mesh) -> SupConState:
         """Each device gets the whole network, and a part of the bank."""

@@ -15,7 +15,7 @@ from zoo.detector import Frames
 from zoo.errors import InputError
 from zoo.nets import descent, views
 from zoo.nets.batches import completed
-from zoo.nets.descent import Learning, StepInfo
+from zoo.nets.descent import StepInfo, TrainState
 from zoo.nets.layers import cpu_has_bfloat16, maximum
 from zoo.nets.pretrained import architecture_of, load_variables
 from zoo.nets.resnet import ARCHITECTURES, ResNet
@@ -188,7 +188,7 @@ class Supervised:
     def _channels(self, images: Array) -> Array:
         return views.pattern_level_contrast(images) if self.absolute else images
 
-    def _begin(self, key: PRNGKeyArray, example: Frames) -> Learning:
+    def _begin(self, key: PRNGKeyArray, example: Frames) -> TrainState:
         weights_key, step_key = jax.random.split(key)
         images = self._channels(jnp.zeros((1, *example.images.shape[1:3], 1)))
         variables = descent.initialised(
@@ -198,8 +198,8 @@ class Supervised:
         return descent.begin(step_key, variables["params"], statistics, self._optimiser())
 
     def _step(
-        self, learning: Learning, batch: Frames, loss_of: Callable[[Array, Array, Any], Array]
-    ) -> tuple[Learning, StepInfo]:
+        self, learning: TrainState, batch: Frames, loss_of: Callable[[Array, Array, Any], Array]
+    ) -> tuple[TrainState, StepInfo]:
         """`loss_of` takes embeddings, logits and the completed batch."""
         frames = completed(batch)
         known = frames.labels >= 0
@@ -223,11 +223,11 @@ class Supervised:
             return loss, _Statistics(changed["batch_stats"], centre)
 
         rate = descent.cosine(learning.progress, 0.0 if self.optimiser == "sgd" else 0.03)
-        return descent.descend(
+        return descent.train_step(
             learning, objective, self._optimiser(), rate, self.steps, known.any()
         )
 
-    def _infer(self, learning: Learning, batch: Frames) -> tuple[Array, Array]:
+    def _infer(self, learning: TrainState, batch: Frames) -> tuple[Array, Array]:
         """Embeddings of unit length, and the logarithm of each class's probability."""
         images = completed(batch).images
         variables = {"params": learning.params, "batch_stats": learning.statistics.network}

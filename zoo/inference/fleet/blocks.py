@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Int64
 
 from zoo import hooks
-from zoo.data.assets import Turns, lengthened
+from zoo.data.assets import AssetRows, pad_to_assets
 from zoo.detector import Detector, Signals
 from zoo.inference.fleet import program
 from zoo.inference.fleet.state import (
@@ -53,7 +53,7 @@ class Blocks:
         """A copy, on the host."""
         return fleet_state(self._fresh, self._states(range(len(self._blocks))))
 
-    def step(self, batch: Signals, turns: Turns) -> Any:
+    def step(self, batch: Signals, turns: AssetRows) -> Any:
         """The verdict on each row, as NumPy arrays. An asset not yet known joins."""
         counts = turns.counts
         if len(counts) > len(self._block):
@@ -124,7 +124,7 @@ class Blocks:
                 self._blocks.append(Group(np.array(chosen), placed))
         assets = sum(len(block.members) for block in self._blocks)
         self._block, self._lane = np.zeros((2, assets), np.int64)
-        self._room = lengthened(self._room, assets)
+        self._room = pad_to_assets(self._room, assets)
         for number, (members, _) in enumerate(self._blocks):
             self._block[members], self._lane[members] = number, np.arange(len(members))
 

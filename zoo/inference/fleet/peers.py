@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float32, Float64, Int64
 
-from zoo.data.assets import Roster, Turns, lengthened
+from zoo.data.assets import AssetIndex, AssetRows, pad_to_assets
 from zoo.data.centring import SignalPreprocessing, narrow
 from zoo.data.fleet_centring import FleetPreprocessing
 from zoo.data.peer_history import PeerHistory
@@ -26,8 +26,8 @@ Values = Float64[np.ndarray, "rows signals"]
 
 
 def prepare_fleet(
-    preprocessing: FleetPreprocessing, data: SignalTable, turns: Turns | None = None
-) -> tuple[FleetPreprocessing, Signals, SignalPreprocessing, Turns]:
+    preprocessing: FleetPreprocessing, data: SignalTable, turns: AssetRows | None = None
+) -> tuple[FleetPreprocessing, Signals, SignalPreprocessing, AssetRows]:
     """Prepares a fleet's rows, with `Signals.peers` if the detector's intake asks for them.
 
     Args:
@@ -40,7 +40,7 @@ def prepare_fleet(
       preprocessing whose `in_units` fits these rows, and whose each row is.
     """
     if turns is None:
-        roster = Roster(preprocessing.assets)
+        roster = AssetIndex(preprocessing.assets)
         turns = roster.turns(data.assets)
         preprocessing = preprocessing.joined(list(roster))
     following, batch, by_row = preprocessing.prepare(data, turns)
@@ -88,17 +88,19 @@ class _Readings(NamedTuple):
 
 
 def _find_peers(
-    before: FleetPreprocessing, values: Values, ticks: Int64[np.ndarray, " rows"], turns: Turns
+    before: FleetPreprocessing, values: Values, ticks: Int64[np.ndarray, " rows"], turns: AssetRows
 ) -> tuple[PeerHistory, Float32[np.ndarray, "rows signals"]]:
     """Returns the history after these rows, and their peers' centred medians."""
     assets, history = len(before.assets), before.peers or PeerHistory.start(values.shape[1])
-    latest, intervals, centres = (lengthened(part, assets, np.nan) for part in history[:3])
+    latest, intervals, centres = (pad_to_assets(part, assets, np.nan) for part in history[:3])
     order = np.argsort(ticks, kind="stable")
     values, ticks, codes = values[order], ticks[order], turns.codes[order]
     readings = _Readings(
         np.concatenate([latest, values]),
         np.concatenate([before.last_times, ticks]),
-        np.concatenate([intervals, _intervals(before.last_times, ticks, Turns.of(codes, assets))]),
+        np.concatenate(
+            [intervals, _intervals(before.last_times, ticks, AssetRows.of(codes, assets))]
+        ),
     )
     starts = find_steps(ticks, codes)[0]
     sizes = np.diff(starts, append=len(ticks))
@@ -119,7 +121,7 @@ def _find_peers(
 
 
 def _intervals(
-    last_times: Int64[np.ndarray, " assets"], ticks: Int64[np.ndarray, " rows"], turns: Turns
+    last_times: Int64[np.ndarray, " assets"], ticks: Int64[np.ndarray, " rows"], turns: AssetRows
 ) -> Float64[np.ndarray, " rows"]:
     """Returns the nanoseconds since each row's asset was last heard, NaN where that is unknown."""
     before, first = np.empty_like(ticks), turns.ends()[0]

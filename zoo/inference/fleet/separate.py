@@ -9,7 +9,7 @@ import numpy as np
 
 from zoo import hooks
 from zoo.data import batching
-from zoo.data.assets import Turns
+from zoo.data.assets import AssetRows
 from zoo.detector import Detector, Signals, SignalVerdict
 from zoo.inference.fleet.state import each_asset, fleet_state, host_leaves
 from zoo.inference.steps import Stepper
@@ -37,7 +37,7 @@ class SeparateStates:
         states = {asset: host_leaves(own.state) for asset, own in self._steppers.items()}
         return fleet_state(self._fresh, states)
 
-    def step(self, batch: Signals, turns: Turns) -> SignalVerdict:
+    def step(self, batch: Signals, turns: AssetRows) -> SignalVerdict:
         """Returns the verdict on each row, as NumPy arrays. An asset not yet known joins."""
         for asset in range(len(self._steppers), len(turns.counts)):
             self._steppers[asset] = Stepper(self._detector, self._fresh, self._learn)
@@ -54,5 +54,5 @@ class SeparateStates:
         size = _FEW_ROWS if len(batch.values) <= 2 * _FEW_ROWS else _MANY_ROWS
         return [
             batching.take(jax.device_get(stepper.step(piece)), np.asarray(piece.valid))
-            for piece in batching.pieces(batch, size)
+            for piece in batching.batches(batch, size)
         ]

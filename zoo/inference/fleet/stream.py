@@ -9,7 +9,7 @@ import pandas as pd
 
 from zoo import hooks
 from zoo.abilities import Online
-from zoo.data.assets import Roster, Turns
+from zoo.data.assets import AssetIndex, AssetRows
 from zoo.data.kinds import Data
 from zoo.data.table import SignalTable
 from zoo.detector import Decision, Signals
@@ -17,11 +17,11 @@ from zoo.errors import warn
 from zoo.inference.fleet.blocks import Blocks
 from zoo.inference.fleet.peers import prepare_fleet
 from zoo.inference.fleet.separate import SeparateStates
-from zoo.inference.fleet.summary import Standings
+from zoo.inference.fleet.summary import FleetSummary
 from zoo.inference.signals import SignalStream
 from zoo.inference.steps import step_of
 from zoo.model import FleetState, Model
-from zoo.utils.text import listing
+from zoo.utils.text import quote_names
 
 _BLANKS = {"score": 0, "decision": Decision.LEARNING, "root_cause": -1}
 
@@ -29,8 +29,8 @@ _BLANKS = {"score": 0, "decision": Decision.LEARNING, "root_cause": -1}
 class FleetStream(SignalStream):
     def __init__(self, model: Model, *, learn: bool) -> None:
         super().__init__(model, learn=learn)
-        self._roster = Roster(self.preprocessing.assets)
-        self._standings = Standings(self.preprocessing.names)
+        self._roster = AssetIndex(self.preprocessing.assets)
+        self._standings = FleetSummary(self.preprocessing.names)
         self._names: Any = ()  # the roster, as a column
         self._learns = learn and isinstance(model.detector, Online)
         self._known = len(self._roster)
@@ -60,7 +60,7 @@ class FleetStream(SignalStream):
             self._known = len(self._roster)
         elif len(self._roster) > before == self._known:
             warn(
-                f"{data.source}: the model does not know {listing(list(self._roster)[before:])}; "
+                f"{data.source}: the model does not know {quote_names(list(self._roster)[before:])}; "
                 "an unknown asset's rows are `learning`. Fit or watch with its data first"
             )
         if turns.counts[self._known :].any():
@@ -84,11 +84,11 @@ class FleetStream(SignalStream):
         """In pandas' own type of text, since it takes long to convert each row's."""
         return pd.Index(names.tolist()).array.take(codes)
 
-    def _judge(self, data: SignalTable, turns: Turns) -> tuple[Any, Any]:
+    def _judge(self, data: SignalTable, turns: AssetRows) -> tuple[Any, Any]:
         self.preprocessing, batch, by_row, _ = prepare_fleet(self.preprocessing, data, turns)
         return by_row, self._stepper.step(batch, turns)
 
-    def _judge_known(self, data: SignalTable, turns: Turns) -> tuple[Any, Any]:
+    def _judge_known(self, data: SignalTable, turns: AssetRows) -> tuple[Any, Any]:
         """The rows of unknown assets get no verdict."""
         rows = np.flatnonzero(turns.codes < self._known)
         shared = self.preprocessing.shared
@@ -97,7 +97,7 @@ class FleetStream(SignalStream):
         verdict = _no_verdict(like, len(data))
         centres, scaling = np.full(data.values.shape, np.nan), None
         if len(rows):
-            by_row, found = self._judge(data[rows], Turns.of(turns.codes[rows], self._known))
+            by_row, found = self._judge(data[rows], AssetRows.of(turns.codes[rows], self._known))
             centres[rows] = by_row.centres
             scaling = by_row.scaling and by_row.scaling.spread(rows, len(data))
             for whole, part in zip(*map(jax.tree.leaves, (verdict, found)), strict=True):

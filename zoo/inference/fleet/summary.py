@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoo.data.assets import Turns, lengthened
+from zoo.data.assets import AssetRows, pad_to_assets
 from zoo.detector import Decision
 from zoo.episodes import (
     DEFAULT_DELAYS,
@@ -25,7 +25,7 @@ _ASSET = np.dtype(
 )
 
 
-class Standings:
+class FleetSummary:
     """Nothing here depends on how the rows were split into chunks."""
 
     def __init__(self, signals: tuple[str, ...], delays: Delays = DEFAULT_DELAYS) -> None:
@@ -36,7 +36,7 @@ class Standings:
 
     def add(
         self,
-        turns: Turns,
+        turns: AssetRows,
         times: pd.DatetimeIndex | None,
         decisions: np.ndarray,
         scores: np.ndarray,
@@ -44,7 +44,7 @@ class Standings:
     ) -> None:
         """Takes each row's `Decision`, score and root cause, which is an index or -1."""
         if len(turns.counts) > len(self.assets):
-            self.assets = lengthened(self.assets, len(turns.counts))
+            self.assets = pad_to_assets(self.assets, len(turns.counts))
         assets, codes = self.assets, turns.codes
         self._times = None if times is None else times[:0]
         ticks, ordered = ticks_of(times, len(codes)), decisions[turns.order]
@@ -60,7 +60,9 @@ class Standings:
         last = turns.ends()[1]
         assets["last_time"][codes[last]] = ticks[last]
 
-    def add_table(self, turns: Turns, times: pd.DatetimeIndex | None, table: pd.DataFrame) -> None:
+    def add_table(
+        self, turns: AssetRows, times: pd.DatetimeIndex | None, table: pd.DataFrame
+    ) -> None:
         """`add` for rows of scores.csv."""
         causes = np.full(len(table), -1)
         if "root_cause" in table:

@@ -19,7 +19,7 @@ from paho.mqtt.properties import Properties
 
 from zoo.errors import InputError, warn
 from zoo.live.addresses import Address, is_loopback, login, read_file
-from zoo.live.reconnector import Keeper
+from zoo.live.reconnector import Reconnector
 
 _KEEPALIVE_SECONDS = 30
 _ANSWER_SECONDS = 10
@@ -50,7 +50,7 @@ class Link:
         self._login = login("ZOO_MQTT")
         self._tls = _tls_context(broker) if broker.address.scheme == "mqtts" else None
         self._protocol, self._unanswered = paho.MQTTv5, 0
-        self.keeper = Keeper(broker.address.server, broker.patience, self._serve)
+        self.keeper = Reconnector(broker.address.server, broker.patience, self._serve)
         self._bell: tuple[socket.socket, socket.socket] | None = None
 
     def begin(self, client: paho.Client, is_resumed: bool, offered: Any) -> None:

@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives import serialization
 
 from zoo.errors import InputError, warn
 from zoo.live.addresses import Address, is_loopback, login, read_file
-from zoo.live.reconnector import Keeper
+from zoo.live.reconnector import Reconnector
 
 _POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
 _ANSWER_SECONDS = 10
@@ -56,7 +56,7 @@ class Link:
         path = server.address.path.partition("?")[0]
         self.url = f"{server.address.server}/{path}".removesuffix("/" * (not path))
         self._login, self._security = login("ZOO_OPCUA"), _security(server)
-        self.keeper = Keeper(self.url, server.patience, lambda: asyncio.run(self._session()))
+        self.keeper = Reconnector(self.url, server.patience, lambda: asyncio.run(self._session()))
 
     def start(self) -> None:
         if self._login[1] and not self._security and not is_loopback(self._address):

@@ -10,7 +10,7 @@ from asyncua.common.ua_utils import data_type_to_variant_type
 
 from zoo.errors import InputError
 from zoo.live.addresses import Address
-from zoo.utils.text import listing, quote
+from zoo.utils.text import quote, quote_names
 
 # In this order, so that a signal may be called `s`, and an identifier may hold `=`.
 _SPELLINGS = (
@@ -76,7 +76,7 @@ async def resolve(client: Client, text: str) -> ua.NodeId:
     if uri := getattr(given, "NamespaceUri", None):
         known = await client.get_namespace_array()
         if uri not in known:
-            raise InputError(f"{text}: the server has no such namespace, only {listing(known)}")
+            raise InputError(f"{text}: the server has no such namespace, only {quote_names(known)}")
         return ua.NodeId(given.Identifier, ua.Int16(known.index(uri)))
     return ua.NodeId(given.Identifier, given.NamespaceIndex)
 
@@ -93,7 +93,7 @@ async def variable(client: Client, text: str, url: str) -> Variable:
     role, name, data_type, rank, access = cells
     if role != ua.NodeClass.Variable:
         inside = [child.nodeid.to_string() for child in await node.get_variables()]
-        such = f", such as {listing(inside, 4)}" if inside else ""
+        such = f", such as {quote_names(inside, 4)}" if inside else ""
         raise InputError(f"{url}: the node {quote(text)} holds no value: name variables{such}")
     if rank is not None and rank >= 0:
         raise InputError(f"{url}: the node {quote(text)} holds an array: name single values")

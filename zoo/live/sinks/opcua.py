@@ -17,7 +17,7 @@ from zoo.live.opcua.link import Link, Server, check_alive
 from zoo.live.opcua.nodes import Named, allows, parse_named, resolve, variable
 from zoo.live.opcua.variants import STATES, kinds_for, variant_of
 from zoo.live.protocols import Skip
-from zoo.utils.text import listing, quote
+from zoo.utils.text import quote, quote_names
 
 MOST_WAITING = 200  # for each node
 _CLOSING_SECONDS = 5
@@ -66,7 +66,7 @@ class OpcUaPublisher:
                 if at is None:
                     near = difflib.get_close_matches(target.column, [*columns, *STATES], 8, 0)
                     raise InputError(
-                        f"{given}: there is no such column; choose from {listing(near)}"
+                        f"{given}: there is no such column; choose from {quote_names(near)}"
                     )
                 target.column, target.asset = target.column[:at], target.column[at + 1 :]
             if target.asset is not None and "asset" not in columns:

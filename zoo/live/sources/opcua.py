@@ -19,7 +19,7 @@ from zoo.live.protocols import Arrival, Skip
 from zoo.live.records import BadMessageError, clean_text, number_of
 from zoo.readers.tables.columns.vocabulary import truth_name
 from zoo.readers.tables.options import TableOptions
-from zoo.utils.text import find_name, listing, quote
+from zoo.utils.text import find_name, quote, quote_names
 
 MOST_SAMPLES = 100_000
 _SERVER_QUEUE = 10_000
@@ -64,7 +64,7 @@ class OpcUaFeed:
         if absent := [signal for signal in signals if find_name(names, signal) is None]:
             self.close()
             raise InputError(
-                f"{self.name}: no node is named {listing(absent)}: give --node=NAME=NODEID"
+                f"{self.name}: no node is named {quote_names(absent)}: give --node=NAME=NODEID"
             )
         self._assembler = Assembler(self._options, signals, skip, self.name, holds=True)
         self._assembler.restore(position)

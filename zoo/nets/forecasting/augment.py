@@ -27,7 +27,7 @@ def with_batch(extremes: Extremes, images: Images, valid: Bool[Array, " n"]) -> 
     return Extremes(frames[jnp.stack(ends)], counts.any())
 
 
-def disturbed(key: PRNGKeyArray, images: Images, extremes: Extremes, context: int) -> Images:
+def inject_faults(key: PRNGKeyArray, images: Images, extremes: Extremes, context: int) -> Images:
     """Stretches of frames turn colder or hotter, and others get a patch."""
     count, longest = len(images), 1.5 * context + 3
     events = max(1, round(count / longest))

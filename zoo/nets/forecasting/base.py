@@ -13,9 +13,9 @@ from zoo.abilities import Intake, Plan
 from zoo.detector import Frames
 from zoo.nets import descent
 from zoo.nets.batches import completed
-from zoo.nets.descent import Learning, StepInfo
+from zoo.nets.descent import StepInfo, TrainState
 from zoo.nets.forecasting import augment
-from zoo.nets.forecasting.context import Memory
+from zoo.nets.forecasting.context import ContextBuffer
 from zoo.nets.forecasting.encoders import SHRINKAGE
 from zoo.nets.forecasting.network import Forecast
 from zoo.settings import require
@@ -24,8 +24,8 @@ _BEYOND_CONTEXT = 18
 
 
 class ContextState(NamedTuple):
-    learning: Learning
-    memory: Memory
+    learning: TrainState
+    memory: ContextBuffer
     scales: Any  # what `finish` measured on normal frames
 
 
@@ -35,7 +35,7 @@ class Statistics(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Contextual:
+class ForecastingDetector:
     """A network that judges a fixed camera's frame by the time and the frames before it.
 
     Attributes:
@@ -135,7 +135,7 @@ class Contextual:
             optax.adam(self.learning_rate, b2=0.99 if self.decay_rate else 0.999),
         )
 
-    def _begin(self, key: PRNGKeyArray, network: Any, frames: Any, *inputs: Any) -> Learning:
+    def _begin(self, key: PRNGKeyArray, network: Any, frames: Any, *inputs: Any) -> TrainState:
         weights_key, step_key = jax.random.split(key)
         variables = descent.initialised(network, weights_key, frames, *inputs)
         extremes = augment.Extremes(jnp.zeros((2, *frames.images.shape[1:])), jnp.bool_(False))
@@ -157,14 +157,14 @@ class Contextual:
             fault_key, key = jax.random.split(key)
             seen = frames.images
             if self.lasting_faults and self.context:
-                seen = augment.disturbed(fault_key, seen, extremes, self.context)
+                seen = augment.inject_faults(fault_key, seen, extremes, self.context)
             variables = {"params": params, "batch_stats": learning.statistics.network}
             loss, changed = loss_of(variables, frames._replace(images=seen), frames, key)
             return loss, Statistics(changed.get("batch_stats", {}), extremes)
 
         rate = descent.cosine(learning.progress, 0.03) if self.decay_rate else jnp.float32(1)
         usable = frames.valid.any()
-        learning, info = descent.descend(
+        learning, info = descent.train_step(
             learning, objective, self._optimiser(), rate, self.steps, usable
         )
         return state._replace(learning=learning), info
@@ -174,7 +174,7 @@ def variables_of(state: ContextState) -> dict[str, Any]:
     return {"params": state.learning.params, "batch_stats": state.learning.statistics.network}
 
 
-def emptied(memory: Any) -> Memory:
+def emptied(memory: Any) -> ContextBuffer:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), memory)
 
 

@@ -11,7 +11,7 @@ _DIMENSIONS = 16
 _LONGEST_PERIOD = 1000
 
 
-class Memory(NamedTuple):
+class ContextBuffer(NamedTuple):
     """The context of the next frame. Frames are kept encoded, so that none is encoded twice."""
 
     tokens: Float[Array, "context *token"]

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from kernels.convolution import convolve
 from zoo.nets.forecasting import context, encoders
-from zoo.nets.forecasting.context import Memory
+from zoo.nets.forecasting.context import ContextBuffer
 from zoo.nets.layers import Conv
 
 Maps = Float[Array, "n h w c"]
@@ -30,7 +30,7 @@ class Forecast(NamedTuple):
     features: Float[Array, "n d"]
     mean: Float[Array, "n h w 1"]
     spread: Float[Array, " n"]
-    memory: Memory
+    memory: ContextBuffer
 
 
 class Core(nn.Module):
@@ -76,7 +76,11 @@ class Forecaster(nn.Module):
 
     @nn.compact
     def __call__(
-        self, frames: Any, memory: Memory | None, train: bool, reconstruct: Bool[Array, ""] | bool
+        self,
+        frames: Any,
+        memory: ContextBuffer | None,
+        train: bool,
+        reconstruct: Bool[Array, ""] | bool,
     ) -> Forecast:
         """To `reconstruct` is to be an autoencoder. Without a `memory`, context begins anew."""
         settings, count = self.settings, len(frames.images)
@@ -103,7 +107,9 @@ class Forecaster(nn.Module):
         hidden = nn.gelu(nn.Dense(_FEATURES)(jnp.c_[jax.lax.stop_gradient(features), times]))
         log_spread = nn.Dense(1, kernel_init=nn.initializers.zeros)(hidden)[:, 0]
         spread = 1e-3 + jnp.exp(4 * jnp.tanh(log_spread / 4) - 2)
-        return Forecast(features, mean, spread, memory or Memory(jnp.zeros(0), jnp.bool_(False)))
+        return Forecast(
+            features, mean, spread, memory or ContextBuffer(jnp.zeros(0), jnp.bool_(False))
+        )
 
     def _times(self, frames: Any) -> Float[Array, "n d"]:
         settings = self.settings
@@ -127,17 +133,19 @@ class Forecaster(nn.Module):
         return nn.Dense(_FEATURES)(codes.reshape(len(codes), 1, 1, -1))
 
     def _summarise(
-        self, codes: Maps, times: Float[Array, "n d"], frames: Any, memory: Memory | None
-    ) -> tuple[Float[Array, "n summary"], Memory]:
+        self, codes: Maps, times: Float[Array, "n d"], frames: Any, memory: ContextBuffer | None
+    ) -> tuple[Float[Array, "n summary"], ContextBuffer]:
         settings, size = self.settings, 3 if self.settings.core == "convlstm" else 1
         gates = 4 * settings.hidden
         tokens = Conv(gates, size, kernel_init=nn.initializers.lecun_normal())(codes)
         tokens += nn.Dense(gates, use_bias=False)(times)[:, None, None]
         if memory is None:
-            memory = Memory(jnp.zeros((settings.context, *tokens.shape[1:])), jnp.bool_(False))
+            memory = ContextBuffer(
+                jnp.zeros((settings.context, *tokens.shape[1:])), jnp.bool_(False)
+            )
         tokens = jnp.concatenate([memory.tokens, tokens])
         windows = context.windows(frames, settings.context, memory.filled)
         summary = Core(settings.hidden, settings.layers, size)(tokens, windows.places)
         # A day's first frame must not be foreseen from itself.
         summary = jnp.where(windows.begins[:, None], 0, summary.reshape(len(codes), -1))
-        return summary, Memory(tokens[windows.following], memory.filled | frames.valid.any())
+        return summary, ContextBuffer(tokens[windows.following], memory.filled | frames.valid.any())

@@ -15,7 +15,7 @@ from zoo.nets.forecasting.base import ContextState, emptied
 _MOST_KEPT_VALUES = 2**23
 
 
-def surveyed(
+def collect_normal_errors(
     detector: Any, state: ContextState, learned: Iterable[Frames], held_out: Iterable[Frames]
 ) -> tuple[Any, Any]:
     """`detector._evidence` for the frames of each set, thinned evenly to bounded memory.
@@ -46,6 +46,6 @@ def _evidence(
     detector: Any, state: ContextState, batch: Frames, seed: int, disturb: bool
 ) -> tuple[ContextState, Any]:
     frames, extremes = detector._completed(batch), state.learning.statistics.extremes
-    seen = augment.disturbed(jax.random.key(seed), frames.images, extremes, detector.context)
+    seen = augment.inject_faults(jax.random.key(seed), frames.images, extremes, detector.context)
     seen = jax.numpy.where(disturb, seen, frames.images)
     return detector._evidence(state, frames._replace(images=seen), frames)

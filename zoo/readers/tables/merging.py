@@ -13,7 +13,7 @@ from zoo.readers.tables.describe import describe_table, merge_descriptions
 from zoo.readers.tables.limits import check_filling, check_signals
 from zoo.readers.tables.long.alignment import Samples, align_assets
 from zoo.readers.tables.raw import Notes
-from zoo.utils.text import listing
+from zoo.utils.text import quote_names
 
 
 def merge(tables: Sequence[SignalTable], source: str, notes: Notes) -> SignalTable:
@@ -52,7 +52,7 @@ def merge(tables: Sequence[SignalTable], source: str, notes: Notes) -> SignalTab
             values[start : start + len(table), place] = table.values
             start += len(table)
             if lacking := [name for name in names if name not in {*table.names, *table.ignored}]:
-                message = f"{table.source} lacks {listing(lacking)}, missing in its rows."
+                message = f"{table.source} lacks {quote_names(lacking)}, missing in its rows."
                 notes.warn("lacking", message)
         times = indexes[0].append(indexes[1:]) if indexes else None
     return SignalTable(

@@ -36,7 +36,7 @@ from zoo.readers.tables.long.pivoting import pivot
 from zoo.readers.tables.options import TableOptions
 from zoo.readers.tables.raw import PART_SHIFT, Batch, Expected, RawTable, is_text, trimmed, try_cast
 from zoo.readers.tables.time.clock import Clock
-from zoo.utils.text import listing
+from zoo.utils.text import quote_names
 
 _FEWEST_TELLING_ROWS = 256
 
@@ -158,7 +158,7 @@ def _warn_if_long(
     if tags and (repeats or len(signals) == 1 or any(tag_rank(raw.names[j]) for j in tags)):
         raw.notes.warn(
             "mixed",
-            f"{raw.source} is read as one series; if {listing([raw.names[j] for j in tags])} "
+            f"{raw.source} is read as one series; if {quote_names([raw.names[j] for j in tags])} "
             "tells several sensors apart, give it as --tag_column; if assets, as --asset_column.",
         )
 
@@ -261,7 +261,7 @@ def _verdict(
     }
     if not signals:
         raise InputError(
-            f"{raw.source} has no numeric column to use as a signal among {listing(raw.names)}; "
+            f"{raw.source} has no numeric column to use as a signal among {quote_names(raw.names)}; "
             "give numbers in columns parted by commas, semicolons or tabs."
         )
     check_signals(raw.source, len(signals))

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from jaxtyping import Bool, Int64
 
 from zoo.errors import InputError, warn
-from zoo.utils.text import compose_accents, find_name, listing
+from zoo.utils.text import compose_accents, find_name, quote_names
 
 PART_SHIFT = 40  # The bits of a position above these say which of several files it is in.
 
@@ -116,7 +116,7 @@ class RawTable:
             return found
         nearest = difflib.get_close_matches(name, self.names, n=8, cutoff=0)
         remedy = f"give --{flag} one of" if flag else "add it, or rename one of"
-        raise InputError(f"{self.source} has no column {name!r}; {remedy} {listing(nearest)}.")
+        raise InputError(f"{self.source} has no column {name!r}; {remedy} {quote_names(nearest)}.")
 
 
 def distinct_names(header: Iterable[str]) -> tuple[str, ...]:

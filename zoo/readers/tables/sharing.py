@@ -14,7 +14,7 @@ from zoo.readers.tables.limits import check_signals
 from zoo.readers.tables.long.alignment import usual_step
 from zoo.readers.tables.merging import check_times_agree, merge
 from zoo.readers.tables.raw import Notes, distinct_names
-from zoo.utils.text import listing
+from zoo.utils.text import quote_names
 
 _BY_SIGNAL = "signals", "missing"
 _LONG_PAUSES = 3
@@ -110,7 +110,7 @@ def _note(table: SignalTable, names: list[str], is_unused: bool, notes: Notes) -
         message = "has no reading at the assets' times; check its period, and --timezone."
         notes.warn(f"shared {table.source}", f"{table.source} {message}")
     else:
-        message = f"every asset gets its latest {listing(names)}."
+        message = f"every asset gets its latest {quote_names(names)}."
         notes.add(f"shared {table.source}", f"{table.source} is of no asset: {message}")
 
 

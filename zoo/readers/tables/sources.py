@@ -19,7 +19,7 @@ from zoo.readers.tables.blobs import (
     zip_members,
 )
 from zoo.readers.tables.raw import Notes
-from zoo.utils.text import listing
+from zoo.utils.text import quote_names
 
 STANDARD_INPUT = "-"
 _TABLE_NAME = re.compile(
@@ -103,7 +103,9 @@ def _folder_tables(folder: Path, notes: Notes) -> list[str]:
     tables = _tables_among(names, folder)
     own = [name for name in tables if "/" not in name]
     if own and (deeper := [name for name in tables if "/" in name]):
-        message = f"{listing(deeper, 3)} in subfolders are left out; give a pattern like '**/*.csv'"
+        message = (
+            f"{quote_names(deeper, 3)} in subfolders are left out; give a pattern like '**/*.csv'"
+        )
         notes.warn("subfolders", f"{folder}: {message} to read them too.")
     return own or tables
 

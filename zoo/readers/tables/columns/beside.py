@@ -7,7 +7,7 @@ import numpy as np
 from zoo.readers.tables.columns.numbers import looks_like_number
 from zoo.readers.tables.columns.vocabulary import is_time_name, mentions_time
 from zoo.readers.tables.raw import Batch, RawTable, trimmed
-from zoo.readers.tables.time.date_order import Witness
+from zoo.readers.tables.time.date_order import DateOrderCheck
 from zoo.readers.tables.time.time_columns import CellSamples, holds_moments, mostly
 from zoo.readers.tables.time.time_source import TimeSource
 
@@ -31,7 +31,7 @@ def second_table_start(
         repeats = range(time.column + period, width - is_gap[-1], period)
         is_regular = all(j in dated or not samples[j] for j in repeats) and repeats[-1] < width - 1
         if is_regular and all(mentions_time(names[j]) or "Unnamed" in names[j] for j in repeats):
-            witness, own = Witness(first, time), trimmed(first.columns[time.column])
+            witness, own = DateOrderCheck(first, time), trimmed(first.columns[time.column])
             for j in repeats:
                 cells = trimmed(first.columns[j])
                 is_renamed = _stem(names[j]) != _stem(names[time.column])

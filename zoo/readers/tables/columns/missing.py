@@ -10,7 +10,7 @@ from zoo.errors import InputError
 from zoo.readers.tables.columns.numbers import Tally
 from zoo.readers.tables.options import TableOptions
 from zoo.readers.tables.raw import RawTable
-from zoo.utils.text import listing, quote
+from zoo.utils.text import quote, quote_names
 
 _STARTS_LIKE_A_READING = re.compile(r"\W*\d")
 _LIKE_A_QUANTITY = re.compile(r"\W?[\d.,]+ ?[^\d\s]{0,6}")
@@ -51,7 +51,7 @@ def note_texts(raw: RawTable, signals: Mapping[int, Tally]) -> None:
     for j, tally in signals.items():
         place = f"{raw.source}, column {raw.names[j]!r}"
         if tally.texts:
-            words = listing(tally.words, 3)
+            words = quote_names(tally.words, 3)
             raw.notes.add(f"text {j}", f"{place}: {tally.texts:,} cells like {words} are missing.")
         for word in filter(_STARTS_LIKE_A_READING.match, tally.words):
             raw.notes.warn(
@@ -68,5 +68,5 @@ def warn_of_spoilt_columns(raw: RawTable, left_out: Mapping[int, Tally]) -> None
             raw.notes.warn(
                 "quantities",
                 f"{raw.source}, column {raw.names[j]!r} is left out for cells like "
-                f"{listing(tally.words, 2)}; export plain numbers in one unit.",
+                f"{quote_names(tally.words, 2)}; export plain numbers in one unit.",
             )

@@ -10,7 +10,7 @@ from jaxtyping import Bool
 
 from zoo.readers.tables.columns.vocabulary import words_of
 from zoo.readers.tables.raw import RawTable, trimmed
-from zoo.utils.text import listing, quote
+from zoo.utils.text import quote, quote_names
 
 _GOOD = re.compile(r"(good|ok|valid|gut|gültig|bon|buen[oa])\w*( .*)?|g")
 _BAD = re.compile(
@@ -61,7 +61,7 @@ def assumed_good(raw: RawTable, column: int, codes: dict[str, int]) -> tuple[str
     taken = f"the commonest, {quote(usual)}, is" if is_coded else "all are"
     raw.notes.warn(
         "codes",
-        f"{raw.source}, column {raw.names[column]!r}: of the codes {listing(list(codes))}, "
+        f"{raw.source}, column {raw.names[column]!r}: of the codes {quote_names(list(codes))}, "
         f"{taken} taken as good; name the good ones with --good_quality.",
     )
     return (usual,) if is_coded else tuple(codes)

@@ -25,7 +25,7 @@ from zoo.readers.tables.columns.vocabulary import (
 )
 from zoo.readers.tables.options import TableOptions
 from zoo.readers.tables.raw import Batch, RawTable, is_text
-from zoo.readers.tables.time.date_order import Witness
+from zoo.readers.tables.time.date_order import DateOrderCheck
 from zoo.readers.tables.time.time_columns import CellSamples, find_time, holds_moments, sample
 from zoo.readers.tables.time.time_source import TimeSource
 from zoo.readers.tables.time.timestamps import looks_like_clock, looks_like_moment
@@ -209,7 +209,7 @@ def _with_evidence(
     options: TableOptions,
 ) -> TimeSource:
     """Leaves out copies of the time, and lets them and the heading speak on the order of dates."""
-    witness, favoured = Witness(first, time), set()
+    witness, favoured = DateOrderCheck(first, time), set()
     for j in columns:
         part = date_part(raw.names[j])
         if part and j not in ignored and witness.has_part_in(j, part):

@@ -11,7 +11,7 @@ from zoo.readers.tables.blobs import Blob, blob_of_bytes
 from zoo.readers.tables.formats import sheet_text
 from zoo.readers.tables.formats.delimited import open_delimited
 from zoo.readers.tables.raw import Notes, RawTable
-from zoo.utils.text import listing
+from zoo.utils.text import quote_names
 
 
 def open_workbook(
@@ -27,7 +27,7 @@ def open_workbook(
     facts = {} if done.returncode else json.loads(first_line)
     if facts.get("problem") == "absent":
         raise InputError(
-            f"{blob} has no sheet {sheet!r}; give --sheet one of {listing(facts['others'])}."
+            f"{blob} has no sheet {sheet!r}; give --sheet one of {quote_names(facts['others'])}."
         )
     if facts.get("problem") or re.search(rb"(?i)memory|cell limit", done.stderr):
         raise InputError(
@@ -38,7 +38,7 @@ def open_workbook(
         raise InputError(f"{blob} is a damaged or locked workbook; open it and save it as CSV.")
     name = f"{blob}, sheet {facts['sheet']!r}"
     if facts["others"]:
-        others = listing(facts["others"])
+        others = quote_names(facts["others"])
         notes.warn("sheets", f"{name} is read, and {others} left out; choose with --sheet.")
     if facts["mixed"]:
         notes.warn(

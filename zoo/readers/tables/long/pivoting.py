@@ -31,7 +31,7 @@ from zoo.readers.tables.options import TableOptions
 from zoo.readers.tables.raw import Batch, RawTable, distinct_names, join_batches, matches, trimmed
 from zoo.readers.tables.time.clock import read_times
 from zoo.readers.tables.time.time_source import TimeSource
-from zoo.utils.text import find_name, listing, quote
+from zoo.utils.text import find_name, quote, quote_names
 
 MARKER = r"\$.*\$|<.*>|[*=#-]{3,}.*"
 
@@ -145,7 +145,7 @@ def _of_bad_quality(
             raw.notes.add(
                 f"quality {j}",
                 f"{raw.source}, column {raw.names[j]!r}: {rows.sum():,} samples of bad quality "
-                f"({listing(found, 4)}) are left out.",
+                f"({quote_names(found, 4)}) are left out.",
             )
     return bad
 
@@ -217,7 +217,7 @@ def _chosen(
             if find_name(raw.names, name) is not None:
                 continue
             if (i := find_name(known, name)) is None:
-                nearest = listing(difflib.get_close_matches(name, known, n=8, cutoff=0))
+                nearest = quote_names(difflib.get_close_matches(name, known, n=8, cutoff=0))
                 raise InputError(
                     f"{raw.source} has no tag {name!r}; give --{flag} one of {nearest}."
                 )
@@ -231,7 +231,7 @@ def _chosen(
     kept = {name: signals.get(name, nothing) for name in wanted or signals if name not in unwanted}
     if not any(len(signal.rows) for signal in kept.values()):
         raise InputError(
-            f"{raw.source} has no tag with numbers of good quality among {listing(known)}; "
+            f"{raw.source} has no tag with numbers of good quality among {quote_names(known)}; "
             "check --tag_column and --good_quality."
         )
     for name in kept:
@@ -248,7 +248,7 @@ def _units(
         found = list(codes_of(table.columns[layout.unit or 0].take(rows)))
         if len(found) > 1:
             raise InputError(
-                f"{raw.source} has {name!r} in the units {listing(found)}; convert them to one, "
+                f"{raw.source} has {name!r} in the units {quote_names(found)}; convert them to one, "
                 "or leave the tag out with --ignore."
             )
         units |= dict.fromkeys([name] if found else [], "".join(found))

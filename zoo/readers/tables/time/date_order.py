@@ -29,7 +29,7 @@ _COUNTS_OF_TIME = (  # Seconds a tick, and the count at 1970.
 )
 
 
-class Witness:
+class DateOrderCheck:
     """A few rows' times in each order of the date, to compare with what else the file says."""
 
     def __init__(self, first: Batch, time: TimeSource) -> None:
