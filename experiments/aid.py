@@ -12,7 +12,7 @@ import pandas as pd
 from absl import flags
 
 import zoo
-from experiments import running
+from experiments import common
 from zoo.metrics import metrics_of
 from zoo.readers.tables import read_table
 
@@ -21,19 +21,19 @@ TRAINING_ROWS = 400  # as on SKAB's leaderboard
 _PLAIN_PAPER: dict[str, Any] = {"threshold": 0.99735, "adaptation": None}
 
 
-def skab_runs(folder: Path) -> dict[Path, zoo.SignalTable]:
+def read_skab_runs(folder: Path) -> dict[Path, zoo.SignalTable]:
     paths = [path for path in folder.glob("*/*.csv") if path.stem.isdigit()]
     paths.sort(key=lambda path: (path.parent.name, int(path.stem)))
     return {path: read_table(path) for path in paths}
 
 
-def rates(table: pd.DataFrame) -> dict[str, float]:
+def measure_rates(table: pd.DataFrame) -> dict[str, float]:
     # Both protocols count a row without a verdict as no alarm.
     found = metrics_of(table.replace({"decision": {"learning": "normal"}}))
     return {name: found[name] for name in ("f1", "false_alarm_rate", "missed_alarm_rate")}
 
 
-def paper_protocol(runs: dict[Path, zoo.SignalTable]) -> pd.DataFrame:
+def run_paper_protocol(runs: dict[Path, zoo.SignalTable]) -> pd.DataFrame:
     """All runs joined into one stream, watched with the published settings."""
     frames = [
         pd.DataFrame(run.values, run.times, run.names).assign(label=run.labels)
@@ -43,10 +43,12 @@ def paper_protocol(runs: dict[Path, zoo.SignalTable]) -> pd.DataFrame:
     orders = {"time order": joined, "file order": joined.reset_index(drop=True)}
     tables = {f"paper(), {k}": zoo.watch(zoo.AID.paper(), data)[1] for k, data in orders.items()}
     tables["always alarm"] = tables["paper(), time order"].assign(decision="anomalous")
-    return pd.DataFrame([{"method": name, **rates(table)} for name, table in tables.items()])
+    return pd.DataFrame(
+        [{"method": name, **measure_rates(table)} for name, table in tables.items()]
+    )
 
 
-def leaderboard_tables(
+def score_runs(
     detector: zoo.Detector, runs: dict[Path, zoo.SignalTable], learn: bool = False, seed: int = 0
 ) -> dict[Path, pd.DataFrame]:
     """Each run's later rows, judged by a model of its first ones."""
@@ -57,10 +59,12 @@ def leaderboard_tables(
     return tables
 
 
-def leaderboard_protocol(runs: dict[Path, zoo.SignalTable], seed: int, out: Path) -> pd.DataFrame:
+def run_leaderboard_protocol(
+    runs: dict[Path, zoo.SignalTable], seed: int, out: Path
+) -> pd.DataFrame:
     """Counts pooled over runs, with no point adjustment. Settings were chosen on even files."""
     published = zoo.AID.paper(**_PLAIN_PAPER, grace=TRAINING_ROWS - 1)
-    judged = functools.partial(leaderboard_tables, runs=runs, seed=seed)
+    judged = functools.partial(score_runs, runs=runs, seed=seed)
     default = judged(zoo.AID())
     _plot_runs(default, out / "skab_runs.png")
     methods = {
@@ -74,12 +78,12 @@ def leaderboard_protocol(runs: dict[Path, zoo.SignalTable], seed: int, out: Path
     for method, tables in methods.items():
         for files, parities in (("even", [0]), ("odd", [1]), ("all", [0, 1])):
             if part := [t for path, t in tables.items() if int(path.stem) % 2 in parities]:
-                rows.append({"method": method, "files": files, **rates(pd.concat(part))})
+                rows.append({"method": method, "files": files, **measure_rates(pd.concat(part))})
     return pd.DataFrame(rows)
 
 
 def _plot_runs(tables: dict[Path, pd.DataFrame], path: Path) -> None:
-    with running.figure(path, rows=2, columns=2) as axes:
+    with common.save_figure(path, rows=2, columns=2) as axes:
         for axis, (run, table) in zip(axes, tables.items(), strict=False):
             axis.plot(table.score, color="grey", linewidth=0.7)
             axis.plot(table.score.where(table.decision == "anomalous"), "r.", markersize=2)
@@ -87,7 +91,7 @@ def _plot_runs(tables: dict[Path, pd.DataFrame], path: Path) -> None:
             axis.set(title=f"{run.parent.name}/{run.name}, fault shaded", ylabel="score")
 
 
-def fan_fault(folder: Path) -> pd.DataFrame:
+def run_fan_fault(folder: Path) -> pd.DataFrame:
     data = read_table(folder / "kokam_norm.csv")
     truth = read_table(folder / "kokam_ground_truth.csv")
     faulty = pd.Series(truth.values[:, 0] >= 0.5, truth.times)[data.times].to_numpy()
@@ -114,7 +118,7 @@ def fan_fault(folder: Path) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def moved_storage(folder: Path, out: Path) -> pd.DataFrame:
+def run_moved_storage(folder: Path, out: Path) -> pd.DataFrame:
     """The unit that was moved outdoors, with the spans of the paper's case study."""
     data = read_table(folder / "data_BESS_norm.csv")
     table = zoo.watch(zoo.AID(window="4d", grace="1d", adaptation="3h"), data)[1]
@@ -136,7 +140,7 @@ def moved_storage(folder: Path, out: Path) -> pd.DataFrame:
 def _plot_storage(
     data: zoo.SignalTable, table: pd.DataFrame, changes: pd.Series, outages: pd.Series, path: Path
 ) -> None:
-    with running.figure(path, rows=len(data.names), sharex=True) as axes:
+    with common.save_figure(path, rows=len(data.names), sharex=True) as axes:
         for axis, name, values in zip(axes, data.names, data.values.T, strict=True):
             low, high = table[f"{name}.low"], table[f"{name}.high"]
             axis.fill_between(table.time, low, high, color="0.85", label="limits")
@@ -151,21 +155,21 @@ def _plot_storage(
 
 def main() -> None:
     data, out, quick = Path(FLAGS.data), Path(FLAGS.out), FLAGS.size == "quick"
-    skab = running.find(data, "valve1", ["skab", "data"])
-    battery = running.find(data, "kokam_norm.csv", ["battery"])
+    skab = common.find_folder(data, "valve1", ["skab", "data"])
+    battery = common.find_folder(data, "kokam_norm.csv", ["battery"])
     if not skab and not battery:
         raise zoo.InputError(f"{data} holds neither SKAB's valve1/ nor kokam_norm.csv")
     if skab:
-        runs = dict(list(skab_runs(skab).items())[: 4 if quick else None])
-        running.publish(out, "skab_paper_protocol", paper_protocol(runs))
-        running.publish(out, "skab_leaderboard", leaderboard_protocol(runs, FLAGS.seed, out))
+        runs = dict(list(read_skab_runs(skab).items())[: 4 if quick else None])
+        common.save_table(out, "skab_paper_protocol", run_paper_protocol(runs))
+        common.save_table(out, "skab_leaderboard", run_leaderboard_protocol(runs, FLAGS.seed, out))
     if battery:
-        running.publish(out, "moved_storage", moved_storage(battery, out))
+        common.save_table(out, "moved_storage", run_moved_storage(battery, out))
     if battery and not quick:
-        running.publish(out, "fan_fault", fan_fault(battery))
+        common.save_table(out, "fan_fault", run_fan_fault(battery))
 
 
 if __name__ == "__main__":
-    running.define_flags("aid", "SKAB's data folder, the battery files' folder, or their parent.")
-    running.define_size_and_seed()
-    running.run(main)
+    common.define_flags("aid", "SKAB's data folder, the battery files' folder, or their parent.")
+    common.define_size_and_seed()
+    common.run(main)

@@ -12,7 +12,7 @@ import pandas as pd
 from absl import flags
 
 import zoo
-from experiments import leak, receiver, running, supcon
+from experiments import common, leak, receiver, supcon
 
 FLAGS = flags.FLAGS
 _PARTS = ("supcon", "receiver", "leak")
@@ -31,25 +31,25 @@ def _supcon(seed: int, quick: bool, out: Path, data: Path) -> Figures:
 
 def _receiver(seed: int, quick: bool, out: Path) -> Figures:
     study = receiver.Study(seed, quick, out)
-    table = receiver.defaults(study, ["a"])
-    running.publish(out, "simulated_defaults", table)
+    table = receiver.run_defaults(study, ["a"])
+    common.save_table(out, "simulated_defaults", table)
     for name in ("convlstm", "glow"):
         yield f"{name}, AUROC", table.set_index("method").auroc[name]
     plant = study.plant("a")
     scores = zoo.score(study.fit("pca", plant.train), plant.test)
-    yield "pca, AUROC", receiver.quality(scores, plant.phases)["auroc"]
+    yield "pca, AUROC", receiver.measure_quality(scores, plant.phases)["auroc"]
 
 
 def _leak(seed: int, quick: bool) -> Figures:
     detectors = {name: zoo.make_detector(name) for name in ("esn", "majority_residual")}
-    table = leak.verdicts(detectors, 1 if quick else 10, seed, True, False, noises=(0.1,))
-    for rates in leak.own_rates(table).itertuples():
+    table = leak.watch_scenes(detectors, 1 if quick else 10, seed, True, False, noises=(0.1,))
+    for rates in leak.measure_rates(table).itertuples():
         yield f"{rates.detector} at 10% noise, false alarms", rates.FPR / 100
         yield f"{rates.detector} at 10% noise, missed", rates.FNR / 100
 
 
 def run(data: str | None, out: Path, first_seed: int, quick: bool, parts: list[str]) -> None:
-    running.check_parts(parts, _PARTS)
+    common.check_parts(parts, _PARTS)
     rows = []
     with warnings.catch_warnings(action="ignore", category=zoo.InputWarning):
         for part in (part for part in parts if data or part != "supcon"):
@@ -62,10 +62,10 @@ def run(data: str | None, out: Path, first_seed: int, quick: bool, parts: list[s
                 }[part]
                 rows += [{"figure": name, "seed": seed, "value": value} for name, value in figures]
     by_seed = pd.DataFrame(rows, columns=["figure", "seed", "value"])
-    running.publish(out, "by_seed", by_seed)
+    common.save_table(out, "by_seed", by_seed)
     summary = by_seed.groupby("figure", sort=False).value.agg(["mean", "std", "min", "max"])
-    running.publish(out, "headlines", summary.reset_index())
-    with running.figure(out / "headlines.png") as (axes,):
+    common.save_table(out, "headlines", summary.reset_index())
+    with common.save_figure(out / "headlines.png") as (axes,):
         axes.plot(by_seed.value, by_seed.figure, "o", alpha=0.6)
         axes.set(xlabel="a dot for each seed")
 
@@ -75,7 +75,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    running.define_flags("headlines", "The infrared PV modules: a folder or a zip.", required=False)
-    running.define_size_and_seed()
+    common.define_flags("headlines", "The infrared PV modules: a folder or a zip.", required=False)
+    common.define_size_and_seed()
     flags.DEFINE_list("parts", list(_PARTS), "Which figures to measure.")
-    running.run(main)
+    common.run(main)

@@ -15,11 +15,11 @@ import pandas as pd
 from absl import flags
 
 import zoo
-from experiments import running
+from experiments import common
 from zoo import api
 from zoo.detectors.esn import ESN
 from zoo.export import emulator
-from zoo.simulate.leak import film
+from zoo.simulate.leak import simulate_footage
 
 FLAGS = flags.FLAGS
 NOISES = (0.0, 0.0001, 0.001, 0.01, 0.1)
@@ -29,7 +29,7 @@ _SMALL_LEAK = 64  # pixels
 _GAMMAS = np.geomspace(0.2, 20, 200)
 
 
-def untuned() -> dict[str, Any]:
+def make_default_detectors() -> dict[str, Any]:
     return {
         "ESN()": ESN(),
         "ESN(), wrong pixels alone": ESN(least_wrong=5, least_shaded=None),
@@ -39,7 +39,7 @@ def untuned() -> dict[str, Any]:
     }
 
 
-def published(size: str) -> dict[str, Any]:
+def make_paper_detectors(size: str) -> dict[str, Any]:
     """With gamma 1, so that a score is the gamma at which its frame begins to pass as normal."""
     detectors: dict[str, Any] = {}
     choices = (False, True), (True, False), ("lexicographic", "random")
@@ -54,13 +54,13 @@ def published(size: str) -> dict[str, Any]:
     return detectors
 
 
-def _watched(detector: Any, data: Any, seed: int, mask: Any = None) -> pd.DataFrame:
+def _watch(detector: Any, data: Any, seed: int, mask: Any = None) -> pd.DataFrame:
     model = api.start(dataclasses.replace(detector, mask=mask), data, seed=seed)
     # The zone is now in the state, so all masks of one size can share the compiled step.
     return zoo.watch(dataclasses.replace(model, detector=detector), data)[1]
 
 
-def verdicts(
+def watch_scenes(
     detectors: dict[str, Any],
     scenes: int,
     seed: int,
@@ -71,16 +71,16 @@ def verdicts(
     """A row for each detector, noise, scene and frame after the learning."""
     tables = []
     for noise, scene in itertools.product(noises, range(scenes)):
-        footage = film(seed, scene, _LEARNING + _NORMAL, _LEAKING, noise, binary)
+        footage = simulate_footage(seed, scene, _LEARNING + _NORMAL, _LEAKING, noise, binary)
         data, oil = zoo.read(footage.frames), footage.oil.sum((1, 2))
         for name, detector in detectors.items():
-            table = _watched(detector, data, seed, footage.mask if masked else None)
+            table = _watch(detector, data, seed, footage.mask if masked else None)
             known = {"detector": name, "noise_%": 100 * noise, "oil": oil, "label": oil > 0}
             tables.append(table.assign(**known)[_LEARNING:])
     return pd.concat(tables)
 
 
-def _rates(part: pd.DataFrame) -> dict[str, float]:
+def _measure_group(part: pd.DataFrame) -> dict[str, float]:
     normal, leaks = part[part.label == 0], part[part.label == 1]
     missed = leaks.decision != "anomalous"
     rates = {"FPR": 100 * (normal.decision != "normal").mean(), "FNR": 100 * missed.mean()}
@@ -89,13 +89,17 @@ def _rates(part: pd.DataFrame) -> dict[str, float]:
     return rates
 
 
-def own_rates(table: pd.DataFrame, by: tuple[str, ...] = ("detector", "noise_%")) -> pd.DataFrame:
+def measure_rates(
+    table: pd.DataFrame, by: tuple[str, ...] = ("detector", "noise_%")
+) -> pd.DataFrame:
     """Of the detectors' own decisions."""
     groups = table.groupby(list(by))
-    return pd.DataFrame(dict(zip(by, key, strict=True)) | _rates(part) for key, part in groups)
+    return pd.DataFrame(
+        dict(zip(by, key, strict=True)) | _measure_group(part) for key, part in groups
+    )
 
 
-def tuned_rates(table: pd.DataFrame) -> pd.DataFrame:
+def measure_tuned_rates(table: pd.DataFrame) -> pd.DataFrame:
     """With gamma chosen on the answers for each detector and noise, as the paper does."""
     rows = []
     for (name, noise), part in table.groupby(["detector", "noise_%"]):
@@ -108,26 +112,26 @@ def tuned_rates(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows).sort_values("minimises", kind="stable")
 
 
-def on_own_data(path: Path, seed: int) -> pd.DataFrame:
+def run_on_manifest(path: Path, seed: int) -> pd.DataFrame:
     """Each site of a labelled manifest is a camera, whose first frames must be normal."""
     data = zoo.read(path)
     if not isinstance(data, zoo.ImageSet) or data.labels is None:
         raise zoo.InputError(f"{path} has no labelled frames: give a manifest with path and label")
     sites = np.full(len(data), "") if data.sites is None else data.sites
     tables = [
-        _watched(detector, data[sites == site], seed).assign(detector=name, site=site)
+        _watch(detector, data[sites == site], seed).assign(detector=name, site=site)
         for site in pd.unique(sites)
-        for name, detector in untuned().items()
+        for name, detector in make_default_detectors().items()
     ]
     judged = pd.concat(tables).query("decision != 'learning'")
     if judged.empty:
         raise zoo.InputError(f"{path} ends while the detectors are still learning: add frames")
-    return own_rates(judged, ("site", "detector"))
+    return measure_rates(judged, ("site", "detector"))
 
 
-def chip(seed: int, size: str) -> Iterator[dict[str, Any]]:
+def measure_microcontroller(seed: int, size: str) -> Iterator[dict[str, Any]]:
     """Bytes on the emulated Cortex-M7, and the share of its scores that equal JAX's."""
-    footage = film(seed, 0, _LEARNING + 5, 5, noise=0.01)
+    footage = simulate_footage(seed, 0, _LEARNING + 5, 5, noise=0.01)
     for mask in (footage.mask, None) if size == "full" else (footage.mask,):
         model, table = zoo.watch(ESN(mask=mask), footage.frames)
         for task in ("judging", "learning"):
@@ -152,7 +156,7 @@ def chip(seed: int, size: str) -> Iterator[dict[str, Any]]:
 def draw(table: pd.DataFrame, path: Path) -> None:
     """Scores against the leak's size, at the most noise."""
     parts = table[table["noise_%"] == table["noise_%"].max()].groupby("detector", sort=False)
-    with running.figure(path, columns=len(parts), sharey=True) as axes:
+    with common.save_figure(path, columns=len(parts), sharey=True) as axes:
         for axis, (name, part) in zip(axes, parts, strict=True):
             axis.plot(part.oil, part.score, ".", markersize=2)
             axis.axhline(1, color="red", linestyle="--")
@@ -164,22 +168,26 @@ def draw(table: pd.DataFrame, path: Path) -> None:
 def main() -> None:
     out, seed, scenes = Path(FLAGS.out), FLAGS.seed, _SCENES[FLAGS.size]
     if FLAGS.data:
-        running.publish(out, "own_data", on_own_data(Path(FLAGS.data), seed))
+        common.save_table(out, "own_data", run_on_manifest(Path(FLAGS.data), seed))
         return
     print(f"All {scenes} scenes are simulated. Rates are percentages of each class.")
-    table = verdicts(published(FLAGS.size), scenes, seed, binary=True, masked=True)
-    running.publish(out, "simulated_table_10", tuned_rates(table))
+    table = watch_scenes(make_paper_detectors(FLAGS.size), scenes, seed, binary=True, masked=True)
+    common.save_table(out, "simulated_table_10", measure_tuned_rates(table))
     for kind in ("binary", "grey"):
-        table = verdicts(untuned(), scenes, seed, binary=kind == "binary", masked=False)
-        running.publish(out, f"simulated_{kind}_untuned", own_rates(table))
+        table = watch_scenes(
+            make_default_detectors(), scenes, seed, binary=kind == "binary", masked=False
+        )
+        common.save_table(out, f"simulated_{kind}_untuned", measure_rates(table))
         draw(table, out / f"simulated_{kind}_scores.png")
     if emulator.is_installed():
-        running.publish(out, "cortex_m7_bytes", pd.DataFrame(chip(seed, FLAGS.size)))
+        common.save_table(
+            out, "cortex_m7_bytes", pd.DataFrame(measure_microcontroller(seed, FLAGS.size))
+        )
     else:
         print("\nFor sizes on a Cortex-M7, install gcc-arm-none-eabi and qemu-system-arm.")
 
 
 if __name__ == "__main__":
-    running.define_flags("leak", "A labelled manifest, in place of simulated ones.", required=False)
-    running.define_size_and_seed()
-    running.run(main)
+    common.define_flags("leak", "A labelled manifest, in place of simulated ones.", required=False)
+    common.define_size_and_seed()
+    common.run(main)

@@ -16,8 +16,8 @@ from absl import flags
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 import zoo
-from experiments import running
-from experiments.supcon import splits
+from experiments import common
+from experiments.supcon import read_splits
 from zoo import api
 from zoo.simulate import receiver
 
@@ -65,7 +65,7 @@ class Study:
         return zoo.fit(detector, data, seed=self.seed, max_minutes=10)
 
 
-def quality(table: pd.DataFrame, phases: pd.Series) -> dict[str, float]:
+def measure_quality(table: pd.DataFrame, phases: pd.Series) -> dict[str, float]:
     """The three test set-ups; and alarms deep in a fault, just after one, and in normal frames."""
     faulty, alarm, middle = table.label == 1, table.decision == "anomalous", phases == "middle"
     alarm = alarm.where(table.decision != "review").astype(float)  # no threshold gives no rate
@@ -83,7 +83,7 @@ def quality(table: pd.DataFrame, phases: pd.Series) -> dict[str, float]:
     }
 
 
-def _calibrated(model: zoo.Model, plant: Plant, table: pd.DataFrame) -> dict[str, float]:
+def _measure_calibrated(model: zoo.Model, plant: Plant, table: pd.DataFrame) -> dict[str, float]:
     known = zoo.score(model, plant.calibration)
     decisions = zoo.calibrate(known.score, known.label, {"fpr": 0.1}).decide(table.score)
     return {
@@ -92,26 +92,28 @@ def _calibrated(model: zoo.Model, plant: Plant, table: pd.DataFrame) -> dict[str
     }
 
 
-def defaults(study: Study, sites: list[str]) -> pd.DataFrame:
+def run_defaults(study: Study, sites: list[str]) -> pd.DataFrame:
     rows = []
-    with running.figure(study.out / "a_test_day.png", 2, sharex=True) as axes:
+    with common.save_figure(study.out / "a_test_day.png", 2, sharex=True) as axes:
         for site in sites:
             plant = study.plant(site)
             for name, plot in zip(("convlstm", "glow"), axes, strict=True):
                 began, model = time.monotonic(), study.fit(name, plant.train)
                 minutes, models = (time.monotonic() - began) / 60, {name: model}
                 for measure in ("likelihood", "latent") if name == "glow" else ():
-                    models[f"glow, {measure}"] = _measured_by(model, measure)
+                    models[f"glow, {measure}"] = _switch_measure(model, measure)
                 for method, one in models.items():
                     table = zoo.score(one, plant.test)
-                    found = quality(table, plant.phases) | _calibrated(one, plant, table)
+                    found = measure_quality(table, plant.phases) | _measure_calibrated(
+                        one, plant, table
+                    )
                     rows.append({"plant": site, "method": method, "minutes": minutes} | found)
                     if site == sites[0] and one is model:
                         _draw_day(plot, table, name)
     return pd.DataFrame(rows)
 
 
-def _measured_by(model: zoo.Model, measure: str) -> zoo.Model:
+def _switch_measure(model: zoo.Model, measure: str) -> zoo.Model:
     """The same weights. The threshold was for another score, so it goes."""
     detector = dataclasses.replace(model.detector, measure=measure)  # type: ignore[type-var]
     return dataclasses.replace(model, detector=detector, thresholds=None)
@@ -124,25 +126,25 @@ def _draw_day(axes: Any, table: pd.DataFrame, name: str) -> None:
     axes.set(ylabel=f"{name} (red: faults)")
 
 
-def baselines(study: Study, sites: list[str]) -> pd.DataFrame:
+def run_baselines(study: Study, sites: list[str]) -> pd.DataFrame:
     rows = []
     for site in sites:
         plant = study.plant(site)
         for name in _BASELINES:
             table = zoo.score(study.fit(name, plant.train, 1000), plant.test)
-            rows.append({"plant": site, "method": name} | quality(table, plant.phases))
+            rows.append({"plant": site, "method": name} | measure_quality(table, plant.phases))
     return pd.DataFrame(rows)
 
 
-def ablations(study: Study, site: str) -> pd.DataFrame:
+def run_ablations(study: Study, site: str) -> pd.DataFrame:
     plant, rows = study.plant(site), []
     for name, settings in _ABLATIONS.items():
         table = zoo.score(study.fit("convlstm", plant.train, 500, **settings), plant.test)
-        rows.append({"convlstm": name} | quality(table, plant.phases))
+        rows.append({"convlstm": name} | measure_quality(table, plant.phases))
     return pd.DataFrame(rows)
 
 
-def paper(study: Study) -> pd.DataFrame:
+def run_paper_networks(study: Study) -> pd.DataFrame:
     """The loss of the published networks on one run of full-size frames."""
     day, rows = receiver.record("a", seed=study.seed, days=1, shrink=1).images(), []
     for name in ("convlstm", "glow"):
@@ -161,33 +163,33 @@ def paper(study: Study) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def real(study: Study, data: Path) -> pd.DataFrame:
-    train, _, test = (split[:: 20 if study.quick else 1] for split in splits(data))
+def run_pv_modules(study: Study, data: Path) -> pd.DataFrame:
+    train, _, test = (split[:: 20 if study.quick else 1] for split in read_splits(data))
     rows = []
     for name in ("glow", "autoencoder"):
         model = study.fit(name, train[train.labels == 0], 1000, context=0, fixed_camera=False)
         for measure in ("combined", "likelihood", "latent") if name == "glow" else ("",):
-            table = zoo.score(_measured_by(model, measure) if measure else model, test)
+            table = zoo.score(_switch_measure(model, measure) if measure else model, test)
             auroc = roc_auc_score(table.label, table.score)
             rows.append({"method": f"{name} {measure}".strip(), "auroc": auroc})
     return pd.DataFrame(rows)
 
 
 def run(study: Study, parts: list[str], sites: list[str], data: str | None) -> None:
-    running.check_parts(parts, _PARTS)
+    common.check_parts(parts, _PARTS)
     experiments = {
-        "defaults": ("simulated_defaults", lambda: defaults(study, sites)),
-        "baselines": ("simulated_baselines", lambda: baselines(study, sites)),
-        "ablations": ("simulated_ablations", lambda: ablations(study, sites[0])),
-        "paper": ("published_networks", lambda: paper(study)),
-        "real": ("real_modules", lambda: real(study, Path(str(data)))),
+        "defaults": ("simulated_defaults", lambda: run_defaults(study, sites)),
+        "baselines": ("simulated_baselines", lambda: run_baselines(study, sites)),
+        "ablations": ("simulated_ablations", lambda: run_ablations(study, sites[0])),
+        "paper": ("published_networks", lambda: run_paper_networks(study)),
+        "real": ("real_modules", lambda: run_pv_modules(study, Path(str(data)))),
     }
     # The test days have faults, and so have drifted; and a day's frames are not independent.
     with warnings.catch_warnings(action="ignore", category=zoo.InputWarning):
         for part in parts:
             if part != "real" or data:
                 name, experiment = experiments[part]
-                running.publish(study.out, name, experiment())
+                common.save_table(study.out, name, experiment())
 
 
 def main() -> None:
@@ -196,8 +198,8 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    running.define_flags("receiver", "The infrared PV modules: a folder or a zip.", required=False)
-    running.define_size_and_seed()
+    common.define_flags("receiver", "The infrared PV modules: a folder or a zip.", required=False)
+    common.define_size_and_seed()
     flags.DEFINE_list("parts", list(_PARTS), "Which experiments to run.")
     flags.DEFINE_list("sites", ["a", "b"], "The simulated plants.")
-    running.run(main)
+    common.run(main)

@@ -13,7 +13,7 @@ import pandas as pd
 from absl import flags
 
 import zoo
-from experiments import running
+from experiments import common
 from zoo.metrics import metrics_of
 from zoo.simulate import pv
 
@@ -25,32 +25,36 @@ _PARTS = ("real", "comparisons", "plants")
 _RISKS = {"fpr": 0.05, "fnr": 0.1}
 
 
-def splits(data: Path) -> list[Any]:
+def read_splits(data: Path) -> list[Any]:
     """Of the zip or the folder, given itself or by a folder above it."""
-    if holder := running.find(data, f"{_SET}.zip", ["pv_modules"]):
+    if holder := common.find_folder(data, f"{_SET}.zip", ["pv_modules"]):
         data = holder / f"{_SET}.zip"
-    root = data / _SET if data.suffix == ".zip" else running.find(data, "train.csv", [_SET]) or data
+    root = (
+        data / _SET
+        if data.suffix == ".zip"
+        else common.find_folder(data, "train.csv", [_SET]) or data
+    )
     return [zoo.read(root / f"{name}.csv") for name in ("train", "calibration", "test")]
 
 
-def _quality(table: pd.DataFrame) -> dict[str, float]:
+def _measure_quality(table: pd.DataFrame) -> dict[str, float]:
     metrics = metrics_of(table)
     names = ("auroc", "average_precision", "false_alarm_rate", "missed_alarm_rate", "review_rate")
     return {name: metrics[name] for name in names}
 
 
-def real(model: zoo.Model, calibration: Any, test: Any, out: Path) -> None:
+def run_real_modules(model: zoo.Model, calibration: Any, test: Any, out: Path) -> None:
     known = zoo.score(model, calibration)
     cut = zoo.calibrate(known.score, known.label, _RISKS, delta=0.1)
     table = zoo.score(model, test)
     names = np.array(["normal", "anomalous", "review"])
     calibrated = table.assign(decision=names[cut.decide(table.score)])
     tables = {"calibration.csv": known, "test.csv": table, "test.csv, xLTT": calibrated}
-    rows = [{"data": name, **_quality(part)} for name, part in tables.items()]
-    running.publish(out, "real_modules", pd.DataFrame(rows))
+    rows = [{"data": name, **_measure_quality(part)} for name, part in tables.items()]
+    common.save_table(out, "real_modules", pd.DataFrame(rows))
     recall = pd.DataFrame(metrics_of(table)["recall_by_class"]).T
-    running.publish(out, "recall_by_class", recall.rename_axis("class").reset_index())
-    with running.figure(out / "scores.png") as (axes,):
+    common.save_table(out, "recall_by_class", recall.rename_axis("class").reset_index())
+    with common.save_figure(out / "scores.png") as (axes,):
         for label, scores in table.groupby("label").score:
             axes.hist(
                 scores,
@@ -65,7 +69,7 @@ def real(model: zoo.Model, calibration: Any, test: Any, out: Path) -> None:
         axes.legend()
 
 
-def comparisons(detector: Any, train: Any, test: Any, seed: int) -> pd.DataFrame:
+def run_comparisons(detector: Any, train: Any, test: Any, seed: int) -> pd.DataFrame:
     """With the same steps: against the classifier, and without five kinds of fault."""
     shared = {name: getattr(detector, name) for name in ("steps", "widths")}
     rows, unknown = [], np.isin(test.classes, UNKNOWN) | (test.labels == 0)
@@ -78,11 +82,11 @@ def comparisons(detector: Any, train: Any, test: Any, seed: int) -> pd.DataFrame
     for name, (method, data) in runs.items():
         table = zoo.score(zoo.fit(method, data, seed=seed), test)
         of_five = metrics_of(table[unknown])["auroc"]
-        rows.append({"method": name, **_quality(table), "auroc_of_the_five": of_five})
+        rows.append({"method": name, **_measure_quality(table), "auroc_of_the_five": of_five})
     return pd.DataFrame(rows)
 
 
-def plant_to_plant(detector: Any, plants: int, modules: int, seed: int) -> pd.DataFrame:
+def run_plant_to_plant(detector: Any, plants: int, modules: int, seed: int) -> pd.DataFrame:
     """AUROC over modules. Targets are another flight, so the diagonal is no training data."""
     with tempfile.TemporaryDirectory() as folder:
         sources, targets = (
@@ -98,22 +102,22 @@ def plant_to_plant(detector: Any, plants: int, modules: int, seed: int) -> pd.Da
 
 
 def run(data: Path, out: Path, seed: int, quick: bool, parts: list[str], saved: str | None) -> None:
-    running.check_parts(parts, _PARTS)
+    common.check_parts(parts, _PARTS)
     detector = zoo.SupCon(widths=(8, 8), steps=20) if quick else zoo.SupCon()
 
     def shorter(steps: int) -> Any:
         return dataclasses.replace(detector, steps=min(steps, detector.steps))
 
     if {"real", "comparisons"} & set(parts):
-        train, calibration, test = (split[:: 20 if quick else 1] for split in splits(data))
+        train, calibration, test = (split[:: 20 if quick else 1] for split in read_splits(data))
     if "real" in parts:
         model = zoo.load(saved) if saved else zoo.fit(detector, train, seed=seed, max_minutes=15)
-        real(model, calibration, test, out)
+        run_real_modules(model, calibration, test, out)
     if "comparisons" in parts:
-        running.publish(out, "equal_budgets", comparisons(shorter(2000), train, test, seed))
+        common.save_table(out, "equal_budgets", run_comparisons(shorter(2000), train, test, seed))
     if "plants" in parts:
-        table = plant_to_plant(shorter(400), *((2, 20) if quick else (4, 300)), seed)
-        running.publish(out, "simulated_plants", table)
+        table = run_plant_to_plant(shorter(400), *((2, 20) if quick else (4, 300)), seed)
+        common.save_table(out, "simulated_plants", table)
 
 
 def main() -> None:
@@ -122,8 +126,8 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    running.define_flags("supcon", "The infrared modules: a folder or a zip.")
-    running.define_size_and_seed()
+    common.define_flags("supcon", "The infrared modules: a folder or a zip.")
+    common.define_size_and_seed()
     flags.DEFINE_list("parts", list(_PARTS), "Which experiments to run.")
     flags.DEFINE_string("model", None, "What `zoo fit` made of train.csv, in place of a new fit.")
-    running.run(main)
+    common.run(main)

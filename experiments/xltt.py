@@ -12,7 +12,7 @@ import pandas as pd
 from absl import flags
 
 import zoo
-from experiments import aid, running
+from experiments import aid, common
 from zoo.readers.tables import read_columns
 
 FLAGS = flags.FLAGS
@@ -21,16 +21,16 @@ _TRIALS = {"quick": 10, "full": 200}
 _RISKS = {"fpr": "FPR", "f1": "1 - F1"}
 
 
-def pool(data: Path) -> tuple[np.ndarray, np.ndarray]:
+def read_scores(data: Path) -> tuple[np.ndarray, np.ndarray]:
     """Scores and labels from a CSV, or of AID on the SKAB runs."""
-    if skab := running.find(data, "valve1", ["skab", "data"]):
-        table = pd.concat(aid.leaderboard_tables(zoo.AID(), aid.skab_runs(skab)).values())
+    if skab := common.find_folder(data, "valve1", ["skab", "data"]):
+        table = pd.concat(aid.score_runs(zoo.AID(), aid.read_skab_runs(skab)).values())
         return table.score.to_numpy(), table.label.to_numpy()
     columns = read_columns(data)
     return columns.numbers("score"), columns.labels("label")
 
 
-def _outcome(cut: zoo.Thresholds, scores: np.ndarray, labels: np.ndarray) -> dict[str, float]:
+def _measure_risks(cut: zoo.Thresholds, scores: np.ndarray, labels: np.ndarray) -> dict[str, float]:
     decisions = cut.decide(scores)
     true, errors = np.sum((decisions == 1) & (labels == 1)), np.sum(decisions == 1 - labels)
     f1 = 2 * true / (2 * true + errors) if true + errors else np.nan
@@ -38,7 +38,7 @@ def _outcome(cut: zoo.Thresholds, scores: np.ndarray, labels: np.ndarray) -> dic
     return {"FPR": fpr, "1 - F1": 1 - f1, "F1": f1, "review": np.mean(decisions == -1)}
 
 
-def trials(
+def run_trials(
     scores: np.ndarray, labels: np.ndarray, size: int, count: int, seed: int
 ) -> pd.DataFrame:
     rng, rows = np.random.default_rng(seed), []
@@ -61,14 +61,14 @@ def trials(
                     "xLTT": zoo.calibrate(*sample, {risk: _ALPHA}, _DELTA),
                 }
             for method, cut in cuts.items():
-                found = _outcome(cut, scores, labels)
+                found = _measure_risks(cut, scores, labels)
                 risks = {"risk": found[column], "violated": found[column] > _ALPHA}
                 rows.append({"controls": column, "method": method} | risks | found)
     return pd.DataFrame(rows).drop(columns=list(_RISKS.values()))
 
 
 def draw(results: pd.DataFrame, path: Path) -> None:
-    with running.figure(path, rows=2, columns=3) as axes:
+    with common.save_figure(path, rows=2, columns=3) as axes:
         for row, (controls, part) in zip(
             axes.reshape(2, 3), results.groupby("controls", sort=False), strict=True
         ):
@@ -83,14 +83,16 @@ def draw(results: pd.DataFrame, path: Path) -> None:
 
 
 def main() -> None:
-    results = trials(*pool(Path(FLAGS.data)), FLAGS.samples, _TRIALS[FLAGS.size], FLAGS.seed)
+    results = run_trials(
+        *read_scores(Path(FLAGS.data)), FLAGS.samples, _TRIALS[FLAGS.size], FLAGS.seed
+    )
     means = results.groupby(["controls", "method"], sort=False).mean().reset_index()
-    running.publish(Path(FLAGS.out), "risk_control", means)
+    common.save_table(Path(FLAGS.out), "risk_control", means)
     draw(results, Path(FLAGS.out) / "risk_control.png")
 
 
 if __name__ == "__main__":
-    running.define_flags("xltt", "SKAB's data folder, or any CSV with score and label.")
+    common.define_flags("xltt", "SKAB's data folder, or any CSV with score and label.")
     flags.DEFINE_integer("samples", 2000, "The size of a calibration set.")
-    running.define_size_and_seed()
-    running.run(main)
+    common.define_size_and_seed()
+    common.run(main)

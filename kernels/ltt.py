@@ -17,7 +17,7 @@ Counts = Float[Array, "2 2 cuts"]
 """Of normal and of anomalous samples: how many are at or below each cut, and how many above."""
 
 
-class Test(NamedTuple):
+class Hypothesis(NamedTuple):
     """The hypothesis that a mean loss is above `alpha`.
 
     Tables are by label, then by decision: normal, review, anomalous.
@@ -30,7 +30,7 @@ class Test(NamedTuple):
     units: Float[Array, ""]  # independent groups; or 0, to take the samples that are counted
 
 
-class Kind(NamedTuple):
+class RiskKind(NamedTuple):
     """What is known of a test before the data."""
 
     uses_low: bool
@@ -44,21 +44,23 @@ def _cells(counts: Counts, low: Int[Array, ""], high: Int[Array, ""]) -> Float[A
     return jnp.stack([below[:, low], below[:, high] - below[:, low], above[:, high]], axis=1)
 
 
-def _p_value(test: Test, binary: bool, low: Array, high: Array) -> Float[Array, ""]:
+def _p_value(test: Hypothesis, binary: bool, low: Array, high: Array) -> Float[Array, ""]:
     cells = _cells(test.counts, low, high)
     n = jnp.where(test.units > 0, test.units, jnp.sum(cells * test.counted))
     bound = pvalues.binomial if binary else pvalues.hoeffding_bentkus
     return bound(jnp.sum(cells * test.losses), n, test.alpha)
 
 
-def holm(p: Float[Array, " m"], family: Int[Array, ""], delta: Array) -> Bool[Array, " m"]:
+def reject_by_holm(
+    p: Float[Array, " m"], family: Int[Array, ""], delta: Array
+) -> Bool[Array, " m"]:
     """Holm's step-down rejections. Entries beyond the `family` are 1."""
     ordered = jnp.sort(p)
     failing = ordered * jnp.maximum(family - jnp.arange(p.size), 1) > delta
     return p < jnp.min(jnp.where(failing, ordered, jnp.inf))
 
 
-def ordered_pairs(size: int) -> tuple[Int[Array, " pairs"], Int[Array, " pairs"]]:
+def list_ordered_pairs(size: int) -> tuple[Int[Array, " pairs"], Int[Array, " pairs"]]:
     """`jnp.triu_indices` in closed form: under `jit` that one takes longer than all the tests."""
     left = jnp.arange(size * (size + 1) // 2)[::-1]
     row = ((jnp.sqrt(8.0 * left + 1) - 1) / 2).astype(left.dtype)
@@ -67,9 +69,9 @@ def ordered_pairs(size: int) -> tuple[Int[Array, " pairs"], Int[Array, " pairs"]
 
 
 @functools.partial(jax.jit, static_argnames=("kinds", "bonferroni", "sharding"))
-def best_certified_pair(
-    tests: tuple[Test, ...],
-    kinds: tuple[Kind, ...],
+def find_best_pair(
+    tests: tuple[Hypothesis, ...],
+    kinds: tuple[RiskKind, ...],
     counts: Counts,
     cuts: Int[Array, ""],
     delta: Float[Array, ""],
@@ -92,7 +94,7 @@ def best_certified_pair(
     for test, kind in zip(tests, kinds, strict=True):
         # A risk that looks at one threshold is one hypothesis for each cut, not for each pair.
         both = kind.uses_low and kind.uses_high
-        tested = ordered_pairs(singles.size) if both else (singles, singles)
+        tested = list_ordered_pairs(singles.size) if both else (singles, singles)
         p = split(jax.vmap(functools.partial(_p_value, test, kind.binary))(*map(split, tested)))
         p = jnp.where(tested[1] < cuts, p, 1.0)
         if bonferroni:
@@ -100,7 +102,7 @@ def best_certified_pair(
         elif kind.monotone:  # a fixed sequence, whose p-values only rise
             rejected = p <= delta / len(tests)
         else:
-            rejected = holm(p, real.sum() if both else cuts, delta / len(tests))
+            rejected = reject_by_holm(p, real.sum() if both else cuts, delta / len(tests))
         pair = lows * singles.size - lows * (lows + 1) // 2 + highs
         certified &= rejected[pair if both else lows if kind.uses_low else highs]
 

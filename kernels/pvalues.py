@@ -35,7 +35,7 @@ def _gauss_legendre() -> tuple[list[float], list[float]]:
     return nodes, weights
 
 
-def _log1p_less_x(x: Array) -> Array:
+def _log1p_minus_x(x: Array) -> Array:
     """log(1 + x) - x, without cancellation."""
     r = x / (2 + x)
     series = 2 * r**3 * (1 / 3 + r**2 * (1 / 5 + r**2 * (1 / 7 + r**2 / 9))) - x * r
@@ -44,7 +44,7 @@ def _log1p_less_x(x: Array) -> Array:
 
 def _deviance(count: Scalar, mean: Scalar, excess: Scalar) -> Scalar:
     """count log(count / mean) - excess, where excess = count - mean."""
-    near = -count * _log1p_less_x(-excess / count)
+    near = -count * _log1p_minus_x(-excess / count)
     far = count * jnp.log(count / mean) - excess
     return jnp.where(count == 0, mean, jnp.where(jnp.abs(excess) < 0.3 * count, near, far))
 
@@ -74,8 +74,8 @@ def _tail_over_probability(k: Scalar, rest: Scalar, a: Scalar, b: Scalar, slope:
     """
 
     def log_integrand(u: Array) -> Array:
-        falling = jnp.where(rest > 0, rest * _log1p_less_x(-jnp.minimum(u / b, 1.0)), 0.0)
-        return slope * u + k * _log1p_less_x(u / a) + falling
+        falling = jnp.where(rest > 0, rest * _log1p_minus_x(-jnp.minimum(u / b, 1.0)), 0.0)
+        return slope * u + k * _log1p_minus_x(u / a) + falling
 
     curvature = k / a**2 + rest / b**2
     guess = -2 * _NEGLIGIBLE_LOG / (jnp.sqrt(slope**2 - 2 * _NEGLIGIBLE_LOG * curvature) - slope)
@@ -85,19 +85,19 @@ def _tail_over_probability(k: Scalar, rest: Scalar, a: Scalar, b: Scalar, slope:
     return (rest + 1) * (end / b) * jnp.sum(weights * jnp.exp(log_integrand(end * nodes)))
 
 
-def _cautious_alpha(alpha: Scalar | float) -> Scalar:
+def _round_alpha_down(alpha: Scalar | float) -> Scalar:
     """Lower by more than float32 rounds alpha and n alpha."""
     return jnp.float32(alpha) * (1 - 2.4e-7)
 
 
-def _rounded_up(p: Scalar) -> Scalar:
+def _round_up(p: Scalar) -> Scalar:
     p = jnp.maximum(p, _SMALLEST)
     return jnp.minimum(p * (1 + 5e-5 - 1e-5 * jnp.log(p)), 1.0)
 
 
 def binomial(errors: Scalar, n: Scalar, alpha: Scalar | float) -> Scalar:
     """P(Binomial(n, alpha) <= errors): exact for losses of 0 and 1."""
-    alpha, k = _cautious_alpha(alpha), errors
+    alpha, k = _round_alpha_down(alpha), errors
     slope = (_divergence(k, n, alpha)[1] + alpha) / (alpha * (1 - alpha))
     # Past the mean it is the other tail that is small, and that is a lower tail of the successes.
     lower, rest = slope <= 0, n - k - 1
@@ -106,11 +106,11 @@ def binomial(errors: Scalar, n: Scalar, alpha: Scalar | float) -> Scalar:
     )
     ratio = _tail_over_probability(sides[0], sides[1], sides[2], sides[3], -jnp.abs(slope))
     tail = jnp.exp(_log_probability(jnp.where(lower, k, k + 1), n, alpha) + jnp.log(ratio))
-    return jnp.where(k >= n, 1.0, _rounded_up(jnp.where(lower, tail, 1 - tail)))
+    return jnp.where(k >= n, 1.0, _round_up(jnp.where(lower, tail, 1 - tail)))
 
 
 def hoeffding_bentkus(total_loss: Scalar, n: Scalar, alpha: Scalar | float) -> Scalar:
     """For n independent losses in [0, 1] (Bates and others, 2021)."""
-    divergence, excess = _divergence(total_loss, n, _cautious_alpha(alpha))
-    hoeffding = jnp.where(excess < 0, _rounded_up(jnp.exp(-divergence)), 1.0)
+    divergence, excess = _divergence(total_loss, n, _round_alpha_down(alpha))
+    hoeffding = jnp.where(excess < 0, _round_up(jnp.exp(-divergence)), 1.0)
     return jnp.minimum(hoeffding, math.e * binomial(jnp.ceil(total_loss), n, alpha))

@@ -51,7 +51,7 @@ def files(tmp_path_factory):
         shutil.copy(
             folder / ("B.csv" if name in ("plant_b", "other") else "A.csv"), folder / f"{name}.csv"
         )
-    frames = leak.film(0, 0, 110, 2, noise=0.01).frames
+    frames = leak.simulate_footage(0, 0, 110, 2, noise=0.01).frames
     zoo.save(zoo.fit(zoo.ESN(), frames), folder / "camera-a.model")
     Image.fromarray(frames[-1]).save(folder / "frame1.pgm")
     return folder

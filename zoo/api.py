@@ -106,7 +106,9 @@ def start(
     preprocessing: SignalPreprocessing | ImagePreprocessing
     head = None
     if not isinstance(data, ImageSet):
-        preprocessing = SignalPreprocessing.start(data.names, limits, hooks.signal_intake(detector))
+        preprocessing = SignalPreprocessing.start(
+            data.names, limits, hooks.get_signal_intake(detector)
+        )
         preprocessing = preprocessing.recognise(data if look_ahead else data[:0])
         if preprocessing.intake.kinds:
             head = None if look_ahead else Head(seed, dict(data.units))
@@ -117,7 +119,7 @@ def start(
     elif not data.readable.any():
         raise InputError(f"{data.source} has no image that can be read")
     else:
-        preprocessing = ImagePreprocessing.start(hooks.image_intake(detector), data)
+        preprocessing = ImagePreprocessing.start(hooks.get_image_intake(detector), data)
     key = jax.random.key(seed)
     if isinstance(data, SignalTable) and data.assets is not None:
         assert isinstance(preprocessing, SignalPreprocessing)
@@ -162,18 +164,18 @@ def fit(
     """
     folder = None if checkpoints is None else Path(checkpoints)
     course = FitOptions(seed, max_minutes, folder, resume)
-    data = read_for(None, data, asset_column)
+    data = read_like_model(None, data, asset_column)
     model = start(detector, data, seed=seed, limits=limits)
-    validation = None if validation is None else read_for(model, validation)
+    validation = None if validation is None else read_like_model(model, validation)
     if hooks.learns_in_one_pass(detector):
-        return fit_online(model, _chunks(data), course, validation)
-    model = fit_whole(model, data, course, validation)
+        return fit_online(model, _split_into_chunks(data), course, validation)
+    model = fit_in_memory(model, data, course, validation)
     if folder:
         resuming.discard(folder)
     return model
 
 
-def fit_whole(model: Model, data: Data, course: FitOptions, validation: Any) -> Model:
+def fit_in_memory(model: Model, data: Data, course: FitOptions, validation: Any) -> Model:
     """For a detector that needs all of the data at once."""
     if hooks.learns_history(model.detector) and isinstance(data, SignalTable):
         return fit_history(model, data, course, validation)
@@ -184,7 +186,7 @@ def fit_whole(model: Model, data: Data, course: FitOptions, validation: Any) -> 
 
 def score(model: Model, data: Any) -> pd.DataFrame:
     """Judges whatever `read` takes, and learns nothing. Returns the table of scores.csv."""
-    return _run(stream_for(_checked(model), learn=False), read_for(model, data))
+    return _run_stream(stream_for(_check_model(model), learn=False), read_like_model(model, data))
 
 
 def watch(
@@ -202,15 +204,15 @@ def watch(
     Returns:
       The model for what follows, and the table of scores.csv.
     """
-    data = read_for(model if isinstance(model, Model) else None, data, asset_column)
+    data = read_like_model(model if isinstance(model, Model) else None, data, asset_column)
     if not isinstance(model, Model):
         model = start(check_online(model), data, look_ahead=False)
     stream = stream_for(model, learn=True)
-    table = _run(stream, data)
+    table = _run_stream(stream, data)
     return stream.model(), table
 
 
-def read_for(model: Model | None, data: Any, asset_column: str | None = None) -> Data:
+def read_like_model(model: Model | None, data: Any, asset_column: str | None = None) -> Data:
     """Returns `data` as read, and as a fleet if `asset_column` or the model names its assets."""
     if isinstance(data, Data) and asset_column in (None, getattr(data, "asset_column", None)):
         return data
@@ -227,13 +229,13 @@ def check_online(detector: Detector) -> Detector:
     return detector
 
 
-def _checked(model: Model) -> Model:
+def _check_model(model: Model) -> Model:
     if not isinstance(model, Model):
         raise InputError(f"{type(model).__name__} is no model: get one from zoo.fit or zoo.load")
     return model
 
 
-def _chunks(data: Data) -> Iterable[Data]:
+def _split_into_chunks(data: Data) -> Iterable[Data]:
     if not len(data):
         raise InputError(f"{data.source} has no rows")
     if isinstance(data, ImageSet):  # its pixels are not in memory
@@ -242,13 +244,13 @@ def _chunks(data: Data) -> Iterable[Data]:
     return keep_steps_whole(data[first : first + size] for first in range(0, len(data), size))
 
 
-def _run(stream: Stream, data: Data) -> pd.DataFrame:
-    table = _joined(map(stream.table, _chunks(data)), len(data))
+def _run_stream(stream: Stream, data: Data) -> pd.DataFrame:
+    table = _concatenate(map(stream.table, _split_into_chunks(data)), len(data))
     stream.warn_of_drift()
     return table
 
 
-def _joined(tables: Iterator[pd.DataFrame], rows: int) -> pd.DataFrame:
+def _concatenate(tables: Iterator[pd.DataFrame], rows: int) -> pd.DataFrame:
     """Floats, the bulk, go straight to their place: `concat` would hold them all twice."""
     first, start, others = next(tables), 0, []
     if len(first) == rows:

@@ -52,7 +52,7 @@ class Estimator(OutlierMixin, BaseEstimator):
         self.model_ = model = api.fit(detector, data, seed=self.seed, max_minutes=self.max_minutes)
         if model.thresholds and np.isfinite(model.thresholds.high):
             self.offset_ = -model.thresholds.high
-        elif (threshold := hooks.own_threshold(detector, model.state)) is not None:
+        elif (threshold := hooks.get_own_threshold(detector, model.state)) is not None:
             self.offset_ = -threshold
         else:  # too few samples were held out to certify one
             self.offset_ = -float(api.score(model, data)["score"].max())

@@ -28,18 +28,18 @@ class SignalIntake(NamedTuple):
 PLAIN_INTAKE = SignalIntake()
 
 
-def signal_intake(detector: Detector) -> SignalIntake:
+def get_signal_intake(detector: Detector) -> SignalIntake:
     """Returns how the detector's rows are prepared. By default they are only centred."""
     method = getattr(detector, "signal_intake", None)
     return SignalIntake(*method()) if method else PLAIN_INTAKE
 
 
-def image_intake(detector: Detector) -> Intake:
+def get_image_intake(detector: Detector) -> Intake:
     """Returns how the detector's images are prepared: its `intake()`, or else `Intake()`."""
     return getattr(detector, "intake", Intake)()
 
 
-def why_times_are_needed(detector: Detector) -> str | None:
+def explain_need_for_times(detector: Detector) -> str | None:
     """Returns the setting that cannot work without times, and its remedy. The default is None."""
     method = getattr(detector, "why_times_are_needed", None)
     return method() if method else None
@@ -57,7 +57,7 @@ def load_weights(detector: Detector, state: State) -> State:
     return method(state) if method else state
 
 
-def own_threshold(detector: Detector, state: State) -> float | None:
+def get_own_threshold(detector: Detector, state: State) -> float | None:
     """Returns the detector's own alarm threshold, or None if `fit` has to calibrate one."""
     method = getattr(detector, "own_threshold", None)
     return method(state) if method else None
@@ -97,27 +97,29 @@ def unshard(detector: Detector, state: State) -> State:
     return method(state) if method else state
 
 
-def find_similar(
+def get_similar_method(
     detector: Detector,
 ) -> Callable[[State, Frames], tuple[UInt8[Array, "..."], Int[Array, "..."]]] | None:
     """Returns the detector's `similar`, which finds the nearest training images, if it has one."""
     return getattr(detector, "similar", None)
 
 
-def find_sample(
+def get_sample_method(
     detector: Detector,
 ) -> Callable[[State, PRNGKeyArray, Frames], Float[Array, "frames height width 1"]] | None:
     """Returns the detector's `sample`, which draws new frames, if it has one."""
     return getattr(detector, "sample", None)
 
 
-def score_unit(detector: Detector) -> str:
+def get_score_unit(detector: Detector) -> str:
     """Returns the words that follow a score in a report, such as "sigmas". The default is none."""
     method = getattr(detector, "score_unit", None)
     return method() if method else ""
 
 
-def find_scan(detector: Detector) -> Callable[[State, Signals], tuple[State, SignalVerdict]] | None:
+def get_scan_method(
+    detector: Detector,
+) -> Callable[[State, Signals], tuple[State, SignalVerdict]] | None:
     """Returns the detector's own way to learn a history with faults in it and judge it, if any."""
     return getattr(detector, "scan", None)
 

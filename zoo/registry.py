@@ -7,7 +7,7 @@ from typing import Any
 
 from zoo.detector import Detector
 from zoo.errors import InputError
-from zoo.settings import typed_settings
+from zoo.settings import parse_settings
 
 _CLASSES: dict[str, str | type] = {
     "aid": "zoo.detectors.aid:AID",
@@ -38,29 +38,29 @@ def register(name: str, cls: type) -> None:
 
     A class that is defined again, as when a notebook's cell is run again, takes its own place.
     """
-    known = detector_class(name) if name in _CLASSES else cls
+    known = get_class(name) if name in _CLASSES else cls
     if (known.__module__, known.__qualname__) != (cls.__module__, cls.__qualname__):
         raise InputError(f"the name {name!r} belongs to another detector: choose a new one")
     _CLASSES[name] = cls
 
 
-def detector_class(name: str) -> Any:
+def get_class(name: str) -> Any:
     if name not in _CLASSES:
         raise InputError(f"there is no detector {name!r}: choose from {', '.join(_CLASSES)}")
     entry = _CLASSES[name]
     return pkgutil.resolve_name(entry) if isinstance(entry, str) else entry
 
 
-def name_of(detector: Detector) -> str:
+def get_name(detector: Detector) -> str:
     cls = type(detector)
     for name, entry in _CLASSES.items():
         may_match = not isinstance(entry, str) or entry.endswith(f":{cls.__name__}")
-        if may_match and detector_class(name) is cls:
+        if may_match and get_class(name) is cls:
             return name
     raise InputError(f"{cls.__name__} is not registered: call zoo.register(name, {cls.__name__})")
 
 
-def settings_of(detector: Any) -> dict[str, Any]:
+def get_settings(detector: Any) -> dict[str, Any]:
     return dataclasses.asdict(detector)
 
 
@@ -74,7 +74,7 @@ def make_detector(
       preset: "default" or "paper".
       settings: Changes to the preset, as values or as text.
     """
-    cls = detector_class(name)
+    cls = get_class(name)
     if preset not in ("default", "paper"):
         raise InputError(f"there is no preset {preset!r}: choose default or paper")
-    return (cls.paper if preset == "paper" else cls)(**typed_settings(cls, settings or {}))
+    return (cls.paper if preset == "paper" else cls)(**parse_settings(cls, settings or {}))

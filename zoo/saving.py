@@ -15,7 +15,7 @@ from zoo.data.fleet_centring import FleetPreprocessing
 from zoo.data.imaging import ImagePreprocessing
 from zoo.errors import InputError
 from zoo.model import FleetState, Group, Model
-from zoo.settings import former_settings
+from zoo.settings import list_former_settings
 from zoo.training import resuming
 from zoo.utils import checkpoints, hosts, locking
 
@@ -61,7 +61,7 @@ def save(model: Model, path: str | os.PathLike) -> None:
         save_with_ledger(model, folder, old["watch"] if same else None)
 
 
-def ledger_of(folder: Path) -> dict[str, Any] | None:
+def read_ledger(folder: Path) -> dict[str, Any] | None:
     """What `zoo watch` recorded with the model in `folder`, of how far it had come."""
     return _read_index(folder).get("watch") if holds_model(folder) else None
 
@@ -71,8 +71,8 @@ def save_with_ledger(model: Model, folder: Path, ledger: dict[str, Any] | None) 
     preprocessing = model.preprocessing
     index = {
         "format_version": FORMAT_VERSION,
-        "detector": registry.name_of(model.detector),
-        "settings": registry.settings_of(model.detector),
+        "detector": registry.get_name(model.detector),
+        "settings": registry.get_settings(model.detector),
         "signals": None if isinstance(preprocessing, ImagePreprocessing) else preprocessing.names,
         "preprocessing": preprocessing.to_json(),
         "thresholds": model.thresholds.to_json() if model.thresholds else None,
@@ -110,19 +110,19 @@ def _open(folder: Path, index: dict[str, Any]) -> Model:
     except InputError as error:
         raise InputError(f"{folder / _INDEX}: {error}") from error
     except KeyError as error:
-        raise _damaged(folder, f"{_INDEX} lacks {error}") from error
+        raise _make_damage_error(folder, f"{_INDEX} lacks {error}") from error
     except (ValueError, TypeError, AttributeError) as error:
-        raise _damaged(folder, str(error).partition("\n")[0]) from error
+        raise _make_damage_error(folder, str(error).partition("\n")[0]) from error
 
 
 def _read_index(folder: Path) -> dict[str, Any]:
     try:
         index = json.loads((folder / _INDEX).read_bytes())
     except ValueError as error:
-        raise _damaged(folder, f"{_INDEX} is not JSON") from error
+        raise _make_damage_error(folder, f"{_INDEX} is not JSON") from error
     version = index.get("format_version") if isinstance(index, dict) else None
     if not isinstance(version, int) or version < 1:
-        raise _damaged(folder, f"{_INDEX} has no format version")
+        raise _make_damage_error(folder, f"{_INDEX} has no format version")
     if version > FORMAT_VERSION:
         raise InputError(
             f"{folder} is of format version {version}, newer than this program's "
@@ -132,14 +132,14 @@ def _read_index(folder: Path) -> dict[str, Any]:
 
 
 def _restore(folder: Path, index: dict[str, Any]) -> Model:
-    settings = former_settings(registry.detector_class(index["detector"])) | index["settings"]
+    settings = list_former_settings(registry.get_class(index["detector"])) | index["settings"]
     detector = registry.make_detector(index["detector"], settings=settings)
     preprocessing: Any
     if index["signals"] is None:
         preprocessing = ImagePreprocessing.from_json(index["preprocessing"])
     else:
         kind = FleetPreprocessing if "fleet_groups" in index else SignalPreprocessing
-        intake = hooks.signal_intake(detector)
+        intake = hooks.get_signal_intake(detector)
         preprocessing = kind.from_json(index["signals"], index["preprocessing"], intake)
     like = jax.eval_shape(detector.init, jax.random.key(0), preprocessing.example())
     if isinstance(preprocessing, FleetPreprocessing):
@@ -171,7 +171,7 @@ def _check_shapes(state: Any, like: Any, stacked: int = 0) -> None:
             raise ValueError(f"the checkpoint does not fit {_INDEX}")
 
 
-def _damaged(folder: Path, cause: str) -> InputError:
+def _make_damage_error(folder: Path, cause: str) -> InputError:
     return InputError(
         f"the model {folder} is damaged ({cause}): restore a copy, or fit into a new folder"
     )

@@ -54,13 +54,13 @@ def scan(
       >>> table[table.decision == "anomalous"].root_cause.unique().tolist()
       ['1']
     """
-    data = api.read_for(None, data, asset_column)
+    data = api.read_like_model(None, data, asset_column)
     if not isinstance(data, SignalTable):
         raise InputError(f"{data.source} has images, and scan takes signals: use fit and score")
     if events is not None:
         data = read_events(events).mark(data)
     detector = registry.make_detector(DEFAULT_DETECTOR) if detector is None else detector
-    if learn := hooks.find_scan(detector):
+    if learn := hooks.get_scan_method(detector):
         model = api.start(detector, data, seed=seed, limits=limits)
         model, verdict, preprocessing = learn_each(model, data, learn)
         return model, pd.DataFrame(

@@ -30,7 +30,7 @@ def added_setting(default: Any, *, former: Any) -> Any:
     return dataclasses.field(default=default, metadata={"former": former})
 
 
-def former_settings(cls: type) -> dict[str, Any]:
+def list_former_settings(cls: type) -> dict[str, Any]:
     """Returns the value that each `added_setting` of `cls` takes in a model that lacks it."""
     fields = dataclasses.fields(cls)
     return {field.name: field.metadata["former"] for field in fields if "former" in field.metadata}
@@ -47,7 +47,7 @@ def split_assignments(assignments: Iterable[str]) -> dict[str, str]:
     return settings
 
 
-def typed_settings(cls: type, given: Mapping[str, Any]) -> dict[str, Any]:
+def parse_settings(cls: type, given: Mapping[str, Any]) -> dict[str, Any]:
     """Keyword arguments for the dataclass `cls`, from text or from JSON values."""
     hints = typing.get_type_hints(cls)
     names = [field.name for field in dataclasses.fields(cls)]

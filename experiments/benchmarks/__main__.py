@@ -12,29 +12,29 @@ from pathlib import Path
 import pandas as pd
 from absl import flags
 
-from experiments import running
-from experiments.benchmarks import quality, racing
+from experiments import common
+from experiments.benchmarks import quality, timing
 
 FLAGS = flags.FLAGS
-_RACES = ("aid", "fleet", "xltt", "supcon", "receiver", "esn", "reading")
-_PARTS = (*_RACES, "quality")
+_SPEED_PARTS = ("aid", "fleet", "xltt", "supcon", "receiver", "esn", "reading")
+_PARTS = (*_SPEED_PARTS, "quality")
 
 
-def speed(parts: list[str], quick: bool) -> pd.DataFrame:
+def measure_speed(parts: list[str], quick: bool) -> pd.DataFrame:
     tables = []
     for part in parts:
         with tempfile.TemporaryDirectory() as folder:
             module = importlib.import_module(f"experiments.benchmarks.{part}")
-            for race in module.races(quick, Path(folder)):
-                print(f"{part}: {race.work}", file=sys.stderr)
-                table = racing.run(race)
-                tables.append(table.assign(is_ours=table.by.isin(race.ours)))
+            for benchmark in module.list_benchmarks(quick, Path(folder)):
+                print(f"{part}: {benchmark.work}", file=sys.stderr)
+                table = timing.run(benchmark)
+                tables.append(table.assign(is_ours=table.by.isin(benchmark.ours)))
     return pd.concat(tables, ignore_index=True)
 
 
 def draw(table: pd.DataFrame, path: Path) -> None:
     ours = table[table.is_ours].dropna(subset="rate_over_peer")[::-1]
-    with running.figure(path) as (axes,):
+    with common.save_figure(path) as (axes,):
         axes.figure.set_figheight(1.5 + 0.25 * len(ours))
         names = ours.work + ": " + ours.by
         axes.barh(names, ours.rate_over_peer - 1, left=1)
@@ -42,11 +42,11 @@ def draw(table: pd.DataFrame, path: Path) -> None:
 
 
 def main() -> None:
-    running.check_parts(FLAGS.parts, _PARTS)
+    common.check_parts(FLAGS.parts, _PARTS)
     out, quick = Path(FLAGS.out), FLAGS.size == "quick"
-    if parts := [part for part in FLAGS.parts if part in _RACES]:
-        table = speed(parts, quick)
-        running.publish(out, "speed", table.drop(columns="is_ours"))
+    if parts := [part for part in FLAGS.parts if part in _SPEED_PARTS]:
+        table = measure_speed(parts, quick)
+        common.save_table(out, "speed", table.drop(columns="is_ours"))
         draw(table, out / "speed.png")
     if "quality" in FLAGS.parts and not FLAGS.data:
         print("\nFor quality beside river and anomalib, give --data.")
@@ -56,9 +56,9 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    running.define_flags("benchmarks", "The public data sets, for quality.", required=False)
-    running.define_size_and_seed()
+    common.define_flags("benchmarks", "The public data sets, for quality.", required=False)
+    common.define_size_and_seed()
     flags.DEFINE_string("anomalib", None, "The python of an environment that has anomalib.")
     flags.DEFINE_string("model", None, "SupCon as fitted on train.csv, in place of a new fit.")
     flags.DEFINE_list("parts", list(_PARTS), "Which benchmarks to run.")
-    running.run(main)
+    common.run(main)

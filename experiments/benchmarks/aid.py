@@ -9,7 +9,7 @@ import pandas as pd
 
 import zoo
 from experiments.benchmarks import peers
-from experiments.benchmarks.racing import Race, Work
+from experiments.benchmarks.timing import Benchmark, Work
 from zoo.cli.main import main
 from zoo.inference import SignalStream
 from zoo.readers.tables import read_table
@@ -20,7 +20,7 @@ _SINGLE_ROWS = 1000
 _ROUNDS = 9
 
 
-def readings(rows: int, signals: int, first_row: int = 0) -> pd.DataFrame:
+def simulate_readings(rows: int, signals: int, first_row: int = 0) -> pd.DataFrame:
     """A row a second. Values lie in 0 to 1, as HalfSpaceTrees expects."""
     rng = np.random.default_rng(first_row)
     values = 0.5 + 0.05 * (rng.normal(size=(rows, 1)) + rng.normal(size=(rows, signals)))
@@ -28,17 +28,17 @@ def readings(rows: int, signals: int, first_row: int = 0) -> pd.DataFrame:
     return pd.DataFrame(values.round(5), times, [f"s{i}" for i in range(signals)])
 
 
-def river(signals: int) -> dict:
-    return {"river": partial(peers.half_space_trees, readings(5 * _SINGLE_ROWS, signals))}
+def set_up_river(signals: int) -> dict:
+    return {"river": partial(peers.half_space_trees, simulate_readings(5 * _SINGLE_ROWS, signals))}
 
 
 def _replay(rows: int, signals: int) -> tuple[Work, int]:
-    data = read_table(readings(rows, signals))
+    data = read_table(simulate_readings(rows, signals))
     return lambda: zoo.watch(zoo.AID(), data), rows
 
 
 def _live(signals: int) -> tuple[Work, int]:
-    data = read_table(readings(_FULL_WINDOW + (1 + _ROUNDS) * _SINGLE_ROWS, signals))
+    data = read_table(simulate_readings(_FULL_WINDOW + (1 + _ROUNDS) * _SINGLE_ROWS, signals))
     stream = SignalStream(zoo.fit(zoo.AID(), data[:_FULL_WINDOW]), learn=True)
     rows = iter([data[i : i + 1] for i in range(_FULL_WINDOW, len(data))])
 
@@ -57,17 +57,19 @@ def _command(path: Path, rows: int) -> tuple[Work, int]:
     return work, rows
 
 
-def races(quick: bool, folder: Path) -> Iterator[Race]:
+def list_benchmarks(quick: bool, folder: Path) -> Iterator[Benchmark]:
     for signals in (8,) if quick else (8, 60):
         ours = {
             "replay": partial(_replay, 5000 if quick else 100_000, signals),
             "live": partial(_live, signals),
         }
-        yield Race(f"a row of {signals} signals", ours, river(signals), _ROUNDS)
+        yield Benchmark(f"a row of {signals} signals", ours, set_up_river(signals), _ROUNDS)
     commands, chunk = {}, 5000 if quick else 250_000
     for rows in (chunk,) if quick else (1_000_000, 10_000_000):
         with files.replacing(path := folder / f"{rows}.csv") as file:
             for first in range(0, rows, chunk):
-                csv_writer.append(file, readings(chunk, 8, first).reset_index(names="time"))
+                csv_writer.append(
+                    file, simulate_readings(chunk, 8, first).reset_index(names="time")
+                )
         commands[f"zoo watch, {rows:,} rows"] = partial(_command, path, rows)
-    yield Race("a row, from file to report", commands, rounds=0)
+    yield Benchmark("a row, from file to report", commands, rounds=0)

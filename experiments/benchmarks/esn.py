@@ -13,10 +13,10 @@ import numpy as np
 
 import zoo
 from experiments.benchmarks import peers
-from experiments.benchmarks.racing import Race, Work
+from experiments.benchmarks.timing import Benchmark, Work
 from kernels.binarising import to_blocks
 from zoo.detectors.esn import ESN
-from zoo.simulate.leak import film
+from zoo.simulate.leak import simulate_footage
 
 _IMAGES, _BATCH, _CAMERAS = 128, 16, 4
 
@@ -40,8 +40,8 @@ def _judge(detector: ESN, frames: np.ndarray, batch: int, cameras: int = 1) -> t
     return work, len(frames)
 
 
-def races(quick: bool, folder: Path) -> Iterator[Race]:
-    frames = film(0, 0, _IMAGES, 0, noise=0.01).frames[:, 32:112, 48:144]
+def list_benchmarks(quick: bool, folder: Path) -> Iterator[Benchmark]:
+    frames = simulate_footage(0, 0, _IMAGES, 0, noise=0.01).frames[:, 32:112, 48:144]
     blocks = np.where(to_blocks(jnp.asarray(frames)) > 127, 1, -1).reshape(-1, 256).astype("f4")
     theirs = {
         "reservoirpy, NumPy": partial(peers.reservoirpy, "reservoirpy", blocks, _IMAGES),
@@ -55,4 +55,4 @@ def races(quick: bool, folder: Path) -> Iterator[Race]:
             "recurrent=False": partial(_judge, ESN(recurrent=False), frames, _BATCH),
             "quantised=False": partial(_judge, ESN(quantised=False), frames, _BATCH),
         }
-    yield Race("an image of 30 blocks", ours, theirs, rounds=9)
+    yield Benchmark("an image of 30 blocks", ours, theirs, rounds=9)

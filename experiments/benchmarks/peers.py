@@ -1,4 +1,4 @@
-"""The other libraries' sides of the races."""
+"""The other libraries' sides of the list_benchmarks."""
 
 import importlib
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from experiments.benchmarks.racing import Work
+from experiments.benchmarks.timing import Work
 
 
 def half_space_trees(rows: pd.DataFrame) -> tuple[Work, int]:

@@ -18,7 +18,7 @@ import pandas as pd
 from absl import flags
 
 import zoo
-from experiments import aid, running
+from experiments import aid, common
 from experiments.benchmarks import quality_pv, quality_skab
 
 FLAGS = flags.FLAGS
@@ -30,10 +30,10 @@ _ZIP = "InfraredSolarModules.zip"
 def find_modules(data: Path) -> Path | None:
     if data.suffix == ".zip" and data.is_file():
         return data
-    if folder := running.find(data, _ZIP, ["pv_modules"]):
+    if folder := common.find_folder(data, _ZIP, ["pv_modules"]):
         return folder / _ZIP
     unzipped = ["InfraredSolarModules", "pv_modules", "pv_modules/InfraredSolarModules"]
-    return running.find(data, "train.csv", unzipped)
+    return common.find_folder(data, "train.csv", unzipped)
 
 
 def _skip(what: str, why: str) -> None:
@@ -41,22 +41,22 @@ def _skip(what: str, why: str) -> None:
 
 
 def _skab(folder: Path, out: Path, seed: int, quick: bool) -> None:
-    runs = aid.skab_runs(folder)
+    runs = aid.read_skab_runs(folder)
     if quick:
         runs = dict(list(runs.items())[:2])
-    tables = [quality_skab.ours(runs)]
+    tables = [quality_skab.run_aid(runs)]
     if importlib.util.find_spec("river"):
         from experiments.benchmarks import river_peers
 
         for peer in river_peers.PEERS:
-            found, search = quality_skab.of_peer(peer, runs, seed, quick)
+            found, search = quality_skab.run_peer(peer, runs, seed, quick)
             tables.append(found)
-            running.publish(out, f"skab_search_{peer.name}", search)
+            common.save_table(out, f"skab_search_{peer.name}", search)
     else:
         _skip("river's rows are", "install the `benchmarks` extra")
-    table = quality_skab.over_seeds(pd.concat(tables))
-    running.publish(out, "skab_peers", table)
-    with running.figure(out / "skab_peers.png", columns=2, sharey=True) as axes:
+    table = quality_skab.average_seeds(pd.concat(tables))
+    common.save_table(out, "skab_peers", table)
+    with common.save_figure(out / "skab_peers.png", columns=2, sharey=True) as axes:
         whole = table[table.files == "all"][::-1]
         for axis, column in zip(axes, ("f1", "false_alarm_rate"), strict=True):
             bars = axis.barh(whole.method + ", " + whole["mode"], whole[column])
@@ -68,15 +68,15 @@ def _modules(study: quality_pv.Study, out: Path, parts: list[str]) -> None:
     if not study.anomalib and {"pv", "pv_search"} & set(parts):
         _skip("anomalib's rows are", "--help says how to make the environment for --anomalib")
     if "pv_search" in parts:
-        running.publish(out, "pv_search", quality_pv.search(study))
-    rows = quality_pv.normal_only(study) if "pv" in parts else []
+        common.save_table(out, "pv_search", quality_pv.search(study))
+    rows = quality_pv.run_unsupervised(study) if "pv" in parts else []
     if "supcon" in parts:
-        rows.append(quality_pv.supervised(study))
+        rows.append(quality_pv.run_supervised(study))
     if not rows:
         return
     table = pd.DataFrame(rows)
-    running.publish(out, "pv_peers", table)
-    with running.figure(out / "pv_peers.png", columns=2, sharey=True) as axes:
+    common.save_table(out, "pv_peers", table)
+    with common.save_figure(out / "pv_peers.png", columns=2, sharey=True) as axes:
         labels = {"auroc": "AUROC on test.csv", "fit_s": "seconds of CPU to fit"}
         for axis, (column, label) in zip(axes, labels.items(), strict=True):
             axis.bar_label(
@@ -94,12 +94,12 @@ def run(
     anomalib: str | None = None,
     saved: str | None = None,
 ) -> None:
-    running.check_parts(parts, ("skab", *_PV_PARTS))
+    common.check_parts(parts, ("skab", *_PV_PARTS))
     if anomalib and not shutil.which(anomalib):
         raise zoo.InputError(f"{anomalib} is no program: give --anomalib its environment's python")
     if saved and "supcon" in parts:
         zoo.load(saved)  # A wrong folder should not be found out after the other parts.
-    skab, modules = running.find(data, "valve1", ["skab", "data"]), find_modules(data)
+    skab, modules = common.find_folder(data, "valve1", ["skab", "data"]), find_modules(data)
     if not skab and not modules:
         raise zoo.InputError(f"{data} holds neither SKAB's valve1/ nor the PV modules' train.csv")
     if "skab" in parts:
@@ -120,9 +120,9 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    running.define_flags("quality", "SKAB's folder, the infrared PV modules, or their parent.")
-    running.define_size_and_seed()
+    common.define_flags("quality", "SKAB's folder, the infrared PV modules, or their parent.")
+    common.define_size_and_seed()
     flags.DEFINE_list("parts", list(_USUAL_PARTS), "pv_search adds the trials on calibration.csv.")
     flags.DEFINE_string("anomalib", None, "The python of an environment that has anomalib.")
     flags.DEFINE_string("model", None, "SupCon as fitted on train.csv, in place of a new fit.")
-    running.run(main)
+    common.run(main)

@@ -18,7 +18,7 @@ import pandas as pd
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 import zoo
-from experiments.supcon import splits
+from experiments.supcon import read_splits
 
 Trial = tuple[str, dict[str, Any]]  # a detector's name and its settings
 Row = dict[str, Any]
@@ -43,7 +43,7 @@ _CANDIDATES: list[Trial] = [
     ("PatchCore", {"zoom": 2, "coreset_sampling_ratio": 1, "most_images": 600}),
     ("PatchCore", {"zoom": 4, "coreset_sampling_ratio": 1, "most_images": 150}),
 ]
-_THEIRS = [_CANDIDATES[0], _CANDIDATES[5]]  # the best of each
+_BEST_CANDIDATES = [_CANDIDATES[0], _CANDIDATES[5]]  # the best of each
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Study:
     saved: str | None = None  # SupCon's folder
 
     def splits(self) -> list[Any]:
-        return [split[:: 40 if self.quick else 1] for split in splits(self.data)]
+        return [split[:: 40 if self.quick else 1] for split in read_splits(self.data)]
 
 
 def _row(trial: Trial, judged: Any, scores: Any, **costs: float) -> Row:
@@ -79,7 +79,7 @@ def _fit(study: Study, trial: Trial, train: Any) -> zoo.Model:
     return zoo.fit(zoo.make_detector(name, settings=settings), normal, seed=study.seed)
 
 
-def _ours(study: Study, trial: Trial, train: Any, judged: Any) -> Row:
+def _run_detector(study: Study, trial: Trial, train: Any, judged: Any) -> Row:
     saved, began = study.saved if trial[0] == "supcon" else None, time.process_time()
     model = zoo.load(saved) if saved else _fit(study, trial, train)
     fitted = time.process_time()
@@ -88,20 +88,20 @@ def _ours(study: Study, trial: Trial, train: Any, judged: Any) -> Row:
     return _row(trial, judged, scores, fit_s=fit_s, score_s=score_s)
 
 
-def _ours_on_test(study: Study, trial: Trial) -> Row:
+def _run_on_test_set(study: Study, trial: Trial) -> Row:
     train, _, test = study.splits()
-    row = _ours(study, trial, train, test)
+    row = _run_detector(study, trial, train, test)
     kilobytes = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
     return row | {"peak_MB": int(kilobytes) / 1024}
 
 
-def _in_new_process(study: Study, trial: Trial) -> Row:
+def _run_in_new_process(study: Study, trial: Trial) -> Row:
     """It keeps no compiled code, so its times include compiling."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_ours_on_test, study, trial).result()
+        return pool.submit(_run_on_test_set, study, trial).result()
 
 
-def theirs(study: Study, trials: list[Trial], train: Any, judged: Any) -> list[Row]:
+def run_anomalib(study: Study, trials: list[Trial], train: Any, judged: Any) -> list[Row]:
     """In one process of anomalib's, which gets the pixels that our reader decoded and no label."""
     if not study.anomalib:
         return []
@@ -127,15 +127,15 @@ def theirs(study: Study, trials: list[Trial], train: Any, judged: Any) -> list[R
 def search(study: Study) -> pd.DataFrame:
     """The trials by which anomalib's settings were chosen, on a third of calibration.csv."""
     train, calibration, _ = study.splits()
-    rows = theirs(study, _CANDIDATES, train, calibration[::3])
+    rows = run_anomalib(study, _CANDIDATES, train, calibration[::3])
     return pd.DataFrame(rows).drop(columns="peak_MB", errors="ignore")
 
 
-def normal_only(study: Study) -> list[Row]:
+def run_unsupervised(study: Study) -> list[Row]:
     train, _, test = study.splits()
-    rows = [row for trial in _THEIRS for row in theirs(study, [trial], train, test)]
-    return rows + [_in_new_process(study, (name, {})) for name in _NEEDED]
+    rows = [row for trial in _BEST_CANDIDATES for row in run_anomalib(study, [trial], train, test)]
+    return rows + [_run_in_new_process(study, (name, {})) for name in _NEEDED]
 
 
-def supervised(study: Study) -> Row:
-    return _in_new_process(study, ("supcon", {})) | {"method": "supcon, with labels"}
+def run_supervised(study: Study) -> Row:
+    return _run_in_new_process(study, ("supcon", {})) | {"method": "supcon, with labels"}

@@ -68,7 +68,7 @@ def _table(run: zoo.SignalTable, scores: Any, alarms: Any) -> pd.DataFrame:
     return pd.DataFrame({"score": scores, "decision": decisions, "label": _labels(run)})
 
 
-def as_documented(model: Any, run: zoo.SignalTable, learn: bool) -> pd.DataFrame:
+def run_as_documented(model: Any, run: zoo.SignalTable, learn: bool) -> pd.DataFrame:
     """The loop of river's manual, in which the pipeline's filter decides."""
     verdicts = []
     for number, row in enumerate(_records(run)):
@@ -80,7 +80,7 @@ def as_documented(model: Any, run: zoo.SignalTable, learn: bool) -> pd.DataFrame
     return _table(run, *zip(*verdicts, strict=True))
 
 
-def scores_of(pipeline: Pipeline, run: zoo.SignalTable, learns: str) -> Scores:
+def score_run(pipeline: Pipeline, run: zoo.SignalTable, learns: str) -> Scores:
     """Each later row is scored before it is learned. "the usual" are those with a usual score."""
     rows, (scaler, detector, _) = _records(run), pipeline
     for row in rows[:TRAINING_ROWS]:
@@ -97,7 +97,7 @@ def scores_of(pipeline: Pipeline, run: zoo.SignalTable, learns: str) -> Scores:
     return np.array(scores, float)
 
 
-def best_rule(scores: list[Scores], labels: np.ndarray) -> tuple[float, Rule]:
+def find_best_rule(scores: list[Scores], labels: np.ndarray) -> tuple[float, Rule]:
     """The highest pooled F1 that any threshold gives, and the rule that gives it."""
     found = []
     for smoothing, standardised in itertools.product(_SMOOTHINGS, (False, True)):
@@ -115,27 +115,27 @@ def search(peer: Peer, runs: Runs, seed: int) -> pd.DataFrame:
     labels, rows = np.concatenate([_labels(run) for run in even]), []
     for settings, (mode, ways) in itertools.product(peer.candidates, _MODES.items()):
         for learns in ways:
-            scores = [scores_of(peer.build(r.names, seed, **settings), r, learns) for r in even]
-            f1, rule = best_rule(scores, labels)
+            scores = [score_run(peer.build(r.names, seed, **settings), r, learns) for r in even]
+            f1, rule = find_best_rule(scores, labels)
             trial = {"mode": mode, "learns": learns, "settings": settings}
             rows.append(trial | rule._asdict() | {"f1": f1})
     return pd.DataFrame(rows).sort_values("f1", ascending=False, kind="stable")
 
 
-def _searched(peer: Peer, best: Any, runs: Runs, seed: int) -> dict[Path, pd.DataFrame]:
+def _run_best_settings(peer: Peer, best: Any, runs: Runs, seed: int) -> dict[Path, pd.DataFrame]:
     """Another seed gives scores on another scale, so each has its threshold from the even files."""
     scores = {
-        path: scores_of(peer.build(run.names, seed, **best.settings), run, best.learns)
+        path: score_run(peer.build(run.names, seed, **best.settings), run, best.learns)
         for path, run in runs.items()
     }
     even = [path for path in runs if int(path.stem) % 2 == 0]
     labels = np.concatenate([_labels(runs[path]) for path in even])
-    rule = best_rule([scores[path] for path in even], labels)[1]
+    rule = find_best_rule([scores[path] for path in even], labels)[1]
     evidence = {path: rule.evidence(one) for path, one in scores.items()}
     return {path: _table(runs[path], one, one >= rule.threshold) for path, one in evidence.items()}
 
 
-def figures(method: str, mode: str, tables: dict[Path, pd.DataFrame]) -> pd.DataFrame:
+def measure_runs(method: str, mode: str, tables: dict[Path, pd.DataFrame]) -> pd.DataFrame:
     """Rates from counts pooled over runs, and the mean of the runs' own AUROCs."""
     areas, rows = {}, []
     for path, table in tables.items():
@@ -144,18 +144,18 @@ def figures(method: str, mode: str, tables: dict[Path, pd.DataFrame]) -> pd.Data
         areas[path] = roc_auc_score(scored.label, scored.score) if both else np.nan
     for files, parities in (("even", [0]), ("odd", [1]), ("all", [0, 1])):
         if paths := [path for path in tables if int(path.stem) % 2 in parities]:
-            rates = aid.rates(pd.concat([tables[path] for path in paths]))
+            rates = aid.measure_rates(pd.concat([tables[path] for path in paths]))
             auroc = np.nanmean([areas[path] for path in paths])
             rows.append({"method": method, "mode": mode, "files": files, **rates, "auroc": auroc})
     return pd.DataFrame(rows)
 
 
-def ours(runs: Runs) -> pd.DataFrame:
-    tables = {mode: aid.leaderboard_tables(zoo.AID(), runs, mode == "learning") for mode in _MODES}
-    return pd.concat([figures("AID()", mode, by_run) for mode, by_run in tables.items()])
+def run_aid(runs: Runs) -> pd.DataFrame:
+    tables = {mode: aid.score_runs(zoo.AID(), runs, mode == "learning") for mode in _MODES}
+    return pd.concat([measure_runs("AID()", mode, by_run) for mode, by_run in tables.items()])
 
 
-def of_peer(
+def run_peer(
     peer: Peer, runs: Runs, first_seed: int, quick: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Its figures for each seed, and the search, which has the first seed."""
@@ -165,13 +165,17 @@ def of_peer(
     found = []
     for mode, seed in itertools.product(_MODES, range(first_seed, first_seed + _SEEDS)):
         learn, best = mode == "learning", trials[trials["mode"] == mode].iloc[0]
-        plain = {path: as_documented(peer.documented(seed), r, learn) for path, r in runs.items()}
-        found.append(figures(f"{peer.name}, as documented", mode, plain))
-        found.append(figures(f"{peer.name}, searched", mode, _searched(peer, best, runs, seed)))
+        plain = {
+            path: run_as_documented(peer.documented(seed), r, learn) for path, r in runs.items()
+        }
+        found.append(measure_runs(f"{peer.name}, as documented", mode, plain))
+        found.append(
+            measure_runs(f"{peer.name}, searched", mode, _run_best_settings(peer, best, runs, seed))
+        )
     return pd.concat(found), trials
 
 
-def over_seeds(table: pd.DataFrame) -> pd.DataFrame:
+def average_seeds(table: pd.DataFrame) -> pd.DataFrame:
     """Means, and standard deviations where there are several seeds."""
     groups = table.groupby(["method", "mode", "files"], sort=False)
     return groups.mean().join(groups[["f1", "auroc"]].std().add_suffix("_std")).reset_index()

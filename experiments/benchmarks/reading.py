@@ -11,7 +11,7 @@ import pyarrow.csv
 
 import zoo
 from experiments.benchmarks import peers
-from experiments.benchmarks.racing import Race, Work
+from experiments.benchmarks.timing import Benchmark, Work
 from zoo.readers.tables import describe_table, open_table
 
 _SIGNALS = 8
@@ -46,7 +46,7 @@ def _inspect(path: Path, rows: int) -> tuple[Work, int]:
     return work, rows
 
 
-def races(quick: bool, folder: Path) -> Iterator[Race]:
+def list_benchmarks(quick: bool, folder: Path) -> Iterator[Benchmark]:
     tables = [(1_000_000, "iso"), (1_000_000, "day first"), (10_000_000, "iso")]
     for rows, dates in [(10_000, "iso")] if quick else tables:
         write_table(path := folder / "plant.csv", rows, dates)
@@ -56,4 +56,4 @@ def races(quick: bool, folder: Path) -> Iterator[Race]:
             "zoo inspect": partial(_inspect, path, rows),
         }
         pandas = {"pandas": partial(peers.pandas, path, rows, spelling)}
-        yield Race(f"a row of {rows:,}, {dates} dates", ours, pandas, rounds=2)
+        yield Benchmark(f"a row of {rows:,}, {dates} dates", ours, pandas, rounds=2)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import zoo
-from experiments.benchmarks.racing import KEEP_MEMORY, Race, Work
+from experiments.benchmarks.timing import KEEP_MEMORY, Benchmark, Work
 from zoo import api
 from zoo.nets.forecasting.encoders import PublishedEncoder, SmallEncoder
 from zoo.simulate import receiver
@@ -54,16 +54,16 @@ def _read_and_score(model: Path, manifest: Path) -> tuple[Work, int]:
     return lambda: zoo.score(zoo.load(model), manifest), manifest.read_text().count("\n") - 1
 
 
-def races(quick: bool, folder: Path) -> Iterator[Race]:
+def list_benchmarks(quick: bool, folder: Path) -> Iterator[Benchmark]:
     for name in ("convlstm",) if quick else ("convlstm", "glow"):
         for method in ("score",) if quick else ("score", "update"):
             once, afresh = (partial(_step, name, method, afresh) for afresh in (False, True))
             sides = {name: once}, {"each window afresh": afresh}
-            yield Race(f"a frame in {name}'s {method}", *sides, environment=KEEP_MEMORY)
+            yield Benchmark(f"a frame in {name}'s {method}", *sides, environment=KEEP_MEMORY)
     zoo.save(api.start(zoo.ConvLSTM(), receiver.record(days=1).images()), model := folder / "model")
     ours = {}
     for days in (1,) if quick else (10, 100):
         root = folder / str(days)
         receiver.write(root, train_days=days, calibration_days=1, test_days=1, sites=("a",))
         ours[f"convlstm, {days} days"] = partial(_read_and_score, model, root / "a/train.csv")
-    yield Race("a frame, from file to score", ours, rounds=0)
+    yield Benchmark("a frame, from file to score", ours, rounds=0)

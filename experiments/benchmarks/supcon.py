@@ -10,7 +10,7 @@ import numpy as np
 
 import zoo
 from experiments.benchmarks import peers
-from experiments.benchmarks.racing import KEEP_MEMORY, Race, Work
+from experiments.benchmarks.timing import KEEP_MEMORY, Benchmark, Work
 from kernels.neighbours import nearest
 
 _NEIGHBOURS = 100
@@ -34,7 +34,7 @@ def _search(queries: np.ndarray, bank: np.ndarray) -> tuple[Work, int]:
     return lambda: nearest(*arrays, _NEIGHBOURS), len(queries)
 
 
-def races(quick: bool, folder: Path) -> Iterator[Race]:
+def list_benchmarks(quick: bool, folder: Path) -> Iterator[Benchmark]:
     rng, size = np.random.default_rng(0), 4 if quick else 128
     batch = rng.standard_normal((size, 64, 64, 1), "f"), np.arange(size) % 2
     for task in ("inference",) if quick else ("inference", "training step"):
@@ -43,10 +43,10 @@ def races(quick: bool, folder: Path) -> Iterator[Race]:
             "PyTorch, channels last": partial(peers.pytorch, task, *batch, True),
         }
         ours = {"SupCon.paper()": partial(_resnet, task, *batch)}
-        yield Race(f"an image in ResNet-34's {task}", ours, layouts, environment=KEEP_MEMORY)
+        yield Benchmark(f"an image in ResNet-34's {task}", ours, layouts, environment=KEEP_MEMORY)
     points = rng.standard_normal((4000 if quick else 102_000, 128), "f")
     queries, bank = np.split(points / np.linalg.norm(points, axis=1, keepdims=True), [2000])
-    yield Race(
+    yield Benchmark(
         f"the {_NEIGHBOURS} nearest of {len(bank):,}",
         {"nearest": partial(_search, queries, bank)},
         {"faiss, flat": partial(peers.faiss, queries, bank, _NEIGHBOURS)},

@@ -8,7 +8,7 @@ import numpy as np
 
 import zoo
 from experiments.benchmarks import peers
-from experiments.benchmarks.racing import Race, Work
+from experiments.benchmarks.timing import Benchmark, Work
 
 
 def _problem(samples: int, thresholds: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -24,11 +24,11 @@ def _calibrate(
     return lambda: zoo.calibrate(scores, labels, {risk: 0.05}, grid=grid), 1
 
 
-def races(quick: bool, folder: Path) -> Iterator[Race]:
+def list_benchmarks(quick: bool, folder: Path) -> Iterator[Benchmark]:
     problem = _problem(samples := 2000 if quick else 100_000, 465)
     ours = {"zoo.calibrate": partial(_calibrate, "fpr", *problem)}
     mapie = {"MAPIE": partial(peers.mapie, *problem)}
-    yield Race(f"fpr: {samples:,} scores, 465 thresholds", ours, mapie)
+    yield Benchmark(f"fpr: {samples:,} scores, 465 thresholds", ours, mapie)
     if not quick:
         ours = {"zoo.calibrate": partial(_calibrate, "f1", *_problem(1_000_000, 1000))}
-        yield Race("f1: 1,000,000 scores, 500,500 pairs", ours)
+        yield Benchmark("f1: 1,000,000 scores, 500,500 pairs", ours)

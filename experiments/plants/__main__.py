@@ -27,7 +27,7 @@ from absl import flags
 from threadpoolctl import threadpool_limits
 
 import zoo
-from experiments import aid, running
+from experiments import aid, common
 from experiments.plants import labelled, scans, scorecard
 from experiments.plants.comparing import compare, judge
 from experiments.plants.peers import PEERS
@@ -59,7 +59,7 @@ class Options:
 
 def run_scorecard(options: Options, name: str) -> None:
     plants = scorecard.read_plants(options.data / "plants")
-    running.check_parts(options.plants, tuple(plants), "plant")
+    common.check_parts(options.plants, tuple(plants), "plant")
     cards = []
     for plant in options.plants or ([_FLEET_PLANT] if options.quick else plants):
         print(f"{name}: {plant}", file=sys.stderr)
@@ -70,21 +70,19 @@ def run_scorecard(options: Options, name: str) -> None:
         cards[-1].insert(0, "plant", plant)
     card = pd.concat(cards)
     summary = scorecard.summarise(card)
-    running.publish(options.out, f"{name}_by_plant", card)
-    running.publish(options.out, name, summary)
-    with running.figure(options.out / f"{name}.png") as (axes,):
+    common.save_table(options.out, f"{name}_by_plant", card)
+    common.save_table(options.out, name, summary)
+    with common.save_figure(options.out / f"{name}.png") as (axes,):
         axes.barh(summary["method"], summary["planted found %"])
         axes.set(xlabel="planted faults found, %", xlim=(0, 100))
         axes.invert_yaxis()
 
 
 def run_skab(options: Options) -> pd.DataFrame:
-    if not (runs := aid.skab_runs(options.data / "skab")):
+    if not (runs := aid.read_skab_runs(options.data / "skab")):
         raise zoo.InputError(f"{options.data} has no skab/: leave it out of --parts")
-    tables = aid.leaderboard_tables(
-        zoo.AID(), dict(list(runs.items())[: 4 if options.quick else None])
-    )
-    return pd.DataFrame([{"method": "aid score", **aid.rates(pd.concat(tables.values()))}])
+    tables = aid.score_runs(zoo.AID(), dict(list(runs.items())[: 4 if options.quick else None]))
+    return pd.DataFrame([{"method": "aid score", **aid.measure_rates(pd.concat(tables.values()))}])
 
 
 def run_benchmark(options: Options, name: str) -> pd.DataFrame:
@@ -114,15 +112,15 @@ def run_part(options: Options, part: str) -> None:
         of_aid = dataclasses.replace(options, detector="aid", modes=["watch"], peers=[])
         run_scorecard(of_aid, "aid_scorecard")
     elif part in _BENCHMARKS:
-        running.publish(options.out, part, run_benchmark(options, part))
+        common.save_table(options.out, part, run_benchmark(options, part))
     else:
         measure = {"skab": run_skab, "fleet": run_fleet, "turbine": run_turbine}[part]
-        running.publish(options.out, part, measure(options))
+        common.save_table(options.out, part, measure(options))
 
 
 def main() -> None:
-    running.check_parts(FLAGS.parts, _PARTS)
-    running.check_parts(FLAGS.modes or [""], _MODES, "mode")
+    common.check_parts(FLAGS.parts, _PARTS)
+    common.check_parts(FLAGS.modes or [""], _MODES, "mode")
     options = Options(
         data=Path(FLAGS.data),
         out=Path(FLAGS.out),
@@ -141,11 +139,11 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    running.define_flags("plants", "The folder with plants/, benchmarks/, exports/ and skab/.")
-    running.define_size_and_seed()
+    common.define_flags("plants", "The folder with plants/, benchmarks/, exports/ and skab/.")
+    common.define_size_and_seed()
     flags.DEFINE_list("parts", list(_PARTS), "Which figures to measure.")
     flags.DEFINE_list("plants", [], "Names from plants.json, for the scorecard. Unset, all.")
     flags.DEFINE_list("modes", list(_MODES), "How the scorecard runs the detector.")
     flags.DEFINE_string("detector", "nbm", "The detector for `watch` and `score`.")
     flags.DEFINE_bool("peers", True, "Also measure scikit-learn's detectors.")
-    running.run(main)
+    common.run(main)

@@ -23,7 +23,7 @@ _LASTING_ROWS, _INSTANT_FACTOR = 6, 3
 _BLOCKS, _HELD_OUT_EVERY = 20, 4
 _QUANTILE = 0.99
 _SMALLEST_SCALE = 0.01  # standard deviations; a signal that is predicted exactly has none
-_MOST_TRAINING_ROWS = 5000
+_MAX_TRAINING_ROWS = 5000
 
 
 def _fit_z_score(train: Rows, seed: int) -> Residuals:
@@ -100,7 +100,7 @@ def score_with_peer(
 
     rows = standardise(healthy)
     held_out = np.arange(len(rows)) * _BLOCKS // len(rows) % _HELD_OUT_EVERY == 1
-    train = np.random.default_rng(seed).permutation(rows[~held_out])[:_MOST_TRAINING_ROWS]
+    train = np.random.default_rng(seed).permutation(rows[~held_out])[:_MAX_TRAINING_ROWS]
     residuals_of = PEERS[name](train, seed)
     scales = np.quantile(_average(residuals_of(rows[held_out])), _QUANTILE, 1, keepdims=True)
     tables = []

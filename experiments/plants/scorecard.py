@@ -22,7 +22,7 @@ from experiments.plants.measures import EPISODE_GAP, Mask, mark_windows, percent
 Plant = Mapping[str, Any]  # an entry of plants.json
 
 _FOUND_SHARE = 0.2
-_MOST_FAULTS, _TRIES = 12, 50
+_MAX_FAULTS, _TRIES = 12, 50
 
 
 class PlantedFault(NamedTuple):
@@ -53,7 +53,7 @@ def plant_faults(
 ) -> tuple[pd.DataFrame, list[PlantedFault]]:
     """Returns a copy of `rest` with faults of `length` rows in its `clear` parts, and those."""
     rng, deviations = np.random.default_rng(seed), _find_explained(healthy)
-    count = min(_MOST_FAULTS, len(rest) // (6 * length))
+    count = min(_MAX_FAULTS, len(rest) // (6 * length))
     faulty, faults = rest.copy(), []
     for number in range(count):
         spacing = len(rest) // count

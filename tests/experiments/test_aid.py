@@ -10,11 +10,11 @@ from zoo.metrics import metrics_of
 
 @pytest.fixture(scope="module")
 def runs(real_data):
-    return aid.skab_runs(real_data / "skab")
+    return aid.read_skab_runs(real_data / "skab")
 
 
 def test_the_published_f1_is_reproduced(runs):
-    found = aid.paper_protocol(runs).set_index("method")
+    found = aid.run_paper_protocol(runs).set_index("method")
     paper, always = found.drop("always alarm"), found.loc["always alarm"]
     assert paper.f1.tolist() == pytest.approx([0.54, 0.54], abs=0.03)
     # Always alarming lies within that tolerance too.
@@ -22,17 +22,17 @@ def test_the_published_f1_is_reproduced(runs):
 
 
 def test_the_default_beats_the_leaderboard(runs):
-    found = metrics_of(pd.concat(aid.leaderboard_tables(zoo.AID(), runs).values()))
+    found = metrics_of(pd.concat(aid.score_runs(zoo.AID(), runs).values()))
     assert len(runs) == 34 and found["f1"] >= 0.80 and found["false_alarm_rate"] <= 0.135
 
 
 def test_the_fan_fault_is_found_soon_and_not_learned(real_data):
-    default = aid.fan_fault(real_data / "battery").iloc[0]
+    default = aid.run_fan_fault(real_data / "battery").iloc[0]
     assert default.delay_s <= 300 and default.alarms_before <= 0.024
     assert default.faulty_rows_flagged > 0.8
 
 
 def test_the_move_outdoors_is_an_outage_and_then_a_change_point(real_data, tmp_path):
-    events = aid.moved_storage(real_data / "battery", tmp_path)
+    events = aid.run_moved_storage(real_data / "battery", tmp_path)
     that_day = events[events.time.dt.strftime("%F") == "2022-03-07"]
     assert that_day.event.tolist() == ["outage of 0 days 05:55:00", "change point"]

@@ -45,4 +45,4 @@ def test_hoeffding_bentkus_equals_its_formula(alpha):
 
 def test_holm_steps_down_and_stops_at_the_first_failure():
     p = np.float32([0.04, 0.012, 1, 0.001, 0.03, 1])
-    assert ltt.holm(p, 4, 0.05).tolist() == [False, True, False, True, False, False]
+    assert ltt.reject_by_holm(p, 4, 0.05).tolist() == [False, True, False, True, False, False]

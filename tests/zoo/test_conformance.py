@@ -7,17 +7,17 @@ import pytest
 
 import zoo
 from zoo import registry
-from zoo.conformance import CHECKS, Trial, checks
+from zoo.conformance import CHECKS, Harness, checks
 
 # Fewer layers of the same kinds, since compiling them takes most of the time.
 SHALLOW = {"widths": (8, 16), "blocks": 1, "flows": 1, "context": 3}
 
 
 @functools.cache
-def trial(name):
-    settings = registry.settings_of(zoo.make_detector(name))
+def harness(name):
+    settings = registry.get_settings(zoo.make_detector(name))
     smaller = {key: value for key, value in SHALLOW.items() if settings.get(key)}
-    return Trial(zoo.make_detector(name, settings=smaller))
+    return Harness(zoo.make_detector(name, settings=smaller))
 
 
 @pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
@@ -26,7 +26,7 @@ def trial(name):
     [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in zoo.detector_names()],
 )
 def test_every_detector_conforms(name, check, quick_compiling):
-    check(trial(name))
+    check(harness(name))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Peeking:
 )
 def test_the_suite_catches_a_broken_promise(check):
     with pytest.raises(AssertionError):
-        check(Trial(Peeking()))
+        check(Harness(Peeking()))
 
 
 def test_the_public_checker_names_the_failed_check(monkeypatch):

@@ -15,8 +15,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::zoo.InputWarning")
 VERSIONS = range(1, saving.FORMAT_VERSION + 1)
 FIXTURES = [
     pytest.param(folder, name, id=f"{folder.name}-{name}", marks=pytest.mark.xdist_group(name))
-    for folder in map(saved.folder_of, VERSIONS)
-    for name in saved.cases(folder)
+    for folder in map(saved.get_folder, VERSIONS)
+    for name in saved.read_cases(folder)
 ]
 
 
@@ -46,8 +46,8 @@ def assert_as_expected(table, expected, cut=None):
 
 @pytest.mark.parametrize(("folder", "name"), FIXTURES)
 def test_an_old_model_scores_and_watches_as_it_did(folder, name, quick_compiling):
-    before, case = contents(folder / name), saved.cases(folder)[name]
-    model, data = zoo.load(folder / name), saved.as_data(saved.arrays(folder, case["input"]))
+    before, case = contents(folder / name), saved.read_cases(folder)[name]
+    model, data = zoo.load(folder / name), saved.as_data(saved.read_arrays(folder, case["input"]))
     assert_as_expected(zoo.score(model, data), case["score"], model.thresholds)
     assert_as_expected(saved.watched(model, data), case["watch"], model.thresholds)
     assert contents(folder / name) == before
@@ -55,28 +55,32 @@ def test_an_old_model_scores_and_watches_as_it_did(folder, name, quick_compiling
 
 @pytest.mark.parametrize("version", VERSIONS)
 def test_a_watch_can_save_over_an_old_model(version, tmp_path, quick_compiling):
-    folder = saved.folder_of(version)
+    folder = saved.get_folder(version)
     copy = shutil.copytree(folder / "aid", tmp_path / "aid")
-    data = saved.as_data(saved.arrays(folder, "signals"))
+    data = saved.as_data(saved.read_arrays(folder, "signals"))
     half = len(data) // 2
     zoo.save(zoo.watch(zoo.load(copy), data[:half])[0], copy)
-    expected = {name: column[half:] for name, column in saved.cases(folder)["aid"]["watch"].items()}
+    expected = {
+        name: column[half:] for name, column in saved.read_cases(folder)["aid"]["watch"].items()
+    }
     assert_as_expected(zoo.watch(zoo.load(copy), data[half:])[1], expected)
 
 
 def test_every_detector_has_a_fixture_of_the_present_format():
-    folder = saved.folder_of(saving.FORMAT_VERSION)
+    folder = saved.get_folder(saving.FORMAT_VERSION)
     remedy = "add a recipe to tests/fixtures/make.py, and run it"
-    assert set(zoo.detector_names()) <= set(saved.cases(folder)), remedy
-    assert set(saved.cases(folder)) == {path.name for path in folder.iterdir() if path.is_dir()}
+    assert set(zoo.detector_names()) <= set(saved.read_cases(folder)), remedy
+    assert set(saved.read_cases(folder)) == {
+        path.name for path in folder.iterdir() if path.is_dir()
+    }
     assert not list(saved.ROOT.rglob(locking.LOCK))
 
 
 def test_a_changed_score_is_noticed():
-    folder = saved.folder_of(1)
-    data = saved.as_data(saved.arrays(folder, "thermal"))
+    folder = saved.get_folder(1)
+    data = saved.as_data(saved.read_arrays(folder, "thermal"))
     table = zoo.score(zoo.load(folder / "frame_mean"), data)
-    expected = saved.cases(folder)["frame_mean"]["score"]
+    expected = saved.read_cases(folder)["frame_mean"]["score"]
     with pytest.raises(AssertionError, match="score"):
         assert_as_expected(table.assign(score=table.score * 1.01), expected)
 

@@ -49,14 +49,14 @@ def test_each_rule_finds_its_fault_and_days_may_cross_midnight():
 def test_scores_by_hand():
     step = np.zeros((4, 6))
     step[:, 3:] = 2
-    assert rules.horizontal_score(step.T) == 2 and rules.horizontal_score(step) == 0
-    assert rules.vertical_score(step) == pytest.approx(2 * (4 * 2) / 5)
-    assert rules.difference(step, -step) == 16
+    assert rules.measure_horizontal_edges(step.T) == 2 and rules.measure_horizontal_edges(step) == 0
+    assert rules.measure_vertical_edges(step) == pytest.approx(2 * (4 * 2) / 5)
+    assert rules.measure_difference(step, -step) == 16
 
 
 @given(st.lists(st.floats(-1e6, 1e6), min_size=1, max_size=40))
 def test_phases_come_in_order_and_there_is_always_a_middle(means):
-    phases = list(rules.phases(np.array(means)))
+    phases = list(rules.find_phases(np.array(means)))
     assert "middle" in phases and phases == sorted(phases, key=["start", "middle", "end"].index)
 
 

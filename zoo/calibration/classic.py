@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from zoo.calibration import grid, risks
-from zoo.calibration.samples import checked_samples
+from zoo.calibration.samples import check_samples
 from zoo.calibration.thresholds import Thresholds
 from zoo.errors import InputError
 
@@ -25,7 +25,7 @@ def classic_threshold(
       method: The best "f1"; the best "gmean" of precision and recall; or "zscore".
       sigmas: For "zscore", the standard deviations above the mean of the finite normal scores.
     """
-    normal, faulty = ordered = checked_samples(scores, labels).sorted_by_class()
+    normal, faulty = ordered = check_samples(scores, labels).sorted_by_class()
     if method == "zscore":
         finite = normal[np.isfinite(normal)]
         if not len(finite):
@@ -34,8 +34,8 @@ def classic_threshold(
     elif method in ("f1", "gmean"):
         if not len(faulty):
             raise InputError(f"{method} needs anomalous samples: add some, or use zscore")
-        cuts = grid.tidy(np.nextafter(faulty, -np.inf))
-        false, true = risks.count(ordered, cuts)[:, 1]
+        cuts = grid.merge_cuts(np.nextafter(faulty, -np.inf))
+        false, true = risks.count_sides(ordered, cuts)[:, 1]
         f1 = true / (true + false + len(faulty))
         gmean = true / np.sqrt(np.maximum(true + false, 1))
         cut = float(cuts[np.argmax(f1 if method == "f1" else gmean)])

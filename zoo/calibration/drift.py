@@ -8,7 +8,7 @@ from jaxtyping import Float, Float64, Int
 
 _QUANTILES = 51
 _FALSE_WARNINGS = 0.01
-_LEAST_TOLERANCE = 0.1  # neighbouring scores are rarely independent, so small gaps mean little
+_MIN_TOLERANCE = 0.1  # neighbouring scores are rarely independent, so small gaps mean little
 
 
 class Drift(NamedTuple):
@@ -55,4 +55,4 @@ class Reference(NamedTuple):
         gaps = np.abs(mixtures / mixtures[:, -1:] - histogram.cumsum() / total)
         # The two-sample Kolmogorov-Smirnov bound.
         chance = math.sqrt(math.log(2 / _FALSE_WARNINGS) / 2 * (1 / total + 1 / self.units))
-        return Drift(float(gaps.max(axis=1).min()), max(chance, _LEAST_TOLERANCE))
+        return Drift(float(gaps.max(axis=1).min()), max(chance, _MIN_TOLERANCE))

@@ -10,14 +10,14 @@ LARGEST = np.nextafter(np.finfo(np.float64).max, 0)  # what lies just above it i
 GRID_SHARE = 0.2
 
 
-def held_out(samples: Samples, seed: int) -> Bool[np.ndarray, " n"]:
+def draw_grid_split(samples: Samples, seed: int) -> Bool[np.ndarray, " n"]:
     """A random share of the samples, or of the groups, drawn with no look at scores or labels."""
     units = np.arange(len(samples.scores)) if samples.groups is None else samples.groups
     order = np.random.default_rng(seed).permutation(units.max() + 1)
     return (order < max(1, round(GRID_SHARE * len(order))))[units]
 
 
-def _spread(ordered: Float64[np.ndarray, " n"], size: int) -> Float64[np.ndarray, " _"]:
+def _pick_quantiles(ordered: Float64[np.ndarray, " n"], size: int) -> Float64[np.ndarray, " _"]:
     """Up to `size` of the sorted scores, closer together in the tails."""
     if len(ordered) <= size:
         return ordered
@@ -25,30 +25,32 @@ def _spread(ordered: Float64[np.ndarray, " n"], size: int) -> Float64[np.ndarray
     return ordered[np.round(shares * (len(ordered) - 1)).astype(int)]
 
 
-def cuts_from(ordered: tuple[np.ndarray, ...], size: int) -> Float64[np.ndarray, " _"]:
+def choose_cuts(ordered: tuple[np.ndarray, ...], size: int) -> Float64[np.ndarray, " _"]:
     """At normal scores and just below anomalous ones: no other cut does better on this data."""
     normal, faulty = ordered
     each = size // 2 if len(normal) and len(faulty) else size
-    return np.r_[_spread(normal, each), np.nextafter(_spread(faulty, each), -np.inf)]
+    return np.r_[
+        _pick_quantiles(normal, each), np.nextafter(_pick_quantiles(faulty, each), -np.inf)
+    ]
 
 
-def critical_cuts(ordered: tuple[np.ndarray, ...], risk: Risk, level: float) -> np.ndarray:
+def find_critical_cuts(ordered: tuple[np.ndarray, ...], risk: Risk, level: float) -> np.ndarray:
     """The order statistics at which the exact test of a monotone risk starts to pass."""
     from scipy.special import bdtrik
 
     scores = ordered[0] if risk.name == "fpr" else ordered[1]
     if not len(scores):
         return scores
-    most_errors = int(np.nan_to_num(bdtrik(level, len(scores), risk.alpha)))
-    errors = np.clip([most_errors - 1, most_errors], 0, len(scores) - 1)
+    max_errors = int(np.nan_to_num(bdtrik(level, len(scores), risk.alpha)))
+    errors = np.clip([max_errors - 1, max_errors], 0, len(scores) - 1)
     return scores[-1 - errors] if risk.name == "fpr" else np.nextafter(scores[errors], -np.inf)
 
 
-def tidy(*cuts: np.ndarray) -> Float64[np.ndarray, " _"]:
+def merge_cuts(*cuts: np.ndarray) -> Float64[np.ndarray, " _"]:
     return np.unique(np.clip(np.concatenate(cuts), -LARGEST, LARGEST))
 
 
-def centred(cut: float, ordered: tuple[np.ndarray, ...]) -> float:
+def centre_cut(cut: float, ordered: tuple[np.ndarray, ...]) -> float:
     """Midway between the scores on either side of `cut`: the same counts, with the most room."""
     places = [(scores, np.searchsorted(scores, cut, side="right")) for scores in ordered]
     below = max((float(s[i - 1]) for s, i in places if i > 0), default=-np.inf)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float64
 
-from kernels.ltt import Kind, Test
+from kernels.ltt import Hypothesis, RiskKind
 from zoo.calibration.samples import Samples
 from zoo.errors import InputError
 
@@ -39,14 +39,14 @@ class Risk(NamedTuple):
         """Whether the thresholds decide which samples the mean is over."""
         return bool((self.counted != self.counted[:, :1]).any())
 
-    def kind(self, grouped: bool, exact: bool) -> Kind:
+    def kind(self, grouped: bool, exact: bool) -> RiskKind:
         tables = np.concatenate([self.losses, self.counted])
         uses_low, uses_high = (bool((tables[:, 1] != tables[:, i]).any()) for i in (0, 2))
         binary = exact and not grouped and bool(np.isin(self.losses, (0, 1)).all())
-        return Kind(uses_low, uses_high, self.monotone, binary)
+        return RiskKind(uses_low, uses_high, self.monotone, binary)
 
 
-def check_share(name: str, value: object) -> float:
+def check_fraction(name: str, value: object) -> float:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} is {value!r}: give a share between 0 and 1, such as 0.05")
     return float(value)
@@ -60,7 +60,7 @@ def make_risks(limits: Mapping[str, float], losses: Mapping[str, Loss]) -> list[
             raise InputError(f"the loss {name!r} needs a name of its own, and a limit in risks")
     risks = []
     for name, limit in limits.items():
-        alpha = check_share(f"the limit on {name}", limit)
+        alpha = check_fraction(f"the limit on {name}", limit)
         if name in losses:
             table = np.array([[losses[name](d, y) for d in _DECISIONS] for y in (0, 1)], float)
             if not ((table >= 0) & (table <= 1)).all():
@@ -75,19 +75,21 @@ def make_risks(limits: Mapping[str, float], losses: Mapping[str, Loss]) -> list[
     return risks
 
 
-def count(ordered: tuple[np.ndarray, ...], cuts: np.ndarray) -> Float64[np.ndarray, "2 2 cuts"]:
+def count_sides(
+    ordered: tuple[np.ndarray, ...], cuts: np.ndarray
+) -> Float64[np.ndarray, "2 2 cuts"]:
     """From each class's sorted scores, how many are at or below each cut, and how many above."""
     below = [np.searchsorted(scores, cuts, side="right") for scores in ordered]
     return np.array([(n, len(s) - n) for n, s in zip(below, ordered, strict=True)], float)
 
 
-def hypothesis_over_samples(risk: Risk, counts: Float64[np.ndarray, "2 2 cuts"]) -> Test:
-    return Test(*(np.float32(x) for x in (counts, risk.losses, risk.counted, risk.alpha, 0)))  # type: ignore[arg-type]
+def make_sample_hypothesis(risk: Risk, counts: Float64[np.ndarray, "2 2 cuts"]) -> Hypothesis:
+    return Hypothesis(*(np.float32(x) for x in (counts, risk.losses, risk.counted, risk.alpha, 0)))  # type: ignore[arg-type]
 
 
-def hypothesis_over_groups(
+def make_group_hypothesis(
     risk: Risk, samples: Samples, cuts: Float64[np.ndarray, " cuts"]
-) -> Test:
+) -> Hypothesis:
     """Each group is one draw, whose loss is the mean over its samples."""
     losses = risk.losses
     if risk.is_ratio:
@@ -101,10 +103,12 @@ def hypothesis_over_groups(
     weights = np.bincount(places, 1 / sizes[samples.groups], 2 * bins).reshape(2, bins)
     below, above = weights.cumsum(1)[:, :-1], weights[:, ::-1].cumsum(1)[:, -2::-1]
     parts = (np.stack([below, above], 1), losses, risk.counted, risk.alpha, (sizes > 0).sum())
-    return Test(*(np.float32(part) for part in parts))  # type: ignore[arg-type]
+    return Hypothesis(*(np.float32(part) for part in parts))  # type: ignore[arg-type]
 
 
-def shortfall(risk: Risk, samples: Samples, level: float, tested_share: float) -> tuple[int, str]:
+def count_samples_needed(
+    risk: Risk, samples: Samples, level: float, tested_share: float
+) -> tuple[int, str]:
     """The fewest samples or groups that could certify `risk`, and how it stands, in words."""
     needed = math.ceil(math.log(level) / math.log1p(-risk.alpha) / tested_share)
     what = _SAMPLES.get(risk.name, "labelled")

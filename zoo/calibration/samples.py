@@ -35,7 +35,7 @@ def _numbers(name: str, values: Any) -> Float64[np.ndarray, " n"]:
     return numbers
 
 
-def checked_samples(scores: Any, labels: Any, group: Any = None) -> Samples:
+def check_samples(scores: Any, labels: Any, group: Any = None) -> Samples:
     scores = _numbers("scores", scores)
     labels = np.zeros(len(scores)) if labels is None else _numbers("labels", labels)
     groups = None if group is None else pd.factorize(pd.Series(group))[0]

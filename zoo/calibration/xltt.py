@@ -11,14 +11,14 @@ from zoo.calibration import grid as grids
 from zoo.calibration import risks as risk_tests
 from zoo.calibration.drift import Reference
 from zoo.calibration.risks import Loss, Risk
-from zoo.calibration.samples import Samples, checked_samples, warn_if_dependent
+from zoo.calibration.samples import Samples, check_samples, warn_if_dependent
 from zoo.calibration.thresholds import Thresholds
 from zoo.errors import InputError, warn
 from zoo.utils import devices
 
-_FREE_CUTS = 252  # for monotone risks, where more cuts cost no power
-_PAID_CUTS = 32
-_MOST_CUTS = 4096
+_MONOTONE_CUTS = 252  # for monotone risks, where more cuts cost no power
+_CORRECTED_CUTS = 32
+_MAX_CUTS = 4096
 
 
 def calibrate(
@@ -64,30 +64,36 @@ def calibrate(
     """
     limits = {"fpr": 0.05} if risks is None else risks
     chosen = risk_tests.make_risks(limits, losses or {})
-    delta = risk_tests.check_share("delta", delta)
+    delta = risk_tests.check_fraction("delta", delta)
     if correction not in ("auto", "bonferroni"):
         raise InputError(f"there is no correction {correction!r}: choose auto or bonferroni")
     if p_value not in ("auto", "hoeffding_bentkus"):
         raise InputError(f"there is no p-value {p_value!r}: choose auto or hoeffding_bentkus")
-    samples, bonferroni = checked_samples(scores, labels, group), correction == "bonferroni"
+    samples, bonferroni = check_samples(scores, labels, group), correction == "bonferroni"
     if group is None:
         warn_if_dependent(samples)
 
     ordered, monotone = samples.sorted_by_class(), all(risk.monotone for risk in chosen)
     free, level = monotone and not bonferroni, delta / len(chosen)
-    cuts, tested, size = _cuts(samples, ordered, grid, monotone, free, seed)
+    cuts, tested, size = _make_grid(samples, ordered, grid, monotone, free, seed)
     if free and grid is None:
-        cuts = grids.tidy(cuts, *(grids.critical_cuts(ordered, risk, level) for risk in chosen))
+        cuts = grids.merge_cuts(
+            cuts, *(grids.find_critical_cuts(ordered, risk, level) for risk in chosen)
+        )
     padded = np.pad(cuts, (0, 32 * math.ceil(max(size, len(cuts)) / 32) - len(cuts)), "edge")
-    counts = risk_tests.count(ordered, padded)
+    counts = risk_tests.count_sides(ordered, padded)
     if group is None:
-        seen = counts if tested is samples else risk_tests.count(tested.sorted_by_class(), padded)
-        tests = tuple(risk_tests.hypothesis_over_samples(risk, seen) for risk in chosen)
+        seen = (
+            counts
+            if tested is samples
+            else risk_tests.count_sides(tested.sorted_by_class(), padded)
+        )
+        tests = tuple(risk_tests.make_sample_hypothesis(risk, seen) for risk in chosen)
     else:
-        tests = tuple(risk_tests.hypothesis_over_groups(risk, tested, padded) for risk in chosen)
+        tests = tuple(risk_tests.make_group_hypothesis(risk, tested, padded) for risk in chosen)
     kinds = tuple(risk.kind(group is not None, p_value == "auto") for risk in chosen)
     sharding = devices.by_rows(devices.mesh())
-    found = ltt.best_certified_pair(
+    found = ltt.find_best_pair(
         tests, kinds, np.float32(counts), len(cuts), delta, bonferroni, sharding
     )
 
@@ -101,45 +107,46 @@ def calibrate(
     if not found[2]:
         pairs = size * (size + 1) // 2
         levels = [
-            delta / pairs if bonferroni else level / _family(kind, size, pairs) for kind in kinds
+            delta / pairs if bonferroni else level / _count_hypotheses(kind, size, pairs)
+            for kind in kinds
         ]
-        return _uncertified(chosen, levels, samples, tested is samples, terms)
+        return _report_uncertified(chosen, levels, samples, tested is samples, terms)
     low, high = float(cuts[int(found[0])]), float(cuts[int(found[1])])
     if monotone and grid is None and all(map(len, ordered)):
-        low, high = grids.centred(low, ordered), grids.centred(high, ordered)
+        low, high = grids.centre_cut(low, ordered), grids.centre_cut(high, ordered)
     return Thresholds(low, math.nextafter(high, math.inf), **terms)
 
 
-def _cuts(
+def _make_grid(
     samples: Samples, ordered: tuple, grid: Any, monotone: bool, free: bool, seed: int
 ) -> tuple[np.ndarray, Samples, int]:
     """The cuts, the samples to test them on, and how many cuts there could be."""
     if grid is not None and np.ndim(grid):
-        cuts = grids.tidy(np.asarray(grid, np.float64).ravel())
-        if not 0 < len(cuts) <= _MOST_CUTS or np.isnan(cuts).any():
-            raise InputError(f"the grid is unusable: give 1 to {_MOST_CUTS} cuts, none NaN")
+        cuts = grids.merge_cuts(np.asarray(grid, np.float64).ravel())
+        if not 0 < len(cuts) <= _MAX_CUTS or np.isnan(cuts).any():
+            raise InputError(f"the grid is unusable: give 1 to {_MAX_CUTS} cuts, none NaN")
         return cuts, samples, len(cuts)
-    size = (_FREE_CUTS if free else _PAID_CUTS) if grid is None else grid
-    if not isinstance(size, int | np.integer) or not 2 <= size <= _MOST_CUTS:
-        raise InputError(f"the grid is {grid!r}: give 2 to {_MOST_CUTS} cuts")
+    size = (_MONOTONE_CUTS if free else _CORRECTED_CUTS) if grid is None else grid
+    if not isinstance(size, int | np.integer) or not 2 <= size <= _MAX_CUTS:
+        raise InputError(f"the grid is {grid!r}: give 2 to {_MAX_CUTS} cuts")
     size = int(size)
     if monotone:  # any grid is valid: see docs/calibration.md
-        return grids.tidy(grids.cuts_from(ordered, size)), samples, size
-    aside = grids.held_out(samples, seed)
-    cuts = grids.cuts_from(samples.where(aside).sorted_by_class(), size)
-    return grids.tidy(cuts), samples.where(~aside), size
+        return grids.merge_cuts(grids.choose_cuts(ordered, size)), samples, size
+    aside = grids.draw_grid_split(samples, seed)
+    cuts = grids.choose_cuts(samples.where(aside).sorted_by_class(), size)
+    return grids.merge_cuts(cuts), samples.where(~aside), size
 
 
-def _family(kind: ltt.Kind, cuts: int, pairs: int) -> int:
+def _count_hypotheses(kind: ltt.RiskKind, cuts: int, pairs: int) -> int:
     return 1 if kind.monotone else pairs if kind.uses_low and kind.uses_high else cuts
 
 
-def _uncertified(
+def _report_uncertified(
     risks: list[Risk], levels: list[float], samples: Samples, all_tested: bool, terms: dict
 ) -> Thresholds:
     share = 1 if all_tested else 1 - grids.GRID_SHARE
     needs = {
-        risk.name: risk_tests.shortfall(risk, samples, level, share)
+        risk.name: risk_tests.count_samples_needed(risk, samples, level, share)
         for risk, level in zip(risks, levels, strict=True)
     }
     note = (

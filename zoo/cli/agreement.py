@@ -10,7 +10,7 @@ from zoo.cli import shared
 from zoo.data.centring import SignalPreprocessing
 from zoo.data.signals.overrides import check_agreement, parse_kinds, parse_steps
 from zoo.errors import warn
-from zoo.settings import former_settings, split_assignments
+from zoo.settings import list_former_settings, split_assignments
 from zoo.utils.text import find_name
 
 
@@ -18,9 +18,9 @@ def check(
     values: flags.FlagValues, model: zoo.Model, seed: int | None, folder: Path, is_live: bool
 ) -> None:
     """`seed` is the one that the model began with, if that is known."""
-    name, preprocessing = registry.name_of(model.detector), model.preprocessing
+    name, preprocessing = registry.get_name(model.detector), model.preprocessing
     saved = {"detector": name, "limits": getattr(preprocessing, "limits", None), "seed": seed}
-    saved |= registry.settings_of(model.detector)
+    saved |= registry.get_settings(model.detector)
     asked: dict = {"detector": values.detector} if values["detector"].present else {}
     if values["seed"].present and seed is None:
         warn(f"--seed has no effect on the model {folder}, which is begun already")
@@ -43,9 +43,9 @@ def check(
         check_agreement(kinds, steps, signals, getattr(preprocessing, "transform", None))
     if asked.get("detector", name) == name:
         changes = split_assignments(values.set)
-        settings = registry.settings_of(zoo.make_detector(name, values.preset, changes))
+        settings = registry.get_settings(zoo.make_detector(name, values.preset, changes))
         # A model from before a setting existed still agrees with the preset that made it.
-        newer = [k for k, v in former_settings(type(model.detector)).items() if saved[k] == v]
+        newer = [k for k, v in list_former_settings(type(model.detector)).items() if saved[k] == v]
         preset = [key for key in settings if key not in newer] if values["preset"].present else []
         asked |= {key: settings[key] for key in [*preset, *changes]}
     for key, value in asked.items():

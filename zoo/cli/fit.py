@@ -60,4 +60,4 @@ def _fitted(
                 )
         data = shared.read_whole(values, source)
         model = shared.new_model(values, detector, data)
-    return api.fit_whole(model, log.mark(data) if log else data, course, validation)
+    return api.fit_in_memory(model, log.mark(data) if log else data, course, validation)

@@ -9,7 +9,7 @@ from zoo.cli import shared
 from zoo.data.image_set import ImageSet
 from zoo.labelling import writing
 from zoo.readers.images.files import expand_home
-from zoo.settings import split_assignments, typed_settings
+from zoo.settings import parse_settings, split_assignments
 
 ARGUMENT = "DATA"
 
@@ -24,8 +24,8 @@ def define(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues, source: str) -> None:
-    path = writing.manifest_path(expand_home(source), shared.folder_flag(values, "out"))
-    rules = labelling.Rules(**typed_settings(labelling.Rules, split_assignments(values.set)))
+    path = writing.choose_manifest_path(expand_home(source), shared.folder_flag(values, "out"))
+    rules = labelling.Rules(**parse_settings(labelling.Rules, split_assignments(values.set)))
     data = shared.read_whole(values, source)
     if not isinstance(data, ImageSet):
         raise zoo.InputError(f"{source} is a table of signals: give a receiver's thermal frames")

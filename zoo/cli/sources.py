@@ -68,7 +68,7 @@ def _followed(source: Any, options: TableOptions, detector: zoo.Detector, unit: 
             f"{source}: --follow takes a file of signals, or a folder of frames with a detector "
             "of images, such as --detector=esn"
         )
-    needs_times = bool(hooks.why_times_are_needed(detector))
+    needs_times = bool(hooks.explain_need_for_times(detector))
     return FolderFeed(path, options, unit, needs_times)
 
 

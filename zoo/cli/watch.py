@@ -67,7 +67,7 @@ def _watch(
     stack: contextlib.ExitStack,
 ) -> None:
     saved = zoo.load(folder) if folder and saving.holds_model(folder) else None
-    ledger = (saving.ledger_of(folder) if folder else None) or {}
+    ledger = (saving.read_ledger(folder) if folder else None) or {}
     if folder and saved:
         is_live = bool(values.follow) or connections.is_address(source)
         agreement.check(values, saved, ledger.get("seed"), folder, is_live)

@@ -3,11 +3,11 @@
 import warnings
 
 from zoo.conformance.checks import CHECKS
-from zoo.conformance.trial import Trial
+from zoo.conformance.harness import Harness
 from zoo.detector import Detector
 from zoo.errors import InputWarning
 
-__all__ = ["CHECKS", "Trial", "check_detector"]
+__all__ = ["CHECKS", "Harness", "check_detector"]
 
 
 def check_detector(detector: Detector) -> None:
@@ -21,12 +21,12 @@ def check_detector(detector: Detector) -> None:
     Raises:
       AssertionError: The first check that fails, with its name in a note.
     """
-    trial = Trial(detector)
+    harness = Harness(detector)
     for check in CHECKS:
         try:
             # Warnings of drift, say, would be about the made-up data and not the detector.
             with warnings.catch_warnings(action="ignore", category=InputWarning):
-                check(trial)
+                check(harness)
         except AssertionError as error:
             error.add_note(f"{type(detector).__name__} fails the check {check.__name__}")
             raise

@@ -16,7 +16,7 @@ def check_kind(detector: Detector, data: Data) -> None:
         names = [
             name
             for name in registry.detector_names()
-            if registry.detector_class(name).batch_type is not detector.batch_type
+            if registry.get_class(name).batch_type is not detector.batch_type
         ]
         raise InputError(
             f"{data.source} has {has}, and {type(detector).__name__} takes {takes}: give other "

@@ -168,7 +168,7 @@ def _description(
     return {
         "format": _FORMAT,
         "format_version": 1,
-        "detector": registry.name_of(model.detector),
+        "detector": registry.get_name(model.detector),
         "jax": jax.__version__,
         "platforms": PLATFORMS,
         "decisions": {decision.value: decision.name.lower() for decision in Decision},

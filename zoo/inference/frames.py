@@ -109,7 +109,7 @@ class FrameStream(Stream):
 
 def judges_modules(detector: Any, preprocessing: Any) -> bool:
     """Whether a `group` is views of one thing. Frames of a fixed camera or of a day are not."""
-    return not (preprocessing.camera or hooks.why_times_are_needed(detector))
+    return not (preprocessing.camera or hooks.explain_need_for_times(detector))
 
 
 def by_majority(scores: Float64[np.ndarray, " n"], modules: Int[np.ndarray, " n"]) -> pd.Series:

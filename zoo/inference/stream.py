@@ -26,7 +26,7 @@ _DECISION_NAMES = np.array([Decision(code).name.lower() for code in (0, 1, -2, -
 def check_data(detector: Any, data: Data) -> None:
     """Raises unless `data` is of the detector's kind, and has times if it needs them."""
     check_kind(detector, data)
-    need = data.times is None and hooks.why_times_are_needed(detector)
+    need = data.times is None and hooks.explain_need_for_times(detector)
     if need:
         raise InputError(f"{data.source} has no times, and {need}")
 

@@ -12,7 +12,7 @@ from zoo.labelling import rules
 from zoo.settings import require
 
 LABELLED_BY = "rule-labelled"
-_FEWEST_FRAMES = 2 * rules.TEMPLATES
+_MIN_FRAMES = 2 * rules.TEMPLATES
 _SHORT_DAY = 0.25  # of the usual number of frames
 _COLD_DAY = 0.5  # of the usual rise
 _TREND = 0.03  # of the usual rise: 5 degrees where a day warms by 170
@@ -65,7 +65,7 @@ def label(data: ImageSet, settings: Rules | None = None) -> pd.DataFrame:
     table = table.join(found).fillna({"phase": "", "rules": "", "left_out": "unreadable"})
     judged = table["left_out"] == ""
     if not judged.any():
-        raise InputError(f"{data.source} has no day of {_FEWEST_FRAMES} frames: give whole days")
+        raise InputError(f"{data.source} has no day of {_MIN_FRAMES} frames: give whole days")
     if len(skipped := found["left_out"][found["left_out"] != ""]):
         reasons = " or ".join(skipped.unique())
         warn(f"{data.source}: {len(skipped):,} frames get no label, for a {reasons}")
@@ -95,9 +95,9 @@ def _judge_site(data: ImageSet, days: np.ndarray, settings: Rules) -> pd.DataFra
     fired = pd.DataFrame(False, frames.index, names)
     for _, day in frames[frames["left_out"] == ""].groupby("day"):
         course = day["mean"].to_numpy()
-        frames.loc[day.index, "phase"] = phase = rules.phases(course)
+        frames.loc[day.index, "phase"] = phase = rules.find_phases(course)
         margin = settings.trend or _TREND * rise
-        fired.loc[day.index, "trend"] = rules.against_the_trend(course, phase, margin)
+        fired.loc[day.index, "trend"] = rules.mark_trend_reversals(course, phase, margin)
     if len(middle := frames[frames["phase"] == "middle"]):
         fired.loc[middle.index, names[:4]] = _middle_rules(data, middle, settings)
     frames["rules"] = ["+".join(fired.columns[row]) for row in fired.to_numpy()]
@@ -118,8 +118,8 @@ def _check_sizes(data: ImageSet) -> None:
 def _left_out(frames: pd.DataFrame) -> tuple[np.ndarray, float]:
     """Why each frame's day cannot be judged, or ""; and how far a usual day's mean rises."""
     by_day = frames.groupby("day")["mean"]
-    counts, plateaus = by_day.size(), by_day.agg(rules.plateau)
-    short = counts < max(_FEWEST_FRAMES, _SHORT_DAY * counts.median())
+    counts, plateaus = by_day.size(), by_day.agg(rules.find_plateau)
+    short = counts < max(_MIN_FRAMES, _SHORT_DAY * counts.median())
     usual, rise = plateaus[~short].median(), (plateaus - by_day.min())[~short].median()
     cold = plateaus < usual - _COLD_DAY * rise
     reasons = np.select([short, cold], ["short day", "cold day"], "")
@@ -138,12 +138,17 @@ def _middle_rules(data: ImageSet, middle: pd.DataFrame, settings: Rules) -> np.n
         before = templates[0]
         for index, excess in zip(day["index"], day["mean"] - day["mean"].mean(), strict=True):
             now = image(index)
-            drift = np.mean([rules.difference(now, template) for template in templates])
-            edges = rules.horizontal_score(now - scene), rules.vertical_score(now - scene)
-            scores.append((rules.difference(now, before), excess, drift, *edges))
+            drift = np.mean([rules.measure_difference(now, template) for template in templates])
+            edges = (
+                rules.measure_horizontal_edges(now - scene),
+                rules.measure_vertical_edges(now - scene),
+            )
+            scores.append((rules.measure_difference(now, before), excess, drift, *edges))
             before = now
     jumps, excesses, drifts, *both_edges = np.array(scores).T
-    horizontal, vertical = (rules.far_above(part, settings.edge_deviations) for part in both_edges)
+    horizontal, vertical = (
+        rules.mark_outliers(part, settings.edge_deviations) for part in both_edges
+    )
     return np.column_stack(
         [
             jumps > np.percentile(jumps, settings.difference_percentile),

@@ -11,20 +11,20 @@ TEMPLATES = 5
 _PEAK_REACHED = 0.9  # of the way from the day's lowest mean to its plateau
 
 
-def plateau(means: Series) -> float:
+def find_plateau(means: Series) -> float:
     """High enough to pass over a long cold spell, and low enough to pass over a spike."""
     return float(np.quantile(means, 0.75))
 
 
-def phases(means: Series) -> np.ndarray:
+def find_phases(means: Series) -> np.ndarray:
     """The middle runs from the first frame near the plateau to the last."""
     lowest = means.min()
-    hot = np.flatnonzero(means - lowest >= _PEAK_REACHED * (plateau(means) - lowest))
+    hot = np.flatnonzero(means - lowest >= _PEAK_REACHED * (find_plateau(means) - lowest))
     passed = np.searchsorted([hot[0], hot[-1] + 1], np.arange(len(means)), side="right")
     return np.array(["start", "middle", "end"], object)[passed]
 
 
-def against_the_trend(
+def mark_trend_reversals(
     means: Series, phase: np.ndarray, margin: float
 ) -> Bool[np.ndarray, " frames"]:
     """Where a start has fallen below its highest so far, or an end has risen above its lowest."""
@@ -35,23 +35,23 @@ def against_the_trend(
     return wrong
 
 
-def difference(image: Image, other: Image) -> float:
+def measure_difference(image: Image, other: Image) -> float:
     """R1's and R3's measure: the 95th percentile of the squared differences."""
     return float(np.quantile(np.square(image - other), 0.95))
 
 
-def horizontal_score(image: Image) -> float:
+def measure_horizontal_edges(image: Image) -> float:
     """R4: the largest step from one row to the next."""
     return float(np.abs(np.diff(image, axis=0)).max(initial=0))
 
 
-def vertical_score(image: Image) -> float:
+def measure_vertical_edges(image: Image) -> float:
     """R4: the mean response of a Sobel filter to the steps from one column to the next."""
     edges = ndimage.sobel(np.diff(image, axis=1), axis=1)
     return float(np.abs(edges).mean()) if edges.size else 0.0
 
 
-def far_above(scores: Series, deviations: float) -> Bool[np.ndarray, " frames"]:
+def mark_outliers(scores: Series, deviations: float) -> Bool[np.ndarray, " frames"]:
     """Above the median by so many robust standard deviations."""
     median = np.median(scores)
     spread = 1.4826 * np.median(np.abs(scores - median))

@@ -13,7 +13,7 @@ from zoo.utils import csv_writer
 _INTEGERS = {"8-bit": "u1", "16-bit": "u2"}
 
 
-def manifest_path(source: Path, folder: Path) -> Path:
+def choose_manifest_path(source: Path, folder: Path) -> Path:
     """Where the labels of `source` go, unless that would replace its own."""
     path = folder / "manifest.csv"
     if path.exists() and path.resolve() in (source.resolve(), (source / path.name).resolve()):

@@ -78,7 +78,7 @@ class Watcher:
     def __init__(
         self, setup: Setup, saved: Model | None, publishers: Sequence[Publisher], is_live: bool
     ) -> None:
-        ledger = (saving.ledger_of(setup.folder) if setup.folder else None) or {}
+        ledger = (saving.read_ledger(setup.folder) if setup.folder else None) or {}
         self.setup, self._publishers = setup, publishers
         self.stream: Stream | None = self._new_stream(saved) if saved else None
         self.scores = CsvLog(setup.out / "scores.csv", ledger.get("scores"), is_live)

@@ -30,6 +30,6 @@ class ImageReport:
         if self._camera:
             return self._camera.sections(metrics)
         stream, data = self._stream, self._data
-        compares = hooks.find_similar(stream.detector)
+        compares = hooks.get_similar_method(stream.detector)
         similar = (lambda positions: stream.similar(data[positions])) if compares else None
         return gallery_sections(data, self._table, metrics, similar)

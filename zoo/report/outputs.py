@@ -162,7 +162,7 @@ class Summaries:
             self._findings = self._findings or FindingLog(data, self._events, plots)
             self._findings.add(data, table)
         if self._title is not None:
-            unit = hooks.score_unit(self._judge.detector)
+            unit = hooks.get_score_unit(self._judge.detector)
             self._report = self._report or report_on(self._judge, data, unit, self._delays)
             if isinstance(data, ImageSet) and self._events is not None:
                 table = table.assign(logged=self._events.cover(data.times, assets))

@@ -33,7 +33,7 @@ FAULTS = (
 )
 
 
-def _lagged(drive: Float[np.ndarray, " rows"], minutes: float) -> Float[np.ndarray, " rows"]:
+def _low_pass(drive: Float[np.ndarray, " rows"], minutes: float) -> Float[np.ndarray, " rows"]:
     keep = np.exp(-1 / minutes)
     return drive[0] + lfilter([1 - keep], [1, -keep], drive - drive[0])
 
@@ -50,7 +50,7 @@ def simulate(
         return rng.normal(0, spread, rows)
 
     def wander(spread: float, minutes: float) -> Float[np.ndarray, " rows"]:
-        return _lagged(np.r_[0, noise(spread * np.sqrt(2 * minutes))[1:]], minutes)
+        return _low_pass(np.r_[0, noise(spread * np.sqrt(2 * minutes))[1:]], minutes)
 
     load = 0.7 + 0.12 * np.sin(2 * np.pi * (day - 0.3)) + wander(0.04, 30)
     ambient = 18 + 5 * np.sin(2 * np.pi * (day - 0.4)) + wander(0.7, 120)
@@ -60,8 +60,8 @@ def simulate(
             "pressure_bar": 2 + 3 * load**2 + noise(0.03),
             "current_A": 12 + 40 * load + noise(0.3),
             "vibration_mms": 1.2 + 0.8 * load + noise(0.06),
-            "bearing_degC": _lagged(ambient + 25 * load, 15) + 12 + noise(0.2),
-            "winding_degC": _lagged(ambient + 45 * load, 10) + 20 + noise(0.3),
+            "bearing_degC": _low_pass(ambient + 25 * load, 15) + 12 + noise(0.2),
+            "winding_degC": _low_pass(ambient + 45 * load, 10) + 20 + noise(0.3),
             "ambient_degC": ambient + noise(0.1),
         }
     )

@@ -35,7 +35,7 @@ def synthesise(
       hours: The length of each, which should be that of the training days.
       seed: For all that is random.
     """
-    if hooks.find_sample(model.detector) is None:
+    if hooks.get_sample_method(model.detector) is None:
         raise InputError(f"{type(model.detector).__name__} cannot draw frames: fit a glow model")
     if days < 1 or not 0 < hours <= 18:
         raise InputError(f"cannot draw {days} days of {hours} hours: give 1 or more, of up to 18")

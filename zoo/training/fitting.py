@@ -81,7 +81,7 @@ def fit_offline(model: Model, data: Data, course: FitOptions, validation: Data |
     held_out = held_out[held_out.labels != 1]
     if isinstance(detector, Finishing):
         state = _finish(detector, state, learned, held_out)
-    if (cut := hooks.own_threshold(detector, state)) is not None:
+    if (cut := hooks.get_own_threshold(detector, state)) is not None:
         note = "This is the detector's own threshold. It comes with no guarantee until calibrated."
         thresholds = Thresholds(cut, math.nextafter(cut, math.inf), note=note)
     else:
@@ -167,7 +167,7 @@ def _learn(
     if course.checkpoints or hosts.several():
         run = {
             "detector": type(detector).__name__,
-            "settings": registry.settings_of(detector),
+            "settings": registry.get_settings(detector),
             "seed": course.seed,
             "max_minutes": course.max_minutes,
             "data": [learned.fingerprint(), held_out.fingerprint()],

@@ -120,7 +120,7 @@ def test_the_page_blames_the_right_signal_and_side(sections):
 
 def test_the_page_places_the_leak_where_the_oil_is(sections):
     seed = int(re.search(r"--seed=(\d+)", sections["How this was made"])[1])
-    oil = leak.film(seed, 0, normal=1, leaking=2, noise=0).oil[-1]
+    oil = leak.simulate_footage(seed, 0, normal=1, leaking=2, noise=0).oil[-1]
     down, across = (3 * (np.mean(np.nonzero(oil), axis=1) + 0.5) / oil.shape).astype(int)
     place = f"{['top', 'middle', 'bottom'][down]} {['left', 'centre', 'right'][across]}"
     assert f"at the {place.replace('middle centre', 'centre')} of" in sections["Turbine joint"]

@@ -13,10 +13,10 @@ from tests.plants import readings
 from zoo.data import batching
 from zoo.detector import Decision, SignalKind
 from zoo.detectors.aid import tails
-from zoo.settings import former_settings
+from zoo.settings import list_former_settings
 
 DETECTOR = zoo.AID()
-FORMER = zoo.AID(**former_settings(zoo.AID))
+FORMER = zoo.AID(**list_former_settings(zoo.AID))
 update = jax.jit(DETECTOR.update)
 
 

@@ -21,7 +21,7 @@ from zoo.export import export
 
 pytestmark = pytest.mark.xdist_group("stablehlo")
 
-FIXTURES = saved.folder_of(saving.FORMAT_VERSION)
+FIXTURES = saved.get_folder(saving.FORMAT_VERSION)
 NAMES = {"decision": "decisions", "camera": "cameras"}
 INDICES = {"root_cause": "signals", "likely_class": "classes"}
 
@@ -32,7 +32,7 @@ def model_of(name):
 
 
 def parts_of(name):
-    return saved.arrays(FIXTURES, saved.cases(FIXTURES)[name]["input"])
+    return saved.read_arrays(FIXTURES, saved.read_cases(FIXTURES)[name]["input"])
 
 
 def opened(path):

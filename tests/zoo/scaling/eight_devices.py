@@ -117,7 +117,7 @@ def voting():
 
 def calibrating():
     labels = np.arange(3000) % 2
-    scores, real = np.random.default_rng(0).normal(2.5 * labels), ltt.best_certified_pair
+    scores, real = np.random.default_rng(0).normal(2.5 * labels), ltt.find_best_pair
 
     def calibrate():
         found = {}
@@ -126,9 +126,9 @@ def calibrating():
             found.update(cost(real.lower(*arguments).compile()))
             return found.setdefault("pair", devices.to_host(real(*arguments)))
 
-        ltt.best_certified_pair = measured
+        ltt.find_best_pair = measured
         cut = zoo.calibrate(scores, labels, risks={"fpr": 0.1, "f1": 0.2}, grid=37)
-        ltt.best_certified_pair = real
+        ltt.find_best_pair = real
         return found | {"cut": (cut.low, cut.high)}
 
     return on_both(calibrate)

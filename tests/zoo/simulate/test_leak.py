@@ -7,7 +7,7 @@ from zoo.simulate import leak
 
 @pytest.mark.parametrize("camera", range(6))
 def test_a_leak_starts_small_grows_and_darkens_pixels_in_the_zone(camera):
-    frames, oil, mask = leak.film(7, camera, 1, 4, noise=0, binary=True)
+    frames, oil, mask = leak.simulate_footage(7, camera, 1, 4, noise=0, binary=True)
     areas = oil.sum((1, 2))
     assert areas[0] == 0 and 24 <= areas[1] <= 48 and areas[-1] == 400
     assert (oil[1:] >= oil[:-1]).all() and mask.sum() == 30 * 256 and mask[oil[1]].all()
@@ -16,9 +16,11 @@ def test_a_leak_starts_small_grows_and_darkens_pixels_in_the_zone(camera):
 
 
 def test_noise_has_its_share_and_light_changes():
-    clean, noisy = (leak.film(7, 0, 2, 0, noise, binary=True).frames for noise in (0, 0.1))
+    clean, noisy = (
+        leak.simulate_footage(7, 0, 2, 0, noise, binary=True).frames for noise in (0, 0.1)
+    )
     assert (clean != noisy).mean() == pytest.approx(0.1, abs=0.005)
-    grey = leak.film(7, 0, 60, 0, 0.1).frames
+    grey = leak.simulate_footage(7, 0, 60, 0, 0.1).frames
     assert np.isin(grey, (0, 255)).mean() == pytest.approx(0.1, abs=0.005)
     assert np.ptp(grey.mean((1, 2))) > 5
 
@@ -29,7 +31,7 @@ def test_the_manifests_list_the_frames_of_each_camera(tmp_path):
     assert first.labels.tolist() == [0, 0, 0, 1, 1] and set(first.sites) == {"A"}
     assert second.times.is_monotonic_increasing and (tmp_path / "masks" / "B.png").is_file()
     np.testing.assert_array_equal(
-        second.pixels.batch(second.indices, 144, 192), leak.film(3, 1, 3, 2, 0.1).frames
+        second.pixels.batch(second.indices, 144, 192), leak.simulate_footage(3, 1, 3, 2, 0.1).frames
     )
     with pytest.raises(zoo.InputError, match="0 cameras"):
         leak.write(tmp_path, cameras=0)

@@ -7,7 +7,7 @@ from zoo.errors import InputError
 from zoo.simulate import pv
 from zoo.simulate.pv.camera import photograph
 from zoo.simulate.pv.faults import FAULTS
-from zoo.simulate.pv.plants import healthy_module, plant_number
+from zoo.simulate.pv.plants import draw_healthy_module, make_plant
 
 
 def heat(kind, count=30):
@@ -66,8 +66,8 @@ def test_faults_only_add_heat_and_vary_in_strength(kind):
 
 
 def test_views_differ_but_show_the_same_hot_cell():
-    rng, plant = np.random.default_rng(1), plant_number(0)
-    surface = healthy_module(plant, rng)
+    rng, plant = np.random.default_rng(1), make_plant(0)
+    surface = draw_healthy_module(plant, rng)
     surface[18:24, 6:12] += 20
     views = photograph(surface, plant, rng, 8)
     hottest = np.transpose(np.unravel_index(views.reshape(8, -1).argmax(axis=1), (40, 24)))
@@ -91,7 +91,7 @@ def test_files_hold_each_plants_temperature_in_hundredths_of_a_kelvin(written):
     for number, (_, rows) in enumerate(manifest[manifest["label"] == 0].groupby("site")):
         images = celsius(folder, rows["path"])
         assert images.shape[1:] == (40, 24)
-        assert np.median(images) == pytest.approx(plant_number(number).level, abs=1.5)
+        assert np.median(images) == pytest.approx(make_plant(number).level, abs=1.5)
 
 
 def test_seed_repeats_whatever_the_number_of_plants(tmp_path):

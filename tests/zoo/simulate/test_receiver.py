@@ -60,8 +60,8 @@ def test_a_cold_spell_is_a_morning_at_the_wrong_time(site):
 @given(st.sampled_from("ab"), st.integers(0, 2**32), st.integers(0, 11))
 def test_faults_never_overlap(site, seed, number):
     rng = np.random.default_rng(seed)
-    day = operation.schedule(PLANTS[site], rng)
-    lasting = [fault.lasts(day.minutes) for fault in faults.plan(number, day, rng)]
+    day = operation.draw_schedule(PLANTS[site], rng)
+    lasting = [fault.lasts(day.minutes) for fault in faults.plan_faults(number, day, rng)]
     assert np.max(np.sum(lasting, axis=0)) == (number % 6 != 5)
 
 

@@ -18,7 +18,7 @@ from zoo.detectors.aid.state import AIDState
 from zoo.detectors.aid.verdict import judge_row
 from zoo.errors import InputError
 from zoo.hooks import SignalIntake
-from zoo.settings import former_settings
+from zoo.settings import list_former_settings
 
 _LARGEST_VALUE = 1e15  # sums of squares of more would overflow
 _CONTEXT = ("memory", "runs", "kind_memory")  # the parts of the state that judging moves on
@@ -75,7 +75,9 @@ class AID(Settings):
         """The published method, with the settings of the paper's Table 3."""
         table_3 = {"threshold": 0.96442, "window": 1136, "adaptation": 396, "grace": 546}
         plain = {"smoothing": 1, "drift": 0.0, "extrapolation": 0.0, "release": 1.0, "guard": 0}
-        return cls(**{**table_3, **plain, "marginal": False, **former_settings(cls), **settings})
+        return cls(
+            **{**table_3, **plain, "marginal": False, **list_former_settings(cls), **settings}
+        )
 
     def init(self, key: PRNGKeyArray, example: Signals) -> AIDState:
         """`key` seeds the stand-ins that are learned in place of missing values."""

@@ -74,7 +74,7 @@ class Scorer(abc.ABC):
         self.thresholds = model.thresholds
         if self.thresholds is None and not isinstance(detector, Online):
             self.thresholds = Thresholds(-np.inf, np.inf)
-        self.timed = bool(hooks.why_times_are_needed(detector))
+        self.timed = bool(hooks.explain_need_for_times(detector))
         self.inputs: dict[str, Input] = {}
         self.facts: dict[str, Any] = {}
 

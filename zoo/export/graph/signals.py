@@ -33,7 +33,7 @@ class _Memory(NamedTuple):
 class SignalScorer(Scorer):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        preprocessing, self._intake = self.preprocessing, hooks.signal_intake(model.detector)
+        preprocessing, self._intake = self.preprocessing, hooks.get_signal_intake(model.detector)
         self._profile = preprocessing.transform and preprocessing.transform.profile
         self._counters = self._profile.counters if self._profile else ()
         self._states = States(model, batching.pad(preprocessing.example(), _PIECE))

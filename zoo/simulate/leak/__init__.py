@@ -11,10 +11,10 @@ import pandas as pd
 from PIL import Image
 
 from zoo.errors import InputError
-from zoo.simulate.leak.footage import Footage, film
+from zoo.simulate.leak.footage import Footage, simulate_footage
 from zoo.utils import csv_writer
 
-__all__ = ["Footage", "film", "write"]
+__all__ = ["Footage", "simulate_footage", "write"]
 
 _NAMES = string.ascii_uppercase
 _NOISES = (0.01, 0.1, 0.001, 0.0)
@@ -51,7 +51,9 @@ def write(
         raise InputError(f"A noise share of {noise} is impossible: give one from 0 to 1.")
     for number, site in enumerate(_NAMES[:cameras]):
         share = _NOISES[number % len(_NOISES)] if noise is None else noise
-        manifest = _write_images(folder, site, film(seed, number, normal, leaking, share))
+        manifest = _write_images(
+            folder, site, simulate_footage(seed, number, normal, leaking, share)
+        )
         for name in [site] if number else [site, "manifest"]:
             csv_writer.write(folder / f"{name}.csv", manifest)
     return folder / "manifest.csv"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
-from zoo.simulate.leak.scene import HEIGHT, WIDTH, junction, random_scene, wetting_order
+from zoo.simulate.leak.scene import HEIGHT, WIDTH, draw_scene, mask_joint, rank_wetting_order
 
 _FIRST_PIXELS = (24, 48)
 _LAST_PIXELS = 400
@@ -25,7 +25,7 @@ class Footage(NamedTuple):
         return np.asarray(self.oil.any((1, 2)))
 
 
-def film(
+def simulate_footage(
     seed: int, camera: int, normal: int, leaking: int, noise: float, binary: bool = False
 ) -> Footage:
     """The scene and the leak depend on `seed` and `camera` alone.
@@ -34,20 +34,20 @@ def film(
     black or white. Binary ones are in steady light, and that share of their pixels is inverted.
     """
     rng = np.random.default_rng([seed, camera])
-    scene = random_scene(rng)
+    scene = draw_scene(rng)
     areas = np.r_[
         np.zeros(normal), np.geomspace(rng.uniform(*_FIRST_PIXELS), _LAST_PIXELS, leaking)
     ]
-    oil = wetting_order(scene, rng) < areas.round()[:, None, None]
+    oil = rank_wetting_order(scene, rng) < areas.round()[:, None, None]
     shades = np.float32(scene.shades) * np.where(oil, np.float32(rng.uniform(0.15, 0.35)), 1)
     if binary:
         flipped = rng.random(oil.shape, np.float32) < noise
-        return Footage(np.uint8(255) * ((shades > _BINARY_SHADE) ^ flipped), oil, junction(scene))
+        return Footage(np.uint8(255) * ((shades > _BINARY_SHADE) ^ flipped), oil, mask_joint(scene))
     levels = 230 * shades * _lighting(rng, len(oil))
     levels += _GRAIN * rng.standard_normal(oil.shape, np.float32)
     draws = rng.random(oil.shape, np.float32)
     levels = np.where(draws < noise, 255 * (draws < noise / 2), levels)
-    return Footage(levels.round().clip(0, 255).astype(np.uint8), oil, junction(scene))
+    return Footage(levels.round().clip(0, 255).astype(np.uint8), oil, mask_joint(scene))
 
 
 def _lighting(rng: np.random.Generator, frames: int) -> Float[np.ndarray, "frames height width"]:

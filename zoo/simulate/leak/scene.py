@@ -28,7 +28,7 @@ class Scene(NamedTuple):
     radius: float
 
 
-def random_scene(rng: np.random.Generator) -> Scene:
+def draw_scene(rng: np.random.Generator) -> Scene:
     """The camera's roll, distance and aim differ, and the shaft is painted or bare steel."""
     angle, radius = rng.uniform(0, 2 * np.pi), rng.uniform(30, 52)
     y, x = np.indices((HEIGHT, WIDTH)) - np.array([HEIGHT, WIDTH])[:, None, None] / 2
@@ -57,7 +57,7 @@ def random_scene(rng: np.random.Generator) -> Scene:
     return Scene(shades + rng.normal(0, 0.008, u.shape), along * radius, v * radius, radius)
 
 
-def wetting_order(scene: Scene, rng: np.random.Generator) -> Image:
+def rank_wetting_order(scene: Scene, rng: np.random.Generator) -> Image:
     """Each pixel's rank as oil spreads along the shaft from a point of the joint."""
     start, stretch = rng.uniform(-0.55, 0.55) * scene.radius, rng.uniform(0.7, 3.0)
     along, across = scene.along / stretch, scene.across - start
@@ -68,7 +68,7 @@ def wetting_order(scene: Scene, rng: np.random.Generator) -> Image:
     return reach.ravel().argsort(kind="stable").argsort().reshape(reach.shape)
 
 
-def junction(scene: Scene, blocks: int = 30) -> Bool[np.ndarray, "height width"]:
+def mask_joint(scene: Scene, blocks: int = 30) -> Bool[np.ndarray, "height width"]:
     """A mask of the 16 by 16 blocks that are nearest to where oil appears."""
     beyond = np.maximum(np.abs(scene.across) - 0.7 * scene.radius, 0)
     distance = np.hypot(scene.along - 12, beyond).reshape(HEIGHT // 16, 16, -1, 16).mean((1, 3))

@@ -17,7 +17,7 @@ from PIL import Image
 from zoo.errors import InputError
 from zoo.simulate.pv.camera import photograph
 from zoo.simulate.pv.faults import FAULTS
-from zoo.simulate.pv.plants import Plant, healthy_module, plant_number
+from zoo.simulate.pv.plants import Plant, draw_healthy_module, make_plant
 from zoo.utils import csv_writer
 
 NORMAL = "normal"
@@ -34,7 +34,7 @@ class Module(NamedTuple):
 def survey(plant: Plant, rng: np.random.Generator, modules: int, views: int) -> Iterator[Module]:
     """One flight over a plant."""
     for kind in _kinds(rng, modules, plant.fault_share):
-        surface = healthy_module(plant, rng)
+        surface = draw_healthy_module(plant, rng)
         if kind != NORMAL:
             surface = surface + plant.contrast * FAULTS[kind](plant.cells, rng)
         yield Module(kind, photograph(surface, plant, rng, views))
@@ -75,7 +75,7 @@ def write(
         raise InputError(f"A fault share of {fault_share} is impossible: give one from 0 to 1.")
     manifests = {}
     for number, site in enumerate(_NAMES[:plants]):
-        plant = plant_number(number)
+        plant = make_plant(number)
         if fault_share is not None:
             plant = plant._replace(fault_share=fault_share)
         flight = survey(plant, np.random.default_rng([seed, number]), modules, views)

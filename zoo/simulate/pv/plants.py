@@ -33,7 +33,7 @@ _PLANTS = (
 )
 
 
-def plant_number(number: int) -> Plant:
+def make_plant(number: int) -> Plant:
     """The first four are fixed by the table above, and the rest are variations of them."""
     plant = _PLANTS[number % len(_PLANTS)]
     if number < len(_PLANTS):
@@ -44,7 +44,7 @@ def plant_number(number: int) -> Plant:
     return plant._replace(**changes)._replace(fault_share=rng.uniform(0.1, 0.25))
 
 
-def healthy_module(plant: Plant, rng: np.random.Generator) -> Surface:
+def draw_healthy_module(plant: Plant, rng: np.random.Generator) -> Surface:
     """Not uniform: wind, mismatched cells, dirt and the junction box all resemble mild faults."""
     wind = rng.normal(0.5, 0.8) * (0.5 - DOWN) + rng.normal(0, 0.6) * (ACROSS - 0.5)
     mismatch = from_cells(rng.normal(0, rng.uniform(0.08, 0.3), plant.cells))

@@ -25,7 +25,7 @@ COUNTS_PER_KELVIN = 10
 DAYS = {"train": 16, "calibration": 8, "test": 12}
 _ZERO_CELSIUS = 273.15
 _FIRST_MORNING = pd.Timestamp("2024-04-01 08:00")
-_LEAST_SIDE = 8
+_MIN_SIDE = 8
 
 
 class Recording(NamedTuple):
@@ -107,9 +107,9 @@ def _checked_size(
     if shrink < 1:
         raise InputError(f"Cannot shrink frames by {shrink}: give 1 or more.")
     height, width = size or (side // shrink for side in PLANTS[site].full_size)
-    if min(height, width) < _LEAST_SIDE:
+    if min(height, width) < _MIN_SIDE:
         raise InputError(
-            f"Cannot simulate frames of {height} by {width}: ask for {_LEAST_SIDE} or more a side."
+            f"Cannot simulate frames of {height} by {width}: ask for {_MIN_SIDE} or more a side."
         )
     return height, width
 
@@ -124,8 +124,8 @@ def _days(
         rng = np.random.default_rng([seed, list(PLANTS).index(site), turn, number])
         morning = _FIRST_MORNING + pd.Timedelta(days=earlier + number)
         morning += pd.Timedelta(seconds=int(rng.integers(-900, 900)))
-        day = operation.schedule(PLANTS[site], rng)
-        planned = [] if split == "train" else faults.plan(number, day, rng)
+        day = operation.draw_schedule(PLANTS[site], rng)
+        planned = [] if split == "train" else faults.plan_faults(number, day, rng)
         frames, truth = _film(PLANTS[site], day, planned, size, rng)
         times = morning + pd.to_timedelta(np.round(60 * day.minutes), unit="s")
         manifest = pd.DataFrame(
@@ -147,24 +147,26 @@ def _film(
 ) -> tuple[UInt16[np.ndarray, "frames height width"], pd.DataFrame]:
     """The day's frames, labelled by how far they are from the same day without its faults."""
     height, width = size
-    weather = operation.weather(day, rng)
+    weather = operation.draw_weather(day, rng)
     sway = 0.001 * weather.wind * rng.standard_normal(len(day.minutes))
     load = day.load(day.minutes)
-    healthy = panel.view(plant, panel.wall_temperatures(plant, load, weather, width), sway, height)
+    healthy = panel.render_frames(
+        plant, panel.compute_wall_temperatures(plant, load, weather, width), sway, height
+    )
     for fault in planned:
-        load = faults.disturbed_load(fault, day, load)
-    tubes = panel.wall_temperatures(plant, load, weather, width)
+        load = faults.disturb_load(fault, day, load)
+    tubes = panel.compute_wall_temperatures(plant, load, weather, width)
     for fault in planned:
-        share = faults.mark_share(fault, day.minutes, load)
-        tubes += share[:, None, None] * faults.mark(fault, plant.tubes, width, rng)
-    images = panel.view(plant, tubes, sway, height)
+        share = faults.compute_footprint_strength(fault, day.minutes, load)
+        tubes += share[:, None, None] * faults.draw_footprint(fault, plant.tubes, width, rng)
+    images = panel.render_frames(plant, tubes, sway, height)
 
     strength = np.abs(images - healthy).max(axis=(1, 2)).astype(float).round(1)
     classes = np.full(len(images), NORMAL, object)
     for fault in planned:
         classes[fault.lasts(day.minutes) & (strength >= faults.VISIBLE[fault.kind])] = fault.kind
     truth = {"label": (classes != NORMAL).astype(int), "class": classes, "strength": strength}
-    kelvin = panel.with_sensor_errors(plant, images, rng) + _ZERO_CELSIUS
+    kelvin = panel.add_sensor_errors(plant, images, rng) + _ZERO_CELSIUS
     return np.round(kelvin * COUNTS_PER_KELVIN).astype(np.uint16), pd.DataFrame(truth)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from zoo.simulate.receiver.operation import LEAST_LOAD, Schedule, Series
+from zoo.simulate.receiver.operation import MIN_LOAD, Schedule, Series
 from zoo.simulate.receiver.panel import centres
 
 # A frame is anomalous once the fault changes some pixel by so many kelvin. A mark has sharp edges,
@@ -33,7 +33,7 @@ class Fault(NamedTuple):
         return (self.begins <= minutes) & (minutes < self.ends)
 
 
-def plan(number: int, day: Schedule, rng: np.random.Generator) -> list[Fault]:
+def plan_faults(number: int, day: Schedule, rng: np.random.Generator) -> list[Fault]:
     """The faults of the day of this number. Two days show every kind; each sixth day has none."""
     if number % 6 == 5:
         return []
@@ -46,11 +46,11 @@ def plan(number: int, day: Schedule, rng: np.random.Generator) -> list[Fault]:
         faults.append(Fault("rising_end", begins, day.close + 1, rng.random()))
     kinds = [_AT_ANY_TIME[(2 * number + turn) % 3] for turn in range(2)]
     for kind in sorted(kinds, key=lambda kind: kind != "cold_spell"):
-        faults.append(_placed(kind, day, faults, rng))
+        faults.append(_place_fault(kind, day, faults, rng))
     return faults
 
 
-def _placed(kind: str, day: Schedule, others: list[Fault], rng: np.random.Generator) -> Fault:
+def _place_fault(kind: str, day: Schedule, others: list[Fault], rng: np.random.Generator) -> Fault:
     while True:
         if kind == "cold_spell":  # Well before the evening, or it could be an early end.
             length = rng.uniform(20, 90)
@@ -65,7 +65,7 @@ def _placed(kind: str, day: Schedule, others: list[Fault], rng: np.random.Genera
             return Fault(kind, max(begins, 10), begins + length, rng.random())
 
 
-def disturbed_load(fault: Fault, day: Schedule, load: Series) -> Series:
+def disturb_load(fault: Fault, day: Schedule, load: Series) -> Series:
     since = np.maximum(day.minutes - fault.begins, 0)
     settled = 1 - np.exp(-since / _WALL_LAG)
     progress = since / (fault.ends - fault.begins)
@@ -74,7 +74,7 @@ def disturbed_load(fault: Fault, day: Schedule, load: Series) -> Series:
         target = np.full_like(load, 0.6 - 0.5 * fault.severity)
     elif fault.kind == "falling_start":
         lost = (0.35 + 0.55 * fault.severity) * (0.5 + 0.5 * progress)
-        target = np.maximum(at_onset * (1 - lost), LEAST_LOAD)
+        target = np.maximum(at_onset * (1 - lost), MIN_LOAD)
     elif fault.kind == "rising_end":
         target = at_onset + (0.15 + 0.25 * fault.severity) * (0.5 + 0.5 * progress)
     else:
@@ -82,7 +82,7 @@ def disturbed_load(fault: Fault, day: Schedule, load: Series) -> Series:
     return np.where(fault.lasts(day.minutes), load + settled * (target - load), load)
 
 
-def mark(
+def draw_footprint(
     fault: Fault, tubes: int, width: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "tubes width"]:
     """What the fault adds to the wall at full load, in kelvin."""
@@ -102,7 +102,7 @@ def mark(
     return np.zeros((tubes, width))
 
 
-def mark_share(fault: Fault, minutes: Series, load: Series) -> Series:
+def compute_footprint_strength(fault: Fault, minutes: Series, load: Series) -> Series:
     """How much of its mark each frame shows. It deepens with time and with the load."""
     grown = 1 - 0.3 * np.exp(-np.maximum(minutes - fault.begins, 0) / 10)
     return fault.lasts(minutes) * grown * (0.6 + 0.4 * load)

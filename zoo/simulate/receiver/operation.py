@@ -9,7 +9,7 @@ from zoo.simulate.receiver.plants import Plant
 
 Series = Float[np.ndarray, " frames"]
 
-LEAST_LOAD = 0.08
+MIN_LOAD = 0.08
 _MINUTE_SHARES = (0.25, 0.25, 0.2, 0.3)  # of gaps from 1 to 2 minutes, 2 to 3, and so on
 
 
@@ -29,7 +29,7 @@ class Schedule(NamedTuple):
         """The share of the mirrors that are aimed at the receiver."""
         ramp = np.interp(minutes, [0, self.middle, self.end, self.close], [0, 1, 1, 0])
         eased = 0.7 * ramp + 0.3 * np.sin(np.pi / 2 * ramp) ** 2
-        return LEAST_LOAD + (1 - LEAST_LOAD) * eased
+        return MIN_LOAD + (1 - MIN_LOAD) * eased
 
 
 class Weather(NamedTuple):
@@ -41,7 +41,7 @@ class Weather(NamedTuple):
     inlet: Series  # kelvin above the usual
 
 
-def schedule(plant: Plant, rng: np.random.Generator) -> Schedule:
+def draw_schedule(plant: Plant, rng: np.random.Generator) -> Schedule:
     close = 60 * plant.hours + rng.uniform(-20, 20)
     start, end = plant.ramp * rng.uniform(0.85, 1.15, 2)
     count = int(close)
@@ -50,7 +50,7 @@ def schedule(plant: Plant, rng: np.random.Generator) -> Schedule:
     return Schedule(minutes[minutes <= close], start, close - end, close)
 
 
-def weather(day: Schedule, rng: np.random.Generator) -> Weather:
+def draw_weather(day: Schedule, rng: np.random.Generator) -> Weather:
     grid = np.arange(int(day.close) + 2)
 
     def wander(minutes: float) -> Float[np.ndarray, " grid"]:

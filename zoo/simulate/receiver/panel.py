@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from zoo.simulate.receiver.operation import Series, Weather
-from zoo.simulate.receiver.plants import Plant, wear
+from zoo.simulate.receiver.plants import Plant, draw_wear
 
 Tubes = Float[np.ndarray, "frames tubes width"]  # degrees Celsius, from the inlet to the outlet
 Images = Float[np.ndarray, "frames height width"]
@@ -18,35 +18,40 @@ def centres(count: int) -> Float[np.ndarray, " count"]:
     return (np.arange(count) + 0.5) / count
 
 
-def wall_temperatures(plant: Plant, load: Series, weather: Weather, width: int) -> Tubes:
+def compute_wall_temperatures(plant: Plant, load: Series, weather: Weather, width: int) -> Tubes:
     """The salt gathers the flux along each tube, and the wall is hotter by the local flux."""
     along, across = centres(width), centres(plant.tubes)
-    worn = wear(plant, along)
+    worn = draw_wear(plant, along)
     shapes = [
         np.exp(-0.5 * ((places - aim - weather.aim[:, [axis]]) / spread) ** 2)
         * (1 + 2 * weather.shadow[:, [axis]] * (places - 0.5))
         for axis, (places, aim, spread) in enumerate([(along, plant.aim, 0.3), (across, 0.5, 0.8)])
     ]
-    flux = _each(load * weather.sun) * shapes[0][:, None, :] * shapes[1][:, :, None] * worn.coating
+    flux = (
+        _per_frame(load * weather.sun)
+        * shapes[0][:, None, :]
+        * shapes[1][:, :, None]
+        * worn.coating
+    )
     gathered = (np.cumsum(flux, axis=2) - flux / 2) / (0.68 * width)  # 1 at a sunny outlet
-    salt = plant.salt_rise * gathered / (_each(weather.flow) * worn.flow)
-    wall = _each(plant.inlet + weather.inlet) + salt + plant.wall_rise * flux
+    salt = plant.salt_rise * gathered / (_per_frame(weather.flow) * worn.flow)
+    wall = _per_frame(plant.inlet + weather.inlet) + salt + plant.wall_rise * flux
     windward = 0.5 + np.exp(-across / 0.3)[:, None]
-    return wall * (1 - 0.02 * _each(weather.wind) * windward)
+    return wall * (1 - 0.02 * _per_frame(weather.wind) * windward)
 
 
-def view(plant: Plant, tubes: Tubes, sway: Series, height: int) -> Images:
+def render_frames(plant: Plant, tubes: Tubes, sway: Series, height: int) -> Images:
     """Without noise. The tower's `sway` is a share of the frame's height."""
     still, shifted = (_optics(plant.tubes, height, shift) for shift in (0, 1 / _FINE_ROWS))
-    images = (still + _each(sway) * _FINE_ROWS * (shifted - still)) @ tubes
+    images = (still + _per_frame(sway) * _FINE_ROWS * (shifted - still)) @ tubes
     return (images[..., ::-1] if plant.flows_left else images).astype(np.float32)
 
 
-def with_sensor_errors(plant: Plant, images: Images, rng: np.random.Generator) -> Images:
+def add_sensor_errors(plant: Plant, images: Images, rng: np.random.Generator) -> Images:
     pattern = np.random.default_rng(plant.full_size).normal(0, 0.6, images.shape[1:])
     gain = 1 + rng.normal(0, 0.003) + rng.normal(0, 0.001, len(images))
     noise = NOISE * rng.standard_normal(images.shape, np.float32)
-    return images * _each(gain).astype(np.float32) + pattern.astype(np.float32) + noise
+    return images * _per_frame(gain).astype(np.float32) + pattern.astype(np.float32) + noise
 
 
 def _optics(tubes: int, height: int, shift: float) -> Float[np.ndarray, "height tubes"]:
@@ -60,5 +65,5 @@ def _optics(tubes: int, height: int, shift: float) -> Float[np.ndarray, "height 
     return blur / blur.sum(axis=1, keepdims=True) @ (shown[:, None] * owner)
 
 
-def _each(series: Series) -> Float[np.ndarray, "frames 1 1"]:
+def _per_frame(series: Series) -> Float[np.ndarray, "frames 1 1"]:
     return series[:, None, None]

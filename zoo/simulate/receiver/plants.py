@@ -45,7 +45,7 @@ class Wear(NamedTuple):
     coating: Float[np.ndarray, "tubes width"]
 
 
-def wear(plant: Plant, along: Float[np.ndarray, " width"]) -> Wear:
+def draw_wear(plant: Plant, along: Float[np.ndarray, " width"]) -> Wear:
     """The same under every seed, and at every size of frame."""
     rng = np.random.default_rng(plant.full_size)
     flow = 1 + 0.015 * rng.standard_normal((plant.tubes, 1))

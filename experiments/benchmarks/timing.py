@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 Work = Callable[[], Any]
-Side = Callable[[], tuple[Work, int]]
+Setup = Callable[[], tuple[Work, int]]
 """Sets up, and returns the work and how many items one call of it does. It must pickle."""
 
 _SECONDS_TO_END = 5
@@ -30,47 +30,49 @@ KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
 
 
 @dataclasses.dataclass(frozen=True)
-class Race:
+class Benchmark:
     """`work` names one item. Ratios are to the fastest of the `peers`.
 
     A first call compiles, and `rounds` more follow. With none, the time includes compiling.
     """
 
     work: str
-    ours: Mapping[str, Side]
-    peers: Mapping[str, Side] = dataclasses.field(default_factory=dict)
+    ours: Mapping[str, Setup]
+    peers: Mapping[str, Setup] = dataclasses.field(default_factory=dict)
     rounds: int = 5
     environment: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
 
-def run(race: Race) -> pd.DataFrame:
+def run(benchmark: Benchmark) -> pd.DataFrame:
     """A row a side. A peer that is not installed is left out, with a line on stderr."""
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.dict(os.environ, {**_ENVIRONMENT, **race.environment}))
+        stack.enter_context(mock.patch.dict(os.environ, {**_ENVIRONMENT, **benchmark.environment}))
         sides, items = {}, []
-        for name, side in {**race.peers, **race.ours}.items():
-            pipe = stack.enter_context(_started(side))
+        for name, side in {**benchmark.peers, **benchmark.ours}.items():
+            pipe = stack.enter_context(_start_process(side))
             if not isinstance(answer := pipe.recv(), ModuleNotFoundError):
                 sides[name] = pipe
                 items.append(answer)
-            elif name in race.ours:
+            elif name in benchmark.ours:
                 raise answer
             else:
                 print(f'{name} is left out ({answer}): install ".[benchmarks]"', file=sys.stderr)
-        turns = np.array([[_turn(p) for p in sides.values()] for _ in range(1 + race.rounds)])
+        turns = np.array(
+            [[_time_one_call(p) for p in sides.values()] for _ in range(1 + benchmark.rounds)]
+        )
     first, best, peak = turns[0, :, 0], turns[:, :, 0].min(0), turns[-1, :, 1]
     steady = pd.Series(best / items, list(sides))
     columns = {
         "steady_us": 1e6 * steady,
-        "rate_over_peer": steady[steady.index.isin(race.peers)].min() / steady,
-        "compile_s": (first - best).round(1) if race.rounds else np.nan,
+        "rate_over_peer": steady[steady.index.isin(benchmark.peers)].min() / steady,
+        "compile_s": (first - best).round(1) if benchmark.rounds else np.nan,
         "peak_MB": peak.astype(int),
     }
-    return pd.DataFrame({"work": race.work, "by": steady.index, **columns})
+    return pd.DataFrame({"work": benchmark.work, "by": steady.index, **columns})
 
 
 @contextlib.contextmanager
-def _started(side: Side) -> Iterator[Connection]:
+def _start_process(side: Setup) -> Iterator[Connection]:
     spawning = multiprocessing.get_context("spawn")
     near, far = spawning.Pipe()
     process = spawning.Process(target=_serve, args=(side, far))
@@ -85,12 +87,12 @@ def _started(side: Side) -> Iterator[Connection]:
         process.join()
 
 
-def _turn(pipe: Connection) -> tuple[float, float]:
+def _time_one_call(pipe: Connection) -> tuple[float, float]:
     pipe.send(None)
     return pipe.recv()
 
 
-def _serve(side: Side, pipe: Connection) -> None:
+def _serve(side: Setup, pipe: Connection) -> None:
     if jax := sys.modules.get("jax"):  # our sides run as under the `zoo` command
         jax.config.update("jax_cpu_enable_async_dispatch", False)
     try:

@@ -51,7 +51,7 @@ def _frames(count: int, seed: int, faulty: Any = False) -> ImageSet:
     return from_arrays(images, faulty.astype(int), times=times)
 
 
-class Trial:
+class Harness:
     """What the checks share, so that a detector is fitted and compiled once."""
 
     def __init__(self, detector: Detector) -> None:

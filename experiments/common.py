@@ -60,7 +60,7 @@ def check_parts(parts: list[str], known: tuple[str, ...], kind: str = "part") ->
         )
 
 
-def find(root: Path, marker: str, subfolders: list[str]) -> Path | None:
+def find_folder(root: Path, marker: str, subfolders: list[str]) -> Path | None:
     """`root`, or the one of its `subfolders`, that holds `marker`."""
     candidates = [root, *(root / name for name in subfolders)]
     return next((folder for folder in candidates if (folder / marker).exists()), None)
@@ -70,14 +70,14 @@ def show(title: str, table: pd.DataFrame) -> None:
     print(f"\n{title}\n{table.to_string(index=False, float_format='{:.4g}'.format)}", flush=True)
 
 
-def publish(out: Path, name: str, table: pd.DataFrame) -> None:
+def save_table(out: Path, name: str, table: pd.DataFrame) -> None:
     out.mkdir(parents=True, exist_ok=True)
     table.to_csv(out / f"{name}.csv", index=False)
     show(name.replace("_", " "), table)
 
 
 @contextlib.contextmanager
-def figure(path: Path, rows: int = 1, columns: int = 1, **sharing: Any) -> Iterator[Any]:
+def save_figure(path: Path, rows: int = 1, columns: int = 1, **sharing: Any) -> Iterator[Any]:
     """Axes, in a flat array, that are saved to `path` when the block ends."""
     from matplotlib.figure import Figure
 
