@@ -4,17 +4,17 @@ import numpy as np
 import pandas as pd
 
 
-def readings(rows, seed=0, step="min"):
+def make_readings(rows, seed=0, step="min"):
     """Three correlated signals, each 0.37 from what the other two imply."""
     rng = np.random.default_rng(seed)
     values = [10, -5, 300] + rng.normal(size=(rows, 1)) + 0.3 * rng.normal(size=(rows, 3))
     return pd.DataFrame(values, pd.date_range("2025-01-01", periods=rows, freq=step), list("abc"))
 
 
-def limits(table, names="abc"):
+def get_limits(table, names="abc"):
     return tuple(table[[f"{name}.{side}" for name in names]].to_numpy() for side in ("low", "high"))
 
 
-def outside(frame, table):
-    low, high = limits(table, frame.columns)
+def is_outside_limits(frame, table):
+    low, high = get_limits(table, frame.columns)
     return (frame.to_numpy() < low) | (frame.to_numpy() > high)

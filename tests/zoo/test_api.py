@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 
 import zoo
-from tests.plants import readings
+from tests.plants import make_readings
 
 
 @pytest.fixture(scope="module")
 def model():
-    return zoo.fit(zoo.AID(), readings(500))
+    return zoo.fit(zoo.AID(), make_readings(500))
 
 
 def test_the_table_has_the_promised_columns(model):
-    table = zoo.score(model, readings(3).assign(label=[0, 1, 0]))
+    table = zoo.score(model, make_readings(3).assign(label=[0, 1, 0]))
     assert list(table) == [
         *["time", "score", "decision", "label", "root_cause", "change_point", "sampling_anomaly"],
         *(f"{name}.{side}" for name in "abc" for side in ("low", "high")),
@@ -24,7 +24,7 @@ def test_the_table_has_the_promised_columns(model):
 
 
 def test_columns_are_matched_by_name_and_an_array_by_position(model):
-    frame = readings(50, seed=1)
+    frame = make_readings(50, seed=1)
     table = zoo.score(model, frame)
     assert zoo.score(model, frame[["c", "a", "b"]]).equals(table)
     assert zoo.score(model, frame.to_numpy()).score.equals(table.score)
@@ -35,7 +35,7 @@ def test_columns_are_matched_by_name_and_an_array_by_position(model):
 
 
 def test_watching_leaves_the_given_model_as_it_was(model):
-    frame = readings(900)[500:]
+    frame = make_readings(900)[500:]
     before = zoo.score(model, frame)
     later = zoo.watch(model, frame)[0]
     assert zoo.score(model, frame).equals(before)
@@ -44,9 +44,9 @@ def test_watching_leaves_the_given_model_as_it_was(model):
 
 def test_warnings_for_too_little_data_and_for_going_back_in_time(model):
     with pytest.warns(zoo.InputWarning, match="still learning"):
-        zoo.fit(zoo.AID(), readings(50))
+        zoo.fit(zoo.AID(), make_readings(50))
     with pytest.warns(zoo.InputWarning, match="starts before"):
-        zoo.watch(model, readings(5))
+        zoo.watch(model, make_readings(5))
 
 
 def test_settings_come_from_text():

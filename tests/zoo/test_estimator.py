@@ -9,9 +9,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import zoo
-from tests.plants import readings
+from tests.plants import make_readings
 
-TRAIN, TEST = readings(500), readings(60, seed=1)
+TRAIN, TEST = make_readings(500), make_readings(60, seed=1)
 TEST.iloc[-5:, 1] += 20
 FAULTY = np.arange(60) >= 55
 

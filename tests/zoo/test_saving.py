@@ -4,13 +4,13 @@ import shutil
 import pytest
 
 import zoo
-from tests.plants import readings
+from tests.plants import make_readings
 from zoo.utils import files
 
 
 @pytest.fixture(scope="module")
 def model():
-    return zoo.fit(zoo.AID(), readings(500))
+    return zoo.fit(zoo.AID(), make_readings(500))
 
 
 @pytest.fixture
@@ -50,7 +50,7 @@ def test_damage_is_named(saved, cause):
 
 
 def test_a_save_that_fails_leaves_the_old_model_and_the_next_tidies_up(model, saved, monkeypatch):
-    newer, rows = zoo.fit(zoo.AID(), readings(500, seed=1)), readings(5, seed=2)
+    newer, rows = zoo.fit(zoo.AID(), make_readings(500, seed=1)), make_readings(5, seed=2)
     with monkeypatch.context() as patch:
         patch.setattr(files.Path, "replace", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):

@@ -21,7 +21,7 @@ _DURATION = re.compile(rf"(\d+\.?\d*|\.\d+)\s*({'|'.join(_SECONDS)})")
 _MOST_ROWS = 10_000_000
 
 
-def seconds_in(duration: object) -> float:
+def parse_duration(duration: object) -> float:
     """Returns the seconds in a duration such as "15min", or 0 if it is none."""
     # A capital M is refused: it may mean months.
     match = _DURATION.fullmatch(str(duration).strip().replace("D", "d").replace("H", "h"))
@@ -46,7 +46,7 @@ class Span:
         is_rows = isinstance(value, numbers.Integral) and not isinstance(value, bool)
         if is_rows and fewest_rows <= (rows := int(str(value))) <= _MOST_ROWS:
             return cls(rows)
-        if seconds := seconds_in(value):
+        if seconds := parse_duration(value):
             finest = 1e6 if seconds < 500 else 1e3
             rate = min(finest, 10.0 ** math.floor(math.log10(2**29 / seconds)))
             return cls(round(seconds * rate), rate)

@@ -9,7 +9,7 @@ from scipy import signal, stats
 from sklearn import metrics
 
 import zoo
-from tests.plants import readings
+from tests.plants import make_readings
 
 
 def sample(n=1000, shift=1.5, seed=0):
@@ -131,7 +131,7 @@ def test_drift_is_a_shift_and_not_fewer_faults():
 @pytest.mark.parametrize("n", [10, 1000])
 def test_thresholds_survive_saving(n, tmp_path):
     cut = zoo.calibrate(*sample(n))
-    zoo.save(zoo.fit(zoo.AID(), readings(500)).with_thresholds(cut), tmp_path)
+    zoo.save(zoo.fit(zoo.AID(), make_readings(500)).with_thresholds(cut), tmp_path)
     assert zoo.load(tmp_path).thresholds == cut
 
 

@@ -8,14 +8,14 @@ import pandas as pd
 import pytest
 
 import zoo
-from tests.plants import outside, readings
+from tests.plants import is_outside_limits, make_readings
 from zoo.cli.main import VERBS, main
 
 
 @pytest.fixture(autouse=True)
 def pump(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    frame = readings(900)
+    frame = make_readings(900)
     frame.iloc[800:820, 1] += 4
     frame["label"] = (np.arange(900) // 20 == 40).astype(int)
     frame.to_csv("pump.csv", index_label="time")
@@ -40,7 +40,7 @@ def test_watch_writes_what_the_library_returns(pump):
     assert list(table) == list(expected) and table.time[1] == "2025-01-01T00:01:00"
     np.testing.assert_array_equal(table.score, expected.score)
     np.testing.assert_array_equal(
-        outside(pump[list("abc")], table).any(1), table.decision == "anomalous"
+        is_outside_limits(pump[list("abc")], table).any(1), table.decision == "anomalous"
     )
     assert json.loads(Path("out/metrics.json").read_text())["recall"] == 1
     assert "pump.csv" in Path("out/report.html").read_text()
@@ -156,7 +156,7 @@ def test_simulate_repeats_with_its_seed():
 
 
 def test_calibrated_thresholds_decide_and_reach_the_report(capsys):
-    frame = readings(4000, seed=5).assign(label=(np.arange(4000) // 50 % 4 == 3).astype(int))
+    frame = make_readings(4000, seed=5).assign(label=(np.arange(4000) // 50 % 4 == 3).astype(int))
     frame.assign(b=frame.b + 0.5 * frame.label).to_csv("labelled.csv", index_label="time")
     assert run("fit pump.csv --model=m") == run("score labelled.csv --model=m --out=c") == 0
     assert run("calibrate c/scores.csv --risk=fpr:0.05 --risk=fnr:0.05 --model=m") == 0

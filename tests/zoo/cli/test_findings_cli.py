@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import zoo
-from tests.plants import readings
+from tests.plants import make_readings
 from zoo.cli.main import main
 from zoo.findings import COLUMNS, list_findings
 from zoo.readers.events import read_events
@@ -16,7 +16,7 @@ from zoo.report.outputs import write_tables
 @pytest.fixture(autouse=True)
 def pump(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    frame = readings(900)
+    frame = make_readings(900)
     frame.iloc[800:820, 1] += 4
     frame.to_csv("pump.csv", index_label="time")
     log = {"start": frame.index[[797]], "end": frame.index[[825]], "what": "<b>oil</b>"}

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import zoo
-from tests.plants import limits, readings
+from tests.plants import get_limits, make_readings
 from zoo.inference.steps import Stepper
 
 
@@ -44,7 +44,7 @@ def algorithm_1(values, clock, threshold, window, adaptation, grace):
 
 @pytest.mark.parametrize("timed", [False, True])
 def test_equals_algorithm_1(timed):
-    frame = readings(1500)
+    frame = make_readings(1500)
     frame.iloc[400, 0] += 5
     frame.iloc[700:, 1] += 6
     spans, clock = {"window": 200, "adaptation": 40, "grace": 100}, None
@@ -59,17 +59,17 @@ def test_equals_algorithm_1(timed):
     np.testing.assert_array_equal(table.decision == "anomalous", alarm)
     np.testing.assert_array_equal(table.change_point, change)
     np.testing.assert_allclose(table.score, score, atol=1e-3)
-    np.testing.assert_allclose(limits(table), (low, high), atol=1e-3)
+    np.testing.assert_allclose(get_limits(table), (low, high), atol=1e-3)
 
 
 def test_a_missing_value_leaves_the_others_judged_on_the_marginal():
-    frame, rows = readings(600), readings(3, seed=1)
+    frame, rows = make_readings(600), make_readings(3, seed=1)
     rows.iloc[0, 0] = rows.iloc[1, 1:] = rows.iloc[2] = np.nan
     detector = zoo.AID.paper(grace=600)
-    table = zoo.score(zoo.fit(detector, readings(600)), rows)
+    table = zoo.score(zoo.fit(detector, make_readings(600)), rows)
     for i in range(2):
         low, high, score = bands(frame.to_numpy(), rows.to_numpy()[i], detector.sigmas)
-        np.testing.assert_allclose(np.array(limits(table))[:, i], (low, high), atol=1e-4)
+        np.testing.assert_allclose(np.array(get_limits(table))[:, i], (low, high), atol=1e-4)
         assert table.score[i] == pytest.approx(score, rel=1e-3)
     assert (table.decision[2], table.score[2]) == ("review", 0)
 
@@ -94,7 +94,7 @@ def test_ten_million_rows_stay_true_to_float64():
 
 
 def test_a_duration_holds_more_rows_than_its_first_capacity():
-    frame = readings(3000, step="s")
+    frame = make_readings(3000, step="s")
     detector = zoo.AID.paper(window="40min", grace="1h", capacity=16)
     model = zoo.watch(detector, frame)[0]
     kept = frame[frame.index > frame.index[-1] - pd.Timedelta("40min")]

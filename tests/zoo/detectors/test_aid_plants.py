@@ -9,7 +9,7 @@ import pytest
 from scipy import signal, stats
 
 import zoo
-from tests.plants import readings
+from tests.plants import make_readings
 from zoo.data import batching
 from zoo.detector import Decision, SignalKind
 from zoo.detectors.aid import tails
@@ -58,7 +58,7 @@ def solar_days(days, seed=0):
 
 
 def test_limits_follow_the_quantile_of_heavy_tailed_residuals():
-    frame, rng = readings(12_000), np.random.default_rng(1)
+    frame, rng = make_readings(12_000), np.random.default_rng(1)
     frame["b"] += rng.normal(size=12_000) * np.repeat(rng.choice([0, 1.5], 1200, p=[0.9, 0.1]), 10)
     frame.iloc[11_000:11_100, 1] += 6
     found = alarms(watch(frame))
@@ -76,7 +76,7 @@ def test_the_tracked_quantile_is_the_samples():
 
 
 def test_two_days_in_alarm_are_a_change_point_and_the_alarm_ends():
-    frame = readings(4000, step="h")
+    frame = make_readings(4000, step="h")
     frame.iloc[1500:, 0] += 5
     frame.iloc[3500:3530, 0] += 15
     table = watch(frame)
@@ -114,7 +114,7 @@ def test_a_long_standstill_does_not_push_the_running_plant_out_of_the_window():
 
 @pytest.mark.parametrize("columns", [["b"], ["a", "b", "c"]])
 def test_a_frozen_reading_is_found_each_time(columns):
-    frame = readings(3000)
+    frame = make_readings(3000)
     frame["b"] = np.random.default_rng(1).normal(size=3000)  # no other signal gives it away
     frozen = np.zeros(3000, bool)
     for start in (1000, 1600, 2200):
@@ -130,7 +130,7 @@ def test_a_frozen_reading_is_found_each_time(columns):
 
 @pytest.mark.parametrize("sensor", ["saturated", "coarse", "held", "idle in mid-range"])
 def test_a_sensor_that_repeats_by_nature_is_not_frozen(sensor):
-    frame, rows = readings(6000), np.arange(6000)
+    frame, rows = make_readings(6000), np.arange(6000)
     wave = np.sin(rows / 45) + 0.02 * np.random.default_rng(1).normal(size=6000)
     frame["b"] = {
         "saturated": np.minimum(wave, 0.6),
@@ -146,7 +146,7 @@ def test_a_sensor_that_repeats_by_nature_is_not_frozen(sensor):
 @pytest.mark.parametrize("row", [0, 7, 100, 1000])
 @pytest.mark.parametrize("wild", [65535, -20])
 def test_one_wild_value_while_learning_hides_no_fault(row, wild):
-    frame = readings(1600)
+    frame = make_readings(1600)
     frame.iloc[row, 0] = wild
     frame.iloc[1500:1550, 0] += 1.5
     table = zoo.score(zoo.fit(DETECTOR, frame[:1200]), frame[1200:])
@@ -154,7 +154,7 @@ def test_one_wild_value_while_learning_hides_no_fault(row, wild):
 
 
 def seasons():
-    frame = readings(12_000)
+    frame = make_readings(12_000)
     frame.iloc[:3000] += [8, 8, 8]
     return frame
 
@@ -165,7 +165,7 @@ def test_fit_learns_the_whole_period():
     mean, covariance = DETECTOR.moments(model.state)
     np.testing.assert_allclose(mean + model.preprocessing.centres, frame.mean(), atol=0.01)
     np.testing.assert_allclose(covariance, frame.cov(), rtol=3e-3)
-    later = readings(7000, seed=1).shift(12_000, freq="min")
+    later = make_readings(7000, seed=1).shift(12_000, freq="min")
     later.iloc[6000:] += 8
     later.iloc[6900:, 1] += 3
     for table in (zoo.score(model, later), zoo.watch(model, later)[1]):
@@ -184,7 +184,7 @@ def test_a_fleet_learns_each_assets_whole_period():
     frame = seasons()
     fleet = pd.concat([frame.assign(asset="x"), (frame + 20).assign(asset="y")])
     model = zoo.fit(DETECTOR, fleet, asset_column="asset")
-    early = readings(300, seed=1) + 8
+    early = make_readings(300, seed=1) + 8
     early.iloc[250:, 1] += 3
     found = alarms(zoo.score(model, early.assign(asset="x")))
     assert found[:250].mean() < 0.01 and found[250:].mean() > 0.9
@@ -196,13 +196,13 @@ def test_drift_does_not_hide_the_fall_of_a_slow_temperature(start, rows):
     slow = signal.lfilter([1], [1, -0.995], rng.normal(0, 0.8, 5000))
     values = 86 + slow + rng.normal(0, 0.3, 5000)
     values[start:] -= 84 * np.minimum(np.arange(1, 5001 - start) / rows, 1)
-    table = watch(readings(5000).assign(b=values))
+    table = watch(make_readings(5000).assign(b=values))
     assert alarms(table)[:start].mean() < 0.02
     assert (table.root_cause[start + rows : start + rows + 50] == "b").all()
 
 
 def test_a_constant_signal_has_a_band_and_its_change_a_moderate_score():
-    values = readings(1000).assign(b=7.25).to_numpy(copy=True)
+    values = make_readings(1000).assign(b=7.25).to_numpy(copy=True)
     values[900:, 1] += 1000
     values[950, 0] += 20
     verdict = watch_kinds(values)
@@ -223,7 +223,10 @@ def test_no_limit_is_finer_than_the_sensors_step():
 
 
 def test_a_set_point_explains_the_others_and_never_alarms():
-    values, set_point = readings(4000).to_numpy(copy=True), 50.0 + 10 * (np.arange(4000) >= 1500)
+    values, set_point = (
+        make_readings(4000).to_numpy(copy=True),
+        50.0 + 10 * (np.arange(4000) >= 1500),
+    )
     values[:, 0] += signal.lfilter([0.3], [1, -0.7], set_point - 50)
     values[:, 2] = set_point
     values[3500:3550, 0] -= 10  # as if the set point were the old one
@@ -236,7 +239,7 @@ def test_a_set_point_explains_the_others_and_never_alarms():
 
 
 def test_a_free_angle_is_not_judged_by_its_value():
-    values = readings(1500).to_numpy(copy=True)
+    values = make_readings(1500).to_numpy(copy=True)
     values[:, 2] = (
         np.random.default_rng(1).normal(0, 5, 1500) + 180 * (np.arange(1500) > 900)
     ) % 360
@@ -247,7 +250,7 @@ def test_a_free_angle_is_not_judged_by_its_value():
 
 
 def test_a_computed_column_hides_no_fault_of_its_inputs_and_shows_its_own():
-    values = readings(2000).to_numpy(copy=True)
+    values = make_readings(2000).to_numpy(copy=True)
     values[1000:1100, 0] += 1.5
     values[:, 2] = values[:, 0] + 2 * values[:, 1]
     values[1700:1750, 2] += 0.5
@@ -257,7 +260,7 @@ def test_a_computed_column_hides_no_fault_of_its_inputs_and_shows_its_own():
 
 
 def test_excluded_rows_are_judged_and_never_learned():
-    values, rows = readings(3000).to_numpy(copy=True), np.arange(3000)
+    values, rows = make_readings(3000).to_numpy(copy=True), np.arange(3000)
     maintenance = (rows >= 100) & (rows < 200) | (rows >= 1000) & (rows < 2500)
     values[maintenance, 0] += 3
     verdict = watch_kinds(values, excluded=maintenance)

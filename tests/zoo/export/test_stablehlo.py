@@ -77,7 +77,7 @@ def assert_equals_table(outputs, table, path):
         elif name in INDICES:
             assert [[*described[INDICES[name]], ""][i] for i in found] == list(table[name])
         elif name in ("low", "high"):
-            low, high = plants.limits(table, described["signals"])
+            low, high = plants.get_limits(table, described["signals"])
             found = np.float64(found) + outputs.get(f"{name}_rest", 0)
             wanted = low if name == "low" else high
             width = np.where(high > low, high - low, 1)
@@ -171,7 +171,7 @@ def test_a_new_site_of_another_size_is_measured_once(exported, quick_compiling):
 
 
 def test_the_plain_call_takes_the_rest_only_where_float32_is_too_coarse(tmp_path, quick_compiling):
-    frame = plants.readings(700).assign(setting=np.where(np.arange(700) < 9, 1000.3, 1000.1))
+    frame = plants.make_readings(700).assign(setting=np.where(np.arange(700) < 9, 1000.3, 1000.1))
     frame["a"] = frame.a.clip(upper=11.3)
     model = zoo.fit(model_of("aid").detector, frame[:600], limits={"a": (None, 11.3)})
     frame.iloc[650, 1] += 9
@@ -180,11 +180,11 @@ def test_the_plain_call_takes_the_rest_only_where_float32_is_too_coarse(tmp_path
     found, table = opened(path).call(values), zoo.score(model, frame[600:])
     assert (values[:, 0] == 11.3).any() and table.root_cause[50] == "b"
     assert_equals_table({k: v for k, v in found.items() if k not in ("low", "high")}, table, path)
-    for side, wanted in zip(("low", "high"), plants.limits(table, frame.columns), strict=True):
+    for side, wanted in zip(("low", "high"), plants.get_limits(table, frame.columns), strict=True):
         np.testing.assert_allclose(found[side], wanted, atol=1e-3)
     outside = (np.float32(values) < found["low"]) | (np.float32(values) > found["high"])
     np.testing.assert_array_equal(outside, found["flags"])
-    np.testing.assert_array_equal(outside, plants.outside(frame[600:], table))
+    np.testing.assert_array_equal(outside, plants.is_outside_limits(frame[600:], table))
 
 
 @pytest.mark.filterwarnings("ignore::zoo.InputWarning")
@@ -202,7 +202,7 @@ def test_a_fleet_is_called_with_an_assets_index(exported, quick_compiling):
 
 def test_aids_window_stays_out_of_the_file(exported):
     state, content = model_of("aid").state, exported("aid").read_bytes()
-    rows = np.asarray(state.normal.window.items)
+    rows = np.asarray(state.gaussian.window.items)
     assert rows[50].all() and rows[50].tobytes() not in content
     assert f"tensor<{len(rows)}x" not in opened(exported("aid")).mlir_module()
 
@@ -230,7 +230,7 @@ def test_the_command_replaces_its_own_files_and_no_others(tmp_path, capsys):
 
 @pytest.mark.slow
 def test_aids_history_and_frozen_readings_are_exported(tmp_path):
-    model, frame = zoo.fit(zoo.AID(), plants.readings(4000)), plants.readings(200, seed=1)
+    model, frame = zoo.fit(zoo.AID(), plants.make_readings(4000)), plants.make_readings(200, seed=1)
     frame.iloc[100:150] = frame.mean().to_numpy()
     path = export(model, "stablehlo", tmp_path / "aid.stablehlo")[0]
     table = zoo.score(model, frame)

@@ -13,7 +13,7 @@ from PIL import Image
 
 import zoo
 from tests import scenes
-from tests.plants import readings
+from tests.plants import make_readings
 from tests.watching import finish, lines, size, start, until
 from zoo.cli.main import main
 from zoo.live.journal import Journal, change, changed
@@ -31,7 +31,7 @@ def run(line):
 
 
 def plant(rows):
-    frame = readings(rows).round(3)
+    frame = make_readings(rows).round(3)
     frame["label"] = (np.arange(rows) % 700 > 680).astype(int)
     frame["b"] += 4 * frame["label"]
     return frame.rename_axis("time")
@@ -75,7 +75,7 @@ def test_a_file_survives_kills_at_random_moments():
         assert run(line) == 0
         assert_same("out", "whole", ("scores.csv", "alarms.csv", "metrics.json"))
         assert "330,000" in Path("out/report.html").read_text()
-    more = readings(50, seed=1)
+    more = make_readings(50, seed=1)
     watched = zoo.watch(zoo.AID(), "pump.csv")[0]
     assert zoo.score(zoo.load("m"), more).equals(zoo.score(watched, more))
 
@@ -161,7 +161,7 @@ def test_sigterm_saves_and_a_second_writer_is_refused(capsys):
     for line in ("watch pump.csv --out=other --model=m", "fit pump.csv --model=m"):
         assert run(line) == 2 and "another process" in capsys.readouterr().err
     assert finish(process, signal.SIGTERM) == 0
-    more = readings(50, seed=1)
+    more = make_readings(50, seed=1)
     watched = zoo.watch(zoo.AID(), "pump.csv")[0]
     assert zoo.score(zoo.load("m"), more).equals(zoo.score(watched, more))
     assert json.loads(Path("out/status.json").read_text())["samples"] == 900

@@ -17,7 +17,7 @@ from PIL import Image
 
 import zoo
 from tests import scenes
-from tests.plants import readings
+from tests.plants import make_readings
 from tests.watching import finish, lines, start, until
 from zoo.cli.main import main
 from zoo.data.rows import concatenate_tables
@@ -27,7 +27,7 @@ from zoo.live.sources import following, frames
 from zoo.live.sources.piped import Pipe, PipeFeed
 from zoo.readers.tables import TableOptions
 
-FRAME = readings(40).round(3).rename_axis("time")
+FRAME = make_readings(40).round(3).rename_axis("time")
 HEADER, *ROWS = FRAME.to_csv().splitlines(keepends=True)
 TEXTS = {
     "plain": FRAME.to_csv().encode(),

@@ -90,7 +90,7 @@ class AID(Settings):
     def judge(self, state: AIDState, batch: Signals) -> tuple[AIDState, SignalVerdict]:
         """Judges each row by what is known already, even if the grace period is not over."""
         settled = settle(self, state)
-        rows, signals = settled.normal.moments.rows, batch.values.shape[-1]
+        rows, signals = settled.gaussian.moments.rows, batch.values.shape[-1]
         ready = ~in_grace(self, settled) | (rows >= signals + 2)
 
         def step(context: dict[str, Any], row: Signals) -> tuple[dict[str, Any], SignalVerdict]:
@@ -108,7 +108,7 @@ class AID(Settings):
 
     def fits_one_kernel(self, state: AIDState) -> bool:
         """With more signals the arithmetic outweighs the overhead."""
-        return state.normal.presence.shape[-1] <= MOST_FUSED_SIGNALS
+        return state.gaussian.presence.shape[-1] <= MOST_FUSED_SIGNALS
 
     def score(self, state: AIDState, batch: Signals) -> Float[Array, " rows"]:
         """Sigmas of the worst signal in each row; 0 where there is no verdict."""
@@ -132,18 +132,20 @@ class AID(Settings):
 
     def make_room(self, state: AIDState, samples: int) -> AIDState:
         """Without this, a duration that holds more than `capacity` rows keeps the newest."""
-        window = self.window_span.make_room(state.normal.window, samples)
+        window = self.window_span.make_room(state.gaussian.window, samples)
         recent = self.adaptation_span.make_room(state.regime.recent, samples)
         return state._replace(
-            normal=state.normal._replace(window=window), regime=state.regime._replace(recent=recent)
+            gaussian=state.gaussian._replace(window=window),
+            regime=state.regime._replace(recent=recent),
         )
 
     def rounded(self, state: AIDState) -> AIDState:
         """Queues that have grown get a power of two slots, so that a fleet has few sizes."""
-        window = self.window_span.rounded(state.normal.window)
+        window = self.window_span.rounded(state.gaussian.window)
         recent = self.adaptation_span.rounded(state.regime.recent)
         return state._replace(
-            normal=state.normal._replace(window=window), regime=state.regime._replace(recent=recent)
+            gaussian=state.gaussian._replace(window=window),
+            regime=state.regime._replace(recent=recent),
         )
 
     def why_times_are_needed(self) -> str | None:
@@ -155,15 +157,15 @@ class AID(Settings):
 
     def frozen(self, state: AIDState) -> AIDState:
         """A state without the window's rows. It judges alike, and must learn no more."""
-        normal, signals = settle(self, state).normal, state.normal.presence.size
+        normal, signals = settle(self, state).gaussian, state.gaussian.presence.size
         least, guard = Settings(window=2), admission.empty_guard(self, signals)
         normal = normal._replace(window=normality.empty(least, signals).window)
         normal = normal._replace(moments=normal.moments._replace(history=None), from_fit=None)
-        return state._replace(normal=normal, guard=guard, regime=admission.empty_regime(least))
+        return state._replace(gaussian=normal, guard=guard, regime=admission.empty_regime(least))
 
     def moments(self, state: AIDState) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
         """The mean and covariance of the window, and of the history if there is one."""
-        moments = settle(self, state).normal.moments
+        moments = settle(self, state).gaussian.moments
         return moments.anchor + moments.offset, welford.covariance(moments)
 
 

@@ -16,7 +16,7 @@ _STANDSTILL_ROWS = 720  # more of one standstill would push the running plant ou
 
 def in_grace(settings: Settings, state: AIDState) -> Bool[Array, ""]:
     """Returns whether rows are still learned without a verdict."""
-    return (state.grace_used < settings.grace_span.length) | (state.normal.moments.rows < 2)
+    return (state.grace_used < settings.grace_span.length) | (state.gaussian.moments.rows < 2)
 
 
 def settle(settings: Settings, state: AIDState) -> AIDState:
@@ -28,7 +28,7 @@ def settle(settings: Settings, state: AIDState) -> AIDState:
         return normality.learn(settings, normal, row[0], row[1] > 0, state.clock, clear)
 
     # The last place is empty, so its turn only expires and refreshes.
-    return state._replace(normal=jax.lax.fori_loop(0, settings.guard + 1, admit, state.normal))
+    return state._replace(gaussian=jax.lax.fori_loop(0, settings.guard + 1, admit, state.gaussian))
 
 
 def watch_row(settings: Settings, state: AIDState, row: Signals) -> tuple[AIDState, SignalVerdict]:
@@ -47,7 +47,7 @@ def watch_row(settings: Settings, state: AIDState, row: Signals) -> tuple[AIDSta
     state, keep = _admit(settings, state, row, evidence, live, disturbed, direct)
 
     if state.residual_tails is not None:
-        known = live & (before.normal.moments.rows >= _FEWEST_TAIL_ROWS)
+        known = live & (before.gaussian.moments.rows >= _FEWEST_TAIL_ROWS)
         known &= direct | ~_is_long_standstill(settings, state)
         counted = evidence.has_limits & ~evidence.regression.constant & known
         found = evidence.judgement
@@ -63,14 +63,14 @@ def watch_row(settings: Settings, state: AIDState, row: Signals) -> tuple[AIDSta
         )
         state = state._replace(residual_tails=residual_tails)
     if state.usual_runs is not None and state.runs is not None and before.runs is not None:
-        normal = keep & (direct | ~alarm) & (state.normal.moments.rows > outliers.FIRST_ROWS)
+        normal = keep & (direct | ~alarm) & (state.gaussian.moments.rows > outliers.FIRST_ROWS)
         usual_runs = flatline.learn(
             settings, state.usual_runs, before.runs, state.runs, live, normal, changed
         )
         state = state._replace(usual_runs=usual_runs)
     memory = state.memory
     return state._replace(
-        normal=normality.fade_history(state.normal, changed),
+        gaussian=normality.fade_history(state.gaussian, changed),
         memory=memory._replace(smoothed=memory.smoothed * ~learning, side=memory.side * ~learning),
         sampling=sampling.learn(state.sampling, row.gaps, settings.sigmas),
         grace_used=state.grace_used + (live & (not settings.grace_span.timed)),
@@ -94,17 +94,17 @@ def _pass_time(settings: Settings, state: AIDState, row: Signals) -> AIDState:
     assert row.gaps is not None and row.valid is not None
     clock = state.clock + settings.window_span.ticks(row.gaps) * row.valid
     rows_seen = state.rows_seen * row.valid
-    normal = normality.expire(settings, state.normal, clock, rows_seen, _is_fitting(state))
+    normal = normality.expire(settings, state.gaussian, clock, rows_seen, _is_fitting(state))
     grace, grace_used = settings.grace_span, state.grace_used
     if grace.timed:
-        grace_used += grace.ticks(row.gaps) * (state.normal.moments.rows > 0)
+        grace_used += grace.ticks(row.gaps) * (state.gaussian.moments.rows > 0)
     if settings.window_span.timed:
         # After an outage that empties the window, or nearly, learning starts over.
-        before, left = state.normal.moments.rows, normal.moments.rows
+        before, left = state.gaussian.moments.rows, normal.moments.rows
         drained = (left < before) & (left < jnp.clip(before // 2, 2, row.values.size + 2))
         grace_used = jnp.where(drained, 0, grace_used)
     return state._replace(
-        normal=normal, clock=clock, grace_used=jnp.minimum(grace_used, grace.length)
+        gaussian=normal, clock=clock, grace_used=jnp.minimum(grace_used, grace.length)
     )
 
 
@@ -153,12 +153,14 @@ def _admit(
     clear &= ~_is_long_standstill(settings, state)
     keep, wild_values, kind = direct | clear, state.wild_values, kinds.kinds_of(row)
     if wild_values is not None:
-        screened = direct & (state.normal.moments.rows >= outliers.FIRST_ROWS)
+        screened = direct & (state.gaussian.moments.rows >= outliers.FIRST_ROWS)
         wild = evidence.regression.wild & ~kind.state
         wild_values, skip = outliers.screen(wild_values, wild, screened)
         keep &= ~skip
     computed = None if row.kinds is None else kind.computed
-    normal = normality.learn(settings, state.normal, taken[0], taken[1] > 0, stamp, keep, computed)
+    normal = normality.learn(
+        settings, state.gaussian, taken[0], taken[1] > 0, stamp, keep, computed
+    )
     if wild_values is not None:
         wild_values, normal = outliers.check_first_rows(wild_values, normal, taken[0], keep)
-    return state._replace(normal=normal, guard=guard, wild_values=wild_values), keep
+    return state._replace(gaussian=normal, guard=guard, wild_values=wild_values), keep

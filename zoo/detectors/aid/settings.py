@@ -4,7 +4,7 @@ import dataclasses
 import statistics
 
 from zoo.settings import added_setting, require
-from zoo.utils.spans import Span, seconds_in
+from zoo.utils.spans import Span, parse_duration
 
 MOST_FUSED_SIGNALS = 128
 """With more signals the arithmetic outweighs the overhead of many small kernels."""
@@ -46,7 +46,7 @@ class Settings:
         require(self, "capacity", self.capacity >= 2, "2 or more rows")
         require(self, "tail", 0 <= self.tail < 0.5, "a share of rows below 0.5, or 0 for none")
         require(self, "flatline", self.flatline >= 0, "a number of rows, or 0 for no such test")
-        timed = self.patience is None or seconds_in(self.patience) > 0
+        timed = self.patience is None or parse_duration(self.patience) > 0
         require(self, "patience", timed, "a duration such as 12h or 2d, or none")
         _ = self.window_span, self.adaptation_span, self.grace_span  # parsing checks them
 
@@ -69,7 +69,7 @@ class Settings:
     def patience_seconds(self) -> float:
         """The time in alarm that makes a change point, or 0 if only `adaptation` does."""
         is_chosen = self.adaptation is not None or self.window_span.timed
-        return 0.0 if is_chosen else seconds_in(self.patience)
+        return 0.0 if is_chosen else parse_duration(self.patience)
 
     @property
     def window_span(self) -> Span:

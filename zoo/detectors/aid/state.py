@@ -22,7 +22,7 @@ from zoo.detectors.aid.settings import Settings
 class AIDState(NamedTuple):
     """Field names are keys of the checkpoint."""
 
-    normal: normality.GaussianWindow
+    gaussian: normality.GaussianWindow
     memory: limits.SmootherState
     guard: admission.DelayBuffer
     regime: admission.ChangePointState
@@ -39,12 +39,16 @@ class AIDState(NamedTuple):
     wild_values: outliers.Outliers | None = None
     lasting: admission.LastingAlarm | None = None
 
+    @staticmethod
+    def saved_names() -> dict[str, str]:
+        return {"gaussian": "normal"}
+
 
 def empty(settings: Settings, signals: int, key: PRNGKeyArray) -> AIDState:
     """Returns a state that has learned nothing."""
     zero = jnp.int32(0)
     return AIDState(
-        normal=normality.empty(settings, signals),
+        gaussian=normality.empty(settings, signals),
         memory=limits.blank_memory(settings, signals),
         guard=admission.empty_guard(settings, signals),
         regime=admission.empty_regime(settings),

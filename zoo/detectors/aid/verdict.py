@@ -33,10 +33,12 @@ def judge_row(
     kind, read = kinds.kinds_of(row), ~jnp.isnan(row.values)
     values = jnp.where(kind.angle, jnp.nan, row.values)
     given = None if row.kinds is None else kind
-    regression = residuals.regress(settings, state.normal, values, given, key)
+    regression = residuals.regress(settings, state.gaussian, values, given, key)
     unproven = _may_be_stuck_sensor(state, row, regression)
     state, allowance, (unsettled, new_state) = _allow(state, row, kind, regression)
-    memory, found = limits.judge(settings, state.normal, state.memory, regression, allowance, ready)
+    memory, found = limits.judge(
+        settings, state.gaussian, state.memory, regression, allowance, ready
+    )
 
     has_limits = regression.usable & (~kind.state | unproven)
     doubtful = has_limits & ~kind.state & unsettled & ((values < found.low) | (values > found.high))
@@ -103,7 +105,7 @@ def _allow(
     state: AIDState, row: Signals, kind: kinds.Kinds, regression: residuals.Regression
 ) -> tuple[AIDState, limits.Allowance, kinds.Upset]:
     """Returns the next state, what widens the limits, and whether a state has upset the plant."""
-    tails, memory, moments = state.residual_tails, state.kind_memory, state.normal.moments
+    tails, memory, moments = state.residual_tails, state.kind_memory, state.gaussian.moments
     allowance = limits.Allowance(None if tails is None else tails.scale)
     upset = kinds.Upset(jnp.array(False), jnp.array(-1))
     if memory is not None and row.kinds is not None:
