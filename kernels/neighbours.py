@@ -38,7 +38,7 @@ def _top_k(values: Float[Array, "q b"], k: int) -> tuple[Float[Array, "q k"], In
 
 
 @functools.partial(jax.jit, static_argnames="k")
-def nearest(
+def find_nearest(
     queries: Float[Array, "q d"], bank: Float[Array, "b d"], k: int
 ) -> tuple[Float[Array, "q k"], Int[Array, "q k"]]:
     """Squared Euclidean distances to the k nearest rows of the bank, ascending, and which rows."""
@@ -58,16 +58,16 @@ def nearest(
     return _in_chunks(search, queries, _PAIRS_AT_ONCE // len(bank))
 
 
-def nearest_in_shards(
+def find_nearest_sharded(
     queries: Float[Array, "q d"], bank: Float[Array, "b d"], k: int, axis: str
 ) -> tuple[Float[Array, "q k"], Int[Array, "q k"]]:
-    """`nearest`, for a bank that is split evenly along an `axis` of the current mesh.
+    """`find_nearest`, for a bank that is split evenly along an `axis` of the current mesh.
 
     Each device searches its own rows, so only queries and candidates travel.
     """
 
     def search(queries: Array, own: Array) -> tuple[Array, Array]:
-        distances, rows = nearest(queries, own, min(k, len(own)))
+        distances, rows = find_nearest(queries, own, min(k, len(own)))
         return distances, rows + len(own) * lax.axis_index(axis)
 
     given, found = (PartitionSpec(), PartitionSpec(axis)), PartitionSpec(None, axis)
@@ -88,7 +88,7 @@ def kmeans(
         raise ValueError(f"clusters must be from 1 to the {len(points)} points, not {clusters}")
 
     def assign(centres: Array) -> Array:
-        return nearest(points, centres, 1)[1][:, 0]
+        return find_nearest(points, centres, 1)[1][:, 0]
 
     def improve(_: int, centres: Array) -> Array:
         assignment = assign(centres)

@@ -16,7 +16,7 @@ import numpy as np
 import zoo
 from experiments.benchmarks.timing import KEEP_MEMORY, Benchmark, Work
 from zoo import api
-from zoo.nets.forecasting.encoders import PublishedEncoder, SmallEncoder
+from zoo.nets.forecasting.encoders import PaperEncoder, SmallEncoder
 from zoo.simulate import receiver
 
 
@@ -25,7 +25,7 @@ def _afresh(method: Any, context: int) -> Any:
 
     def intercept(call: Any, arguments: tuple, keywords: dict, place: Any) -> Any:
         if place.method_name != "__call__" or not isinstance(
-            place.module, SmallEncoder | PublishedEncoder
+            place.module, SmallEncoder | PaperEncoder
         ):
             return call(*arguments, **keywords)
         images, valid, train = arguments

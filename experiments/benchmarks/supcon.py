@@ -11,7 +11,7 @@ import numpy as np
 import zoo
 from experiments.benchmarks import peers
 from experiments.benchmarks.timing import KEEP_MEMORY, Benchmark, Work
-from kernels.neighbours import nearest
+from kernels.neighbours import find_nearest
 
 _NEIGHBOURS = 100
 
@@ -31,7 +31,7 @@ def _resnet(task: str, images: Any, labels: Any) -> tuple[Work, int]:
 
 def _search(queries: np.ndarray, bank: np.ndarray) -> tuple[Work, int]:
     arrays = jax.device_put((queries, bank))
-    return lambda: nearest(*arrays, _NEIGHBOURS), len(queries)
+    return lambda: find_nearest(*arrays, _NEIGHBOURS), len(queries)
 
 
 def list_benchmarks(quick: bool, folder: Path) -> Iterator[Benchmark]:

@@ -30,13 +30,13 @@ class StepInfo(NamedTuple):
     loss: Scalar
 
 
-def begin(
+def create_train_state(
     key: PRNGKeyArray, params: Any, statistics: Any, optimiser: optax.GradientTransformation
 ) -> TrainState:
     seed = jax.random.bits(key, (2,), jnp.uint32)
-    learning = TrainState(params, statistics, optimiser.init(params), seed, 0, 0.0)  # type: ignore[arg-type]
+    train_state = TrainState(params, statistics, optimiser.init(params), seed, 0, 0.0)  # type: ignore[arg-type]
     # A weakly typed leaf would cause a second trace.
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), learning)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), train_state)
 
 
 def muon(learning_rate: float, weight_decay: float) -> optax.GradientTransformation:
@@ -60,14 +60,14 @@ def initialised(network: Any, key: PRNGKeyArray, *inputs: Any) -> Any:
     return jax.jit(lambda key: network.init(key, *inputs))(fast)
 
 
-def cosine(progress: Scalar, warm_up: float = 0.0) -> Scalar:
+def learning_rate_scale(progress: Scalar, warm_up: float = 0.0) -> Scalar:
     """The share of the learning rate: up a line during `warm_up`, and down half a cosine."""
     rise = jnp.clip((progress + 0.02 * warm_up) / warm_up, 0, 1) if warm_up else 1.0
     return rise * (1 + jnp.cos(jnp.pi * progress)) / 2
 
 
 def train_step(
-    learning: TrainState,
+    train_state: TrainState,
     objective: Objective,
     optimiser: optax.GradientTransformation,
     rate: Scalar,
@@ -79,21 +79,21 @@ def train_step(
     A batch that is not `usable`, or gives a loss or a gradient that is not finite, changes nothing
     but the count of steps.
     """
-    key = jax.random.wrap_key_data(learning.seed, impl="threefry2x32")
+    key = jax.random.wrap_key_data(train_state.seed, impl="threefry2x32")
     (loss, statistics), gradient = jax.value_and_grad(objective, has_aux=True)(
-        learning.params, jax.random.fold_in(key, learning.step)
+        train_state.params, jax.random.fold_in(key, train_state.step)
     )
-    updates, moments = optimiser.update(gradient, learning.optimiser, learning.params)
-    params = jax.tree.map(lambda old, update: old + rate * update, learning.params, updates)
+    updates, moments = optimiser.update(gradient, train_state.optimiser, train_state.params)
+    params = jax.tree.map(lambda old, update: old + rate * update, train_state.params, updates)
     finite = jnp.isfinite(loss + optax.tree.norm(gradient) + optax.tree.sum(statistics))
     kept = jax.tree.map(
         lambda new, old: jnp.where(finite & usable, new, old),
         (params, statistics, moments),
-        learning[:3],
+        train_state[:3],
     )
-    progress = jnp.minimum(learning.progress + 1 / steps, 1)
+    progress = jnp.minimum(train_state.progress + 1 / steps, 1)
     info = StepInfo(jnp.where(finite, loss, jnp.nan))
-    return TrainState(*kept, learning.seed, learning.step + 1, progress), info  # type: ignore[call-arg]
+    return TrainState(*kept, train_state.seed, train_state.step + 1, progress), info  # type: ignore[call-arg]
 
 
 def masked_mean(values: Float[Array, " n"], mask: Bool[Array, " n"]) -> Scalar:

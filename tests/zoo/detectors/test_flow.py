@@ -44,7 +44,7 @@ def test_actnorm_is_set_once_by_the_first_batch_that_is_not_flat_and_never_on_lo
     update, noise = jax.jit(detector.update), rng.standard_normal((8, 8, 8, 1), "f")
 
     def first(state):
-        return state.learning.statistics.network["flow"]["step_0_0"]["norm"]["first"]
+        return state.train_state.statistics.network["flow"]["step_0_0"]["norm"]["first"]
 
     state, info = update(detector.paced(model.state, np.float32(0.5)), zoo.Frames(0 * noise))
     assert np.isfinite(info.loss) and not first(state).any()

@@ -58,7 +58,7 @@ def test_the_published_network_and_its_settings():
     assert (detector.k, detector.delta, detector.temperature) == (100, 0.1, 0.1)
     batch = zoo.Frames(np.zeros((2, *detector.intake().size, 1), "f"), labels=np.arange(2))
     state = jax.eval_shape(detector.init, jax.random.key(0), batch)
-    weights = sum(leaf.size for leaf in jax.tree.leaves(state.learning.params["backbone"]))
+    weights = sum(leaf.size for leaf in jax.tree.leaves(state.train_state.params["backbone"]))
     assert weights == 21_797_672 - 513_000  # ResNet-34 without ImageNet's classifier
     assert jax.eval_shape(detector.embed, state, batch).shape == (2, 128)
     assert jax.eval_shape(detector.update, state, batch)[1].loss.shape == ()

@@ -70,7 +70,7 @@ def training(name):
             start = devices.replicate(start, over)
             step = devices.across(step, start, size, over)
         compiled = step.lower(detector, start, batch, np.float32(0)).compile()
-        found = {"learning": devices.to_host(state.learning._asdict()), **cost(compiled)}
+        found = {"learning": devices.to_host(state.train_state._asdict()), **cost(compiled)}
         found["learning"] = jax.tree.leaves_with_path(found["learning"])
         found["learning"] = {jax.tree_util.keystr(k): leaf for k, leaf in found["learning"]}
         return found | ({"shards": shards(batch.images)} if over else {})
@@ -107,7 +107,7 @@ def voting():
         if (over := devices.mesh()) is None:
             compiled, given = jax.jit(step, static_argnums=0), (bank, queries)
         else:
-            given = banks.spread(bank, over), devices.shard(queries, over)
+            given = banks.shard(bank, over), devices.shard(queries, over)
             compiled = devices.across(step, given[0], len(queries), over, donate=False)
         compiled = compiled.lower(None, *given).compile()
         return {"votes": devices.to_host(compiled(*given)[1]), **cost(compiled)}

@@ -26,7 +26,9 @@ class Toy:
         return cls()
 
     def init(self, key, example):
-        return descent.begin(key, jnp.full(example.values.shape[1], 3.0), {}, OPTIMISER)
+        return descent.create_train_state(
+            key, jnp.full(example.values.shape[1], 3.0), {}, OPTIMISER
+        )
 
     def plan(self):
         return zoo.Plan(self.steps, 32, fault_share=self.fault_share)
@@ -42,7 +44,7 @@ class Toy:
             errors = jnp.square(batch.values + noise - mean).sum(1)
             return descent.masked_mean(errors, batch.valid), {}
 
-        rate = descent.cosine(state.progress)
+        rate = descent.learning_rate_scale(state.progress)
         return descent.train_step(state, objective, OPTIMISER, rate, self.steps, batch.valid.any())
 
     def score(self, state, batch):

@@ -80,8 +80,8 @@ class ConvLSTM(ForecastingDetector):
     def init(self, key: PRNGKeyArray, example: Frames) -> ContextState:
         """Random weights, and no context."""
         frames = self._completed(example)
-        learning = self._begin(key, self._network(), frames, None, False, True)
-        state = ContextState(learning, None, jnp.ones((), jnp.float32))  # type: ignore[arg-type]
+        train_state = self._begin(key, self._network(), frames, None, False, True)
+        state = ContextState(train_state, None, jnp.ones((), jnp.float32))  # type: ignore[arg-type]
         memory = jax.eval_shape(lambda: self._evidence(state, frames, frames)[0].memory)
         if self.error == "whitened":
             state = state._replace(scales=whitening.blank(*frames.images.shape[1:3]))
@@ -89,7 +89,7 @@ class ConvLSTM(ForecastingDetector):
 
     def update(self, state: ContextState, batch: Frames) -> tuple[ContextState, StepInfo]:
         """One gradient step on the frames not labelled as faults. They are each other's context."""
-        reconstruct = (state.learning.progress < self.pretraining) | (self.context == 0)
+        reconstruct = (state.train_state.progress < self.pretraining) | (self.context == 0)
 
         def loss_of(variables: dict, seen: Any, frames: Any, _: PRNGKeyArray) -> tuple[Array, Any]:
             forecast, changed = self._network().apply(

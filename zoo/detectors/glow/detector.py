@@ -147,17 +147,17 @@ class Glow(ForecastingDetector):
         frames = self._completed(example)
         if any(side % 2**self.blocks for side in frames.images.shape[1:3]):
             raise ValueError(f"both sides of {frames.images.shape} must divide by {2**self.blocks}")
-        learning = self._begin(key, _Network(self), frames, frames.images, None, False)
+        train_state = self._begin(key, _Network(self), frames, frames.images, None, False)
         unit = scales.unit_scale()
         signs = _Signs(unit, unit, unit, scales.unit_scale(self.blocks))  # type: ignore[arg-type]
-        state = ContextState(learning, None, signs)  # type: ignore[arg-type]
+        state = ContextState(train_state, None, signs)  # type: ignore[arg-type]
         memory = jax.eval_shape(lambda: self._evidence(state, frames, frames)[0].memory)
         return state._replace(memory=base.emptied(memory))
 
     def update(self, state: ContextState, batch: Frames) -> tuple[ContextState, StepInfo]:
         """One gradient step on the frames not labelled as faults. The loss is in nats a pixel."""
         # Set by the errors of an untrained forecast, ActNorm would take long to unlearn them.
-        ripe = (state.learning.progress >= _FORECAST_FIRST) | (not self.centred)
+        ripe = (state.train_state.progress >= _FORECAST_FIRST) | (not self.centred)
 
         def loss_of(
             variables: dict, seen: Any, frames: Any, key: PRNGKeyArray

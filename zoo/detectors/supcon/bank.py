@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from kernels.neighbours import kmeans, nearest, nearest_in_shards
+from kernels.neighbours import find_nearest, find_nearest_sharded, kmeans
 from zoo.utils import devices
 
 _NAMING_NEIGHBOURS = 15
@@ -66,7 +66,7 @@ def _entries(
     )
 
 
-def spread(bank: Bank, over: Mesh) -> Bank:
+def shard(bank: Bank, over: Mesh) -> Bank:
     """Each device gets an equal part of each side's points. Padding has no weight."""
 
     def side(entries: Entries) -> Entries:
@@ -117,8 +117,8 @@ def vote(
 
 def _search(queries: Float[Array, "n d"], points: Float[Array, "entries d"], k: int) -> tuple:
     if devices.ways() > 1 and len(points) % devices.ways() == 0:
-        return nearest_in_shards(queries, points, k, devices.AXIS)
-    return nearest(queries, points, k)
+        return find_nearest_sharded(queries, points, k, devices.AXIS)
+    return find_nearest(queries, points, k)
 
 
 def _first(weights: Int[Array, "n k"], total: Int[Array, ""] | int) -> Int[Array, "n k"]:

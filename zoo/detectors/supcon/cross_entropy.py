@@ -13,7 +13,11 @@ from zoo.nets.descent import StepInfo, TrainState, masked_mean
 
 
 class CrossEntropyState(NamedTuple):
-    learning: TrainState
+    train_state: TrainState
+
+    @staticmethod
+    def saved_names() -> dict[str, str]:
+        return {"train_state": "learning"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +35,8 @@ class CrossEntropy(Supervised):
             losses = optax.sigmoid_binary_cross_entropy(self._odds(logits), frames.labels == 1)
             return masked_mean(losses, frames.labels >= 0)
 
-        learning, info = self._step(state.learning, batch, loss_of)
-        return CrossEntropyState(learning), info
+        train_state, info = self._step(state.train_state, batch, loss_of)
+        return CrossEntropyState(train_state), info
 
     def score(self, state: CrossEntropyState, batch: Frames) -> Float[Array, " frames"]:
         """The log odds of a fault, which keep their order where a probability rounds to 1."""
@@ -42,7 +46,7 @@ class CrossEntropy(Supervised):
         self, state: CrossEntropyState, batch: Frames
     ) -> tuple[CrossEntropyState, FrameVerdict]:
         """Names the likeliest kind of fault, if kinds were learned."""
-        logits = self._infer(state.learning, batch)[1]
+        logits = self._infer(state.train_state, batch)[1]
         likely = 1 + jnp.argmax(logits[:, 1:], axis=1) if self.class_weight else None
         return state, FrameVerdict(self._odds(logits), likely_class=likely)
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt8
 
-from kernels.neighbours import nearest
+from kernels.neighbours import find_nearest
 from zoo.detector import Frames, FrameVerdict
 from zoo.detectors.supcon import bank as banks
 from zoo.detectors.supcon.supervised import Supervised, normal_mean, unit_length
@@ -37,9 +37,13 @@ class Exemplars(NamedTuple):
 
 
 class SupConState(NamedTuple):
-    learning: TrainState
+    train_state: TrainState
     bank: banks.Bank
     album: Exemplars
+
+    @staticmethod
+    def saved_names() -> dict[str, str]:
+        return {"train_state": "learning"}
 
 
 def contrastive_loss(
@@ -115,8 +119,8 @@ class SupCon(Supervised):
         def loss_of(embeddings: Array, _: Array, frames: Any) -> Array:
             return contrastive_loss(embeddings, frames.labels, self.temperature)
 
-        learning, info = self._step(state.learning, batch, loss_of)
-        return state._replace(learning=learning), info
+        train_state, info = self._step(state.train_state, batch, loss_of)
+        return state._replace(train_state=train_state), info
 
     def score(self, state: SupConState, batch: Frames) -> Float[Array, " frames"]:
         """From 0 to 1. Until `finish` has built the bank, it is the distance to the normal mean."""
@@ -124,13 +128,13 @@ class SupCon(Supervised):
 
     def embed(self, state: SupConState, batch: Frames) -> Float[Array, "frames 128"]:
         """Vectors of unit length."""
-        return self._infer(state.learning, batch)[0]
+        return self._infer(state.train_state, batch)[0]
 
     def explain(self, state: SupConState, batch: Frames) -> tuple[SupConState, FrameVerdict]:
         """Names the kind of fault that the nearest faults have."""
         embeddings = self.embed(state, batch)
         if not len(state.bank.faulty.points):
-            centre = unit_length(state.learning.statistics.centre)
+            centre = unit_length(state.train_state.statistics.centre)
             return state, FrameVerdict((1 - embeddings @ centre) / 2)
         score, likely = banks.vote(state.bank, embeddings, self.k)
         return state, FrameVerdict(score, likely_class=likely)
@@ -153,15 +157,15 @@ class SupCon(Supervised):
         if normal in (0, total):
             raise InputError("the bank needs both normal images and faults: label some of each")
         voters = min(self.k, min(normal, total - normal) if self.shrink_k else total)
-        key = jax.random.wrap_key_data(state.learning.seed, impl="threefry2x32")
+        key = jax.random.wrap_key_data(state.train_state.seed, impl="threefry2x32")
         bank = banks.build(key, np.vstack(points), np.hstack(classes), voters, self.bank_size)
         columns = (jnp.asarray(np.stack(column)) for column in zip(*album, strict=True))
         return state._replace(bank=bank, album=Exemplars(*columns))
 
     def spread(self, state: SupConState, over: Mesh) -> SupConState:
         """Each device gets the whole network, and a part of the bank."""
-        learning, album = devices.replicate((state.learning, state.album), over)
-        return SupConState(learning, banks.spread(state.bank, over), album)
+        train_state, album = devices.replicate((state.train_state, state.album), over)
+        return SupConState(train_state, banks.shard(state.bank, over), album)
 
     def gathered(self, state: SupConState) -> SupConState:
         """Takes out the entries that `spread` padded the bank with."""
@@ -177,7 +181,9 @@ class SupCon(Supervised):
     ) -> tuple[UInt8[Array, "frames examples height width"], Int[Array, "frames examples"]]:
         """The nearest of up to 1,000 training images of each class."""
         album = state.album
-        rows = nearest(self.embed(state, batch), album.points, min(_SHOWN, len(album.points)))[1]
+        rows = find_nearest(self.embed(state, batch), album.points, min(_SHOWN, len(album.points)))[
+            1
+        ]
         return album.thumbnails[rows], album.classes[rows]
 
 

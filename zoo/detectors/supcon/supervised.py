@@ -154,22 +154,24 @@ class Supervised:
 
     def paced(self, state: Any, progress: Float[Array, ""]) -> Any:
         """Moves the learning rate along its cosine."""
-        return state._replace(learning=state.learning._replace(progress=progress))
+        return state._replace(train_state=state.train_state._replace(progress=progress))
 
     def load_weights(self, state: Any) -> Any:
         """Puts the `pretrained` weights, if any, into the backbone."""
         if self.pretrained is None:
             return state
-        loaded, learning = load_variables(self.pretrained), state.learning
+        loaded, train_state = load_variables(self.pretrained), state.train_state
         shapes = [
-            jax.tree.map(jnp.shape, p) for p in (loaded["params"], learning.params["backbone"])
+            jax.tree.map(jnp.shape, p) for p in (loaded["params"], train_state.params["backbone"])
         ]
         if shapes[0] != shapes[1]:
             raise InputError(f"{self.pretrained} is no {self.backbone}: set backbone to match")
         loaded = jax.tree.map(jnp.asarray, loaded)
-        params = {**learning.params, "backbone": loaded["params"]}
-        statistics = learning.statistics._replace(network={"backbone": loaded["batch_stats"]})
-        return state._replace(learning=learning._replace(params=params, statistics=statistics))
+        params = {**train_state.params, "backbone": loaded["params"]}
+        statistics = train_state.statistics._replace(network={"backbone": loaded["batch_stats"]})
+        return state._replace(
+            train_state=train_state._replace(params=params, statistics=statistics)
+        )
 
     def _network(self, train: bool = False) -> _Network:
         if self.backbone != "small":
@@ -195,10 +197,12 @@ class Supervised:
             self._network(), weights_key, images, jnp.ones(1, bool), False
         )
         statistics = _Statistics(variables["batch_stats"], jnp.zeros(sum(self.head[-1:])))
-        return descent.begin(step_key, variables["params"], statistics, self._optimiser())
+        return descent.create_train_state(
+            step_key, variables["params"], statistics, self._optimiser()
+        )
 
     def _step(
-        self, learning: TrainState, batch: Frames, loss_of: Callable[[Array, Array, Any], Array]
+        self, train_state: TrainState, batch: Frames, loss_of: Callable[[Array, Array, Any], Array]
     ) -> tuple[TrainState, StepInfo]:
         """`loss_of` takes embeddings, logits and the completed batch."""
         frames = completed(batch)
@@ -210,27 +214,29 @@ class Supervised:
                 images = views.turned_alike(key, images)
             elif self.augment == "default":
                 images = views.jittered(key, images, shift=2, level=0.1)
-            variables = {"params": params, "batch_stats": learning.statistics.network}
+            variables = {"params": params, "batch_stats": train_state.statistics.network}
             (embeddings, logits), changed = self._network(train=True).apply(
                 variables, self._channels(images), known, True, mutable="batch_stats"
             )
             loss = loss_of(embeddings, logits, frames)
             if self.class_weight:
                 loss += self.class_weight * _class_loss(logits, frames, known)
-            centre = learning.statistics.centre
+            centre = train_state.statistics.centre
             if self.head:
                 centre = 0.9 * centre + 0.1 * normal_mean(embeddings, frames.labels)
             return loss, _Statistics(changed["batch_stats"], centre)
 
-        rate = descent.cosine(learning.progress, 0.0 if self.optimiser == "sgd" else 0.03)
+        rate = descent.learning_rate_scale(
+            train_state.progress, 0.0 if self.optimiser == "sgd" else 0.03
+        )
         return descent.train_step(
-            learning, objective, self._optimiser(), rate, self.steps, known.any()
+            train_state, objective, self._optimiser(), rate, self.steps, known.any()
         )
 
-    def _infer(self, learning: TrainState, batch: Frames) -> tuple[Array, Array]:
+    def _infer(self, train_state: TrainState, batch: Frames) -> tuple[Array, Array]:
         """Embeddings of unit length, and the logarithm of each class's probability."""
         images = completed(batch).images
-        variables = {"params": learning.params, "batch_stats": learning.statistics.network}
+        variables = {"params": train_state.params, "batch_stats": train_state.statistics.network}
 
         def run(view: Array) -> Any:
             valid = jnp.ones(len(view), bool)

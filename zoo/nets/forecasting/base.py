@@ -24,9 +24,13 @@ _BEYOND_CONTEXT = 18
 
 
 class ContextState(NamedTuple):
-    learning: TrainState
+    train_state: TrainState
     memory: ContextBuffer
     scales: Any  # what `finish` measured on normal frames
+
+    @staticmethod
+    def saved_names() -> dict[str, str]:
+        return {"train_state": "learning"}
 
 
 class Statistics(NamedTuple):
@@ -112,7 +116,7 @@ class ForecastingDetector:
 
     def paced(self, state: ContextState, progress: Float[Array, ""]) -> ContextState:
         """Moves the schedule."""
-        return state._replace(learning=state.learning._replace(progress=progress))
+        return state._replace(train_state=state.train_state._replace(progress=progress))
 
     def advance(self: Any, state: ContextState, batch: Frames) -> ContextState:
         """Takes the frames into the context. `explain` does so while it scores them."""
@@ -140,7 +144,9 @@ class ForecastingDetector:
         variables = descent.initialised(network, weights_key, frames, *inputs)
         extremes = augment.Extremes(jnp.zeros((2, *frames.images.shape[1:])), jnp.bool_(False))
         statistics = Statistics(variables.get("batch_stats", {}), extremes)
-        return descent.begin(step_key, variables["params"], statistics, self._optimiser())
+        return descent.create_train_state(
+            step_key, variables["params"], statistics, self._optimiser()
+        )
 
     def _step(
         self,
@@ -149,29 +155,33 @@ class ForecastingDetector:
         loss_of: Callable[[dict, Any, Any, PRNGKeyArray], tuple[Array, Any]],
     ) -> tuple[ContextState, StepInfo]:
         """`loss_of` takes variables, the frames as context, the clean frames and a key."""
-        frames, learning = self._completed(batch), state.learning
+        frames, train_state = self._completed(batch), state.train_state
         frames = frames._replace(valid=frames.valid & (frames.labels != 1))
-        extremes = augment.with_batch(learning.statistics.extremes, frames.images, frames.valid)
+        extremes = augment.with_batch(train_state.statistics.extremes, frames.images, frames.valid)
 
         def objective(params: Any, key: PRNGKeyArray) -> tuple[Array, Statistics]:
             fault_key, key = jax.random.split(key)
             seen = frames.images
             if self.lasting_faults and self.context:
                 seen = augment.inject_faults(fault_key, seen, extremes, self.context)
-            variables = {"params": params, "batch_stats": learning.statistics.network}
+            variables = {"params": params, "batch_stats": train_state.statistics.network}
             loss, changed = loss_of(variables, frames._replace(images=seen), frames, key)
             return loss, Statistics(changed.get("batch_stats", {}), extremes)
 
-        rate = descent.cosine(learning.progress, 0.03) if self.decay_rate else jnp.float32(1)
-        usable = frames.valid.any()
-        learning, info = descent.train_step(
-            learning, objective, self._optimiser(), rate, self.steps, usable
+        rate = (
+            descent.learning_rate_scale(train_state.progress, 0.03)
+            if self.decay_rate
+            else jnp.float32(1)
         )
-        return state._replace(learning=learning), info
+        usable = frames.valid.any()
+        train_state, info = descent.train_step(
+            train_state, objective, self._optimiser(), rate, self.steps, usable
+        )
+        return state._replace(train_state=train_state), info
 
 
 def variables_of(state: ContextState) -> dict[str, Any]:
-    return {"params": state.learning.params, "batch_stats": state.learning.statistics.network}
+    return {"params": state.train_state.params, "batch_stats": state.train_state.statistics.network}
 
 
 def emptied(memory: Any) -> ContextBuffer:

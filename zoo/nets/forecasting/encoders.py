@@ -51,7 +51,7 @@ class SmallDecoder(nn.Module):
         return sum(map(jnp.multiply, maps, 1 / channels + mix), still)[..., None]
 
 
-class PublishedEncoder(nn.Module):
+class PaperEncoder(nn.Module):
     @nn.compact
     def __call__(self, maps: Maps, valid: Valid, train: bool) -> Maps:
         for features in (32, 64, 128, 128):
@@ -65,7 +65,7 @@ class PublishedEncoder(nn.Module):
         return _Norm(128)(codes, valid, train)
 
 
-class PublishedDecoder(nn.Module):
+class PaperDecoder(nn.Module):
     """Four times over, it doubles the map and then applies a transposed convolution."""
 
     size: tuple[int, ...]

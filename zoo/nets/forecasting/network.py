@@ -101,7 +101,7 @@ class Forecaster(nn.Module):
         mean = jnp.zeros_like(frames.images)
         if self.decodes:
             small = encoders.SmallDecoder(settings.width, size)
-            mean = (encoders.PublishedDecoder(size) if published else small)(
+            mean = (encoders.PaperDecoder(size, name="PublishedDecoder_0") if published else small)(
                 features, frames.valid, train
             )
         hidden = nn.gelu(nn.Dense(_FEATURES)(jnp.c_[jax.lax.stop_gradient(features), times]))
@@ -126,7 +126,9 @@ class Forecaster(nn.Module):
 
     def _encode(self, frames: Any, train: bool) -> Maps:
         if self.settings.network == "paper":
-            return encoders.PublishedEncoder()(frames.images, frames.valid, train)
+            return encoders.PaperEncoder(name="PublishedEncoder_0")(
+                frames.images, frames.valid, train
+            )
         codes = encoders.SmallEncoder(self.settings.width)(frames.images, frames.valid, train)
         if self.settings.core == "convlstm":
             return codes

@@ -45,7 +45,7 @@ def _gathered(detector: Any, state: ContextState, batches: Iterable[Frames], dis
 def _evidence(
     detector: Any, state: ContextState, batch: Frames, seed: int, disturb: bool
 ) -> tuple[ContextState, Any]:
-    frames, extremes = detector._completed(batch), state.learning.statistics.extremes
+    frames, extremes = detector._completed(batch), state.train_state.statistics.extremes
     seen = augment.inject_faults(jax.random.key(seed), frames.images, extremes, detector.context)
     seen = jax.numpy.where(disturb, seen, frames.images)
     return detector._evidence(state, frames._replace(images=seen), frames)
