@@ -13,15 +13,15 @@ import pandas as pd
 
 from zoo import hooks
 from zoo.abilities import Online
-from zoo.data.centring import Limits, SignalPreprocessing
-from zoo.data.fleet_centring import FleetPreprocessing
+from zoo.data.fleet_preprocessing import FleetPreprocessing
+from zoo.data.image_preprocessing import ImagePreprocessing
 from zoo.data.image_set import ImageSet
-from zoo.data.imaging import ImagePreprocessing
-from zoo.data.kinds import Data
-from zoo.data.signals.head import Head
-from zoo.data.signals.overrides import overrule
+from zoo.data.modality import Data
+from zoo.data.signal_preprocessing import Limits, SignalPreprocessing
+from zoo.data.signals.overrides import apply_overrides
+from zoo.data.signals.warmup import WarmupBuffer
 from zoo.data.table import SignalTable
-from zoo.data.time_steps import keep_steps_whole
+from zoo.data.time_steps import rechunk_by_time_step
 from zoo.detector import Detector
 from zoo.errors import InputError, warn
 from zoo.inference import Stream, stream_for
@@ -79,7 +79,7 @@ def read(source: Any, **options: Any) -> Data:
             f"{', '.join(of_images)} can be given with images, as [n, height, width]: for signals, "
             "give a DataFrame with a DatetimeIndex and a `label` column"
         )
-    return overrule(read_table(source, reading), kinds, steps)
+    return apply_overrides(read_table(source, reading), kinds, steps)
 
 
 def start(
@@ -111,7 +111,7 @@ def start(
         )
         preprocessing = preprocessing.recognise(data if look_ahead else data[:0])
         if preprocessing.intake.kinds:
-            head = None if look_ahead else Head(seed, dict(data.units))
+            head = None if look_ahead else WarmupBuffer(seed, dict(data.units))
         elif data.kinds or data.steps:
             warn("kinds and steps have no effect: this detector takes every signal as analog")
     elif limits:
@@ -124,10 +124,10 @@ def start(
     if isinstance(data, SignalTable) and data.assets is not None:
         assert isinstance(preprocessing, SignalPreprocessing)
         fleet = FleetPreprocessing.start(preprocessing, data.asset_column)
-        fleet = dataclasses.replace(fleet, head=head)
+        fleet = dataclasses.replace(fleet, warmup=head)
         return Model(detector, FleetState(detector.init(key, fleet.example())), fleet)
     if isinstance(preprocessing, SignalPreprocessing):
-        preprocessing = dataclasses.replace(preprocessing, head=head)
+        preprocessing = dataclasses.replace(preprocessing, warmup=head)
     return Model(detector, detector.init(key, preprocessing.example()), preprocessing)
 
 
@@ -241,7 +241,7 @@ def _split_into_chunks(data: Data) -> Iterable[Data]:
     if isinstance(data, ImageSet):  # its pixels are not in memory
         return [data]
     size = _CHUNK_ROWS if data.assets is None else _FLEET_CHUNK_ROWS
-    return keep_steps_whole(data[first : first + size] for first in range(0, len(data), size))
+    return rechunk_by_time_step(data[first : first + size] for first in range(0, len(data), size))
 
 
 def _run_stream(stream: Stream, data: Data) -> pd.DataFrame:

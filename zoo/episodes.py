@@ -228,7 +228,7 @@ def ticks_of(times: pd.DatetimeIndex | None, rows: int) -> Int[np.ndarray, " row
 
 def one_asset(rows: int) -> AssetRows:
     """Returns the assets of rows that all belong to the same one."""
-    return AssetRows.of(np.zeros(rows, np.int64), 1)
+    return AssetRows.from_codes(np.zeros(rows, np.int64), 1)
 
 
 def last_true(marks: Bool[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from zoo import api, hooks
-from zoo.data.kinds import Data
+from zoo.data.modality import Data
 from zoo.data.table import SignalTable
 from zoo.detector import Detector
 from zoo.detectors.aid import AID

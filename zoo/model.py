@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Int
 
 from zoo.calibration.thresholds import Thresholds
-from zoo.data.centring import SignalPreprocessing
-from zoo.data.fleet_centring import FleetPreprocessing
-from zoo.data.imaging import ImagePreprocessing
-from zoo.data.kinds import Data, check_kind
+from zoo.data.fleet_preprocessing import FleetPreprocessing
+from zoo.data.image_preprocessing import ImagePreprocessing
+from zoo.data.modality import Data, check_modality
+from zoo.data.signal_preprocessing import SignalPreprocessing
 from zoo.data.table import SignalTable
 from zoo.detector import Detector, Frames, Signals, State
 from zoo.errors import InputError
@@ -61,12 +61,12 @@ class Model:
         """
         if not isinstance(data, Data):
             raise InputError(f"a batch is made of what zoo.read gives, not {type(data).__name__}")
-        check_kind(self.detector, data)
+        check_modality(self.detector, data)
         if isinstance(self.preprocessing, FleetPreprocessing):
             raise InputError("a fleet's model has no single batch: fit a model on one asset")
         if not (len(data) if isinstance(data, SignalTable) else data.readable.any()):
             raise InputError(f"{data.source} has nothing to make a batch of")
-        preprocessing: Any = self.preprocessing.restarted()
+        preprocessing: Any = self.preprocessing.restart()
         if isinstance(data, SignalTable):
             return preprocessing.prepare(preprocessing.select(data))[1]
         images = preprocessing.prepare(data)[1]

@@ -10,9 +10,9 @@ import numpy as np
 
 from zoo import hooks, registry
 from zoo.calibration.thresholds import Thresholds
-from zoo.data.centring import SignalPreprocessing
-from zoo.data.fleet_centring import FleetPreprocessing
-from zoo.data.imaging import ImagePreprocessing
+from zoo.data.fleet_preprocessing import FleetPreprocessing
+from zoo.data.image_preprocessing import ImagePreprocessing
+from zoo.data.signal_preprocessing import SignalPreprocessing
 from zoo.errors import InputError
 from zoo.model import FleetState, Group, Model
 from zoo.settings import list_former_settings

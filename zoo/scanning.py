@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zoo import api, hooks, registry
-from zoo.data.centring import Limits
+from zoo.data.signal_preprocessing import Limits
 from zoo.data.table import SignalTable
 from zoo.detector import Detector
 from zoo.errors import InputError

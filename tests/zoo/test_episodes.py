@@ -60,7 +60,10 @@ def test_episodes_equal_a_plain_loop_however_they_are_cut(seed, on, off, size):
     tracker, roster, found = EpisodeTracker(delays), AssetIndex("abc"), []
     for first in range(0, len(table), size):
         part = table[first : first + size]
-        turns, ticks = roster.turns(part.asset), ticks_of(pd.DatetimeIndex(part.time), len(part))
+        turns, ticks = (
+            roster.group_rows(part.asset),
+            ticks_of(pd.DatetimeIndex(part.time), len(part)),
+        )
         found.append(tracker.add(turns, decisions_in(part), ticks, peak=part.score.to_numpy()))
     found = np.concatenate([*found, tracker.latest()])
     for asset, code in roster.items():
@@ -76,7 +79,7 @@ def test_live_alarms_the_report_the_ranking_and_a_camera_count_alike(seed, on, o
     data = SignalTable(("x",), np.zeros((len(table), 1)), times)
     summary, standings, scenes = Summary(data, delays), FleetSummary(("x",), delays), Scenes(delays)
     summary.add(to_rows(data, table, 0))
-    standings.add_table(AssetIndex().turns(assets), times, table)
+    standings.add_table(AssetIndex().group_rows(assets), times, table)
     ticks = ticks_of(times, len(table))
     scenes.add(
         assets, decisions_in(table), ticks, lambda i: AlarmFrame(i, i, i, 1, 1.0, None, None)

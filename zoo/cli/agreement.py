@@ -7,8 +7,8 @@ from absl import flags
 import zoo
 from zoo import registry
 from zoo.cli import shared
-from zoo.data.centring import SignalPreprocessing
-from zoo.data.signals.overrides import check_agreement, parse_kinds, parse_steps
+from zoo.data.signal_preprocessing import SignalPreprocessing
+from zoo.data.signals.overrides import check_overrides, parse_kinds, parse_steps
 from zoo.errors import warn
 from zoo.settings import list_former_settings, split_assignments
 from zoo.utils.text import find_name
@@ -40,7 +40,7 @@ def check(
             asked["limits"] = SignalPreprocessing.start(signals, limits).limits
     if signals := getattr(preprocessing, "names", None):
         kinds, steps = parse_kinds(values.kind, signals), parse_steps(values.step, signals)
-        check_agreement(kinds, steps, signals, getattr(preprocessing, "transform", None))
+        check_overrides(kinds, steps, signals, getattr(preprocessing, "transform", None))
     if asked.get("detector", name) == name:
         changes = split_assignments(values.set)
         settings = registry.get_settings(zoo.make_detector(name, values.preset, changes))

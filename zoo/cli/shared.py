@@ -12,8 +12,8 @@ from tqdm import tqdm
 
 import zoo
 from zoo import api, saving
-from zoo.data.centring import Limits
-from zoo.data.signals.overrides import overrule
+from zoo.data.signal_preprocessing import Limits
+from zoo.data.signals.overrides import apply_overrides
 from zoo.inference import Stream
 from zoo.readers.events import Events
 from zoo.readers.images import holds_images
@@ -76,7 +76,7 @@ def apply_kinds(values: flags.FlagValues, data: Any) -> Any:
         return data
     if not isinstance(data, zoo.SignalTable):
         raise flags.Error("--kind and --step are for signals, and these are images")
-    return overrule(data, kinds, steps)
+    return apply_overrides(data, kinds, steps)
 
 
 @contextlib.contextmanager

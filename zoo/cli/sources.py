@@ -15,7 +15,7 @@ from absl import flags
 import zoo
 from zoo import hooks
 from zoo.cli import connections, shared
-from zoo.data.kinds import Data
+from zoo.data.modality import Data
 from zoo.errors import warn
 from zoo.live.protocols import Feed
 from zoo.live.sources.following import FileFeed

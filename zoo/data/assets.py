@@ -17,14 +17,16 @@ class AssetRows(NamedTuple):
     ranks: Int64[np.ndarray, " rows"]  # how many rows of the same asset come before
 
     @classmethod
-    def of(cls, codes: Int64[np.ndarray, " rows"], assets: int) -> "AssetRows":
+    def from_codes(cls, codes: Int64[np.ndarray, " rows"], assets: int) -> "AssetRows":
         counts = np.bincount(codes, minlength=assets)
         order = np.argsort(codes.astype(np.min_scalar_type(assets)), kind="stable")  # by radix
         ranks = np.empty(len(codes), np.int64)
         ranks[order] = np.arange(len(codes)) - np.repeat(np.cumsum(counts) - counts, counts)
         return cls(codes, counts, order, ranks)
 
-    def ends(self) -> tuple[Int64[np.ndarray, " present"], Int64[np.ndarray, " present"]]:
+    def find_first_and_last(
+        self,
+    ) -> tuple[Int64[np.ndarray, " present"], Int64[np.ndarray, " present"]]:
         """The first and the last row of each asset that has any."""
         counts = self.counts[self.counts > 0]
         stops = np.cumsum(counts)
@@ -37,10 +39,10 @@ class AssetIndex(dict[str, int]):
     def __init__(self, names: Sequence[str] = ()) -> None:
         super().__init__((name, code) for code, name in enumerate(names))
 
-    def turns(self, assets: Any) -> AssetRows:
+    def group_rows(self, assets: Any) -> AssetRows:
         codes, names = pd.factorize(assets)
         numbers = np.array([self.setdefault(name, len(self)) for name in names.tolist()], np.int64)
-        return AssetRows.of(numbers[codes], len(self))
+        return AssetRows.from_codes(numbers[codes], len(self))
 
 
 def pad_to_assets(array: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int64
 
-from zoo.data.rows import concatenate_tables
-from zoo.data.table import SignalTable
+from zoo.data.table import SignalTable, concatenate_tables
 
 _LONGEST_PAUSE = 60 * 10**9
 
 
-def find_steps(
+def find_time_steps(
     ticks: Int64[np.ndarray, " rows"], assets: Int64[np.ndarray, " rows"]
 ) -> tuple[Int64[np.ndarray, " steps"], Int64[np.ndarray, " steps"]]:
     """Returns the first row of each time step, and the row that shows where it ends.
@@ -47,7 +46,7 @@ def find_steps(
     return firsts[starts], np.append(firsts, len(ticks))[limits[starts]]
 
 
-def keep_steps_whole(chunks: Iterable[SignalTable]) -> Iterator[SignalTable]:
+def rechunk_by_time_step(chunks: Iterable[SignalTable]) -> Iterator[SignalTable]:
     """Yields the same rows, with a fleet's chunks cut only between time steps."""
     held = None
     for chunk in chunks:
@@ -68,7 +67,7 @@ def _last_cut(chunk: SignalTable) -> int:
     assert chunk.times is not None
     if not chunk.times.is_monotonic_increasing:
         return len(chunk)
-    starts, limits = find_steps(chunk.times.as_unit("ns").asi8, pd.factorize(chunk.assets)[0])
+    starts, limits = find_time_steps(chunk.times.as_unit("ns").asi8, pd.factorize(chunk.assets)[0])
     # The step before a cut is a chunk's last, so the one before that must end within the chunk.
     is_safe = np.append(True, limits[:-2] < starts[2:])[: len(starts) - 1]
     return int(starts[1:][is_safe].max(initial=0))

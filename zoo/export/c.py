@@ -73,8 +73,8 @@ def _constants(detector: ESN, model: Model) -> dict[str, int | float]:
     return {
         "FRAME_HEIGHT": int(preprocessing.camera[0]),
         "FRAME_WIDTH": int(preprocessing.camera[1]),
-        "LEVEL_LOW": float(preprocessing.level[0]),
-        "LEVEL_STEP": float(preprocessing.level[1]),
+        "LEVEL_LOW": float(preprocessing.normalisation[0]),
+        "LEVEL_STEP": float(preprocessing.normalisation[1]),
         "HEIGHT": int(preprocessing.size[0]),
         "WIDTH": int(preprocessing.size[1]),
         "BLOCKS": len(state.zone),

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from zoo.data.kinds import Data
+from zoo.data.modality import Data
 from zoo.errors import InputError
 from zoo.findings.log import COLUMNS, FindingLog
 from zoo.readers.events import read_events

@@ -10,7 +10,7 @@ from scipy.ndimage import maximum_filter1d
 
 from zoo.data.assets import AssetIndex
 from zoo.data.image_set import ImageSet
-from zoo.data.kinds import Data
+from zoo.data.modality import Data
 from zoo.detector import Decision
 from zoo.episodes import NO_TIME
 from zoo.findings import grouping
@@ -81,7 +81,9 @@ class FindingLog:
         has_expected = any(f"{name}.expected" in table for name in self._subject.names)
         self._subject = self._subject._replace(has_expected=has_expected)
         assets = assets_of(data)
-        codes = np.zeros(len(data), int) if assets is None else self._roster.turns(assets).codes
+        codes = (
+            np.zeros(len(data), int) if assets is None else self._roster.group_rows(assets).codes
+        )
         start = 0
         while start < len(data):
             piece = slice(start, start + self._block_rows - self._waiting_rows)

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float64, Int, Shaped
 
 from zoo.data.assets import AssetRows, pad_to_assets
 from zoo.data.image_set import ImageSet
-from zoo.data.kinds import Data
+from zoo.data.modality import Data
 from zoo.detector import Camera, Decision
 from zoo.episodes import NO_TIME, decisions_in, ticks_of
 
@@ -127,7 +127,7 @@ class History:
         self._rows, self._repeats = (pad_to_assets(a, assets) for a in (self._rows, self._repeats))
         self._ticks = pad_to_assets(self._ticks, assets, NO_TIME)
         self._values = pad_to_assets(self._values, assets, np.nan)
-        turns = AssetRows.of(rows.asset, assets)
+        turns = AssetRows.from_codes(rows.asset, assets)
         rows, ranks = (rows.take(turns.order), turns.ranks[turns.order])
         asset, is_first, places = rows.asset, ranks == 0, np.arange(rows.size)[:, None]
         first, last = np.flatnonzero(is_first), np.flatnonzero(np.roll(is_first, -1))

@@ -56,7 +56,7 @@ class Scenes:
         scene_at: Callable[[int], AlarmFrame],
     ) -> None:
         """Takes the next frames. `scene_at` makes the scene of a single anomalous one."""
-        steps = self._states.advance(self._sites.turns(sites), decisions, ticks)
+        steps = self._states.advance(self._sites.group_rows(sites), decisions, ticks)
         for step in np.flatnonzero(steps.faulty):
             site, frame = sites[steps.rows[step]], scene_at(int(steps.rows[step]))
             if not steps.begins[step]:

@@ -11,7 +11,7 @@ from tqdm import tqdm
 from zoo import hooks
 from zoo.data import batching
 from zoo.data.image_set import ImageSet
-from zoo.data.prepared import PreparedImages
+from zoo.data.prepared_images import PreparedImages
 from zoo.detector import Camera, Decision, FrameVerdict
 from zoo.episodes import ticks_of
 from zoo.errors import warn
@@ -60,7 +60,10 @@ class FrameStream(Stream):
         found["decision"] = np.full(len(data), Decision.REVIEW.value)
         self.preprocessing, images = self.preprocessing.prepare(data)
         places = np.flatnonzero(data.readable)
-        order, size = images.order(), 1 if len(places) == 1 else self.preprocessing.batch_size
+        order, size = (
+            images.argsort_by_day(),
+            1 if len(places) == 1 else self.preprocessing.batch_size,
+        )
         for start in tqdm(range(0, len(order), size), unit=" batches", disable=None, leave=False):
             positions = order[start : start + size]
             batch = images.batch(positions, int(order[start - 1]) if start else -1)
@@ -86,7 +89,7 @@ class FrameStream(Stream):
         def scene_at(i: int) -> AlarmFrame:
             expected = heat = None
             if verdict.expected is not None:
-                expected = images.in_units(verdict.expected[i], positions[i])
+                expected = images.to_original_units(verdict.expected[i], positions[i])
             if verdict.heat is not None:
                 heat = verdict.heat[i].copy()
             place = self._pushed + int(places[i])

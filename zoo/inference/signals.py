@@ -9,8 +9,8 @@ import pandas as pd
 
 from zoo import hooks
 from zoo.data import batching
-from zoo.data.kinds import Data
-from zoo.data.signals.recognition import recognise
+from zoo.data.modality import Data
+from zoo.data.signals.recognition import recognise_signals
 from zoo.data.table import SignalTable
 from zoo.detector import Signals, SignalVerdict, State
 from zoo.inference.stream import Stream
@@ -33,13 +33,13 @@ class SignalStream(Stream):
 
     def push(self, data: SignalTable) -> dict[str, Any]:
         data, parts = self.select(data), []
-        while head := self.preprocessing.head:
+        while head := self.preprocessing.warmup:
             rows = head.count_until_check(data)
             if rows:
                 first = data if rows == len(data) else data[:rows]
                 parts.append(self._push(first))
                 head = head.extend(first)
-                self.preprocessing = dataclasses.replace(self.preprocessing, head=head)
+                self.preprocessing = dataclasses.replace(self.preprocessing, warmup=head)
             if rows == len(data):
                 return _join_columns(parts)
             self._recognise()
@@ -52,19 +52,19 @@ class SignalStream(Stream):
 
     def _recognise(self) -> None:
         """Recognises the signals from the rows so far, and learns those again if need be."""
-        head, known = self.preprocessing.head, self.preprocessing.transform.profile
+        head, known = self.preprocessing.warmup, self.preprocessing.transform.profile
         table = head.to_table(self.preprocessing.names, known)
-        profile = recognise(table)
-        if profile.transforms_like(known):
+        profile = recognise_signals(table)
+        if profile.has_same_transforms(known):
             self.preprocessing = self.preprocessing.with_profile(profile, table)
         else:
-            preprocessing = self.preprocessing.start_again(profile)
+            preprocessing = self.preprocessing.reset_to_profile(profile)
             state = self._fresh_state(head.seed, preprocessing.example())
             replay = type(self)(Model(self.detector, state, preprocessing), learn=True)
             replay.push(table)
             self._stepper, self._room = replay._stepper, replay._room
             self.preprocessing = replay.preprocessing
-        self.preprocessing = dataclasses.replace(self.preprocessing, head=head.after_check())
+        self.preprocessing = dataclasses.replace(self.preprocessing, warmup=head.record_check())
 
     def _fresh_state(self, seed: int, example: Signals) -> State:
         return self.detector.init(jax.random.key(seed), example)
@@ -93,7 +93,7 @@ class SignalStream(Stream):
         for name in ("change_point", "sampling_anomaly"):
             if (part := getattr(verdict, name)) is not None:
                 columns[name] = part
-        parts = centring.in_units(data.values, verdict)
+        parts = centring.to_original_units(data.values, verdict)
         for place, name in enumerate(self.preprocessing.names):
             for suffix, part in parts.items():
                 columns[f"{name}.{suffix}"] = part[:, place]

@@ -12,7 +12,7 @@ import pandas as pd
 from zoo import hooks
 from zoo.abilities import Online
 from zoo.calibration.thresholds import Thresholds
-from zoo.data.kinds import Data, check_kind
+from zoo.data.modality import Data, check_modality
 from zoo.data.table import UNLABELLED
 from zoo.detector import Decision
 from zoo.errors import InputError, warn
@@ -25,7 +25,7 @@ _DECISION_NAMES = np.array([Decision(code).name.lower() for code in (0, 1, -2, -
 
 def check_data(detector: Any, data: Data) -> None:
     """Raises unless `data` is of the detector's kind, and has times if it needs them."""
-    check_kind(detector, data)
+    check_modality(detector, data)
     need = data.times is None and hooks.explain_need_for_times(detector)
     if need:
         raise InputError(f"{data.source} has no times, and {need}")
@@ -42,7 +42,7 @@ class Stream(abc.ABC):
         if self.thresholds is None and not isinstance(model.detector, Online):
             self.thresholds = Thresholds(-np.inf, np.inf)
         self.histogram: np.ndarray | None = None  # of the scores so far, for the drift check
-        self.preprocessing: Any = model.preprocessing if learn else model.preprocessing.restarted()
+        self.preprocessing: Any = model.preprocessing if learn else model.preprocessing.restart()
 
     def _new_stepper(self, learn: bool) -> Any:
         return stepper_for(self.detector, self._model.state, learn)

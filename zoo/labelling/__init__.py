@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from zoo.data.days import operating_days
 from zoo.data.image_set import ImageSet
+from zoo.data.operating_days import find_operating_days
 from zoo.errors import InputError, warn
 from zoo.labelling import rules
 from zoo.settings import require
@@ -55,7 +55,7 @@ def label(data: ImageSet, settings: Rules | None = None) -> pd.DataFrame:
         )
     sites = np.full(len(data), "", object) if data.sites is None else data.sites
     table = pd.DataFrame({"path": data.paths, "time": data.times, "site": sites})
-    days = operating_days(data.times, sites, {})[0].numbers
+    days = find_operating_days(data.times, sites, {})[0].numbers
     table["group"] = _day_names(table, days)
     found = pd.concat(
         _judge_site(data[places], days[places], settings or Rules()).set_axis(places)

@@ -61,7 +61,7 @@ class Episodes:
         times = pd.DatetimeIndex(table["time"]) if "time" in table else None
         ticks, scores = ticks_of(times, len(table)), table["score"].to_numpy()
         causes = table["root_cause"].array if "root_cause" in table else None
-        steps = self._states.advance(self._roster.turns(assets), decisions_in(table), ticks)
+        steps = self._states.advance(self._roster.group_rows(assets), decisions_in(table), ticks)
         events = []
         for step in sorted(np.flatnonzero(steps.switched), key=lambda step: steps.rows[step]):
             row, is_on = int(steps.rows[step]), bool(steps.is_on[step])

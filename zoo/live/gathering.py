@@ -3,8 +3,7 @@
 import time
 from typing import Any
 
-from zoo.data.rows import concatenate_tables
-from zoo.data.table import SignalTable
+from zoo.data.table import SignalTable, concatenate_tables
 from zoo.live.protocols import Arrival, Feed
 
 _QUIET_SECONDS = 1.0

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from zoo.data.image_set import ImageSet
-from zoo.data.kinds import Data
+from zoo.data.modality import Data
 from zoo.data.table import SignalTable
 from zoo.live.sources.frames import read_again
 from zoo.readers.tables import TableOptions

@@ -5,8 +5,7 @@ import dataclasses
 import re
 from typing import Any
 
-from zoo.data.rows import concatenate_tables
-from zoo.data.table import SignalTable
+from zoo.data.table import SignalTable, concatenate_tables
 from zoo.errors import InputError, warn
 from zoo.live.assembly import Assembler
 from zoo.live.dialect import Dialect, count_rows

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from zoo.data.image_set import ImageSet
-from zoo.data.kinds import Data
+from zoo.data.modality import Data
 from zoo.live.protocols import Skip
 
 _DAY = 86_400 * 10**9

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import pandas as pd
 
-from zoo.data.kinds import Data
+from zoo.data.modality import Data
 
 # Takes the kind ("bad", "late", "repeated" or "dropped") and one line on a message that is left
 # out. It counts and logs, and may be called from any thread.

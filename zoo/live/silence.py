@@ -4,7 +4,7 @@ import collections
 
 import numpy as np
 
-from zoo.data.kinds import Data
+from zoo.data.modality import Data
 
 _LEAST_SECONDS = 10.0
 _SECONDS_IF_UNKNOWN = 600.0

@@ -11,9 +11,8 @@ import pandas as pd
 from jaxtyping import Bool
 
 from zoo.data.image_set import ImageSet
-from zoo.data.kinds import Data
-from zoo.data.rows import concatenate_tables
-from zoo.data.table import SignalTable
+from zoo.data.modality import Data
+from zoo.data.table import SignalTable, concatenate_tables
 from zoo.errors import InputError
 from zoo.live import alarms, order
 from zoo.live.gathering import Gatherer
@@ -116,7 +115,7 @@ def _checked_frame(watcher: Watcher, frame: ImageSet) -> ImageSet:
     """One of another size or unit is for review, and must not end the watch."""
     try:
         if watcher.stream and frame.readable.all():
-            watcher.stream.preprocessing.checked_against(frame)
+            watcher.stream.preprocessing.check_compatible(frame)
     except InputError as error:
         problem = str(error).removeprefix(frame.source).lstrip(": ").partition(": ")[0]
         return dataclasses.replace(frame, problems=np.full(len(frame), problem, object), unit="")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from zoo.data.image_set import ImageSet
-from zoo.data.kinds import Data
+from zoo.data.modality import Data
 from zoo.errors import warn
 from zoo.live import order
 from zoo.live.watcher import Watcher

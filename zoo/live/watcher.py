@@ -15,7 +15,7 @@ from typing import Any
 import pandas as pd
 
 from zoo import saving
-from zoo.data.kinds import Data
+from zoo.data.modality import Data
 from zoo.data.table import SignalTable
 from zoo.episodes import Delays
 from zoo.errors import InputError

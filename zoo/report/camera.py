@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import Float32, Float64
 
 from zoo.calibration.thresholds import Thresholds
-from zoo.data.days import operating_days
 from zoo.data.image_set import ImageSet
+from zoo.data.operating_days import find_operating_days
 from zoo.inference.alarm_frames import AlarmFrame, Scenes
 from zoo.readers.images.pixels import resize
 from zoo.report import formats, pictures, sketches
@@ -99,7 +99,9 @@ def _with_days(frames: pd.DataFrame) -> pd.DataFrame:
     sites = frames["site"].to_numpy(object)
     if "time" not in frames:
         return frames.assign(day=pd.factorize(sites)[0])
-    return frames.assign(day=operating_days(pd.DatetimeIndex(frames["time"]), sites, {})[0].numbers)
+    return frames.assign(
+        day=find_operating_days(pd.DatetimeIndex(frames["time"]), sites, {})[0].numbers
+    )
 
 
 def _place(frames: pd.DataFrame, position: int) -> str:

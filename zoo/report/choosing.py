@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from zoo.data.kinds import Data
+from zoo.data.modality import Data
 from zoo.episodes import Delays
 from zoo.inference import FrameStream, Stream
 from zoo.model import Model

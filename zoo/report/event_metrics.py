@@ -43,13 +43,13 @@ class EventMetrics:
             self._judged[event] |= judged[rows].any()
             alarms = ticks[rows[decisions[rows] == Decision.ANOMALOUS]]
             self._first_alarms[event] = alarms.min(initial=self._first_alarms[event])
-        turns = one_asset(len(table)) if assets is None else self._roster.turns(assets)
+        turns = one_asset(len(table)) if assets is None else self._roster.group_rows(assets)
         ended = self._episodes.add(turns, decisions, ticks, logged=logged)
         self._false_alarms += int((~ended["logged"]).sum())
 
         self._zone = "" if times is None or times.tz is None else "UTC"
         self._assets = known = pad_to_assets(self._assets, len(turns.counts))
-        first, last = turns.ends()
+        first, last = turns.find_first_and_last()
         first = first[known["rows"][turns.codes[first]] == 0]
         known["first"][turns.codes[first]] = ticks[first]
         known["last"][turns.codes[last]] = ticks[last]

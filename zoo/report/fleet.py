@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from zoo.data.assets import AssetIndex
-from zoo.data.rows import concatenate_tables
-from zoo.data.table import SignalTable
+from zoo.data.table import SignalTable, concatenate_tables
 from zoo.episodes import DEFAULT_DELAYS, Delays, decisions_in
 from zoo.inference.fleet.summary import FleetSummary
 from zoo.report.formats import Axis
@@ -45,7 +44,7 @@ class FleetReport:
         """Takes the next rows, and their scores with the columns of scores.csv."""
         if not len(data):
             return
-        turns = self._roster.turns(data.assets)
+        turns = self._roster.group_rows(data.assets)
         self._standings.add_table(turns, data.times, scores)
         if data.times is None:
             positions = (

@@ -10,7 +10,7 @@ import pandas as pd
 from zoo import hooks
 from zoo.data.assets import AssetIndex
 from zoo.data.image_set import ImageSet
-from zoo.data.kinds import Data
+from zoo.data.modality import Data
 from zoo.data.table import SignalTable
 from zoo.episodes import DEFAULT_DELAYS, Delays
 from zoo.findings import COLUMNS, FindingLog, Findings
@@ -154,7 +154,7 @@ class Summaries:
             self._event_metrics.add(data.times, assets, table)
         if isinstance(data, SignalTable) and assets is not None:
             self._standings = self._standings or FleetSummary(data.names, self._delays)
-            self._standings.add_table(self._roster.turns(assets), data.times, table)
+            self._standings.add_table(self._roster.group_rows(assets), data.times, table)
         if isinstance(self._judge, FrameStream) and not self._judge.preprocessing.camera:
             self._modules = table  # they are judged all at once
         if self._modules is None or data.times is not None:

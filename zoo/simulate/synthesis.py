@@ -69,7 +69,7 @@ def _day(model: Any, draw: Any, key: Any, elapsed: np.ndarray) -> Iterator[np.nd
 
 def _save(image: Float32[np.ndarray, "h w"], preprocessing: Any, folder: Path, stem: str) -> str:
     """In the size and the unit of the training frames."""
-    (centre, scale), size = preprocessing.level, preprocessing.camera or preprocessing.size
+    (centre, scale), size = preprocessing.normalisation, preprocessing.camera or preprocessing.size
     picture = Image.fromarray(image * scale + centre).resize(size[::-1], Image.Resampling.BILINEAR)
     if whole := _WHOLE_NUMBERS.get(preprocessing.unit):
         values = np.asarray(picture).round().clip(0, np.iinfo(whole).max)

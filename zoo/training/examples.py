@@ -12,8 +12,8 @@ from jax.sharding import Mesh
 from jaxtyping import Int, Int8
 
 from zoo.data import batching
+from zoo.data.image_preprocessing import ImagePreprocessing
 from zoo.data.image_set import ImageSet
-from zoo.data.imaging import ImagePreprocessing
 from zoo.data.table import UNLABELLED, SignalTable
 from zoo.utils import devices
 
@@ -82,8 +82,8 @@ def examples_of(
 ) -> tuple[Any, Examples]:
     """The preprocessing once it has seen `data`, and all readable samples. `spool` to reread."""
     if isinstance(data, ImageSet):
-        return _images(preprocessing.restarted(), data, spool)
-    preprocessing, rows = preprocessing.restarted().prepare(preprocessing.select(data))
+        return _images(preprocessing.restart(), data, spool)
+    preprocessing, rows = preprocessing.restart().prepare(preprocessing.select(data))
     labels = np.full(len(data), UNLABELLED, np.int8) if data.labels is None else data.labels
     positions = np.arange(len(data))
     return preprocessing, Examples(
@@ -93,7 +93,7 @@ def examples_of(
 
 def _images(preprocessing: ImagePreprocessing, data: ImageSet, spool: bool) -> tuple[Any, Examples]:
     following, images = preprocessing.prepare(data)
-    order, batch = images.order(), (images.spooled() if spool else images).batch
+    order, batch = images.argsort_by_day(), (images.cache_to_disk() if spool else images).batch
     if preprocessing.camera and images.days is not None:
         groups = images.days
     else:

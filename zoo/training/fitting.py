@@ -17,7 +17,7 @@ from zoo.abilities import Finishing, Trainable
 from zoo.calibration.thresholds import Thresholds
 from zoo.calibration.xltt import calibrate
 from zoo.data.image_set import ImageSet
-from zoo.data.kinds import Data
+from zoo.data.modality import Data
 from zoo.data.table import UNLABELLED
 from zoo.detector import Detector, State
 from zoo.errors import InputError, warn
@@ -89,7 +89,7 @@ def fit_offline(model: Model, data: Data, course: FitOptions, validation: Data |
         if isinstance(data, ImageSet) and judges_modules(detector, preprocessing):
             scores = by_majority(scores, held_out.groups).to_numpy()
         thresholds = _default_thresholds(scores)
-    return Model(detector, state, preprocessing.restarted(), thresholds)
+    return Model(detector, state, preprocessing.restart(), thresholds)
 
 
 def _check_labels(detector: Detector, data: Data) -> None:

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from zoo.data.fleet_centring import FleetPreprocessing
+from zoo.data.fleet_preprocessing import FleetPreprocessing
 from zoo.data.table import SignalTable
 from zoo.errors import InputError
 from zoo.inference.fleet.state import fleet_state, host_leaves
@@ -30,8 +30,8 @@ def fit_each(
         states[code] = host_leaves(alone.state)
         centres.append(alone.preprocessing.centres)  # type: ignore[union-attr]
         cuts.append((alone.thresholds.low, alone.thresholds.high))
-    fleet = fleet.joined(list(parts))
-    fleet = dataclasses.replace(fleet, centres=np.array(centres), cuts=np.array(cuts))
+    fleet = fleet.add_assets(list(parts))
+    fleet = dataclasses.replace(fleet, centres=np.array(centres), asset_thresholds=np.array(cuts))
     return Model(model.detector, fleet_state(fresh, states), fleet)
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from zoo.abilities import Finishing
 from zoo.data import batching
-from zoo.data.centring import SignalPreprocessing
-from zoo.data.fleet_centring import FleetPreprocessing
+from zoo.data.fleet_preprocessing import FleetPreprocessing
+from zoo.data.signal_preprocessing import SignalPreprocessing
 from zoo.data.table import SignalTable
 from zoo.detector import Signals, SignalVerdict, State
 from zoo.errors import InputError, warn

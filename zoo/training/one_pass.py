@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from zoo import hooks
 from zoo.data.image_set import ImageSet
-from zoo.data.kinds import Data
+from zoo.data.modality import Data
 from zoo.errors import InputError, warn
 from zoo.inference import FleetStream, stream_for
 from zoo.model import FleetState, Model

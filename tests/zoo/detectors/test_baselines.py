@@ -66,7 +66,7 @@ def test_pca_expects_noon_at_noon_and_shows_where_a_patch_is(model):
     images = model.preprocessing.prepare(from_arrays(changed, times=manifest.time))[1]
     verdict = jax.jit(model.detector.explain)(model.state, images.batch(np.array([3, 100, 110])))[1]
     assert verdict.score[0] < 1.5 and verdict.score[1] > 3
-    assert np.abs(images.in_units(verdict.expected[1], 100) - frames[100]).mean() < 200
+    assert np.abs(images.to_original_units(verdict.expected[1], 100) - frames[100]).mean() < 200
     row, column = np.unravel_index(verdict.heat[2].argmax(), SIZE)
     assert 5 <= row < 9 and 20 <= column < 26
 

@@ -14,7 +14,7 @@ import zoo
 from tests.scenes import LEARNING, frames, leaking
 from zoo import api
 from zoo.data import batching
-from zoo.data.eight_bits import box_resize
+from zoo.data.quantisation import box_resize
 from zoo.detectors.esn.zone import zone_blocks
 from zoo.inference.steps import Stepper
 

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import zoo
-from zoo.data import days, eight_bits
-from zoo.data.imaging import ImagePreprocessing
+from zoo.data import operating_days, quantisation
+from zoo.data.image_preprocessing import ImagePreprocessing
 from zoo.export.graph import clock, exact, frames, pixels
 from zoo.inference.frames import by_majority
 from zoo.readers.images.pixels import resize
@@ -38,21 +38,29 @@ def test_centring_on_a_constant_keeps_48_bits(centre, spread):
     np.testing.assert_allclose(found, values - centre, rtol=2**-23, atol=abs(centre) * 2**-47)
 
 
-_days = jax.jit(clock.operating_days, static_argnums=3)
+_days = jax.jit(clock.track_operating_days, static_argnums=3)
 
 
 @pytest.mark.parametrize("round_the_clock", [False, True])
 @given(seeds)
 def test_days_and_gaps_equal_the_hosts(round_the_clock, seed):
     rng = np.random.default_rng(seed)
-    pauses = [0, 10**8, 60 * days.SECOND, days.NIGHT - 1, days.NIGHT, days.NIGHT + 1, days.DAY]
+    pauses = [
+        0,
+        10**8,
+        60 * operating_days.SECOND,
+        operating_days.NIGHT - 1,
+        operating_days.NIGHT,
+        operating_days.NIGHT + 1,
+        operating_days.DAY,
+    ]
     steps = rng.choice(pauses, 40, p=[0.05, 0.15, 0.2, 0.25, 0.25, 0.05, 0.05])
     ticks, readable = rng.integers(4 * 10**18) + steps.cumsum(), rng.random(40) < 0.8
     data = zoo.read(np.zeros((40, 2, 2)), times=pd.to_datetime(ticks))
     data.problems[~readable] = "lost"
     host = ImagePreprocessing((2, 2), round_the_clock=round_the_clock).prepare(data)[1]
     wanted = host.batch(np.arange(len(host)), -1)
-    times = clock.Time(*(part.astype(np.int32) for part in np.divmod(ticks, days.SECOND)))
+    times = clock.Time(*(part.astype(np.int32) for part in np.divmod(ticks, operating_days.SECOND)))
     gaps, elapsed = _days(clock.stopped(), times, readable, round_the_clock)[1]
     np.testing.assert_allclose(np.asarray(elapsed)[readable], wanted.elapsed, rtol=2e-7)
     np.testing.assert_allclose(np.asarray(gaps)[readable], wanted.gaps, atol=0.02)
@@ -63,7 +71,7 @@ def test_resizing_equals_the_hosts(old):
     image = np.random.default_rng(0).integers(0, 256, old).astype(np.float32)
     smooth, boxed = jax.jit(lambda x: (pixels.resize(x, 8, 12), pixels.box_resize(x, 8, 12)))(image)
     np.testing.assert_allclose(smooth, resize(image[None], 8, 12)[0], atol=2e-4)
-    np.testing.assert_array_equal(boxed, eight_bits.box_resize(np.uint8(image), 8, 12))
+    np.testing.assert_array_equal(boxed, quantisation.box_resize(np.uint8(image), 8, 12))
 
 
 @pytest.mark.parametrize("level", [(0.0, 1.0), (-3.7, 0.1), (29_000.5, 6.0)])
@@ -71,7 +79,7 @@ def test_bytes_equal_the_hosts_halfway_between_two(level):
     halves = np.float32(level[0] + level[1] * (np.arange(-2, 258) + 0.5))
     image = np.stack([halves, np.nextafter(halves, np.inf), np.nextafter(halves, -np.inf)])
     found = jax.jit(functools.partial(pixels.to_bytes, level=level))(image)
-    np.testing.assert_array_equal(found, eight_bits.to_bytes(image, level))
+    np.testing.assert_array_equal(found, quantisation.to_bytes(image, level))
 
 
 _in_range = jax.jit(functools.partial(pixels.resized, ImagePreprocessing((8, 8), "range")))

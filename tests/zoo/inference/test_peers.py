@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import zoo
-from zoo.data.centring import SignalPreprocessing
-from zoo.data.fleet_centring import FleetPreprocessing
-from zoo.data.time_steps import keep_steps_whole
+from zoo.data.fleet_preprocessing import FleetPreprocessing
+from zoo.data.signal_preprocessing import SignalPreprocessing
+from zoo.data.time_steps import rechunk_by_time_step
 from zoo.inference.fleet.peers import median_of_others, prepare_fleet
 
 INTAKE = zoo.SignalIntake(peers=True)
@@ -73,7 +73,7 @@ def test_peers_are_the_other_assets_of_the_same_step_however_a_file_is_cut(perio
     np.testing.assert_allclose(peers[:, 0], by_pandas(frame, "power"), atol=1e-5)
     assert np.isnan(peers[:, 2]).all()
     for size in (3, 17):
-        chunks = keep_steps_whole(data[i : i + size] for i in range(0, len(data), size))
+        chunks = rechunk_by_time_step(data[i : i + size] for i in range(0, len(data), size))
         np.testing.assert_array_equal(peers_of(chunks), peers)
 
 
@@ -84,7 +84,7 @@ def test_peers_keep_their_precision_at_any_level():
 
 def test_irregular_rows_give_the_same_peers_however_they_are_cut():
     data = read(polled(steps=80, period=20, jitter=30, missing=0.3))
-    chunks = list(keep_steps_whole(data[i : i + 7] for i in range(0, len(data), 7)))
+    chunks = list(rechunk_by_time_step(data[i : i + 7] for i in range(0, len(data), 7)))
     assert len(chunks) > 20
     np.testing.assert_array_equal(peers_of(chunks), peers_of([data]))
 

@@ -20,7 +20,7 @@ from tests import scenes
 from tests.plants import make_readings
 from tests.watching import finish, lines, start, until
 from zoo.cli.main import main
-from zoo.data.rows import concatenate_tables
+from zoo.data.table import concatenate_tables
 from zoo.live.lines import LineReader
 from zoo.live.skips import Skips
 from zoo.live.sources import following, frames

@@ -4,14 +4,16 @@ import types
 import pytest
 
 from tests.zoo.inference.test_peers import INTAKE, polled, read
-from zoo.data.centring import SignalPreprocessing
-from zoo.data.fleet_centring import FleetPreprocessing
+from zoo.data.fleet_preprocessing import FleetPreprocessing
+from zoo.data.signal_preprocessing import SignalPreprocessing
 from zoo.live import gathering
 from zoo.live.protocols import Arrival
 
 DATA = read(polled(assets=3, missing=0))
 ALONE = SignalPreprocessing.start(DATA.names)
-FLEET = FleetPreprocessing.start(dataclasses.replace(ALONE, intake=INTAKE), "unit").joined("012")
+FLEET = FleetPreprocessing.start(dataclasses.replace(ALONE, intake=INTAKE), "unit").add_assets(
+    "012"
+)
 
 
 class Script:

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import zoo
-from zoo.data.days import operating_days
+from zoo.data.operating_days import find_operating_days
 from zoo.nets.forecasting.context import sinusoids, windows
 from zoo.nets.forecasting.network import Core
 
@@ -37,7 +37,7 @@ def test_sinusoids_have_the_closed_form_and_epsilon_at_a_days_start():
 def test_days_come_from_gaps_and_sites_and_not_from_midnight():
     clock = ["01 23:57", "01 23:58", "02 00:02", "02 00:03", "02 22:00", "02 22:04"]
     times = pd.to_datetime([f"2025-01-{time}" for time in clock])
-    (days, gaps, elapsed), _ = operating_days(times, np.array(list("abaaaa")), {})
+    (days, gaps, elapsed), _ = find_operating_days(times, np.array(list("abaaaa")), {})
     assert days.tolist() == [0, 2, 0, 0, 1, 1]
     np.testing.assert_array_equal(gaps, [np.nan, np.nan, 300, 60, np.nan, 240])
     np.testing.assert_array_equal(elapsed, [0, 0, 300, 360, 0, 240])

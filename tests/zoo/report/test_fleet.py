@@ -32,7 +32,7 @@ def test_the_standings_are_those_of_each_asset_alone(seed, size):
     data, table = scored(rng.choice(list("abc"), 150).tolist(), rng.random(150) < 0.2)
     roster, standings = AssetIndex(), FleetSummary(data.names)
     for rows in (slice(i, i + size) for i in range(0, 150, size)):
-        standings.add_table(roster.turns(data.assets[rows]), data.times[rows], table[rows])
+        standings.add_table(roster.group_rows(data.assets[rows]), data.times[rows], table[rows])
     ranking = standings.ranking(roster)
     keys = list(zip(ranking.in_alarm, ranking.alarm_share, strict=True))
     assert keys == sorted(keys, reverse=True)

@@ -9,7 +9,12 @@ from jaxtyping import Float64
 
 from zoo.data.signals.counters import DAY
 from zoo.data.signals.profile import SignalProfile
-from zoo.data.signals.recognition import recognise, select_readings, split_assets, to_seconds
+from zoo.data.signals.recognition import (
+    recognise_signals,
+    select_readings,
+    split_assets,
+    to_seconds,
+)
 from zoo.data.signals.series import Readings
 from zoo.data.signals.transform import SignalTransform
 from zoo.data.table import SignalTable
@@ -22,7 +27,7 @@ _WILD_RANGES = 5  # so many times the range of the other readings lie between th
 
 def describe_signals(data: SignalTable) -> dict[str, Any]:
     """Returns the entries of `zoo inspect --json` on kinds. Each maps signals to what was found."""
-    profile, names = recognise(data), data.names
+    profile, names = recognise_signals(data), data.names
     found: dict[str, dict[str, Any]] = {
         "kinds": {name: profile.name_kind(column) for column, name in enumerate(names)},
         "steps": {n: step for n, step in zip(names, profile.steps.tolist(), strict=True) if step},

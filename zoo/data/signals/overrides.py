@@ -16,7 +16,7 @@ Assignments = Mapping[str, str] | Mapping[str, float] | Iterable[str] | None
 _KINDS = [kind.name.lower() for kind in SignalKind]
 
 
-def overrule(data: SignalTable, kinds: Assignments, steps: Assignments) -> SignalTable:
+def apply_overrides(data: SignalTable, kinds: Assignments, steps: Assignments) -> SignalTable:
     """Returns `data` with these kinds and steps, beside any that it has."""
     return dataclasses.replace(
         data,
@@ -48,7 +48,7 @@ def parse_steps(given: Assignments, names: Sequence[str]) -> dict[str, float]:
     return steps
 
 
-def check_agreement(
+def check_overrides(
     kinds: Mapping[str, str],
     steps: Mapping[str, float],
     names: Sequence[str],

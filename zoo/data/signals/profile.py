@@ -74,7 +74,7 @@ class SignalProfile:
             return "angle"
         return SignalKind(self.kinds[column]).name.lower()
 
-    def transforms_like(self, other: Self) -> bool:
+    def has_same_transforms(self, other: Self) -> bool:
         """Returns whether what a detector learned under one profile holds under the other."""
 
         def transforms(profile: SignalProfile) -> list[tuple[float, ...]]:

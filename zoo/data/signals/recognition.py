@@ -15,7 +15,7 @@ _MOST_ASSETS = 24
 TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
-def recognise(data: SignalTable) -> SignalProfile:
+def recognise_signals(data: SignalTable) -> SignalProfile:
     """Returns the profile of `data`'s signals. Its `kinds` and `steps` overrule the values.
 
     A table without rows gives only what the user said. A fleet is judged by its longest assets.

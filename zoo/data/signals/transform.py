@@ -25,7 +25,7 @@ class RowScaling(NamedTuple):
     offsets: Float64[np.ndarray, "rows transformed"]
     scales: Float64[np.ndarray, "rows transformed"]
 
-    def spread(self, rows: Int64[np.ndarray, " rows"], length: int) -> "RowScaling":
+    def scatter(self, rows: Int64[np.ndarray, " rows"], length: int) -> "RowScaling":
         """Returns the scaling of a table of `length`, of which these were the `rows`."""
         offsets, scales = np.full((2, length, len(self.columns)), np.nan)
         offsets[rows], scales[rows] = self.offsets, self.scales

@@ -1,4 +1,4 @@
-"""Gaps and operating days from clock times in whole numbers, by the rules of `zoo.data.days`."""
+"""Gaps and operating days from clock times in whole numbers, by the rules of `zoo.data.operating_days`."""
 
 from typing import Any, NamedTuple
 
@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from zoo.data import days
+from zoo.data import operating_days
 
-_DAY, _NIGHT = days.DAY // days.SECOND, days.NIGHT // days.SECOND
+_DAY, _NIGHT = (
+    operating_days.DAY // operating_days.SECOND,
+    operating_days.NIGHT // operating_days.SECOND,
+)
 
 
 class Time(NamedTuple):
@@ -19,7 +22,9 @@ class Time(NamedTuple):
     nanoseconds: Int[Array, "*n"]
 
     def since(self, earlier: "Time") -> "Time":
-        carry, nanoseconds = jnp.divmod(self.nanoseconds - earlier.nanoseconds, days.SECOND)
+        carry, nanoseconds = jnp.divmod(
+            self.nanoseconds - earlier.nanoseconds, operating_days.SECOND
+        )
         return Time(self.seconds - earlier.seconds + carry, nanoseconds)
 
     def as_float(self) -> Float[Array, "*n"]:
@@ -61,7 +66,7 @@ def gaps(clock: Clock, times: Time) -> tuple[Clock, Float[Array, " n"]]:
     return jax.lax.scan(tick, clock, times)
 
 
-def operating_days(
+def track_operating_days(
     clock: Clock, times: Time, readable: Bool[Array, " n"], round_the_clock: bool
 ) -> tuple[Clock, tuple[Float[Array, " n"], Float[Array, " n"]]]:
     """Each frame's seconds since the day's last readable one, and since the day began."""

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from zoo.data import batching
-from zoo.data.imaging import FEWEST_FOR_A_SITE, MAD_TO_SIGMA, MOST_FOR_A_SITE
+from zoo.data.image_preprocessing import FEWEST_FOR_A_SITE, MAD_TO_SIGMA, MOST_FOR_A_SITE
 from zoo.detector import Camera, Decision, Frames, FrameVerdict
 from zoo.export.graph import clock, exact, pixels
 from zoo.export.graph.scorer import Arrays, Input, Scorer, Stepping, times_of
@@ -71,7 +71,7 @@ class FrameScorer(Scorer):
             images = exact.difference((images, 0.0), level.centre) / level.scale
         gaps = elapsed = jnp.full(readable.shape, jnp.nan, jnp.float32)
         if self.timed:
-            watch, (gaps, elapsed) = clock.operating_days(
+            watch, (gaps, elapsed) = clock.track_operating_days(
                 watch, times_of(inputs), readable, self.preprocessing.round_the_clock
             )
         unknown = jnp.full(readable.shape, -1, jnp.int32)
@@ -82,7 +82,9 @@ class FrameScorer(Scorer):
 
     def _level(self, site: Any, images: Array, readable: Array, new: _Level) -> tuple[Any, _Level]:
         """What standardises the images, and what is now known of a new site."""
-        centres, scales = np.array([*self.preprocessing.sites.values(), self.preprocessing.level]).T
+        centres, scales = np.array(
+            [*self.preprocessing.sites.values(), self.preprocessing.normalisation]
+        ).T
         levels = jax.tree.map(jnp.asarray, _Level(exact.split(centres), jnp.float32(scales)))
         if not self._by_site:
             return jax.tree.map(lambda part: part[-1], levels), new

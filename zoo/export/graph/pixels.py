@@ -1,4 +1,4 @@
-"""From a file's pixels to a detector's size, as `zoo.data.imaging` does it on the host."""
+"""From a file's pixels to a detector's size, as `zoo.data.image_preprocessing` does it on the host."""
 
 from typing import Any
 
@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from zoo.data import eight_bits
-from zoo.data.imaging import ImagePreprocessing, Level
+from zoo.data import quantisation
+from zoo.data.image_preprocessing import ImagePreprocessing, Level
 from zoo.export.graph import exact
 from zoo.readers.images.grey import NO_DATA
 
@@ -23,7 +23,9 @@ def resized(
     def one(image: Image) -> tuple[Image, Array]:
         image, readable = _patched(image)
         if preprocessing.scaling == "bytes":
-            return box_resize(to_bytes(image, preprocessing.level), *preprocessing.size), readable
+            return box_resize(
+                to_bytes(image, preprocessing.normalisation), *preprocessing.size
+            ), readable
         small = resize(image, *preprocessing.size)
         if preprocessing.scaling == "range":
             small = _in_range(small, image.min(), image.max())
@@ -91,7 +93,7 @@ def to_bytes(image: Image, level: Level) -> Image:
     while (enough - short > 1).any():
         middle = (short + enough) // 2
         with np.errstate(over="ignore"):
-            reaches = eight_bits.to_bytes(exact.of_rank(middle), level) >= wanted
+            reaches = quantisation.to_bytes(exact.of_rank(middle), level) >= wanted
         short, enough = np.where(reaches, short, middle), np.where(reaches, middle, enough)
     return jnp.searchsorted(np.int32(enough), exact.rank(image), "right").astype(jnp.float32)
 

@@ -49,9 +49,12 @@ class SignalScorer(Scorer):
             if self._intake.peers:
                 self._take_pair("peers", "peers_rest", bool(coarse.any()))
                 self.facts["peer_values"] = _describe_transforms(self._profile, preprocessing.names)
-            if model.thresholds is None and preprocessing.cuts is not None:
-                self.thresholds, self._cuts = None, exact.rank_thresholds(*preprocessing.cuts.T)
-                cuts = preprocessing.cuts.tolist()
+            if model.thresholds is None and preprocessing.asset_thresholds is not None:
+                self.thresholds, self._cuts = (
+                    None,
+                    exact.rank_thresholds(*preprocessing.asset_thresholds.T),
+                )
+                cuts = preprocessing.asset_thresholds.tolist()
                 self.facts["asset_thresholds"] = [{"low": low, "high": high} for low, high in cuts]
         self.facts["signals"] = preprocessing.names
         self.facts["too_fine_for_float32"] = np.array(preprocessing.names)[coarse].tolist()
@@ -134,7 +137,7 @@ def _learned_without_times(model: Model) -> bool:
         return False
     if model.assets is None:
         return preprocessing.last_time is None
-    return bool((preprocessing.last_times == preprocessing.restarted().last_times).all())
+    return bool((preprocessing.last_times == preprocessing.restart().last_times).all())
 
 
 def _describe_transforms(profile: SignalProfile | None, names: tuple[str, ...]) -> dict[str, Any]:

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Float32, Float64, Int64
 
 from zoo.data.assets import AssetIndex, AssetRows, pad_to_assets
-from zoo.data.centring import SignalPreprocessing, narrow
-from zoo.data.fleet_centring import FleetPreprocessing
+from zoo.data.fleet_preprocessing import FleetPreprocessing
 from zoo.data.peer_history import PeerHistory
+from zoo.data.signal_preprocessing import SignalPreprocessing, to_float32
 from zoo.data.table import SignalTable
-from zoo.data.time_steps import find_steps
+from zoo.data.time_steps import find_time_steps
 from zoo.detector import SignalKind, Signals
 
 _DUE = 0.75  # the age of a reading, in the fleet's usual interval between rows
@@ -41,8 +41,8 @@ def prepare_fleet(
     """
     if turns is None:
         roster = AssetIndex(preprocessing.assets)
-        turns = roster.turns(data.assets)
-        preprocessing = preprocessing.joined(list(roster))
+        turns = roster.group_rows(data.assets)
+        preprocessing = preprocessing.add_assets(list(roster))
     following, batch, by_row = preprocessing.prepare(data, turns)
     if not preprocessing.shared.intake.peers:
         return following, batch, by_row, turns
@@ -99,10 +99,10 @@ def _find_peers(
         np.concatenate([latest, values]),
         np.concatenate([before.last_times, ticks]),
         np.concatenate(
-            [intervals, _intervals(before.last_times, ticks, AssetRows.of(codes, assets))]
+            [intervals, _intervals(before.last_times, ticks, AssetRows.from_codes(codes, assets))]
         ),
     )
-    starts = find_steps(ticks, codes)[0]
+    starts = find_time_steps(ticks, codes)[0]
     sizes = np.diff(starts, append=len(ticks))
     medians, last = _medians(readings, codes, np.repeat(np.arange(len(sizes)), sizes))
 
@@ -116,7 +116,7 @@ def _find_peers(
     first = np.unique(codes[rows] * values.shape[1] + signals, return_index=True)[1]
     centres[codes[rows[first]], signals[first]] = medians[rows[first], signals[first]]
     peers = np.empty(medians.shape, np.float32)
-    peers[order] = narrow(medians - centres[codes])
+    peers[order] = to_float32(medians - centres[codes])
     return PeerHistory(readings.values[last], readings.intervals[last], centres, votes[-1]), peers
 
 
@@ -124,7 +124,7 @@ def _intervals(
     last_times: Int64[np.ndarray, " assets"], ticks: Int64[np.ndarray, " rows"], turns: AssetRows
 ) -> Float64[np.ndarray, " rows"]:
     """Returns the nanoseconds since each row's asset was last heard, NaN where that is unknown."""
-    before, first = np.empty_like(ticks), turns.ends()[0]
+    before, first = np.empty_like(ticks), turns.find_first_and_last()[0]
     before[turns.order[1:]] = ticks[turns.order[:-1]]
     before[first] = last_times[turns.codes[first]]
     return np.where((before != _NEVER) & (ticks > before), ticks - before, np.nan)

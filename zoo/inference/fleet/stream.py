@@ -10,7 +10,7 @@ import pandas as pd
 from zoo import hooks
 from zoo.abilities import Online
 from zoo.data.assets import AssetIndex, AssetRows
-from zoo.data.kinds import Data
+from zoo.data.modality import Data
 from zoo.data.table import SignalTable
 from zoo.detector import Decision, Signals
 from zoo.errors import warn
@@ -34,7 +34,7 @@ class FleetStream(SignalStream):
         self._names: Any = ()  # the roster, as a column
         self._learns = learn and isinstance(model.detector, Online)
         self._known = len(self._roster)
-        if self.preprocessing.cuts is not None:
+        if self.preprocessing.asset_thresholds is not None:
             self.thresholds = model.thresholds
 
     def _new_stepper(self, learn: bool) -> Any:
@@ -54,9 +54,9 @@ class FleetStream(SignalStream):
 
     def _push(self, data: SignalTable) -> dict[str, Any]:
         before = len(self._roster)
-        turns = self._roster.turns(data.assets)
+        turns = self._roster.group_rows(data.assets)
         if len(self._roster) > before and self._learns:
-            self.preprocessing = self.preprocessing.joined(list(self._roster))
+            self.preprocessing = self.preprocessing.add_assets(list(self._roster))
             self._known = len(self._roster)
         elif len(self._roster) > before == self._known:
             warn(
@@ -67,7 +67,7 @@ class FleetStream(SignalStream):
             by_row, verdict = self._judge_known(data, turns)
         else:
             by_row, verdict = self._judge(data, turns._replace(counts=turns.counts[: self._known]))
-        if self.thresholds is None and (cuts := self.preprocessing.cuts) is not None:
+        if self.thresholds is None and (cuts := self.preprocessing.asset_thresholds) is not None:
             verdict = _cut(verdict, cuts.take(turns.codes, axis=0, mode="clip"))
         if (causes := getattr(verdict, "root_cause", None)) is None:
             causes = np.full(len(data), -1)
@@ -97,9 +97,11 @@ class FleetStream(SignalStream):
         verdict = _no_verdict(like, len(data))
         centres, scaling = np.full(data.values.shape, np.nan), None
         if len(rows):
-            by_row, found = self._judge(data[rows], AssetRows.of(turns.codes[rows], self._known))
+            by_row, found = self._judge(
+                data[rows], AssetRows.from_codes(turns.codes[rows], self._known)
+            )
             centres[rows] = by_row.centres
-            scaling = by_row.scaling and by_row.scaling.spread(rows, len(data))
+            scaling = by_row.scaling and by_row.scaling.scatter(rows, len(data))
             for whole, part in zip(*map(jax.tree.leaves, (verdict, found)), strict=True):
                 whole[rows] = part
         return dataclasses.replace(shared, centres=centres, scaling=scaling), verdict

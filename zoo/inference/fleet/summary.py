@@ -57,7 +57,7 @@ class FleetSummary:
             assets["ongoing"][codes[last]] = decisions[last] == Decision.ANOMALOUS
         assets["rows"] += turns.counts
         assets["judged"] += np.bincount(codes[decisions != Decision.LEARNING], None, len(assets))
-        last = turns.ends()[1]
+        last = turns.find_first_and_last()[1]
         assets["last_time"][codes[last]] = ticks[last]
 
     def add_table(

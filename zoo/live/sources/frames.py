@@ -16,9 +16,9 @@ from zoo.live.protocols import Arrival, Skip
 from zoo.readers.images import read_images
 from zoo.readers.images.decoding import is_image_name, is_text_name
 from zoo.readers.images.files import Folder
-from zoo.readers.images.folders import natural_order
+from zoo.readers.images.folders import natural_sort_key
 from zoo.readers.images.pixels import NO_IMAGE, PackedPixels
-from zoo.readers.images.recognition import matrices_among
+from zoo.readers.images.recognition import find_matrices
 from zoo.readers.tables import TableOptions
 
 _SETTLING_SECONDS = 0.3
@@ -92,7 +92,7 @@ class FolderFeed:
                     "until": until,
                     "cursor": None,
                 }
-            self._sweep.extend(sorted(ready, key=natural_order))
+            self._sweep.extend(sorted(ready, key=natural_sort_key))
 
     def _stamp(self, name: str) -> tuple[int, int, int] | None:
         try:
@@ -103,11 +103,11 @@ class FolderFeed:
 
     def _was_done(self, name: str, changed: int) -> bool:
         before, until, cursor = (self._position[key] for key in ("before", "until", "cursor"))
-        is_passed = cursor is not None and natural_order(name) <= natural_order(cursor)
+        is_passed = cursor is not None and natural_sort_key(name) <= natural_sort_key(cursor)
         return changed <= before or (changed <= until and is_passed)
 
     def _read(self, name: str) -> None:
-        if is_text_name(name) and not matrices_among(Folder(self._folder), [name]):
+        if is_text_name(name) and not find_matrices(Folder(self._folder), [name]):
             self._finish()
             return
         stamp = self._stamp(name)

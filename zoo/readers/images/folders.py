@@ -16,7 +16,7 @@ from zoo.readers.images.files import Archive, Files, Folder, top_folder
 from zoo.readers.images.limits import MOST_FILE_BYTES
 from zoo.readers.images.listing import Listing
 from zoo.readers.images.manifest import list_manifest
-from zoo.readers.images.recognition import INDEX_NAMES, RAPTOR_INDEX, is_manifest, matrices_among
+from zoo.readers.images.recognition import INDEX_NAMES, RAPTOR_INDEX, find_matrices, is_manifest
 from zoo.readers.tables.blobs import BLOCK_BYTES
 from zoo.readers.tables.options import TableOptions
 
@@ -40,7 +40,7 @@ def list_folder(files: Files, options: TableOptions) -> tuple[Files, Listing]:
     # Zipping a folder adds its name, which is no class unless it plainly says so.
     if isinstance(files, Archive) and top and not is_normal(top) and not is_fault(top):
         files, names = files.within(top), [name[len(top) + 1 :] for name in names]
-    paths, notes = _images_among(files, sorted(names, key=natural_order))
+    paths, notes = _images_among(files, sorted(names, key=natural_sort_key))
     others = sorted(name for name in set(names) - set(paths) if "/" not in name)
     texts = [name for name in others if is_text_name(name) and name != "scores.csv"]
     manifests = [name for name in texts[:_MOST_MANIFESTS] if is_manifest(files, name)]
@@ -58,7 +58,7 @@ def list_folder(files: Files, options: TableOptions) -> tuple[Files, Listing]:
 
 def _images_among(files: Files, names: Sequence[str]) -> tuple[list[str], list[str]]:
     """Their names, and notes on what is left out."""
-    matrices = set(matrices_among(files, names))
+    matrices = set(find_matrices(files, names))
     images = [name for name in names if name in matrices or is_image_name(name)]
     measured = {name.rpartition(".")[0] for name in images if not is_picture_name(name)}
     left_out = {
@@ -89,7 +89,7 @@ def list_file(files: Files, name: str, options: TableOptions) -> Listing:
     """Of one image, a manifest, or the index of the Raptor Maps layout."""
     if name.lower() == RAPTOR_INDEX:
         return _list_raptor(files, name)
-    if is_image_name(name) or matrices_among(files, [name]):
+    if is_image_name(name) or find_matrices(files, [name]):
         return Listing([name])
     return list_manifest(files.blob(name), options)
 
@@ -114,7 +114,7 @@ def _list_raptor(files: Files, name: str) -> Listing:
     return Listing(paths, np.array([labels[name] for name in classes], np.int8), classes)
 
 
-def natural_order(path: str) -> tuple[list[list[str | int]], str]:
+def natural_sort_key(path: str) -> tuple[list[list[str | int]], str]:
     """2 before 10, in any letter case, folder by folder."""
     parts = [re.split(r"(\d{1,99})", part) for part in path.casefold().split("/")]
     return [[int(run) if i % 2 else run for i, run in enumerate(runs)] for runs in parts], path

@@ -19,12 +19,12 @@ from zoo.readers.images.arrays import from_arrays
 from zoo.readers.images.cache import Frame, decode_once
 from zoo.readers.images.decoding import is_image_name, is_text_name
 from zoo.readers.images.files import Files, Folder, expand_home, locate
-from zoo.readers.images.folders import list_file, list_folder, list_names, natural_order
+from zoo.readers.images.folders import list_file, list_folder, list_names, natural_sort_key
 from zoo.readers.images.grey import unit_named
 from zoo.readers.images.listing import Listing, assemble, grouped_notes
 from zoo.readers.images.manifest import list_manifest
 from zoo.readers.images.pixels import NO_IMAGE
-from zoo.readers.images.recognition import is_manifest, matrices_among, paths_given
+from zoo.readers.images.recognition import find_matrices, is_manifest, paths_given
 from zoo.readers.images.times import frame_times
 from zoo.readers.tables.options import DEFAULT_OPTIONS, TableOptions
 
@@ -82,9 +82,9 @@ def read_images(
 def _read_files(paths: list[str], options: TableOptions, pattern: str | None) -> ImageSet:
     files = Folder(Path())
     if pattern:
-        matrices = set(matrices_among(files, paths))
+        matrices = set(find_matrices(files, paths))
         images = [path for path in paths if path in matrices or is_image_name(path)]
-        paths = sorted(images or paths, key=natural_order)
+        paths = sorted(images or paths, key=natural_sort_key)
     if not paths:
         raise InputError(f"{pattern} matches no file; check the pattern.")
     if Path(paths[0]).is_dir() or is_manifest(files, paths[0]):

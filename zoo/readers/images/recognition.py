@@ -88,7 +88,7 @@ def paths_given(source: object) -> list[str] | None:
     return [path.as_posix() for path in found if path.is_file() and not is_clutter(path.name)]
 
 
-def matrices_among(files: Files, names: Sequence[str]) -> list[str]:
+def find_matrices(files: Files, names: Sequence[str]) -> list[str]:
     """The temperature matrices. Of many files with one ending and like names, a few are tried."""
     families: dict[str, list[str]] = {}
     for name in filter(is_text_name, names):
@@ -125,7 +125,7 @@ def _path_holds_images(path: Path, takes_matrices: bool) -> bool:
             return _are_images(files, list(files.names()), takes_matrices)
         if _names_images(name) or is_manifest(files, name):
             return True
-        return takes_matrices and bool(matrices_among(files, [name]))
+        return takes_matrices and bool(find_matrices(files, [name]))
 
 
 def _are_images(files: Files, names: Sequence[str], takes_matrices: bool) -> bool:
@@ -135,7 +135,7 @@ def _are_images(files: Files, names: Sequence[str], takes_matrices: bool) -> boo
     tables = {name for name in names if name.lower().endswith(_TABLES)}
     if (images := sum(map(is_image_name, names))) > len(tables):
         return True
-    matrices = matrices_among(files, names) if takes_matrices else []
+    matrices = find_matrices(files, names) if takes_matrices else []
     tables.difference_update(matrices)
     if images + len(matrices) > len(tables):
         return True

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zoo.data.table import SignalTable
-from zoo.data.time_steps import keep_steps_whole
+from zoo.data.time_steps import rechunk_by_time_step
 from zoo.readers.tables.parsing import Verdict
 
 CHUNK_ROWS = 1 << 16
@@ -86,4 +86,4 @@ class TableChunks:
     def __iter__(self) -> Iterator[SignalTable]:
         width = self._spool.record["values"].shape[0]
         size = max(1, min(CHUNK_ROWS, _CHUNK_VALUES // width))
-        return keep_steps_whole(map(self._verdict.apply, self._spool.chunks(size)))
+        return rechunk_by_time_step(map(self._verdict.apply, self._spool.chunks(size)))

@@ -8,7 +8,7 @@ import pytest
 
 import zoo
 from zoo.cli.main import main
-from zoo.data.signals.recognition import recognise
+from zoo.data.signals.recognition import recognise_signals
 from zoo.detector import SignalKind
 
 ROWS = 2000
@@ -76,7 +76,7 @@ def test_a_kind_is_recognised_through_gaps_and_faults(case):
         values = np.asarray(make(rng))
         for readings in (values, spoil(values, rng)):
             for timed in (True, False):
-                assert recognise(table({"x": readings}, timed)).name_kind(0) == kind, seed
+                assert recognise_signals(table({"x": readings}, timed)).name_kind(0) == kind, seed
 
 
 @pytest.mark.parametrize("timed", [True, False])
@@ -87,27 +87,29 @@ def test_a_clear_morning_and_a_warm_up_are_no_counters(timed):
     rising = [morning, morning.round(), morning + 0.2 * noise, warm_up, warm_up.round(1)]
     times = pd.date_range("2024-05-01 06:00", periods=360, freq="min") if timed else None
     data = zoo.SignalTable(tuple("pqrst"), np.column_stack(rising), times)
-    assert not recognise(data).counters
+    assert not recognise_signals(data).counters
 
 
 def test_a_name_settles_what_a_few_rows_leave_open():
     still, south = np.full(40, 41919016.0), np.random.default_rng(0).normal(180, 5, 40)
     columns = {"Metering.TotWhOut": still, "x": still, "WindDir": south, "Temp (deg C)": south**0.9}
-    profile = recognise(table(columns))
+    profile = recognise_signals(table(columns))
     assert [profile.name_kind(i) for i in range(4)] == ["counter", "state", "angle", "analog"]
-    assert recognise(table({"temperature": 20 + HOURS / 20})).name_kind(0) == "analog"
+    assert recognise_signals(table({"temperature": 20 + HOURS / 20})).name_kind(0) == "analog"
 
 
 @pytest.mark.parametrize("name", ["yaw_active", "energy_saving"])
 def test_a_name_makes_no_angle_or_counter_of_a_flag(name):
-    assert recognise(table({name: HOURS > 100})).name_kind(0) == "state"
+    assert recognise_signals(table({name: HOURS > 100})).name_kind(0) == "state"
 
 
 def test_a_nacelle_follows_the_wind_whichever_comes_first():
     rng = np.random.default_rng(0)
     wind = wander(rng, 25)
     nacelle = spoil((wind + rng.normal(7, 4, ROWS)) % 360, rng)
-    profile = recognise(table({"nacelle": nacelle, "x": wind % 360, "y": wander(rng, 25) % 360}))
+    profile = recognise_signals(
+        table({"nacelle": nacelle, "x": wind % 360, "y": wander(rng, 25) % 360})
+    )
     assert profile.kinds.tolist() == [SignalKind.ANALOG, SignalKind.ANGLE, SignalKind.ANGLE]
     assert profile.angles == ((0, pytest.approx(7, abs=1), 1),)
 
@@ -118,7 +120,9 @@ def test_the_step_is_learned_through_an_offset_fault(step, spread):
     rng = np.random.default_rng(1)
     values = (0.4 + step * rng.normal(300, spread, ROWS).round()).round(4)
     values[500:700] += 0.123456 * step
-    assert recognise(table({"x": spoil(values, rng)})).steps[0] == pytest.approx(step, rel=0.01)
+    assert recognise_signals(table({"x": spoil(values, rng)})).steps[0] == pytest.approx(
+        step, rel=0.01
+    )
 
 
 def test_an_unrounded_or_steadily_rising_signal_has_no_coarse_step():
@@ -126,7 +130,8 @@ def test_an_unrounded_or_steadily_rising_signal_has_no_coarse_step():
     stuck = np.where(HOURS % 24 < 20, 50.0, rng.normal(50, 1, ROWS))
     steady = np.cumsum(rng.normal(100, 0.5, ROWS))
     assert (
-        recognise(table({"x": rng.normal(size=ROWS), "y": stuck, "z": steady})).steps.max() < 1e-6
+        recognise_signals(table({"x": rng.normal(size=ROWS), "y": stuck, "z": steady})).steps.max()
+        < 1e-6
     )
 
 
@@ -134,7 +139,7 @@ def test_a_valve_that_jumps_between_its_ends_keeps_its_fine_step():
     rng = np.random.default_rng(0)
     opening = 100.0 * rng.integers(0, 2, ROWS)
     opening[::60] = rng.uniform(0, 100, len(opening[::60])).round(1)
-    assert recognise(table({"x": opening})).steps[0] == 0.1
+    assert recognise_signals(table({"x": opening})).steps[0] == 0.1
 
 
 def related(rng, rows, width):
@@ -149,7 +154,9 @@ def test_the_derived_columns_are_computed_and_their_inputs_are_not():
     columns = {name: values.round(2) for name, values in formulas.items()}
     columns |= {"f": (1.8 * e + 32).round(1), "g": columns["d"].copy()}
     columns["a_d_diff"][300:500] += 5
-    profile = recognise(table({name: spoil(values, rng) for name, values in columns.items()}))
+    profile = recognise_signals(
+        table({name: spoil(values, rng) for name, values in columns.items()})
+    )
     assert profile.formulas.pop(1) in [(2, 5), (2, 8)]  # d or its copy
     assert profile.formulas == {0: (2, 3, 4), 7: (6,), 8: (5,)}
 
@@ -160,14 +167,14 @@ def test_parallel_inverters_are_not_computed(mismatch):
     sun = 10 * sunshine(rng)
     noise = [mismatch * sun * rng.normal(size=ROWS) + rng.normal(0, 0.4, ROWS) for _ in range(6)]
     columns = {f"x{i}": (sun + own * (sun > 0)).round() for i, own in enumerate(noise)}
-    assert not recognise(table(columns)).formulas
+    assert not recognise_signals(table(columns)).formulas
 
 
 def test_formulas_are_found_among_more_columns_than_rows():
     values = related(np.random.default_rng(0), 150, 300)
     values[:, 200], values[:, 299] = values[:, 3] - values[:, 50], values[:, 7]
     data = zoo.SignalTable(tuple(map(str, range(300))), values.round(3))
-    assert recognise(data).formulas == {200: (3, 50), 299: (7,)}
+    assert recognise_signals(data).formulas == {200: (3, 50), 299: (7,)}
 
 
 @pytest.mark.filterwarnings("error")
@@ -176,7 +183,7 @@ def test_formulas_are_found_among_more_columns_than_rows():
 def test_any_readings_give_a_profile_that_can_be_saved(values, kind):
     kinds = {"x": kind, "y": kind} if kind else {}
     data = zoo.SignalTable(("x", "y"), np.column_stack([values, values]), kinds=kinds)
-    profile = recognise(data)
+    profile = recognise_signals(data)
     assert json.loads(json.dumps(profile.to_json(), allow_nan=False))["given_kinds"] == kinds
     assert kind in (None, profile.name_kind(0))
 
@@ -248,7 +255,7 @@ def test_inspect_says_what_it_recognises(tmp_path, capsys):
 def test_real_tables_without_their_names(real_data, file, options, expected):
     data = zoo.read(real_data / file, **options)
     names = tuple(map(str, range(len(data.names))))
-    profile = recognise(zoo.SignalTable(names, data.values, data.times, assets=data.assets))
+    profile = recognise_signals(zoo.SignalTable(names, data.values, data.times, assets=data.assets))
     kinds = {name: profile.name_kind(column) for column, name in enumerate(data.names)}
     kinds.pop("GridMs.TotW (Avg)", None)  # the sum of its phases in most rows, so either is right
     assert {n: kind for n, kind in kinds.items() if kind not in ("analog", "state")} == expected

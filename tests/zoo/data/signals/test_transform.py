@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import zoo
-from zoo.data.signals.recognition import recognise
+from zoo.data.signals.recognition import recognise_signals
 from zoo.data.signals.states import MOST_LEVELS
 from zoo.data.signals.transform import SignalTransform
 from zoo.detector import SignalKind
@@ -24,7 +24,7 @@ def table(*columns, start="2024-05-01"):
 
 
 def transformed(learned, judged):
-    return SignalTransform.start(recognise(learned)).apply(judged)[1]
+    return SignalTransform.start(recognise_signals(learned)).apply(judged)[1]
 
 
 def rises(rows=200, seed=0):
@@ -70,7 +70,9 @@ def test_the_first_roll_over_is_no_fall_but_a_drop_to_zero_is():
 
 def test_a_counter_that_resets_at_any_hour_has_no_hour_at_which_a_fall_passes():
     readings = np.cumsum(rises(3000)) % 777.0
-    saved = json.dumps(SignalTransform.start(recognise(table(readings))).to_json(), allow_nan=False)
+    saved = json.dumps(
+        SignalTransform.start(recognise_signals(table(readings))).to_json(), allow_nan=False
+    )
     transform = SignalTransform.from_json(json.loads(saved), 1)
     assert not (transform.apply(table(readings))[1].values < 0).any()
     assert (transform.apply(table(700.0 - np.arange(25)))[1].values[1:] < 0).all()
@@ -162,7 +164,7 @@ def test_a_fleet_in_any_chunks_gives_each_asset_what_it_gets_alone_row_by_row(se
     learned, tables = messy(rng, 1200, False), [messy(rng, 90, True) for _ in range(3)]
     if not timed:
         learned, *tables = (dataclasses.replace(t, times=None) for t in (learned, *tables))
-    profile = recognise(learned)
+    profile = recognise_signals(learned)
     assert (len(profile.counters), len(profile.angles), profile.states) == (2, 1, (3,))
     assets = rng.permutation(np.repeat(np.arange(3), 90))
     values, ranks = np.empty((270, 5)), np.empty(270, int)

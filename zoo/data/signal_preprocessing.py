@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float, Float32, Float64
 
-from zoo.data.signals.head import Head
-from zoo.data.signals.overrides import check_agreement
+from zoo.data.signals.overrides import check_overrides
 from zoo.data.signals.profile import SignalProfile
-from zoo.data.signals.recognition import TICKS_PER_SECOND, recognise
+from zoo.data.signals.recognition import TICKS_PER_SECOND, recognise_signals
 from zoo.data.signals.transform import RowScaling, SignalTransform, TransformedRows
+from zoo.data.signals.warmup import WarmupBuffer
 from zoo.data.table import SignalTable
 from zoo.detector import Signals, SignalVerdict
 from zoo.errors import InputError, warn
@@ -36,8 +36,8 @@ class SignalPreprocessing:
       last_time: Of the last row learned, in nanoseconds since 1970.
       intake: What the detector asks for. It follows from its settings, and so is not saved.
       transform: The signals' kinds and steps, if the intake has them.
-      head: The first rows of a watch from nothing, while it still recognises its signals.
-      scaling: How the rows last prepared were transformed, for `in_units`. It is not saved.
+      warmup: The first rows of a watch from nothing, while it still recognises its signals.
+      scaling: How the rows last prepared were transformed, for `to_original_units`. It is not saved.
     """
 
     names: tuple[str, ...]
@@ -46,7 +46,7 @@ class SignalPreprocessing:
     last_time: int | None = None
     intake: SignalIntake = PLAIN_INTAKE
     transform: SignalTransform | None = None
-    head: Head | None = None
+    warmup: WarmupBuffer | None = None
     scaling: RowScaling | None = dataclasses.field(default=None, repr=False)
 
     @classmethod
@@ -69,9 +69,9 @@ class SignalPreprocessing:
 
     def recognise(self, data: SignalTable) -> Self:
         """Returns the preprocessing with the kinds of `data`'s signals, if the detector asks."""
-        return self.start_again(recognise(data)) if self.intake.kinds else self
+        return self.reset_to_profile(recognise_signals(data)) if self.intake.kinds else self
 
-    def start_again(self, profile: SignalProfile) -> Self:
+    def reset_to_profile(self, profile: SignalProfile) -> Self:
         """Returns the preprocessing before any row, with these kinds."""
         centres, transform = np.full(len(self.names), np.nan), SignalTransform.start(profile)
         return type(self)(self.names, centres, self.limits, None, self.intake, transform)
@@ -80,10 +80,10 @@ class SignalPreprocessing:
         """Returns the preprocessing with these kinds, to go on after all the rows `seen`."""
         return dataclasses.replace(self, transform=SignalTransform.start(profile).apply(seen)[0])
 
-    def restarted(self) -> Self:
+    def restart(self) -> Self:
         """For data that does not follow on from what was learned."""
         transform = self.transform and self.transform.restart()
-        return dataclasses.replace(self, last_time=None, transform=transform, head=None)
+        return dataclasses.replace(self, last_time=None, transform=transform, warmup=None)
 
     def select(self, data: SignalTable) -> SignalTable:
         if data.assets is not None:
@@ -96,7 +96,7 @@ class SignalPreprocessing:
     def with_own_signals(self, data: SignalTable) -> SignalTable:
         """`data` with this model's signals, in this model's order."""
         if data.kinds or data.steps:
-            check_agreement(data.kinds, data.steps, self.names, self.transform)
+            check_overrides(data.kinds, data.steps, self.names, self.transform)
         if data.names == self.names:
             return data
         if data.names == tuple(map(str, range(len(self.names)))) and "0" not in self.names:
@@ -129,7 +129,7 @@ class SignalPreprocessing:
             centres = np.where(np.isnan(centres), firsts, centres)
         gaps, last_time = self._gaps(data)
         kept = self.names, centres, self.limits, last_time, self.intake
-        following = type(self)(*kept, transform, self.head, rows.scaling if rows else None)
+        following = type(self)(*kept, transform, self.warmup, rows.scaling if rows else None)
         return following, following.make_batch(data, gaps, rows)
 
     def make_batch(
@@ -143,7 +143,7 @@ class SignalPreprocessing:
             fields |= {"kinds": rows.kinds, "steps": rows.steps}
         if self.intake.time_of_day:
             fields["time_of_day"] = _time_of_day(data)
-        fields |= {"values": narrow(values), "bounds": self._centred_bounds(len(data))}
+        fields |= {"values": to_float32(values), "bounds": self._centred_bounds(len(data))}
         return Signals(**fields)
 
     def _centred_bounds(self, rows: int) -> Float32[np.ndarray, "rows 2 signals"] | None:
@@ -152,7 +152,7 @@ class SignalPreprocessing:
             return None
         physical, shape = self.bounds(), (rows, 2, len(self.names))
         centres = np.where(np.isnan(self.centres), 0.0, self.centres)
-        bounds = np.broadcast_to(narrow(physical - centres[..., None, :]), shape)
+        bounds = np.broadcast_to(to_float32(physical - centres[..., None, :]), shape)
         if self.scaling is None:
             return bounds
         columns, offsets, scales = self.scaling
@@ -162,7 +162,7 @@ class SignalPreprocessing:
         low, high = moved[:, 0, :counters], moved[:, 1, :counters]
         moved[:, 0, :counters] = np.minimum(np.maximum(low, 0.0), high)
         bounds = bounds.copy()
-        bounds[:, :, columns] = narrow(moved - centres[..., None, columns])
+        bounds[:, :, columns] = to_float32(moved - centres[..., None, columns])
         return bounds
 
     def _gaps(self, data: SignalTable) -> tuple[Float32[np.ndarray, " rows"], int | None]:
@@ -188,7 +188,7 @@ class SignalPreprocessing:
         pairs = [self.limits.get(name, (None, None)) for name in self.names]
         return np.array([(_or(low, -np.inf), _or(high, np.inf)) for low, high in pairs]).T
 
-    def in_units(
+    def to_original_units(
         self, values: Float64[np.ndarray, "rows signals"], verdict: SignalVerdict
     ) -> dict[str, Float64[np.ndarray, "rows signals"]]:
         """Returns those of `low`, `high` and `expected` that `verdict` has, in the file's units.
@@ -231,7 +231,7 @@ class SignalPreprocessing:
         wrong = flags != ((values < lows) | (values > highs))
         if np.count_nonzero(wrong):
             passed, missed = wrong & ~flags, wrong & flags
-            below = narrow(values - self.centres) < verdict.low
+            below = to_float32(values - self.centres) < verdict.low
             if self.scaling is not None:
                 nearer_low = values - lows < highs - values
                 below[:, self.scaling.columns] = nearer_low[:, self.scaling.columns]
@@ -248,7 +248,7 @@ class SignalPreprocessing:
     def to_json(self) -> dict[str, Any]:
         centres = [None if np.isnan(centre) else float(centre) for centre in self.centres]
         saved = {"centres": centres, "limits": dict(self.limits), "last_time": self.last_time}
-        return saved | kinds_to_json(self.transform, self.head)
+        return saved | kinds_to_json(self.transform, self.warmup)
 
     @classmethod
     def from_json(cls, names: list[str], saved: Mapping[str, Any], intake: SignalIntake) -> Self:
@@ -258,9 +258,9 @@ class SignalPreprocessing:
         return dataclasses.replace(started, centres=centres, last_time=saved["last_time"], **kinds)
 
 
-def kinds_to_json(transform: SignalTransform | None, head: Head | None) -> dict[str, Any]:
+def kinds_to_json(transform: SignalTransform | None, warmup: WarmupBuffer | None) -> dict[str, Any]:
     """Returns the entries of model.json for those of the two that a preprocessing has."""
-    parts = {"transform": transform, "head": head}
+    parts = {"transform": transform, "head": warmup}
     return {key: part.to_json() for key, part in parts.items() if part}
 
 
@@ -270,7 +270,7 @@ def kinds_from_json(saved: Mapping[str, Any], width: int, assets: int) -> dict[s
     if "transform" in saved:
         fields["transform"] = SignalTransform.from_json(saved["transform"], width, assets)
     if "head" in saved:
-        fields["head"] = Head.from_json(saved["head"], width)
+        fields["warmup"] = WarmupBuffer.from_json(saved["head"], width)
     return fields
 
 
@@ -281,7 +281,7 @@ def _time_of_day(data: SignalTable) -> Float32[np.ndarray, " rows"]:
     return (data.times.asi8 % day / day).astype(np.float32)
 
 
-def narrow(values: Float64[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
+def to_float32(values: Float64[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
     return np.minimum(np.maximum(values, -_FLOAT32_MAX), _FLOAT32_MAX).astype(np.float32)
 
 

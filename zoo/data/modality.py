@@ -9,7 +9,7 @@ from zoo.errors import InputError
 Data = SignalTable | ImageSet
 
 
-def check_kind(detector: Detector, data: Data) -> None:
+def check_modality(detector: Detector, data: Data) -> None:
     images = isinstance(data, ImageSet)
     if images != (detector.batch_type is Frames):
         has, takes = ("images", "signals") if images else ("signals", "images")

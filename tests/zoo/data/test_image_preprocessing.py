@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import zoo
-from zoo.data.imaging import ImagePreprocessing
+from zoo.data.image_preprocessing import ImagePreprocessing
 from zoo.inference.frames import judges_modules
 
 CAMERA = zoo.Intake(fixed_camera=True)

@@ -40,14 +40,14 @@ class PreparedImages:
     def __len__(self) -> int:
         return len(self.labels)
 
-    def in_units(
+    def to_original_units(
         self, image: Float32[np.ndarray, "h w"], position: int
     ) -> Float32[np.ndarray, "h w"]:
         """Undoes the standardisation of the image at `position`."""
         centre, scale = self.levels[position].tolist()
         return image * scale + centre
 
-    def order(self) -> Int[np.ndarray, " n"]:
+    def argsort_by_day(self) -> Int[np.ndarray, " n"]:
         """The positions site after site, so that each day's frames follow one another."""
         return np.arange(len(self)) if self.days is None else np.argsort(self.days, kind="stable")
 
@@ -69,7 +69,7 @@ class PreparedImages:
         parts: list = [self.load(positions)[..., None], valid, labels, classes, gaps, elapsed]
         return Frames(*parts)
 
-    def spooled(self) -> "PreparedImages":
+    def cache_to_disk(self) -> "PreparedImages":
         """The same, preprocessed once into a temporary file, for the many passes of training."""
         file = tempfile.TemporaryFile(prefix="zoo-images-")  # noqa: SIM115
         for start in range(0, len(self), _CHUNK):

@@ -10,10 +10,10 @@ import pandas as pd
 from jaxtyping import Float32, Int
 
 from zoo.abilities import Intake
-from zoo.data import eight_bits
-from zoo.data.days import Clocks, never_rests, of_readable, operating_days
+from zoo.data import quantisation
 from zoo.data.image_set import ImageSet
-from zoo.data.prepared import PreparedImages
+from zoo.data.operating_days import Clocks, find_operating_days, never_rests, of_readable
+from zoo.data.prepared_images import PreparedImages
 from zoo.data.table import UNLABELLED
 from zoo.detector import Frames
 from zoo.errors import InputError, warn
@@ -36,7 +36,7 @@ class ImagePreprocessing:
       scaling: As in `Intake`.
       camera: The size that a fixed camera's frames have; None if any will do.
       unit: Of the training images.
-      level: What standardises the images of all sites together.
+      normalisation: What standardises the images of all sites together.
       sites: What standardises each site's.
       classes: The normal class, then the kinds of fault, the commonest first.
       round_the_clock: The camera has no nights, so its days count from midnight.
@@ -48,7 +48,7 @@ class ImagePreprocessing:
     scaling: str = "none"
     camera: tuple[int, int] | None = None
     unit: str = ""
-    level: Level = (0.0, 1.0)
+    normalisation: Level = (0.0, 1.0)
     sites: Mapping[str, Level] = dataclasses.field(default_factory=dict)
     classes: tuple[str, ...] = ("normal", "anomalous")
     round_the_clock: bool = False
@@ -68,24 +68,24 @@ class ImagePreprocessing:
             unit=data.unit,
             classes=_class_names(data),
             round_the_clock=data.times is not None and never_rests(data.times, _sites(data)),
-        ).checked_against(data)
+        ).check_compatible(data)
         if intake.scaling == "none":
             return started
         if intake.scaling == "bytes":
-            return dataclasses.replace(started, level=eight_bits.level(data))
+            return dataclasses.replace(started, normalisation=quantisation.level(data))
         sites = {} if intake.scaling == "global" else started._levels_by_site(data)
-        return dataclasses.replace(started, level=started._level(data), sites=sites)
+        return dataclasses.replace(started, normalisation=started._level(data), sites=sites)
 
     @property
     def batch_size(self) -> int:
         """How many images are scored at once."""
         return int(np.clip(2**19 // math.prod(self.size), 8, 64))
 
-    def restarted(self) -> Self:
+    def restart(self) -> Self:
         """For data that does not follow on from what was learned."""
         return dataclasses.replace(self, clocks={}, last_site=None)
 
-    def checked_against(self, data: ImageSet) -> Self:
+    def check_compatible(self, data: ImageSet) -> Self:
         if self.unit and data.unit and self.unit != data.unit:
             raise InputError(
                 f"{data.source} has {data.unit} images, and the model was fitted on {self.unit} "
@@ -104,18 +104,18 @@ class ImagePreprocessing:
     def prepare(self, everything: ImageSet) -> tuple[Self, PreparedImages]:
         """The readable images. Also gives the preprocessing for those that follow."""
         data = everything[everything.readable]
-        sites, known = _sites(data), dict(self.checked_against(data).sites)
+        sites, known = _sites(data), dict(self.check_compatible(data).sites)
         if len(known) == 1:  # images that name no site are of the only one
             sites = np.where(sites == "", next(iter(known)), sites)
         if self.scaling in ("site", "range"):
             new = ~pd.Series(sites).isin(known).to_numpy()
             known |= self._levels_by_site(data[new], warns=bool(known))
-        levels = np.array([known.get(site, self.level) for site in sites]).reshape(-1, 2)
+        levels = np.array([known.get(site, self.normalisation) for site in sites]).reshape(-1, 2)
         centres, scales = levels.T
 
         def load(positions: Int[np.ndarray, " n"]) -> Float32[np.ndarray, "n height width"]:
             if self.scaling == "bytes":
-                return eight_bits.batch(data[positions], self.level, self.size)
+                return quantisation.batch(data[positions], self.normalisation, self.size)
             images = self._resized(data, positions) - centres[positions, None, None]
             return (images / scales[positions, None, None]).astype(np.float32)
 
@@ -123,7 +123,9 @@ class ImagePreprocessing:
         elapsed, clocks, last_site = gaps, self.clocks, None
         if everything.times is not None:
             named = _sites(everything)
-            found, clocks = operating_days(everything.times, named, clocks, self.round_the_clock)
+            found, clocks = find_operating_days(
+                everything.times, named, clocks, self.round_the_clock
+            )
             (days, gaps, elapsed), last_site = of_readable(
                 found, named, everything.readable, self.last_site
             )
@@ -180,7 +182,9 @@ class ImagePreprocessing:
         return np.where(labels == 0, 0, np.where((labels == 1) & (faults >= 0), faults + 1, -1))
 
     def to_json(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        return {
+            "level" if k == "normalisation" else k: v for k, v in dataclasses.asdict(self).items()
+        }
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Self:
@@ -189,7 +193,7 @@ class ImagePreprocessing:
                 return {key: frozen(part) for key, part in value.items()}
             return tuple(value) if isinstance(value, list) else value
 
-        return cls(**frozen(dict(saved)))
+        return cls(**frozen({"normalisation" if k == "level" else k: v for k, v in saved.items()}))
 
 
 def _working_size(intake: Intake, height: int, width: int) -> tuple[int, int]:

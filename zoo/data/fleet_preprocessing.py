@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float64, Int64
 
 from zoo.data.assets import AssetIndex, AssetRows, pad_to_assets
-from zoo.data.centring import SignalPreprocessing, kinds_from_json, kinds_to_json
 from zoo.data.peer_history import PeerHistory
-from zoo.data.signals.head import Head
+from zoo.data.signal_preprocessing import SignalPreprocessing, kinds_from_json, kinds_to_json
 from zoo.data.signals.profile import SignalProfile
 from zoo.data.signals.transform import SignalTransform
+from zoo.data.signals.warmup import WarmupBuffer
 from zoo.data.table import SignalTable
 from zoo.detector import Signals
 from zoo.errors import InputError, warn
@@ -31,10 +31,10 @@ class FleetPreprocessing:
       assets: Their names. The arrays below have an entry for each.
       centres: Each signal's first reading, NaN until there is one.
       last_times: Of the last row learned, in nanoseconds since 1970.
-      cuts: The low and high threshold from `fit`, for a detector with no rule of its own.
+      asset_thresholds: The low and high threshold from `fit`, for a detector with no rule of its own.
       peers: The assets' last values, for a detector that compares each with the others.
       transform: The shared kinds, with what each asset carries, if the detector asks for them.
-      head: The first rows of a watch from nothing, while it still recognises its signals.
+      warmup: The first rows of a watch from nothing, while it still recognises its signals.
     """
 
     shared: SignalPreprocessing
@@ -42,10 +42,10 @@ class FleetPreprocessing:
     assets: tuple[str, ...]
     centres: Float64[np.ndarray, "assets signals"]
     last_times: Int64[np.ndarray, " assets"]
-    cuts: Float64[np.ndarray, "assets 2"] | None = None
+    asset_thresholds: Float64[np.ndarray, "assets 2"] | None = None
     peers: PeerHistory | None = None
     transform: SignalTransform | None = None
-    head: Head | None = None
+    warmup: WarmupBuffer | None = None
 
     @classmethod
     def start(cls, shared: SignalPreprocessing, asset_column: str | None) -> Self:
@@ -53,15 +53,15 @@ class FleetPreprocessing:
         transform = shared.transform and SignalTransform.start(shared.transform.profile, assets=0)
         return cls(shared, asset_column, (), *blank, transform=transform)
 
-    def start_again(self, profile: SignalProfile) -> Self:
+    def reset_to_profile(self, profile: SignalProfile) -> Self:
         """Returns the preprocessing before any asset, with these kinds."""
-        return self.start(self.shared.start_again(profile), self.asset_column)
+        return self.start(self.shared.reset_to_profile(profile), self.asset_column)
 
     def with_profile(self, profile: SignalProfile, seen: SignalTable) -> Self:
         """Returns the preprocessing with these kinds, to go on after all the rows `seen`."""
-        codes = AssetIndex(self.assets).turns(seen.assets).codes
+        codes = AssetIndex(self.assets).group_rows(seen.assets).codes
         transform = SignalTransform.start(profile, len(self.assets)).apply(seen, codes)[0]
-        shared = self.shared.start_again(profile)
+        shared = self.shared.reset_to_profile(profile)
         return dataclasses.replace(self, shared=shared, transform=transform)
 
     @property
@@ -76,10 +76,10 @@ class FleetPreprocessing:
         batch = self.shared.example()
         return batch._replace(peers=batch.values) if self.shared.intake.peers else batch
 
-    def restarted(self) -> Self:
+    def restart(self) -> Self:
         never = np.full(len(self.assets), _NEVER)
         transform = self.transform and self.transform.restart()
-        return dataclasses.replace(self, last_times=never, transform=transform, head=None)
+        return dataclasses.replace(self, last_times=never, transform=transform, warmup=None)
 
     def select(self, data: SignalTable) -> SignalTable:
         if data.assets is None:
@@ -89,7 +89,7 @@ class FleetPreprocessing:
             )
         return self.shared.with_own_signals(data)
 
-    def joined(self, assets: Sequence[str]) -> Self:
+    def add_assets(self, assets: Sequence[str]) -> Self:
         """For `assets`, which begin with the known ones."""
         return dataclasses.replace(
             self,
@@ -132,7 +132,7 @@ class FleetPreprocessing:
         return centres
 
     def _gaps(self, data: SignalTable, turns: AssetRows) -> tuple[np.ndarray, np.ndarray]:
-        (first, last), last_times = turns.ends(), self.last_times.copy()
+        (first, last), last_times = turns.find_first_and_last(), self.last_times.copy()
         if data.times is None:
             last_times[turns.codes[last]] = _NEVER
             return np.full(len(data), np.nan, np.float32), last_times
@@ -148,7 +148,7 @@ class FleetPreprocessing:
 
     def to_json(self) -> dict[str, Any]:
         return (
-            kinds_to_json(self.transform, self.head)
+            kinds_to_json(self.transform, self.warmup)
             | {
                 "limits": dict(self.limits),
                 "asset_column": self.asset_column,
@@ -157,7 +157,9 @@ class FleetPreprocessing:
                 "last_times": [
                     None if time == _NEVER else time for time in self.last_times.tolist()
                 ],
-                "cuts": None if self.cuts is None else self.cuts.astype(str).tolist(),
+                "cuts": None
+                if self.asset_thresholds is None
+                else self.asset_thresholds.astype(str).tolist(),
             }
             | ({"peers": self.peers.to_json()} if self.peers else {})
         )

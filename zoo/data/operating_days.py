@@ -35,7 +35,7 @@ def never_rests(times: pd.DatetimeIndex, sites: np.ndarray) -> bool:
     return False
 
 
-def operating_days(
+def find_operating_days(
     times: pd.DatetimeIndex, sites: np.ndarray, clocks: Clocks, round_the_clock: bool = False
 ) -> tuple[Days, Clocks]:
     """The frames' days, and the clocks after the last.

@@ -23,7 +23,7 @@ _EXTRAS = 3  # columns after the readings: microseconds since 1970, the asset, a
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Head:
+class WarmupBuffer:
     """The rows so far, until the last check.
 
     Attributes:
@@ -72,7 +72,7 @@ class Head:
             parts = (np.concatenate(parts),)
         return type(self)(self.seed, self.units, self.checks, self.rows + len(data), assets, parts)
 
-    def after_check(self) -> Self | None:
+    def record_check(self) -> Self | None:
         """Returns the head once a check is made, or None if that was the last."""
         full = self.rows >= _most_rows(self.parts[0].shape[1] - _EXTRAS)
         if full or self.checks + 1 == len(CHECKS):
