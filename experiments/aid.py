@@ -13,7 +13,7 @@ from absl import flags
 
 import zoo
 from experiments import common
-from zoo.metrics import metrics_of
+from zoo.metrics import compute_metrics
 from zoo.readers.tables import read_table
 
 FLAGS = flags.FLAGS
@@ -29,7 +29,7 @@ def read_skab_runs(folder: Path) -> dict[Path, zoo.SignalTable]:
 
 def measure_rates(table: pd.DataFrame) -> dict[str, float]:
     # Both protocols count a row without a verdict as no alarm.
-    found = metrics_of(table.replace({"decision": {"learning": "normal"}}))
+    found = compute_metrics(table.replace({"decision": {"learning": "normal"}}))
     return {name: found[name] for name in ("f1", "false_alarm_rate", "missed_alarm_rate")}
 
 

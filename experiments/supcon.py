@@ -14,7 +14,7 @@ from absl import flags
 
 import zoo
 from experiments import common
-from zoo.metrics import metrics_of
+from zoo.metrics import compute_metrics
 from zoo.simulate import pv
 
 FLAGS = flags.FLAGS
@@ -38,7 +38,7 @@ def read_splits(data: Path) -> list[Any]:
 
 
 def _measure_quality(table: pd.DataFrame) -> dict[str, float]:
-    metrics = metrics_of(table)
+    metrics = compute_metrics(table)
     names = ("auroc", "average_precision", "false_alarm_rate", "missed_alarm_rate", "review_rate")
     return {name: metrics[name] for name in names}
 
@@ -52,7 +52,7 @@ def run_real_modules(model: zoo.Model, calibration: Any, test: Any, out: Path) -
     tables = {"calibration.csv": known, "test.csv": table, "test.csv, xLTT": calibrated}
     rows = [{"data": name, **_measure_quality(part)} for name, part in tables.items()]
     common.save_table(out, "real_modules", pd.DataFrame(rows))
-    recall = pd.DataFrame(metrics_of(table)["recall_by_class"]).T
+    recall = pd.DataFrame(compute_metrics(table)["recall_by_class"]).T
     common.save_table(out, "recall_by_class", recall.rename_axis("class").reset_index())
     with common.save_figure(out / "scores.png") as (axes,):
         for label, scores in table.groupby("label").score:
@@ -81,7 +81,7 @@ def run_comparisons(detector: Any, train: Any, test: Any, seed: int) -> pd.DataF
     }
     for name, (method, data) in runs.items():
         table = zoo.score(zoo.fit(method, data, seed=seed), test)
-        of_five = metrics_of(table[unknown])["auroc"]
+        of_five = compute_metrics(table[unknown])["auroc"]
         rows.append({"method": name, **_measure_quality(table), "auroc_of_the_five": of_five})
     return pd.DataFrame(rows)
 
@@ -97,7 +97,9 @@ def run_plant_to_plant(detector: Any, plants: int, modules: int, seed: int) -> p
         for site in pd.unique(sources.sites):  # type: ignore[union-attr]
             model = zoo.fit(detector, sources[sources.sites == site], seed=seed)  # type: ignore[union-attr]
             by_site = zoo.score(model, targets).groupby("site")
-            rows.append({"source": site} | {name: metrics_of(t)["auroc"] for name, t in by_site})
+            rows.append(
+                {"source": site} | {name: compute_metrics(t)["auroc"] for name, t in by_site}
+            )
     return pd.DataFrame(rows)
 
 

@@ -38,7 +38,7 @@ DEFAULT_DELAYS = Delays()
 # `against_since`, in nanoseconds.
 _STATE = np.dtype([("is_on", bool), ("against", np.int64), ("against_since", np.int64)])
 
-EPISODE = np.dtype(
+EPISODE_DTYPE = np.dtype(
     [
         ("asset", np.int64),
         ("first_row", np.int64),  # of its first alarm, counted within the asset from 1
@@ -61,7 +61,7 @@ class AlarmSteps(NamedTuple):
 
     Attributes:
       rows: Each sample's place in the chunk. Assets to which nothing happens are left out.
-      faulty: The sample is anomalous.
+      is_anomalous: The sample is anomalous.
       begins: It is the first of an episode, provided that the on delay then passes.
       is_on: The alarm is on after it.
       switched: It met a delay, and turned the alarm on or off.
@@ -69,7 +69,7 @@ class AlarmSteps(NamedTuple):
     """
 
     rows: Int[np.ndarray, " samples"]
-    faulty: Bool[np.ndarray, " samples"]
+    is_anomalous: Bool[np.ndarray, " samples"]
     begins: Bool[np.ndarray, " samples"]
     is_on: Bool[np.ndarray, " samples"]
     switched: Bool[np.ndarray, " samples"]
@@ -82,40 +82,42 @@ class AlarmStates:
     def __init__(self, delays: Delays = DEFAULT_DELAYS, assets: int = 0) -> None:
         self._delays, self.assets = delays, np.zeros(assets, _STATE)
 
-    def active(self) -> Bool[np.ndarray, " assets"]:
+    def is_active(self) -> Bool[np.ndarray, " assets"]:
         """Returns which assets' alarms are on, or waiting for the on delay."""
         return self.assets["is_on"] | (self.assets["against"] > 0)
 
     def advance(
         self, turns: AssetRows, decisions: Int[np.ndarray, " rows"], ticks: Int[np.ndarray, " rows"]
     ) -> AlarmSteps:
-        """Takes the next samples' assets, their `Decision` and their `ticks_of`."""
+        """Takes the next samples' assets, their `Decision` and their `to_nanoseconds`."""
         if len(turns.counts) > len(self.assets):
             self.assets = pad_to_assets(self.assets, len(turns.counts))
-        states, active = self.assets, self.active()
+        states, active = self.assets, self.is_active()
         active[turns.codes[decisions == Decision.ANOMALOUS]] = True
         rows = turns.order[(active[turns.codes] & (decisions >= Decision.NORMAL))[turns.order]]
         assets, ticks = turns.codes[rows], ticks[rows]
-        faulty, before = decisions[rows] == Decision.ANOMALOUS, states[assets]
+        is_anomalous, before = decisions[rows] == Decision.ANOMALOUS, states[assets]
 
         is_first = np.diff(assets, prepend=-1) != 0
-        run_start = last_true(is_first | (faulty != np.roll(faulty, 1)))
-        continues = is_first[run_start] & (faulty != before["is_on"]) & (before["against"] > 0)
+        run_start = find_last_true(is_first | (is_anomalous != np.roll(is_anomalous, 1)))
+        continues = (
+            is_first[run_start] & (is_anomalous != before["is_on"]) & (before["against"] > 0)
+        )
         length = np.arange(len(rows)) - run_start + 1 + np.where(continues, before["against"], 0)
         has_since = continues & (before["against_since"] != NO_TIME)
         since = np.where(has_since, before["against_since"], ticks[run_start])
 
         on, off = (_has_passed(delay, length, ticks - since) for delay in self._delays)
-        passed = np.where(faulty, on, off)
-        is_on = np.where(passed, faulty, before["is_on"])[last_true(passed | is_first)]
+        passed = np.where(is_anomalous, on, off)
+        is_on = np.where(passed, is_anomalous, before["is_on"])[find_last_true(passed | is_first)]
         was_on = np.where(is_first, before["is_on"], np.roll(is_on, 1))
 
         # Where an index repeats, NumPy assigns the last value, which is the asset's latest.
         states["is_on"][assets] = is_on
-        states["against"][assets] = np.where(faulty != is_on, length, 0)
-        states["against_since"][assets[faulty != was_on]] = since[faulty != was_on]
-        begins = faulty & ~was_on & (length == 1)
-        return AlarmSteps(rows, faulty, begins, is_on, is_on != was_on, since)
+        states["against"][assets] = np.where(is_anomalous != is_on, length, 0)
+        states["against_since"][assets[is_anomalous != was_on]] = since[is_anomalous != was_on]
+        begins = is_anomalous & ~was_on & (length == 1)
+        return AlarmSteps(rows, is_anomalous, begins, is_on, is_on != was_on, since)
 
 
 def _has_passed(
@@ -135,7 +137,7 @@ class EpisodeTracker:
 
     def __init__(self, delays: Delays = DEFAULT_DELAYS) -> None:
         self._states = AlarmStates(delays)
-        self._latest = np.zeros(0, EPISODE)
+        self._latest = np.zeros(0, EPISODE_DTYPE)
         self.rows = np.zeros(0, np.int64)
 
     def add(
@@ -150,19 +152,19 @@ class EpisodeTracker:
         Args:
           turns: Each sample's asset.
           decisions: Each sample's `Decision`.
-          ticks: Each sample's time, from `ticks_of`.
+          ticks: Each sample's time, from `to_nanoseconds`.
           **fields: Each sample's `peak` (its score), `cause`, `side` or `logged`, where wanted.
         """
         if len(turns.counts) > len(self.rows):
             self.rows = pad_to_assets(self.rows, len(turns.counts))
             self._latest = pad_to_assets(self._latest, len(turns.counts))
         steps = self._states.advance(turns, decisions, ticks)
-        rows = steps.rows[steps.faulty]
-        alarms = np.zeros(len(rows), EPISODE)
+        rows = steps.rows[steps.is_anomalous]
+        alarms = np.zeros(len(rows), EPISODE_DTYPE)
         alarms["asset"] = assets = turns.codes[rows]
         alarms["first_row"] = alarms["last_row"] = self.rows[assets] + turns.ranks[rows] + 1
         alarms["start"] = alarms["end"] = ticks[rows]
-        alarms["alarms"], alarms["confirmed"] = 1, steps.is_on[steps.faulty]
+        alarms["alarms"], alarms["confirmed"] = 1, steps.is_on[steps.is_anomalous]
         for name, values in fields.items():
             alarms[name] = values[rows]
         self.rows += turns.counts
@@ -172,14 +174,14 @@ class EpisodeTracker:
         earlier = self._latest[np.unique(assets)]
         earlier = earlier[earlier["alarms"] > 0]
         parts = np.concatenate([earlier, alarms])
-        begins = np.r_[np.ones(len(earlier), bool), steps.begins[steps.faulty]]
+        begins = np.r_[np.ones(len(earlier), bool), steps.begins[steps.is_anomalous]]
         order = np.argsort(parts["asset"], kind="stable")
         episodes = _join(parts[order], begins[order])
         is_latest = np.diff(episodes["asset"], append=-1) != 0
         self._latest[episodes["asset"][is_latest]] = episodes[is_latest]
         return episodes[~is_latest & episodes["confirmed"]]
 
-    def latest(self) -> Episodes:
+    def get_latest(self) -> Episodes:
         """Returns the episodes that `add` has not returned, at most one of each asset."""
         return self._latest[self._latest["confirmed"]]
 
@@ -199,11 +201,11 @@ def _join(parts: Episodes, begins: Bool[np.ndarray, " episodes"]) -> Episodes:
 def find_episodes(decisions: Int[np.ndarray, " rows"]) -> Episodes:
     """Returns all episodes in one asset's whole series of `Decision`s, with the default delays."""
     tracker, rows = EpisodeTracker(), len(decisions)
-    ended = tracker.add(one_asset(rows), decisions, ticks_of(None, rows))
-    return np.concatenate([ended, tracker.latest()])
+    ended = tracker.add(one_asset(rows), decisions, to_nanoseconds(None, rows))
+    return np.concatenate([ended, tracker.get_latest()])
 
 
-def longest_and_highest(
+def select_longest_and_highest(
     lengths: npt.ArrayLike, peaks: Float[np.ndarray, " episodes"] | list[float], count: int
 ) -> Int[np.ndarray, " chosen"]:
     """Returns the places of the `count` longest and the `count` highest episodes, in turn.
@@ -215,13 +217,13 @@ def longest_and_highest(
     return pd.unique(np.column_stack([longest, highest])[:count].ravel())
 
 
-def decisions_in(table: pd.DataFrame) -> Int[np.ndarray, " rows"]:
+def parse_decisions(table: pd.DataFrame) -> Int[np.ndarray, " rows"]:
     """Returns the `Decision` of each row of a table of scores."""
     codes, names = pd.factorize(table["decision"])
     return np.array([Decision[name.upper()] for name in names], np.int8)[codes]
 
 
-def ticks_of(times: pd.DatetimeIndex | None, rows: int) -> Int[np.ndarray, " rows"]:
+def to_nanoseconds(times: pd.DatetimeIndex | None, rows: int) -> Int[np.ndarray, " rows"]:
     """Returns nanoseconds since 1970, or NO_TIME for each row if there are no times."""
     return np.full(rows, NO_TIME) if times is None else times.as_unit("ns").asi8
 
@@ -231,6 +233,6 @@ def one_asset(rows: int) -> AssetRows:
     return AssetRows.from_codes(np.zeros(rows, np.int64), 1)
 
 
-def last_true(marks: Bool[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+def find_last_true(marks: Bool[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
     """Returns the place of the last True at or before each place, or 0 if there is none."""
     return np.maximum.accumulate(np.where(marks, np.arange(len(marks)), 0))

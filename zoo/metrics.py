@@ -8,7 +8,7 @@ import pandas as pd
 _MOST_DISTINCT_SCORES = 500_000
 
 
-class Metrics:
+class LabelMetrics:
     """Adds up tables of scores, in bounded memory. Rows with no verdict or label do not count."""
 
     def __init__(self) -> None:
@@ -82,8 +82,8 @@ class Metrics:
         return result
 
 
-def metrics_of(table: pd.DataFrame) -> dict[str, Any]:
+def compute_metrics(table: pd.DataFrame) -> dict[str, Any]:
     """The metrics of one labelled table."""
-    metrics = Metrics()
+    metrics = LabelMetrics()
     metrics.add(table)
     return metrics.result() or {}

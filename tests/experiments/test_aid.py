@@ -5,7 +5,7 @@ import pytest
 
 import zoo
 from experiments import aid
-from zoo.metrics import metrics_of
+from zoo.metrics import compute_metrics
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +22,7 @@ def test_the_published_f1_is_reproduced(runs):
 
 
 def test_the_default_beats_the_leaderboard(runs):
-    found = metrics_of(pd.concat(aid.score_runs(zoo.AID(), runs).values()))
+    found = compute_metrics(pd.concat(aid.score_runs(zoo.AID(), runs).values()))
     assert len(runs) == 34 and found["f1"] >= 0.80 and found["false_alarm_rate"] <= 0.135
 
 

@@ -9,10 +9,10 @@ from zoo.episodes import (
     Delay,
     Delays,
     EpisodeTracker,
-    decisions_in,
     find_episodes,
-    longest_and_highest,
-    ticks_of,
+    parse_decisions,
+    select_longest_and_highest,
+    to_nanoseconds,
 )
 from zoo.inference.alarm_frames import AlarmFrame, Scenes
 from zoo.inference.fleet.summary import FleetSummary
@@ -62,10 +62,10 @@ def test_episodes_equal_a_plain_loop_however_they_are_cut(seed, on, off, size):
         part = table[first : first + size]
         turns, ticks = (
             roster.group_rows(part.asset),
-            ticks_of(pd.DatetimeIndex(part.time), len(part)),
+            to_nanoseconds(pd.DatetimeIndex(part.time), len(part)),
         )
-        found.append(tracker.add(turns, decisions_in(part), ticks, peak=part.score.to_numpy()))
-    found = np.concatenate([*found, tracker.latest()])
+        found.append(tracker.add(turns, parse_decisions(part), ticks, peak=part.score.to_numpy()))
+    found = np.concatenate([*found, tracker.get_latest()])
     for asset, code in roster.items():
         own = found[found["asset"] == code][["first_row", "last_row", "alarms", "peak"]]
         assert own.tolist() == episodes_by_loop(table[table.asset == asset], delays)
@@ -80,9 +80,9 @@ def test_live_alarms_the_report_the_ranking_and_a_camera_count_alike(seed, on, o
     summary, standings, scenes = Summary(data, delays), FleetSummary(("x",), delays), Scenes(delays)
     summary.add(to_rows(data, table, 0))
     standings.add_table(AssetIndex().group_rows(assets), times, table)
-    ticks = ticks_of(times, len(table))
+    ticks = to_nanoseconds(times, len(table))
     scenes.add(
-        assets, decisions_in(table), ticks, lambda i: AlarmFrame(i, i, i, 1, 1.0, None, None)
+        assets, parse_decisions(table), ticks, lambda i: AlarmFrame(i, i, i, 1, 1.0, None, None)
     )
     expected = episodes_by_loop(table, delays)
     assert sum(event["state"] == "on" for event in Episodes(delays).add(table)) == len(expected)
@@ -97,7 +97,7 @@ def test_six_normal_rows_end_an_episode_and_review_rows_do_not():
 
 
 def test_the_longest_and_the_highest_come_in_turn():
-    assert longest_and_highest([1, 9, 5, 2], [8.0, 1.0, 7.0, 2.0], 2).tolist() == [1, 0, 2]
+    assert select_longest_and_highest([1, 9, 5, 2], [8.0, 1.0, 7.0, 2.0], 2).tolist() == [1, 0, 2]
 
 
 def test_a_ledger_of_the_release_goes_on():

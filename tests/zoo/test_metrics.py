@@ -10,7 +10,7 @@ def test_rates_by_hand():
     decisions = "anomalous anomalous normal review anomalous normal normal learning normal"
     labels = [1, 1, 1, 1, 0, 0, 0, 1, np.nan]
     table = pd.DataFrame({"score": 1.0, "decision": decisions.split(), "label": labels})
-    assert metrics.metrics_of(table) == pytest.approx(
+    assert metrics.compute_metrics(table) == pytest.approx(
         {
             "samples": 7,
             "anomalous": 4,
@@ -34,7 +34,7 @@ def test_auroc_in_chunks_equals_mann_whitney(most, tolerance, monkeypatch):
     score = rng.normal(label)
     table, total = (
         pd.DataFrame({"score": score, "decision": "normal", "label": label}),
-        metrics.Metrics(),
+        metrics.LabelMetrics(),
     )
     for start in range(0, 5000, 700):
         total.add(table[start : start + 700])
@@ -44,5 +44,7 @@ def test_auroc_in_chunks_equals_mann_whitney(most, tolerance, monkeypatch):
 
 @pytest.mark.parametrize("decision", ["normal", "learning"])
 def test_a_rate_of_nothing_is_none(decision):
-    found = metrics.metrics_of(pd.DataFrame({"score": [1.0], "decision": decision, "label": 0}))
+    found = metrics.compute_metrics(
+        pd.DataFrame({"score": [1.0], "decision": decision, "label": 0})
+    )
     assert found["auroc"] is found["f1"] is found["recall"] is None

@@ -19,7 +19,7 @@ from zoo.readers.events import Events
 from zoo.readers.images import holds_images
 from zoo.readers.tables import TableChunks, TableOptions, open_table
 from zoo.readers.tables.sources import source_name
-from zoo.report.outputs import Outcome, write_outputs
+from zoo.report.outputs import RunSummary, write_outputs
 from zoo.settings import split_assignments
 
 Source = str | list[str]
@@ -201,11 +201,11 @@ def title_of(values: flags.FlagValues, source: Source) -> str:
     return source_name([Path(path).name or path for path in paths])
 
 
-def sum_up(values: flags.FlagValues, outcome: Outcome) -> None:
+def sum_up(values: flags.FlagValues, outcome: RunSummary) -> None:
     out = folder_flag(values, "out")
     counts = ", ".join(f"{count:,} {name}" for name, count in outcome.decisions.items())
     say(f"{counts}: see {out / ('report.html' if values.report else 'scores.csv')}")
-    for line in outcome.headlines():
+    for line in outcome.format_top_findings():
         say(line)
     if list(outcome.decisions) == ["learning"]:
         say("nothing was judged: the data ended while the detector was still learning")

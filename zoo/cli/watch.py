@@ -23,7 +23,7 @@ from zoo.live.skips import Skips
 from zoo.live.watch_feed import watch_feed
 from zoo.live.watch_file import watch_to_the_end
 from zoo.live.watcher import Setup, Watcher
-from zoo.report.outputs import Outcome
+from zoo.report.outputs import RunSummary
 from zoo.utils import locking
 from zoo.utils.spans import Span
 
@@ -136,7 +136,9 @@ def _silence(values: flags.FlagValues) -> float | None:
     return float("inf") if values.silence == "never" else _seconds(values, "silence")
 
 
-def _sum_up(values: flags.FlagValues, outcome: Outcome | None, skips: Skips, stopped: bool) -> None:
+def _sum_up(
+    values: flags.FlagValues, outcome: RunSummary | None, skips: Skips, stopped: bool
+) -> None:
     if counts := skips.counts():
         shared.say("skipped " + ", ".join(f"{count:,} {kind}" for kind, count in counts.items()))
     if not (outcome or stopped) and list(counts) == ["bad"]:

@@ -6,7 +6,7 @@ over time, `grouping` ranks and groups the stretches, and `wording` writes the s
 drives them all, in bounded memory.
 """
 
+from zoo.findings.collector import COLUMNS, Findings, FindingsCollector
 from zoo.findings.listing import list_findings
-from zoo.findings.log import COLUMNS, FindingLog, Findings
 
-__all__ = ["COLUMNS", "FindingLog", "Findings", "list_findings"]
+__all__ = ["COLUMNS", "Findings", "FindingsCollector", "list_findings"]

@@ -6,7 +6,7 @@ import pandas as pd
 
 from zoo.data.modality import Data
 from zoo.errors import InputError
-from zoo.findings.log import COLUMNS, FindingLog
+from zoo.findings.collector import COLUMNS, FindingsCollector
 from zoo.readers.events import read_events
 from zoo.readers.tables import TableOptions, read_table
 
@@ -51,6 +51,6 @@ def list_findings(data: Any, table: pd.DataFrame, events: Any = None) -> pd.Data
     if not len(data):
         return pd.DataFrame(columns=COLUMNS)
     events = None if events is None else read_events(events)
-    log = FindingLog(data, events)
+    log = FindingsCollector(data, events)
     log.add(data if events is None else events.mark(data), table)
     return log.findings().table

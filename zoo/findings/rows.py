@@ -11,7 +11,7 @@ from zoo.data.assets import AssetRows, pad_to_assets
 from zoo.data.image_set import ImageSet
 from zoo.data.modality import Data
 from zoo.detector import Camera, Decision
-from zoo.episodes import NO_TIME, decisions_in, ticks_of
+from zoo.episodes import NO_TIME, parse_decisions, to_nanoseconds
 
 NO_SIGNAL = -1
 _CAMERAS = pd.Index([camera.name.lower() for camera in Camera])
@@ -68,7 +68,7 @@ class Rows(NamedTuple):
         middle = (np.fmin(low, high) + np.fmax(low, high)) / 2
         absent = pd.Series(np.full(count, "", object))
         values = np.empty((count, 0)) if isinstance(data, ImageSet) else data.values
-        decision = decisions_in(table)
+        decision = parse_decisions(table)
         cause = pd.Index(names, object).get_indexer(pd.Index(table.get("root_cause", absent)))
         # Calibrated thresholds leave weak alarms for review. Their cause is outside its limits,
         # which, unlike the cause of a detector's own review, says nothing of unlearned conditions.
@@ -78,7 +78,7 @@ class Rows(NamedTuple):
         cause[doubted[is_outside & np.isnan(expected[at])]] = NO_SIGNAL
         return cls(
             asset=assets,
-            ticks=ticks_of(data.times, count),
+            ticks=to_nanoseconds(data.times, count),
             decision=decision,
             score=table["score"].to_numpy(float),
             cause=cause,

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float32, Int, Shaped
 
 from zoo.data.assets import AssetIndex
-from zoo.episodes import DEFAULT_DELAYS, AlarmStates, Delays, longest_and_highest
+from zoo.episodes import DEFAULT_DELAYS, AlarmStates, Delays, select_longest_and_highest
 
 MOST_SCENES = 48
 
@@ -57,7 +57,7 @@ class Scenes:
     ) -> None:
         """Takes the next frames. `scene_at` makes the scene of a single anomalous one."""
         steps = self._states.advance(self._sites.group_rows(sites), decisions, ticks)
-        for step in np.flatnonzero(steps.faulty):
+        for step in np.flatnonzero(steps.is_anomalous):
             site, frame = sites[steps.rows[step]], scene_at(int(steps.rows[step]))
             if not steps.begins[step]:
                 so_far = self._latest[site]
@@ -85,4 +85,6 @@ class Scenes:
 def _leading(scenes: list[AlarmFrame]) -> list[AlarmFrame]:
     scenes = sorted(scenes, key=lambda scene: scene.first)
     lengths, peaks = [scene.frames for scene in scenes], [scene.score for scene in scenes]
-    return [scenes[i] for i in longest_and_highest(lengths, peaks, MOST_SCENES)[:MOST_SCENES]]
+    return [
+        scenes[i] for i in select_longest_and_highest(lengths, peaks, MOST_SCENES)[:MOST_SCENES]
+    ]

@@ -13,7 +13,7 @@ from zoo.data import batching
 from zoo.data.image_set import ImageSet
 from zoo.data.prepared_images import PreparedImages
 from zoo.detector import Camera, Decision, FrameVerdict
-from zoo.episodes import ticks_of
+from zoo.episodes import to_nanoseconds
 from zoo.errors import warn
 from zoo.inference.alarm_frames import AlarmFrame, Scenes
 from zoo.inference.stream import Stream
@@ -96,7 +96,7 @@ class FrameStream(Stream):
             return AlarmFrame(place, place, place, 1, float(verdict.score[i]), expected, heat)
 
         sites = np.full(len(places), "", object) if data.sites is None else data.sites[places]
-        ticks = ticks_of(None if data.times is None else data.times[places], len(places))
+        ticks = to_nanoseconds(None if data.times is None else data.times[places], len(places))
         self.scenes.add(sites, self._decide(verdict.score, verdict.decision), ticks, scene_at)
 
     def similar(self, data: ImageSet) -> tuple[UInt8[np.ndarray, "n m height width"], np.ndarray]:

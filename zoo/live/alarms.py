@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zoo.data.assets import AssetIndex
-from zoo.episodes import NO_TIME, AlarmStates, Delays, decisions_in, ticks_of
+from zoo.episodes import NO_TIME, AlarmStates, Delays, parse_decisions, to_nanoseconds
 
 Event = dict[str, Any]
 """A row of alarms.csv."""
@@ -39,7 +39,7 @@ class Episodes:
 
     def to_json(self) -> dict[str, Any]:
         names, alarms = list(self._roster), {}
-        for code in np.flatnonzero(self._states.active()):
+        for code in np.flatnonzero(self._states.is_active()):
             is_on, against, since = self._states.assets[code].item()
             alarms[names[code]] = {
                 "is_on": is_on,
@@ -55,13 +55,13 @@ class Episodes:
     def add(self, table: pd.DataFrame) -> list[Event]:
         """Returns the events in the next rows of scores.csv, however those are split up."""
         rows_before, self.rows = self.rows, self.rows + len(table)
-        if not ((table["decision"] == "anomalous").any() or self._states.active().any()):
+        if not ((table["decision"] == "anomalous").any() or self._states.is_active().any()):
             return []
         assets = table["asset"].array if "asset" in table else np.full(len(table), "", object)
         times = pd.DatetimeIndex(table["time"]) if "time" in table else None
-        ticks, scores = ticks_of(times, len(table)), table["score"].to_numpy()
+        ticks, scores = to_nanoseconds(times, len(table)), table["score"].to_numpy()
         causes = table["root_cause"].array if "root_cause" in table else None
-        steps = self._states.advance(self._roster.group_rows(assets), decisions_in(table), ticks)
+        steps = self._states.advance(self._roster.group_rows(assets), parse_decisions(table), ticks)
         events = []
         for step in sorted(np.flatnonzero(steps.switched), key=lambda step: steps.rows[step]):
             row, is_on = int(steps.rows[step]), bool(steps.is_on[step])

@@ -20,7 +20,7 @@ from zoo.live.protocols import Feed, Holding
 from zoo.live.silence import Silence
 from zoo.live.skips import Skips
 from zoo.live.watcher import Watcher
-from zoo.report.outputs import Outcome, Summaries
+from zoo.report.outputs import OutputCollector, RunSummary
 from zoo.utils import files
 
 _POLL_SECONDS = 0.2
@@ -37,7 +37,7 @@ def watch_feed(
     silence_seconds: float | None,
     stop: threading.Event,
     say: Callable[[str], None],
-) -> Outcome | None:
+) -> RunSummary | None:
     """Returns None if nothing came."""
     signals = getattr(watcher.stream.preprocessing, "names", None) if watcher.stream else None
     with contextlib.closing(feed):
@@ -127,7 +127,7 @@ class _Pages:
 
     def __init__(self, watcher: Watcher, skips: Skips) -> None:
         self._watcher, self._skips = watcher, skips
-        self._summaries: Summaries | None = None
+        self._summaries: OutputCollector | None = None
         self._held: list[tuple[SignalTable, pd.DataFrame]] = []
         self._held_rows = self._frames = 0
         self._last_time: str | None = None
@@ -166,7 +166,7 @@ class _Pages:
             self._watcher.renew()
             self._summaries, self._frames = None, 0
 
-    def finish(self) -> Outcome | None:
+    def finish(self) -> RunSummary | None:
         self._write_status()
         return self._write_report()
 
@@ -176,7 +176,7 @@ class _Pages:
             self._summaries.add(concatenate_tables(parts), pd.concat(tables, ignore_index=True))
         self._held, self._held_rows = [], 0
 
-    def _write_report(self) -> Outcome | None:
+    def _write_report(self) -> RunSummary | None:
         self._sum_up()
         if self._watcher.stream:
             self._watcher.stream.warn_of_drift()

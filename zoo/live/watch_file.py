@@ -12,7 +12,7 @@ from zoo.data.modality import Data
 from zoo.errors import warn
 from zoo.live import order
 from zoo.live.watcher import Watcher
-from zoo.report.outputs import Outcome, Summaries
+from zoo.report.outputs import OutputCollector, RunSummary
 
 _SOURCE = "a source with an end"  # which is known by its content, not by its name
 
@@ -44,7 +44,7 @@ class _Progress:
 
 def watch_to_the_end(
     watcher: Watcher, chunks: Callable[[], Iterable[Data]], stop: threading.Event
-) -> Outcome | None:
+) -> RunSummary | None:
     """Each call of `chunks` starts a pass over the source. Returns None if it had nothing new."""
     first = next(iter(chunks()))
     watcher.accept(first)
@@ -117,7 +117,10 @@ def _new(chunk: Data, position: Mapping[str, Any]) -> Data:
 
 
 def _recall(
-    watcher: Watcher, chunks: Iterable[Data], position: Mapping[str, Any], summaries: Summaries
+    watcher: Watcher,
+    chunks: Iterable[Data],
+    position: Mapping[str, Any],
+    summaries: OutputCollector,
 ) -> None:
     """Gives the summaries what earlier runs judged, so that they cover the whole source."""
     with watcher.scores.reading(position["start"]) as written:

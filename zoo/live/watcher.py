@@ -28,7 +28,7 @@ from zoo.live.protocols import Publisher
 from zoo.model import Model
 from zoo.readers.events import Events
 from zoo.readers.tables import TableOptions
-from zoo.report.outputs import Summaries, selected
+from zoo.report.outputs import OutputCollector, prepare_chunk
 
 _FIRST_JOURNAL = "first"  # of a feed that has given no sample yet, and so no model
 _MOST_JOURNAL_BYTES = 32 << 20
@@ -105,10 +105,10 @@ class Watcher:
             stream.scenes = Scenes(self.setup.delays)
         return stream
 
-    def new_summaries(self) -> Summaries:
+    def new_summaries(self) -> OutputCollector:
         """Returns empty summaries for the samples that the stream judges."""
         assert self.stream is not None
-        return Summaries(self.stream, self.setup.title, self.setup.events, self.setup.delays)
+        return OutputCollector(self.stream, self.setup.title, self.setup.events, self.setup.delays)
 
     def _recover(self, written: Journal) -> None:
         unsent: list[alarms.Event] = []
@@ -157,7 +157,7 @@ class Watcher:
         if data.times is None and any(delay.ticks_per_second for delay in self.setup.delays):
             raise InputError(f"{data.source} has no times: give --on_delay and --off_delay in rows")
         self.stream = self.stream or self._new_stream(self.setup.begin(data))
-        return selected(self.stream, data, self.setup.events)
+        return prepare_chunk(self.stream, data, self.setup.events)
 
     def write_ahead(self, data: Data | None, position: Any) -> None:
         """Makes live samples safe, and the feed's position after them."""

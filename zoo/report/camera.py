@@ -13,7 +13,7 @@ from zoo.data.image_set import ImageSet
 from zoo.data.operating_days import find_operating_days
 from zoo.inference.alarm_frames import AlarmFrame, Scenes
 from zoo.readers.images.pixels import resize
-from zoo.report import formats, pictures, sketches
+from zoo.report import formats, pictures, svg
 from zoo.report.daily import daily_section
 from zoo.report.gallery import against_labels, unreadable_section
 from zoo.report.page import Section, render_section
@@ -154,7 +154,7 @@ def views_of(
             "top": top,
             "shape": scene.heat.shape,
             "marked": scene.heat >= level,
-            "outline": sketches.outline(scene.heat >= level),
+            "outline": svg.outline(scene.heat >= level),
         }
     return {
         "frame": frame,

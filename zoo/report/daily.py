@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoo.report import sketches
+from zoo.report import svg
 from zoo.report.page import Section, render_section
-from zoo.report.sketches import Scale
+from zoo.report.svg import Scale
 
 MAX_DAYS = 120
 _BUCKETS = 12_000  # on the whole page
@@ -32,7 +32,7 @@ def daily_section(frames: pd.DataFrame, threshold: float, unit: str) -> Section:
     by_day = frames.assign(alarm=events["anomalous"], trouble=events[list(_STRIPS)].any(axis=1))
     days = by_day.groupby("day")[["alarm", "trouble", "score"]].max()
     shown = sorted(days.sort_values(list(days), ascending=False).index[:MAX_DAYS])
-    buckets = 2 * min(_BUCKETS // len(shown) // 2, sketches.WIDTH // 2)
+    buckets = 2 * min(_BUCKETS // len(shown) // 2, svg.WIDTH // 2)
     places = frames.groupby("day").indices
     return render_section(
         "Day by day" if "time" in frames else "Frame by frame",
@@ -83,13 +83,13 @@ def _chart(
         along = (day.index - day.index[0]).to_numpy()
         name = "By frame number"
         ticks = [f"{day.index[0] + 1 + along[-1] * share:,.0f}" for share in np.linspace(0, 1, 5)]
-    x = sketches.WIDTH * along / (along[-1] or 1)
+    x = svg.WIDTH * along / (along[-1] or 1)
     return {
         "name": name,
         "site": day["site"].iloc[0],
         "ticks": ticks if len(set(ticks)) == len(ticks) else [ticks[0], ticks[-1]],
         "alarms": int(events["anomalous"].sum()),
-        "mean": sketches.line(x, means.y(day["mean"].to_numpy()), buckets),
-        "score": sketches.line(x, scores.y(day["score"].to_numpy()), buckets),
-        "bands": {name: sketches.bands(x, events[name].to_numpy()) for name in events},
+        "mean": svg.line(x, means.y(day["mean"].to_numpy()), buckets),
+        "score": svg.line(x, scores.y(day["score"].to_numpy()), buckets),
+        "bands": {name: svg.bands(x, events[name].to_numpy()) for name in events},
     }

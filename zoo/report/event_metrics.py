@@ -8,7 +8,7 @@ from jaxtyping import Shaped
 
 from zoo.data.assets import AssetIndex, pad_to_assets
 from zoo.detector import Decision
-from zoo.episodes import Delays, EpisodeTracker, decisions_in, one_asset, ticks_of
+from zoo.episodes import Delays, EpisodeTracker, one_asset, parse_decisions, to_nanoseconds
 from zoo.errors import warn
 from zoo.readers.events import ONGOING, Events
 from zoo.utils.text import quote_names
@@ -36,7 +36,7 @@ class EventMetrics:
         table: pd.DataFrame,
     ) -> None:
         """Takes the next samples' times and assets, and their rows of scores.csv."""
-        ticks, decisions = ticks_of(times, len(table)), decisions_in(table)
+        ticks, decisions = to_nanoseconds(times, len(table)), parse_decisions(table)
         judged, logged = decisions != Decision.LEARNING, np.zeros(len(table), bool)
         for event, rows in self._events.locate(times, assets):
             logged[rows] = True
@@ -61,7 +61,7 @@ class EventMetrics:
         self._warn_of_mismatch()
         listed = [self._describe(event) for event in np.flatnonzero(self._judged).tolist()]
         delays = [event["delay_minutes"] for event in listed if event["found"]]
-        false_alarms = self._false_alarms + int((~self._episodes.latest()["logged"]).sum())
+        false_alarms = self._false_alarms + int((~self._episodes.get_latest()["logged"]).sum())
         assets = self._assets
         steps = (assets["last"] - assets["first"]) / np.maximum(assets["rows"] - 1, 1)
         weeks = float((steps * assets["watched"]).sum() / _WEEK)

@@ -7,10 +7,10 @@ from jaxtyping import Bool, Float64
 
 from zoo.detector import Decision
 from zoo.findings import Findings
-from zoo.findings.log import CONTEXT_ROWS
+from zoo.findings.collector import CONTEXT_ROWS
 from zoo.findings.rows import Rows
-from zoo.report import formats, sketches
-from zoo.report.sketches import WIDTH, Vector
+from zoo.report import formats, svg
+from zoo.report.svg import WIDTH, Vector
 
 HEIGHT = 400  # of the view box: finer than a sketch's, since these charts are tall
 _LINE_BUCKETS = 400
@@ -98,8 +98,8 @@ def _draw_series(
         return np.insert(x, gaps, x[gaps]), np.insert(view.y(y), gaps, np.nan)
 
     return {
-        "actual": sketches.line(*broken(values), _LINE_BUCKETS),
-        "expected": sketches.line(*broken(expected), _LINE_BUCKETS),
+        "actual": svg.line(*broken(values), _LINE_BUCKETS),
+        "expected": svg.line(*broken(expected), _LINE_BUCKETS),
         "limits": _outline(*broken(rows.low[:, signal]), broken(rows.high[:, signal])[1]),
         "from": max(round(x[inside][0]) - 2, 0),
         "to": min(round(x[inside][-1]) + 2, WIDTH),
@@ -112,7 +112,7 @@ def _outline(x: Vector, low: Vector, high: Vector) -> str:
     """Returns the area between the limits, at its widest where points are thinned."""
     paths = []
     size = -(-len(x) // _LINE_BUCKETS)
-    for start, stop in sketches.runs(~np.isnan(low + high)):
+    for start, stop in svg.runs(~np.isnan(low + high)):
         at = np.unique(np.r_[start:stop:size, stop - 1])
         bottom, top = np.maximum.reduceat(low[:stop], at), np.minimum.reduceat(high[:stop], at)
         corners = zip(np.r_[x[at], x[at][::-1]], np.r_[bottom, top[::-1]], strict=True)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from zoo.findings import Findings
-from zoo.findings.classifying import SENSOR_FAULTS, Kind
+from zoo.findings.classification import SENSOR_FAULTS, Kind
 from zoo.findings.rows import NO_SIGNAL
 from zoo.report.finding_charts import draw_charts
 from zoo.report.page import Section, render_section

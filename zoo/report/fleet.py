@@ -9,7 +9,7 @@ import pandas as pd
 
 from zoo.data.assets import AssetIndex
 from zoo.data.table import SignalTable, concatenate_tables
-from zoo.episodes import DEFAULT_DELAYS, Delays, decisions_in
+from zoo.episodes import DEFAULT_DELAYS, Delays, parse_decisions
 from zoo.inference.fleet.summary import FleetSummary
 from zoo.report.formats import Axis
 from zoo.report.page import Section, render_section
@@ -53,7 +53,7 @@ class FleetReport:
         else:
             positions = data.times.as_unit("ms").asi8
             self._axis = Axis(timed=True, zone="" if data.times.tz is None else "UTC")
-        self._timelines.add(turns, positions, decisions_in(scores))
+        self._timelines.add(turns, positions, parse_decisions(scores))
         self._held.append((turns.codes, data, scores))
         self._held_cells += data.values.size
         if self._held_cells > _MOST_HELD_CELLS or len(self._held) > _MOST_HELD_CHUNKS:

@@ -46,7 +46,7 @@ def gallery_sections(
         raise ValueError(f"Got {len(data)} images but {len(table)} rows of scores.")
     if not len(data):
         return [render_section("Verdict", "no_rows.html")]
-    modules = ranked_modules(table)
+    modules = rank_modules(table)
     has_views = modules[modules["group"] != ""].duplicated(["site", "group"]).any()
     noun = "image" if has_views else "module"
     sections = [_verdict(data, modules, noun)]
@@ -61,7 +61,7 @@ def gallery_sections(
     return sections
 
 
-def ranked_modules(table: pd.DataFrame) -> pd.DataFrame:
+def rank_modules(table: pd.DataFrame) -> pd.DataFrame:
     """One row a module, highest score first; ties keep their order and unscored rows come last.
 
     Each is the row of the module's worst view, with its `position` in `table`, the module's `rank`

@@ -13,15 +13,15 @@ from zoo.data.image_set import ImageSet
 from zoo.data.modality import Data
 from zoo.data.table import SignalTable
 from zoo.episodes import DEFAULT_DELAYS, Delays
-from zoo.findings import COLUMNS, FindingLog, Findings
+from zoo.findings import COLUMNS, Findings, FindingsCollector
 from zoo.findings.rows import assets_of
 from zoo.inference import FrameStream, Stream
 from zoo.inference.fleet.summary import FleetSummary
-from zoo.metrics import Metrics
+from zoo.metrics import LabelMetrics
 from zoo.model import Model
 from zoo.readers.events import Events
 from zoo.report import formats
-from zoo.report.choosing import report_on
+from zoo.report.builder import report_on
 from zoo.report.event_metrics import EventMetrics
 from zoo.report.findings import finding_sections
 from zoo.report.page import Section, render_page, render_section
@@ -29,7 +29,7 @@ from zoo.report.signals import SignalReport
 from zoo.utils import csv_writer, files
 
 
-class Outcome(NamedTuple):
+class RunSummary(NamedTuple):
     """What was written.
 
     Attributes:
@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
     sections: list[Section]
     findings: pd.DataFrame | None = None
 
-    def headlines(self, most: int = 5) -> list[str]:
+    def format_top_findings(self, most: int = 5) -> list[str]:
         """Returns lines for a terminal: how many findings there are, and the first few."""
         if self.findings is None or not len(self.findings):
             return []
@@ -65,7 +65,7 @@ def write_outputs(
     folder: Path,
     title: str | None,
     events: Events | None = None,
-) -> Outcome:
+) -> RunSummary:
     """Runs `stream` over `chunks` in flat memory, and fills `folder`.
 
     Args:
@@ -78,11 +78,11 @@ def write_outputs(
 
     def judge() -> Iterator[tuple[Data, pd.DataFrame]]:
         for chunk in chunks:
-            chunk = selected(stream, chunk, events)
+            chunk = prepare_chunk(stream, chunk, events)
             yield chunk, stream.table(chunk)
         stream.warn_of_drift()
 
-    return _write(Summaries(stream, title, events), judge(), folder)
+    return _write(OutputCollector(stream, title, events), judge(), folder)
 
 
 def write_tables(
@@ -91,7 +91,7 @@ def write_tables(
     folder: Path,
     title: str | None,
     events: Events | None = None,
-) -> Outcome:
+) -> RunSummary:
     """Fills `folder` as `write_outputs` does, from rows of signals that are judged already.
 
     Args:
@@ -102,12 +102,12 @@ def write_tables(
       events: A log, whose rows are shaded and measured against.
     """
     marked = ((data if events is None else events.mark(data), table) for data, table in pairs)
-    return _write(Summaries(model, title, events), marked, folder)
+    return _write(OutputCollector(model, title, events), marked, folder)
 
 
 def _write(
-    summaries: "Summaries", pairs: Iterable[tuple[Data, pd.DataFrame]], folder: Path
-) -> Outcome:
+    summaries: "OutputCollector", pairs: Iterable[tuple[Data, pd.DataFrame]], folder: Path
+) -> RunSummary:
     unit = "s"
     with files.replacing(folder / "scores.csv") as file:
         for data, table in pairs:
@@ -117,13 +117,13 @@ def _write(
     return summaries.write(folder)
 
 
-def selected(stream: Stream, data: Data, events: Events | None = None) -> Data:
+def prepare_chunk(stream: Stream, data: Data, events: Events | None = None) -> Data:
     """Returns a table with the model's signals in order and `events` marked. Images pass as is."""
     data = stream.select(data) if hasattr(stream, "select") else data
     return data if events is None else events.mark(data)
 
 
-class Summaries:
+class OutputCollector:
     """All that is written beside scores.csv, gathered from chunks and their scores."""
 
     def __init__(
@@ -136,9 +136,9 @@ class Summaries:
         """Takes the stream that judges the samples. For signals, their model will do."""
         self._judge, self._title, self._events, self._delays = judge, title, events, delays
         self._report: Any = None
-        self._metrics, self._decisions = Metrics(), collections.Counter[str]()
+        self._metrics, self._decisions = LabelMetrics(), collections.Counter[str]()
         self._event_metrics = None if events is None else EventMetrics(events, delays)
-        self._findings: FindingLog | None = None
+        self._findings: FindingsCollector | None = None
         self._roster = AssetIndex()
         self._standings: FleetSummary | None = None
         self._modules: pd.DataFrame | None = None
@@ -159,7 +159,7 @@ class Summaries:
             self._modules = table  # they are judged all at once
         if self._modules is None or data.times is not None:
             plots = self._title is not None and isinstance(data, SignalTable)
-            self._findings = self._findings or FindingLog(data, self._events, plots)
+            self._findings = self._findings or FindingsCollector(data, self._events, plots)
             self._findings.add(data, table)
         if self._title is not None:
             unit = hooks.get_score_unit(self._judge.detector)
@@ -168,7 +168,7 @@ class Summaries:
                 table = table.assign(logged=self._events.cover(data.times, assets))
             self._report.add(data, table)
 
-    def write(self, folder: Path) -> Outcome:
+    def write(self, folder: Path) -> RunSummary:
         """Writes the files, and removes any that an earlier run left and this one lacks."""
         _write_table(folder / "ranking.csv", self._ranking())
         findings = self._findings.findings() if self._findings else None
@@ -186,7 +186,7 @@ class Summaries:
             page = render_page(self._title, sections)
         _write_text(folder / "report.html", page)
         decisions = {name: count for name, count in sorted(self._decisions.items()) if count}
-        return Outcome(decisions, metrics, sections, listed)
+        return RunSummary(decisions, metrics, sections, listed)
 
     def _sections(
         self,
@@ -217,10 +217,10 @@ class Summaries:
             return self._standings.ranking(self._roster).reset_index(drop=True)
         if (table := self._modules) is None:
             return None
-        from zoo.report.gallery import ranked_modules
+        from zoo.report.gallery import rank_modules
 
         names = ("site", "group", "path", "score", "decision", "likely_class", "label", "class")
-        return ranked_modules(table)[["rank", *(name for name in names if name in table), "views"]]
+        return rank_modules(table)[["rank", *(name for name in names if name in table), "views"]]
 
 
 def _write_table(path: Path, table: pd.DataFrame | None) -> None:

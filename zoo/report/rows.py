@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float64, Int
 
 from zoo.data.table import SignalTable
-from zoo.episodes import decisions_in, ticks_of
+from zoo.episodes import parse_decisions, to_nanoseconds
 
 NO_CAUSE = -1
 EVENTS = (
@@ -45,8 +45,8 @@ def to_rows(data: SignalTable, scores: pd.DataFrame, rows_before: int) -> Rows:
     return Rows(
         number=number,
         position=number.astype(float) if data.times is None else _milliseconds(data.times),
-        ticks=ticks_of(data.times, len(data)),
-        decision=decisions_in(scores),
+        ticks=to_nanoseconds(data.times, len(data)),
+        decision=parse_decisions(scores),
         score=scores["score"].to_numpy(float),
         cause=cause,
         events=_events(data, scores),

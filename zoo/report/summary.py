@@ -6,9 +6,16 @@ import numpy as np
 from jaxtyping import Bool, Float64
 
 from zoo.data.table import SignalTable
-from zoo.episodes import EPISODE, Delays, Episodes, EpisodeTracker, longest_and_highest, one_asset
+from zoo.episodes import (
+    EPISODE_DTYPE,
+    Delays,
+    Episodes,
+    EpisodeTracker,
+    one_asset,
+    select_longest_and_highest,
+)
+from zoo.report.downsampling import PeakBuckets, Peaks
 from zoo.report.formats import Axis
-from zoo.report.peaks import PeakBuckets, Peaks
 from zoo.report.rows import EVENTS, NO_CAUSE, Rows
 
 MAX_PLOTS = 16
@@ -49,7 +56,11 @@ class Summary:
         self.axis = Axis(timed=data.times is not None, zone="" if zone is None else "UTC")
         signals = len(self.names)
         self.rows = 0
-        self._tracker, self._ended, self._leaders = EpisodeTracker(delays), 0, np.zeros(0, EPISODE)
+        self._tracker, self._ended, self._leaders = (
+            EpisodeTracker(delays),
+            0,
+            np.zeros(0, EPISODE_DTYPE),
+        )
         self.event_rows = dict.fromkeys(EVENTS, 0)
         self.change_points = 0
         self.blamed_rows = np.zeros(signals, np.int64)
@@ -84,11 +95,11 @@ class Summary:
 
     def episode_count(self) -> int:
         """Returns how many episodes there have been."""
-        return self._ended + len(self._tracker.latest())
+        return self._ended + len(self._tracker.get_latest())
 
     def leading_episodes(self) -> Episodes:
         """Returns the longest episode, and then the highest if that is another."""
-        return _leading(np.concatenate([self._leaders, self._tracker.latest()]))
+        return _leading(np.concatenate([self._leaders, self._tracker.get_latest()]))
 
     def signals(self) -> list[Trace]:
         peaks = self._signals.peaks()
@@ -150,7 +161,7 @@ class Summary:
 
 def _leading(episodes: Episodes) -> Episodes:
     episodes = np.sort(episodes, order="first_row")
-    return episodes[longest_and_highest(episodes["alarms"], episodes["peak"], 1)]
+    return episodes[select_longest_and_highest(episodes["alarms"], episodes["peak"], 1)]
 
 
 def _extremes(peaks: Peaks, pair: int | tuple[int | slice, ...]) -> Extremes:

@@ -8,7 +8,7 @@ import pytest
 
 from zoo.data.table import SignalTable
 from zoo.errors import InputError
-from zoo.findings import COLUMNS, FindingLog, list_findings, log
+from zoo.findings import COLUMNS, FindingsCollector, collector, list_findings
 from zoo.report.finding_charts import find_explaining_signal
 from zoo.report.findings import finding_sections
 
@@ -248,12 +248,12 @@ def test_a_fleet_has_its_assets_findings_however_it_is_cut(seed, monkeypatch):
     data, table, parts = fleet(seed)
     places = ["start", "end", "signal", "kind"]
     alone = [list_findings(*part)[places].values.tolist() for part in parts]
-    monkeypatch.setattr(log, "_rows_within", lambda *_: 1000)
+    monkeypatch.setattr(collector, "_rows_within", lambda *_: 1000)
     whole = list_findings(data, table)
     for asset, own in zip("abc", alone, strict=True):
         assert own and sorted(whole[whole.asset == asset][places].values.tolist()) == sorted(own)
     cuts = np.unique([0, len(data), *np.random.default_rng(seed).integers(0, len(data), 12)])
-    gathered = FindingLog(data)
+    gathered = FindingsCollector(data)
     for start, stop in itertools.pairwise(cuts):
         gathered.add(data[start:stop], table.iloc[start:stop])
         so_far = gathered.findings().table
@@ -265,7 +265,7 @@ def test_a_flood_is_counted_in_flat_memory_and_hides_nothing():
     alarms = np.arange(len(values)) % 16 == 0
     table = pd.DataFrame({"score": 1.0, "decision": np.where(alarms, "anomalous", "normal")})
     data = SignalTable(("x",), values)
-    gathered, sizes = FindingLog(data), []
+    gathered, sizes = FindingsCollector(data), []
     for block in range(12):
         lasting = (block == 1) & (table.index < 497)
         gathered.add(data, table.assign(decision=table.decision.mask(lasting, "anomalous")))
@@ -287,7 +287,7 @@ def test_the_report_sets_sensor_faults_apart_and_draws_the_power_curve(data):
     data.values[5 * DAY : 6 * DAY, POWER] = 0
     data.values[900:960, OIL] = 61
     without_counter = dataclasses.replace(data, names=NAMES[:4], values=data.values[:, :4])
-    gathered = FindingLog(without_counter, plots=True)
+    gathered = FindingsCollector(without_counter, plots=True)
     gathered.add(without_counter, judge(data, turbine()))
     plant, sensors = finding_sections(gathered.findings(), can_zoom=True)
     assert "Power was" in plant.body and "frozen" not in plant.body

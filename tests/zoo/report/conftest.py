@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from zoo.data.table import SignalTable
-from zoo.findings import FindingLog
+from zoo.findings import FindingsCollector
 from zoo.report.findings import finding_sections
 from zoo.report.page import render_page
 from zoo.report.signals import SignalReport
@@ -48,7 +48,7 @@ def sections():
 @pytest.fixture
 def page():
     def render(data, scores, title="Report"):
-        log = FindingLog(data, plots=True)
+        log = FindingsCollector(data, plots=True)
         log.add(data, scores)
         listed = finding_sections(log.findings(), can_zoom=True)
         return render_page(title, listed + _sections(data, scores), title)

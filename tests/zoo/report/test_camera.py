@@ -22,7 +22,7 @@ from zoo.inference import stream_for
 from zoo.inference.alarm_frames import MOST_SCENES
 from zoo.readers.events import read_events
 from zoo.readers.images import from_arrays
-from zoo.report import sketches
+from zoo.report import svg
 from zoo.report.images import ImageReport
 from zoo.report.outputs import write_outputs
 from zoo.report.page import render_page
@@ -97,7 +97,7 @@ def test_an_alarm_shows_its_worst_frame_and_marks_its_blocks():
     scenes = sections["What each alarm saw"]
     (frame,), (expected,) = pixels(scenes, "frame"), pixels(scenes, "expected")
     assert frame[5, 9] > frame[1, 1] > frame[0, 0] and not expected.any()
-    assert sketches.outline(np.array([[1, 0, 0], [0, 0, 1]], bool)) in scenes.body
+    assert svg.outline(np.array([[1, 0, 0], [0, 0, 1]], bool)) in scenes.body
     assert report(data, cuts=(26, 28, 40)) == sections
 
 
@@ -182,7 +182,7 @@ def test_names_stay_text(awkward_names):
 
 @given(arrays(float, st.integers(1, 300), elements=st.integers(0, 100)), st.integers(1, 20))
 def test_a_thinned_line_keeps_both_extremes(y, pairs):
-    path = sketches.line(np.arange(len(y)), y, 2 * pairs)
+    path = svg.line(np.arange(len(y)), y, 2 * pairs)
     x, heights = np.array(re.findall(r"(\d+) (\d+)", path), int).T
     assert len(x) <= 4 * pairs and (np.diff(x) > 0).all() and (y[x] == heights).all()
     assert (heights.min(), heights.max()) == (y.min(), y.max())
@@ -191,6 +191,6 @@ def test_a_thinned_line_keeps_both_extremes(y, pairs):
 @given(arrays(bool, st.tuples(st.integers(1, 7), st.integers(1, 7))))
 def test_an_outline_encloses_exactly_the_marked_cells(marked):
     crossings = np.zeros(np.add(marked.shape, 1), int)
-    for x, top, bottom in re.findall(r"M(\d+) (\d+)V(\d+)", sketches.outline(marked)):
+    for x, top, bottom in re.findall(r"M(\d+) (\d+)V(\d+)", svg.outline(marked)):
         crossings[int(top) : int(bottom), int(x)] += 1
     np.testing.assert_array_equal(crossings.cumsum(1)[:-1, :-1] % 2, marked)

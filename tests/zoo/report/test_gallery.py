@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from zoo.data.image_set import ImageSet
-from zoo.metrics import metrics_of
-from zoo.report.gallery import MAX_CARDS, MAX_LISTED, gallery_sections, ranked_modules
+from zoo.metrics import compute_metrics
+from zoo.report.gallery import MAX_CARDS, MAX_LISTED, gallery_sections, rank_modules
 from zoo.report.page import render_page
 
 
@@ -64,7 +64,7 @@ def test_views_judged_together_share_the_card_of_the_worst():
         view_score=[np.nan, 0.3, 0.7, 0.9, 0.0, np.nan, np.nan, 0.2, 0.2],
         group=["a", "a", "b", "b", "a", "c", "c", "", None],
     )
-    modules = ranked_modules(table)
+    modules = rank_modules(table)
     assert modules["position"].tolist() == [3, 7, 8, 1, 5]
     assert modules["views"].tolist() == [2, 1, 1, 2, 0]
     verdict, gallery, _ = gallery_sections(data, table, None, None)
@@ -100,7 +100,9 @@ def test_learning_is_not_reported_as_healthy():
 def test_recall_is_listed_lowest_first():
     data, table = scored_images([0.9, 0.1], label=[1, 1])
     recalls = {"Cell": {"samples": 3, "recall": 1.0}, "Diode": {"samples": 4, "recall": 0.25}}
-    section = gallery_sections(data, table, metrics_of(table) | {"recall_by_class": recalls})[2]
+    section = gallery_sections(data, table, compute_metrics(table) | {"recall_by_class": recalls})[
+        2
+    ]
     assert "Diode 4 25.0% Cell 3 100.0%" in text(section) and "Recall50.0%" in text(section)
 
 
@@ -130,7 +132,7 @@ def test_browser_shows_names_as_text_offline_and_on_a_phone(tmp_path, awkward_na
     columns = dict.fromkeys(["path", "class", "group", "site", "likely_class"], names)
     data, table = scored_images([0.9] * 6 + [np.nan], label=1, **columns)
     recalls = {name: {"samples": 1, "recall": 1.0} for name in names}
-    metrics = metrics_of(table) | {"recall_by_class": recalls}
+    metrics = compute_metrics(table) | {"recall_by_class": recalls}
     sections = gallery_sections(data, table, metrics, examples_named(names[1], []))
     path = tmp_path / "report.html"
     path.write_text(render_page("Survey", sections), encoding="utf-8")

@@ -15,17 +15,17 @@ def define(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues) -> None:
     out = shared.folder_flag(values, "out")
-    from zoo.cli.demo import findings, plant, report, runs  # takes seconds; --help need not
+    from zoo.cli.demo import evaluation, plant, report, runs
 
     shared.say("simulating a pump, a PV field, a solar receiver and a turbine joint")
     assets, done = plant.simulate(out / "data", values.seed), []
     shared.say("training and calibrating five detectors, which takes a few minutes")
     for ended in runs.run_all(assets, out, values.seed):
         done.append(ended)
-        words = findings.tally(ended).in_words()
+        words = evaluation.tally(ended).in_words()
         shared.say(f"[{len(done)}/{len(runs.JOBS)}] {ended.asset.title}: {ended.name} {words}")
     done.sort(key=lambda run: list(runs.JOBS).index(run.name))
-    found = {run.name: findings.summary(run) for run in done}
+    found = {run.name: evaluation.summary(run) for run in done}
     files.write_text(out / "findings.json", files.as_json(found))
     files.write_text(out / "report.html", report.render(done, values.seed))
     shared.say(f"open {out / 'report.html'}")

@@ -18,7 +18,7 @@ from zoo.cli.demo.plant import Asset
 from zoo.cli.process import compile_quickly, tune_process
 from zoo.inference import FrameStream, stream_for
 from zoo.inference.alarm_frames import AlarmFrame
-from zoo.report.gallery import ranked_modules
+from zoo.report.gallery import rank_modules
 from zoo.report.outputs import write_outputs
 
 _DELTA = 0.1
@@ -124,4 +124,4 @@ def _work(
 
 def _samples(table: pd.DataFrame) -> pd.DataFrame:
     """The views of a module share its score, and count once."""
-    return ranked_modules(table) if "view_score" in table else table
+    return rank_modules(table) if "view_score" in table else table

@@ -10,18 +10,18 @@ from zoo.data.assets import AssetRows, pad_to_assets
 from zoo.detector import Decision
 from zoo.episodes import (
     DEFAULT_DELAYS,
-    EPISODE,
+    EPISODE_DTYPE,
     Delays,
     Episodes,
     EpisodeTracker,
-    decisions_in,
-    ticks_of,
+    parse_decisions,
+    to_nanoseconds,
 )
 
 # `episodes` and `worst` leave out the asset's latest episode, which may still grow.
 _ASSET = np.dtype(
     [(name, np.int64) for name in ("rows", "judged", "alarms", "episodes", "last_time")]
-    + [("ongoing", bool), ("worst", EPISODE)]
+    + [("ongoing", bool), ("worst", EPISODE_DTYPE)]
 )
 
 
@@ -47,7 +47,7 @@ class FleetSummary:
             self.assets = pad_to_assets(self.assets, len(turns.counts))
         assets, codes = self.assets, turns.codes
         self._times = None if times is None else times[:0]
-        ticks, ordered = ticks_of(times, len(codes)), decisions[turns.order]
+        ticks, ordered = to_nanoseconds(times, len(codes)), decisions[turns.order]
         _count(assets, self._episodes.add(turns, decisions, ticks, peak=scores, cause=causes))
         assets["alarms"] += np.bincount(codes[decisions == Decision.ANOMALOUS], None, len(assets))
         # A row with no verdict neither begins an alarm nor ends one.
@@ -67,12 +67,12 @@ class FleetSummary:
         causes = np.full(len(table), -1)
         if "root_cause" in table:
             causes = pd.Index(self._causes[:-1]).get_indexer(pd.Index(table["root_cause"]))
-        self.add(turns, times, decisions_in(table), table["score"].to_numpy(float), causes)
+        self.add(turns, times, parse_decisions(table), table["score"].to_numpy(float), causes)
 
     def ranking(self, names: Mapping[str, int]) -> pd.DataFrame:
         """The assets that had rows, the worst first, indexed by their numbers."""
         assets = self.assets.copy()
-        _count(assets, self._episodes.latest())
+        _count(assets, self._episodes.get_latest())
         worst = assets["worst"]
         had = worst["alarms"] > 0
         columns: dict[str, Any] = {

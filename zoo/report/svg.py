@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from zoo.report.peaks import PeakBuckets
+from zoo.report.downsampling import PeakBuckets
 
 Vector = Float[np.ndarray, " points"]
 

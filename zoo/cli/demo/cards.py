@@ -8,9 +8,9 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from zoo.cli.demo.findings import episodes, in_alarm, planted_in, when
+from zoo.cli.demo.evaluation import episodes, in_alarm, planted_in, when
 from zoo.cli.demo.runs import Run
-from zoo.report import formats, pictures, sketches
+from zoo.report import formats, pictures, svg
 from zoo.report.camera import views_of
 
 Card = dict[str, Any]
@@ -117,13 +117,13 @@ def _signal(run: Run, rows: slice) -> Card:
 
 
 def _trace(table: pd.DataFrame, value: np.ndarray, low: np.ndarray, high: np.ndarray) -> Card:
-    x, known = np.linspace(0, sketches.WIDTH, len(table)), np.isfinite(low + high)
-    scale = sketches.Scale.linear(np.r_[value, low, high])
+    x, known = np.linspace(0, svg.WIDTH, len(table)), np.isfinite(low + high)
+    scale = svg.Scale.linear(np.r_[value, low, high])
     around = np.r_[x[known], x[known][::-1]], scale.y(np.r_[low[known], high[known][::-1]])
     return {
-        "line": sketches.line(x, scale.y(value), sketches.WIDTH),
+        "line": svg.line(x, scale.y(value), svg.WIDTH),
         "limits": "M" + "L".join(f"{a:.0f} {b:.0f}" for a, b in zip(*around, strict=True)) + "z",
-        "alarms": sketches.bands(x, in_alarm(table)),
+        "alarms": svg.bands(x, in_alarm(table)),
         "ticks": [f"{time:%H:%M}" for time in table["time"].iloc[[0, len(table) // 2, -1]]],
     }
 

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from zoo.cli.demo.runs import Run
-from zoo.episodes import decisions_in, find_episodes
+from zoo.episodes import find_episodes, parse_decisions
 from zoo.report.formats import counted
 
 
@@ -54,7 +54,7 @@ def in_alarm(table: pd.DataFrame) -> Bool[np.ndarray, " samples"]:
 
 def episodes(runs: Sequence[Run]) -> list[slice]:
     """Returns the rows of each episode in the gravest of the decisions of `runs`."""
-    found = find_episodes(np.max([decisions_in(run.table) for run in runs], axis=0))
+    found = find_episodes(np.max([parse_decisions(run.table) for run in runs], axis=0))
     return [slice(first - 1, last) for first, last in found[["first_row", "last_row"]].tolist()]
 
 

@@ -13,11 +13,9 @@ from zoo.data.image_set import ImageSet
 from zoo.data.modality import Data
 from zoo.detector import Decision
 from zoo.episodes import NO_TIME
-from zoo.findings import grouping
-from zoo.findings.classifying import Kind
-from zoo.findings.profile import Profile
-from zoo.findings.rows import NO_SIGNAL, History, Rows, RowSample, assets_of
-from zoo.findings.stretches import (
+from zoo.findings import ranking
+from zoo.findings.classification import Kind
+from zoo.findings.intervals import (
     STRETCH,
     Stretches,
     StretchFinder,
@@ -25,7 +23,9 @@ from zoo.findings.stretches import (
     join_unbroken,
     same_key,
 )
-from zoo.findings.wording import Subject, describe
+from zoo.findings.profile import Profile
+from zoo.findings.rows import NO_SIGNAL, History, Rows, RowSample, assets_of
+from zoo.findings.sentences import Subject, describe
 from zoo.readers.events import Events
 
 COLUMNS = ("start", "end", "asset", "signal", "kind", "severity", "summary")
@@ -56,7 +56,7 @@ class Findings(NamedTuple):
     notable: Rows | None
 
 
-class FindingLog:
+class FindingsCollector:
     """Takes judged samples chunk by chunk, in memory that grows only with assets and signals.
 
     The samples are worked on in blocks of a fixed size, so the size of the chunks changes nothing.
@@ -104,7 +104,7 @@ class FindingLog:
         usual, notable = log._usual.rows, log._notable.rows if log._notable else None
         assert usual is not None
         profile = Profile.of(usual)
-        found = grouping.rank_findings(log._stretches, log._groups, profile)
+        found = ranking.rank_findings(log._stretches, log._groups, profile)
         return Findings(self._table(found, profile), found, self._subject, profile, usual, notable)
 
     # Readings and scores may be infinite or overflow. Sizes are clipped, and NaN is unknown.
@@ -123,10 +123,10 @@ class FindingLog:
         # The latest stretch of each key may yet grow. Of the others, the least are only counted.
         ended = np.flatnonzero(np.roll(same_key(self._stretches), -1))
         if len(ended) > _MOST_STRETCHES:
-            severity = grouping.measure_severity(self._stretches[ended], profile)
+            severity = ranking.measure_severity(self._stretches[ended], profile)
             least = ended[np.argsort(severity, kind="stable")[: -_MOST_STRETCHES // 2]]
             parts = np.concatenate([self._groups, self._stretches[least]])
-            self._groups = grouping.group(parts, profile)
+            self._groups = ranking.group(parts, profile)
             self._stretches = np.delete(self._stretches, least)
 
     def _table(self, found: Stretches, profile: Profile) -> pd.DataFrame:
@@ -148,7 +148,7 @@ class FindingLog:
             assets,
             np.array([*subject.names, ""], object)[found["signal"]],
             np.array([kind.name.lower() for kind in Kind], object)[found["kind"]],
-            np.array([float(f"{s:.3g}") for s in grouping.measure_severity(found, profile)]),
+            np.array([float(f"{s:.3g}") for s in ranking.measure_severity(found, profile)]),
             np.array(summaries, object),
         )
         return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from zoo.findings.classifying import Kind
+from zoo.findings.classification import Kind
 from zoo.findings.profile import Profile
 from zoo.findings.rows import NO_SIGNAL
 

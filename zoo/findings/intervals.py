@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float64, Int, Shaped
 from zoo.data.assets import pad_to_assets
 from zoo.detector import Decision
 from zoo.episodes import DEFAULT_DELAYS
-from zoo.findings.classifying import (
+from zoo.findings.classification import (
     Kind,
     classify,
     find_failed_twins,

@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Bool, Float64
 
-from zoo.episodes import last_true
-from zoo.findings.classifying import SENSOR_FAULTS, Kind
+from zoo.episodes import find_last_true
+from zoo.findings.classification import SENSOR_FAULTS, Kind
+from zoo.findings.intervals import HOUR, Stretches, continues, in_order, join, same_key
 from zoo.findings.profile import Profile
 from zoo.findings.rows import NO_SIGNAL
-from zoo.findings.stretches import HOUR, Stretches, continues, in_order, join, same_key
 
 # Stretches are one finding if the recovery between them is this short, or half the shorter one.
 _NEARBY_ROWS = 12
@@ -132,6 +132,6 @@ def _stays_separate(stretches: Stretches, profile: Profile) -> Bool[np.ndarray, 
     begins = ~same_key(stretches)
     overall, among_alike = np.empty_like(places), np.empty_like(places)
     overall[np.argsort(less_severe, kind="stable")] = places
-    among_alike[np.lexsort((less_severe, np.cumsum(begins)))] = places - last_true(begins)
+    among_alike[np.lexsort((less_severe, np.cumsum(begins)))] = places - find_last_true(begins)
     is_leading = (overall < _MOST_SEPARATE) & (among_alike < _MOST_SEPARATE_ALIKE)
     return (is_leading | (among_alike == 0)) & ~_is_minor(stretches, profile)

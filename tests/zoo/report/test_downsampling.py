@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from zoo.report.peaks import PeakBuckets
+from zoo.report.downsampling import PeakBuckets
 
 
 @pytest.mark.parametrize("seed", range(20))
