@@ -24,7 +24,7 @@ DEADLINE = 120
 START = datetime.datetime(2024, 3, 1, tzinfo=datetime.UTC)
 
 
-def until(condition):
+def wait_until(condition):
     deadline = time.monotonic() + DEADLINE
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
@@ -38,7 +38,7 @@ def transcript(capsys):
     return lambda: parts.append(capsys.readouterr().err) or "".join(parts)
 
 
-def free_port():
+def find_free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
@@ -109,7 +109,7 @@ class Mosquitto:
     """With persistence, and else its defaults. `settings` are for the listener at `url`."""
 
     def __init__(self, folder, *settings, users=None):
-        self.folder, self.port, self._open_port = folder, free_port(), free_port()
+        self.folder, self.port, self._open_port = folder, find_free_port(), find_free_port()
         self.url, self._clients = f"mqtt://127.0.0.1:{self.port}", []
         folder.mkdir(exist_ok=True)
         if users:
@@ -137,7 +137,7 @@ class Mosquitto:
         with log.open("w") as file:
             command = [program("mosquitto"), "-c", self.folder / "mosquitto.conf"]
             self._process = subprocess.Popen(command, stderr=file)
-        until(lambda: " running" in log.read_text() or self._process.poll() is not None)
+        wait_until(lambda: " running" in log.read_text() or self._process.poll() is not None)
         assert self._process.poll() is None, log.read_text()
         self._sender = None
 
@@ -185,7 +185,7 @@ class OpcUaServer:
     """`variables` maps a name to a value and a type. Those that begin with `out` may be written."""
 
     def __init__(self, variables, prepare=None):
-        self.url = f"opc.tcp://127.0.0.1:{free_port()}"
+        self.url = f"opc.tcp://127.0.0.1:{find_free_port()}"
         self._loop = asyncio.new_event_loop()
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
         self.run(self._build(variables, prepare))

@@ -40,7 +40,7 @@ def finish(process, how=None):
     return process.exitcode
 
 
-def until(holds, process=None):
+def wait_until(holds, process=None):
     """Returns early if the process ends."""
     deadline = time.monotonic() + 180
     while not holds() and (process is None or process.is_alive()):
@@ -48,9 +48,9 @@ def until(holds, process=None):
         time.sleep(0.002)
 
 
-def size(path):
+def file_size(path):
     return Path(path).stat().st_size if Path(path).exists() else 0
 
 
-def lines(path):
+def count_lines(path):
     return Path(path).read_bytes().count(b"\n") if Path(path).exists() else 0

@@ -16,7 +16,7 @@ from zoo.episodes import (
 )
 from zoo.inference.alarm_frames import AlarmFrame, Scenes
 from zoo.inference.fleet.summary import FleetSummary
-from zoo.live.alarms import Episodes
+from zoo.live.alarms import AlarmTracker
 from zoo.report.rows import to_rows
 from zoo.report.summary import Summary
 
@@ -85,7 +85,7 @@ def test_live_alarms_the_report_the_ranking_and_a_camera_count_alike(seed, on, o
         assets, parse_decisions(table), ticks, lambda i: AlarmFrame(i, i, i, 1, 1.0, None, None)
     )
     expected = episodes_by_loop(table, delays)
-    assert sum(event["state"] == "on" for event in Episodes(delays).add(table)) == len(expected)
+    assert sum(event["state"] == "on" for event in AlarmTracker(delays).add(table)) == len(expected)
     assert summary.episode_count() == standings.ranking({"a": 0}).episodes[0] == len(expected)
     shown = sorted((s.first + 1, s.last + 1, s.frames) for s in scenes.worst_first())
     assert shown == [episode[:3] for episode in expected]
@@ -103,7 +103,7 @@ def test_the_longest_and_the_highest_come_in_turn():
 def test_a_ledger_of_the_release_goes_on():
     alarm = {"is_on": True, "against": 5, "against_since": None, "since": None, "root_cause": "x"}
     saved = {"rows": 70, "assets": {"": alarm}}
-    episodes = Episodes(Delays(), saved)
-    assert episodes.to_json() == saved and episodes.alarming() == [""]
+    episodes = AlarmTracker(Delays(), saved)
+    assert episodes.to_json() == saved and episodes.alarming_assets == [""]
     (event,) = episodes.add(pd.DataFrame({"decision": ["normal"], "score": [0.0]}))
     assert (event["state"], event["row"], event["root_cause"]) == ("off", 71, "x")

@@ -4,10 +4,10 @@ from typing import Any
 
 from absl import flags
 
-from zoo.live.addresses import Address, is_address, is_same_server, parse_address, require
-from zoo.live.assembly import SETTLING_SECONDS
+from zoo.live.addresses import Address, import_extra, is_address, is_same_server, parse_address
 from zoo.live.protocols import Feed, Publisher
 from zoo.readers.tables import TableOptions
+from zoo.readers.tables.incremental import SETTLING_SECONDS
 
 __all__ = ["define", "feed_for", "is_address", "publishers_for"]
 
@@ -74,10 +74,10 @@ def _publisher(values: flags.FlagValues, origin: Address | None, target: Address
     is_source = origin is not None and is_same_server(origin, target)
     if target.scheme == "opc.tcp":
         server = _server(values, target)
-        from zoo.live.opcua.nodes import nodes_to_read
+        from zoo.live.opcua.nodes import parse_source_nodes
         from zoo.live.sinks.opcua import OpcUaPublisher
 
-        read = nodes_to_read(origin, values.node) if origin and is_source else []
+        read = parse_source_nodes(origin, values.node) if origin and is_source else []
         return OpcUaPublisher(server, values.write_node, read)
     if origin and is_source and origin.path == target.path:
         raise flags.Error(f"--publish={target.text} is the topic that is watched: give another")
@@ -105,14 +105,18 @@ def _own_topics(values: flags.FlagValues) -> list[Address]:
 
 
 def _broker(values: flags.FlagValues, address: Address) -> Any:
-    require("paho.mqtt.client", "mqtt")
-    from zoo.live.mqtt.link import Broker
+    import_extra("paho.mqtt.client", "mqtt")
+    from zoo.live.mqtt.link import BrokerOptions
 
-    return Broker(address, values.connect_timeout, *(values[name].value for name in _TLS_FLAGS))
+    return BrokerOptions(
+        address, values.connect_timeout, *(values[name].value for name in _TLS_FLAGS)
+    )
 
 
 def _server(values: flags.FlagValues, address: Address) -> Any:
-    require("asyncua", "opcua")
-    from zoo.live.opcua.link import Server
+    import_extra("asyncua", "opcua")
+    from zoo.live.opcua.link import ServerOptions
 
-    return Server(address, values.connect_timeout, *(values[n].value for n in _SECURITY_FLAGS))
+    return ServerOptions(
+        address, values.connect_timeout, *(values[n].value for n in _SECURITY_FLAGS)
+    )

@@ -18,9 +18,9 @@ from zoo.cli import connections, shared
 from zoo.data.modality import Data
 from zoo.errors import warn
 from zoo.live.protocols import Feed
-from zoo.live.sources.following import FileFeed
-from zoo.live.sources.frames import FolderFeed
-from zoo.live.sources.piped import NAME, Pipe, PipeFeed
+from zoo.live.sources.file import FileFeed
+from zoo.live.sources.folder import FolderFeed
+from zoo.live.sources.pipe import PIPE_NAME, Pipe, PipeFeed
 from zoo.readers.images import holds_images
 from zoo.readers.tables import TableOptions, open_table
 from zoo.readers.tables.sources import STANDARD_INPUT
@@ -42,7 +42,7 @@ def opened(
         return connections.feed_for(values, source, options, session), None
     if source == STANDARD_INPUT and (values.follow or (values.follow is None and _is_stream())):
         pipe = Pipe(sys.stdin.buffer)
-        if not (values.follow or values.silence) and (whole := pipe.whole(stop)):
+        if not (values.follow or values.silence) and (whole := pipe.read_to_end(stop)):
             try:
                 return None, _passes(values, _Named(whole), options, stack)  # type: ignore[arg-type]
             except zoo.InputError as error:
@@ -83,7 +83,7 @@ def _is_stream() -> bool:
 class _Named(io.BufferedReader):
     """What a pipe gave, under its name in messages."""
 
-    name = NAME
+    name = PIPE_NAME
 
 
 def _passes(

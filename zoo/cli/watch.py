@@ -19,10 +19,10 @@ from zoo import api, saving
 from zoo.cli import agreement, connections, events, shared, sources
 from zoo.cli.stopping import stopping
 from zoo.episodes import DEFAULT_DELAYS, Delay, Delays
-from zoo.live.skips import Skips
+from zoo.live.skips import SkipCounter
 from zoo.live.watch_feed import watch_feed
-from zoo.live.watch_file import watch_to_the_end
-from zoo.live.watcher import Setup, Watcher
+from zoo.live.watch_file import watch_file
+from zoo.live.watcher import WatchConfig, Watcher
 from zoo.report.outputs import RunSummary
 from zoo.utils import locking
 from zoo.utils.spans import Span
@@ -76,21 +76,21 @@ def _watch(
     options, silence = shared.reading_options(values), _silence(values)
     publishers = connections.publishers_for(values, source)
     session = _session(folder, source, ledger) if folder else None
-    setup = Setup(
+    setup = WatchConfig(
         out=out,
-        folder=folder,
-        begin=functools.partial(shared.new_model, values, detector, look_ahead=False),
+        model_folder=folder,
+        create_model=functools.partial(shared.new_model, values, detector, look_ahead=False),
         delays=Delays(_delay(values, "on_delay"), _delay(values, "off_delay")),
         checkpoint_seconds=_seconds(values, "checkpoint_every"),
         options=options,
         unit=values.unit or "",
-        notes={"seed": ledger.get("seed") if saved else values.seed, "session": session},
+        metadata={"seed": ledger.get("seed") if saved else values.seed, "session": session},
         events=events.read(values),
     )
     title = source if connections.is_address(source) else shared.title_of(values, source)
     client = session["id"] if session else None
     feed, chunks = sources.opened(values, source, options, detector, client, stop, stack)
-    skips = Skips(lambda line: shared.say(f"zoo: {line}"))
+    skips = SkipCounter(lambda line: shared.say(f"zoo: {line}"))
     for publisher in publishers:
         publisher.open(skips)
         stack.callback(publisher.close)
@@ -100,7 +100,7 @@ def _watch(
         outcome = watch_feed(watcher, feed, skips, silence, stop, shared.say)
     else:
         assert chunks is not None
-        outcome = watch_to_the_end(watcher, chunks, stop)
+        outcome = watch_file(watcher, chunks, stop)
     _sum_up(values, outcome, skips, stop.is_set())
 
 
@@ -137,7 +137,7 @@ def _silence(values: flags.FlagValues) -> float | None:
 
 
 def _sum_up(
-    values: flags.FlagValues, outcome: RunSummary | None, skips: Skips, stopped: bool
+    values: flags.FlagValues, outcome: RunSummary | None, skips: SkipCounter, stopped: bool
 ) -> None:
     if counts := skips.counts():
         shared.say("skipped " + ", ".join(f"{count:,} {kind}" for kind, count in counts.items()))

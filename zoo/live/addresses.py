@@ -91,7 +91,7 @@ def read_file(path: str, flag: str) -> bytes:
         raise InputError(f"--{flag}={path}: {error.strerror}") from None
 
 
-def require(module: str, extra: str) -> ModuleType:
+def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:

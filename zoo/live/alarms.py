@@ -20,7 +20,7 @@ def event(kind: str, is_on: bool, **known: Any) -> Event:
     return dict.fromkeys(COLUMNS) | {"kind": kind, "state": "on" if is_on else "off"} | known
 
 
-class Episodes:
+class AlarmTracker:
     """Turns tables of scores into events, and keeps what a watch's ledger needs to go on."""
 
     def __init__(self, delays: Delays, saved: Mapping[str, Any] | None = None) -> None:
@@ -49,7 +49,8 @@ class Episodes:
             }
         return {"rows": self.rows, "assets": alarms}
 
-    def alarming(self) -> list[str]:
+    @property
+    def alarming_assets(self) -> list[str]:
         return list(self._onsets)
 
     def add(self, table: pd.DataFrame) -> list[Event]:

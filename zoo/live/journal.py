@@ -17,7 +17,7 @@ import pandas as pd
 from zoo.data.image_set import ImageSet
 from zoo.data.modality import Data
 from zoo.data.table import SignalTable
-from zoo.live.sources.frames import read_again
+from zoo.live.sources.folder import read_again
 from zoo.readers.tables import TableOptions
 from zoo.utils import files
 

@@ -10,7 +10,7 @@ _SECONDS_BETWEEN_LINES = 60
 _LONGEST_LINE = 300
 
 
-class Skips:
+class SkipCounter:
     """A `Skip`. After the first few of a kind it logs one a minute, with the count."""
 
     def __init__(self, say: Callable[[str], None]) -> None:

@@ -18,7 +18,7 @@ from zoo.live import alarms, order
 from zoo.live.gathering import Gatherer
 from zoo.live.protocols import Feed, Holding
 from zoo.live.silence import Silence
-from zoo.live.skips import Skips
+from zoo.live.skips import SkipCounter
 from zoo.live.watcher import Watcher
 from zoo.report.outputs import OutputCollector, RunSummary
 from zoo.utils import files
@@ -33,7 +33,7 @@ _MOST_FRAMES_IN_A_REPORT = 100_000
 def watch_feed(
     watcher: Watcher,
     feed: Feed,
-    skips: Skips,
+    skips: SkipCounter,
     silence_seconds: float | None,
     stop: threading.Event,
     say: Callable[[str], None],
@@ -83,7 +83,7 @@ def _since(since: str) -> dict[str, str]:
     return {"time": _now(), "since": since}
 
 
-def _admitted(watcher: Watcher, data: Data, skips: Skips) -> Data | None:
+def _admitted(watcher: Watcher, data: Data, skips: SkipCounter) -> Data | None:
     """The samples that are new, as the model takes them."""
     if isinstance(data, ImageSet):
         data = _checked_frame(watcher, data)
@@ -96,7 +96,7 @@ def _admitted(watcher: Watcher, data: Data, skips: Skips) -> Data | None:
     return (data if keep.all() else data[keep]) if keep.any() else None
 
 
-def _has_room(watcher: Watcher, data: Data, skips: Skips) -> Bool[np.ndarray, " n"]:
+def _has_room(watcher: Watcher, data: Data, skips: SkipCounter) -> Bool[np.ndarray, " n"]:
     """Each new name costs a state for good, and a faulty sender can make up any number."""
     keep = np.ones(len(data), bool)
     known = getattr(watcher.stream and watcher.stream.preprocessing, "assets", None)
@@ -125,7 +125,7 @@ def _checked_frame(watcher: Watcher, frame: ImageSet) -> ImageSet:
 class _Pages:
     """Keeps status.json, the report and the metrics fresh, at little cost a sample."""
 
-    def __init__(self, watcher: Watcher, skips: Skips) -> None:
+    def __init__(self, watcher: Watcher, skips: SkipCounter) -> None:
         self._watcher, self._skips = watcher, skips
         self._summaries: OutputCollector | None = None
         self._held: list[tuple[SignalTable, pd.DataFrame]] = []
@@ -186,7 +186,7 @@ class _Pages:
 
     def _write_status(self) -> None:
         watcher, self._status_at = self._watcher, time.monotonic()
-        alarming = watcher.episodes.alarming()
+        alarming = watcher.episodes.alarming_assets
         status: dict[str, object] = {
             "source": watcher.source,
             "samples": watcher.episodes.rows,

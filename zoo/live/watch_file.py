@@ -42,7 +42,7 @@ class _Progress:
         return {"rows": self.rows, "digest": digest.hexdigest()}
 
 
-def watch_to_the_end(
+def watch_file(
     watcher: Watcher, chunks: Callable[[], Iterable[Data]], stop: threading.Event
 ) -> RunSummary | None:
     """Each call of `chunks` starts a pass over the source. Returns None if it had nothing new."""
@@ -60,7 +60,7 @@ def watch_to_the_end(
             new = watcher.accept(new)
             summaries.add(new, watcher.judge(new))
         judged, old = judged + len(new), old + len(chunk) - len(new)
-        if watcher.setup.folder:
+        if watcher.setup.model_folder:
             progress.add(chunk)
             watcher.position = position | progress.to_json()
         if stop.is_set():

@@ -35,7 +35,7 @@ _MOST_JOURNAL_BYTES = 32 << 20
 
 
 @dataclasses.dataclass(frozen=True)
-class Setup:
+class WatchConfig:
     """What a watch was asked to do.
 
     Attributes:
@@ -52,14 +52,14 @@ class Setup:
     """
 
     out: Path
-    folder: Path | None
-    begin: Callable[[Data], Model]
+    model_folder: Path | None
+    create_model: Callable[[Data], Model]
     delays: Delays
     title: str | None = None
     checkpoint_seconds: float = 30.0
     options: TableOptions = dataclasses.field(default_factory=TableOptions)
     unit: str = ""
-    notes: dict[str, Any] = dataclasses.field(default_factory=dict)
+    metadata: dict[str, Any] = dataclasses.field(default_factory=dict)
     events: Events | None = None
 
 
@@ -76,9 +76,13 @@ class Watcher:
     """
 
     def __init__(
-        self, setup: Setup, saved: Model | None, publishers: Sequence[Publisher], is_live: bool
+        self,
+        setup: WatchConfig,
+        saved: Model | None,
+        publishers: Sequence[Publisher],
+        is_live: bool,
     ) -> None:
-        ledger = (saving.read_ledger(setup.folder) if setup.folder else None) or {}
+        ledger = (saving.read_ledger(setup.model_folder) if setup.model_folder else None) or {}
         self.setup, self._publishers = setup, publishers
         self.stream: Stream | None = self._new_stream(saved) if saved else None
         self.scores = CsvLog(setup.out / "scores.csv", ledger.get("scores"), is_live)
@@ -87,16 +91,16 @@ class Watcher:
         mark = ledger.get("alarms") if is_here else None
         self.alarms = CsvLog(setup.out / "alarms.csv", mark, is_live)
         self.recovered: list[tuple[Data, pd.DataFrame]] = []
-        self.episodes = alarms.Episodes(setup.delays, ledger.get("episodes"))
+        self.episodes = alarms.AlarmTracker(setup.delays, ledger.get("episodes"))
         self.source, self.position = ledger.get("source"), ledger.get("position")
         self.latest: order.Latest = ledger.get("latest", {})
         self.silent_since: str | None = ledger.get("silent_since")
         self._saved_at, self._is_checked = time.monotonic(), False
         self._journal: Journal | None = None
         self.has_changed = False
-        if setup.folder and (ledger or not saved):
+        if setup.model_folder and (ledger or not saved):
             name = ledger.get("journal", _FIRST_JOURNAL)
-            self._journal = Journal(setup.folder / saving.JOURNALS / Path(name).name)
+            self._journal = Journal(setup.model_folder / saving.JOURNALS / Path(name).name)
             self._recover(self._journal)
 
     def _new_stream(self, model: Model) -> Stream:
@@ -145,18 +149,18 @@ class Watcher:
     def publish_standing(self) -> None:
         """Tells the publishers which alarms are on as the watch begins."""
         for publisher in self._publishers:
-            publisher.send_standing(self.episodes.alarming(), bool(self.silent_since))
+            publisher.send_standing(self.episodes.alarming_assets, bool(self.silent_since))
 
     def forget(self) -> None:
         """For samples that do not follow on from those in scores.csv."""
         self.latest, self.silent_since = {}, None
-        self.episodes = alarms.Episodes(self.setup.delays)
+        self.episodes = alarms.AlarmTracker(self.setup.delays)
 
     def accept(self, data: Data) -> Data:
         """`data` as the model takes it. Raises before anything is written if it cannot."""
         if data.times is None and any(delay.ticks_per_second for delay in self.setup.delays):
             raise InputError(f"{data.source} has no times: give --on_delay and --off_delay in rows")
-        self.stream = self.stream or self._new_stream(self.setup.begin(data))
+        self.stream = self.stream or self._new_stream(self.setup.create_model(data))
         return prepare_chunk(self.stream, data, self.setup.events)
 
     def write_ahead(self, data: Data | None, position: Any) -> None:
@@ -224,10 +228,10 @@ class Watcher:
             self.checkpoint()
 
     def checkpoint(self) -> None:
-        if not (folder := self.setup.folder) or self.stream is None:
+        if not (folder := self.setup.model_folder) or self.stream is None:
             return
         name = uuid.uuid4().hex[:12]
-        ledger = self.setup.notes | {
+        ledger = self.setup.metadata | {
             "source": self.source,
             "position": self.position,
             "journal": name,

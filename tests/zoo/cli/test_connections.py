@@ -10,7 +10,7 @@ import pytest
 from asyncua import ua
 
 import zoo
-from tests.servers import DEADLINE, START, Mosquitto, OpcUaServer, free_port, until
+from tests.servers import DEADLINE, START, Mosquitto, OpcUaServer, find_free_port, wait_until
 from zoo.cli.main import main
 
 SECRET = "hunter2-secret"
@@ -56,7 +56,7 @@ def watch(tmp_path, stack):
             )
         stack.callback(process.wait)
         stack.callback(process.kill)
-        until(lambda: "watching" in log.read_text() or process.poll() is not None)
+        wait_until(lambda: "watching" in log.read_text() or process.poll() is not None)
         assert process.poll() is None, log.read_text()
         return process
 
@@ -72,7 +72,7 @@ def test_mqtt_through_a_kill_and_a_broker_restart(tmp_path, stack, watch):
 
     process = watch(*command, **login)
     broker.send(messages[:200])
-    until(lambda: rows_in(out) >= 100)
+    wait_until(lambda: rows_in(out) >= 100)
     broker.send(messages[200:400])
     process.kill()
     process.wait()
@@ -83,7 +83,7 @@ def test_mqtt_through_a_kill_and_a_broker_restart(tmp_path, stack, watch):
     broker.start()
     heard = broker.listen("plant/out/#")
     broker.send(messages[700:])
-    until(lambda: rows_in(out) >= len(data))
+    wait_until(lambda: rows_in(out) >= len(data))
     process.send_signal(signal.SIGTERM)
     assert process.wait(DEADLINE) == 0
 
@@ -92,7 +92,7 @@ def test_mqtt_through_a_kill_and_a_broker_restart(tmp_path, stack, watch):
     assert list(pd.to_datetime(scores["time"])) == list(data.index)
     assert list(scores["decision"]) == list(expected["decision"])
     np.testing.assert_allclose(scores["score"], expected["score"], rtol=1e-5)
-    last = until(lambda: [m for _, m in heard if m["time"] == scores["time"].iloc[-1]])[0]
+    last = wait_until(lambda: [m for _, m in heard if m["time"] == scores["time"].iloc[-1]])[0]
     assert (last["decision"], last["root_cause"]) == ("anomalous", "flow")
     assert last["flow.high"] == pytest.approx(scores["flow.high"].iloc[-1])
     assert [m["state"] for topic, m in heard if topic == "plant/out/alarms"][-1] == "on"
@@ -116,7 +116,7 @@ def test_opcua_from_nodes_to_nodes(tmp_path, stack, watch):
     )
     for second, (flow, heat) in enumerate(data.to_numpy().tolist()):
         server.set(second, flow=flow, heat=heat)
-    until(lambda: rows_in(tmp_path / "run/out") >= len(data))
+    wait_until(lambda: rows_in(tmp_path / "run/out") >= len(data))
     process.send_signal(signal.SIGTERM)
     assert process.wait(DEADLINE) == 0
     scores = pd.read_csv(tmp_path / "run/out/scores.csv")
@@ -149,7 +149,7 @@ def test_opcua_from_nodes_to_nodes(tmp_path, stack, watch):
     ],
 )
 def test_mistakes_are_one_line_without_the_secret(tmp_path, capsys, arguments, remedy):
-    here = f"127.0.0.1:{free_port()}"
+    here = f"127.0.0.1:{find_free_port()}"
     arguments = [text.replace("HERE", here) for text in arguments]
     assert main(["watch", *arguments, f"--out={tmp_path}", "--connect_timeout=0"]) == 2
     (line,) = capsys.readouterr().err.splitlines()
@@ -163,5 +163,5 @@ def test_mistakes_are_one_line_without_the_secret(tmp_path, capsys, arguments, r
 )
 def test_a_missing_extra_names_its_command(tmp_path, capsys, monkeypatch, scheme, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
-    assert main(["watch", f"{scheme}://127.0.0.1:{free_port()}/a", f"--out={tmp_path}"]) == 2
+    assert main(["watch", f"{scheme}://127.0.0.1:{find_free_port()}/a", f"--out={tmp_path}"]) == 2
     assert f'pip install ".[{extra}]"' in capsys.readouterr().err

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from zoo.data.table import SignalTable
 from zoo.live import order
-from zoo.live.alarms import Delays, Episodes
+from zoo.live.alarms import AlarmTracker, Delays
 from zoo.live.silence import Silence
-from zoo.live.skips import Skips
+from zoo.live.skips import SkipCounter
 from zoo.utils.spans import Span
 
 START = pd.Timestamp("2025-01-01")
@@ -46,7 +46,7 @@ def test_episodes_equal_a_loop_however_they_are_cut_and_saved(samples, on, off, 
     table["time"] = START + pd.to_timedelta(table.step.cumsum(), "s")
     delays, saved, events = Delays(Span.parse("on", on), Span.parse("off", off)), None, []
     for first in range(0, len(table), rows):
-        episodes = Episodes(delays, saved)
+        episodes = AlarmTracker(delays, saved)
         events += episodes.add(table[first : first + rows].reset_index(drop=True))
         saved = json.loads(json.dumps(episodes.to_json()))
     assert [(e["row"], e["asset"], e["state"]) for e in events] == by_a_loop(table, on, off)
@@ -56,7 +56,7 @@ def test_a_flickering_fault_is_one_episode():
     decisions = ["normal"] * 3 + ["anomalous", "normal"] * 5 + ["normal"] * 5
     times = pd.date_range(START, periods=len(decisions), freq="min", tz="UTC")
     table = pd.DataFrame({"time": times, "decision": decisions, "score": 2.0, "root_cause": "flow"})
-    on, off = Episodes(Delays(Span(1), Span(3))).add(table)
+    on, off = AlarmTracker(Delays(Span(1), Span(3))).add(table)
     assert on["time"] == on["since"] == off["since"] == "2025-01-01T00:03:00+00:00"
     assert (off["time"], off["root_cause"]) == ("2025-01-01T00:14:00+00:00", "flow")
 
@@ -77,7 +77,7 @@ def test_late_and_repeated_rows_are_left_out_however_they_arrive(rows, size):
         earlier = [time for time, _, asset in expected if asset == row[2]]
         if row not in expected and row[0] >= max(earlier, default=0):
             expected.append(row)
-    latest, kept, skips = {}, [], Skips(lambda _: None)
+    latest, kept, skips = {}, [], SkipCounter(lambda _: None)
     for first in range(0, len(rows), size):
         data = rows_at(*zip(*rows[first : first + size], strict=True))
         keep = order.in_order(data, latest, skips)
@@ -87,7 +87,7 @@ def test_late_and_repeated_rows_are_left_out_however_they_arrive(rows, size):
 
 
 def test_one_wrong_year_does_not_make_the_rest_late():
-    skips = Skips(lambda _: None)
+    skips = SkipCounter(lambda _: None)
     keep = order.in_order(rows_at([0, 4e9, 1], [1, 2, 3]), {}, skips)
     assert keep.tolist() == [True, False, True] and skips.counts() == {"bad": 1}
 
@@ -103,7 +103,7 @@ def test_silence_follows_the_pace_of_samples_and_of_their_arrival():
 
 def test_a_flood_of_bad_messages_is_counted_but_not_all_logged():
     logged = []
-    skips = Skips(logged.append)
+    skips = SkipCounter(logged.append)
     for _ in range(1000):
         skips("bad", "a\nb\x1b")
     assert skips.counts() == {"bad": 1000} and len(logged) == 10 and logged[0].isprintable()

@@ -14,10 +14,10 @@ from PIL import Image
 import zoo
 from tests import scenes
 from tests.plants import make_readings
-from tests.watching import finish, lines, size, start, until
+from tests.watching import count_lines, file_size, finish, start, wait_until
 from zoo.cli.main import main
 from zoo.live.journal import Journal, change, changed
-from zoo.live.watcher import Setup, Watcher
+from zoo.live.watcher import WatchConfig, Watcher
 from zoo.utils import locking
 
 
@@ -48,12 +48,12 @@ def checkpoints():
 
 def kill_somewhere(process, rng, in_checkpoint):
     """Says whether a checkpoint was cut short."""
-    before, written = checkpoints(), size("out/scores.csv")
+    before, written = checkpoints(), file_size("out/scores.csv")
     if in_checkpoint:
-        until(lambda: checkpoints() - before, process)
+        wait_until(lambda: checkpoints() - before, process)
         time.sleep(rng.uniform(0, 0.02))
     elif rng.random() < 0.8:
-        until(lambda: size("out/scores.csv") > written, process)
+        wait_until(lambda: file_size("out/scores.csv") > written, process)
         time.sleep(rng.uniform(0, 0.3))
     else:
         time.sleep(rng.uniform(0, 1))
@@ -101,7 +101,7 @@ def test_a_followed_file_survives_kills_and_rotation():
 
     line = "watch log.csv --follow --out=out --model=m --checkpoint_every=0.3s --noreport"
     process, writer = start(line + " --silence=never"), threading.Thread(target=write)
-    until(lambda: lines("out/scores.csv") > 100, process)
+    wait_until(lambda: count_lines("out/scores.csv") > 100, process)
     writer.start()
     for i in range(10):
         if writer.is_alive():
@@ -109,8 +109,8 @@ def test_a_followed_file_survives_kills_and_rotation():
             process = start(line + " --silence=never")
     hurry.set()
     writer.join()
-    until(lambda: "watching" in Path("stderr.txt").read_text(), process)
-    until(lambda: lines("out/scores.csv") > len(rows), process)
+    wait_until(lambda: "watching" in Path("stderr.txt").read_text(), process)
+    wait_until(lambda: count_lines("out/scores.csv") > len(rows), process)
     assert finish(process, signal.SIGTERM) == 0
     assert_same("out", "whole")
 
@@ -123,10 +123,10 @@ def test_a_followed_fleet_survives_kills_and_remembers_its_column():
     line = "watch log.csv --follow --out=out --model=m --checkpoint_every=0.3s --silence=never"
     for rows, flag in ((300, " --asset_column=pump"), (800, ""), (len(fleet), "")):
         with Path("log.csv").open("a") as file:
-            written = max(lines("log.csv") - 1, 0)
+            written = max(count_lines("log.csv") - 1, 0)
             fleet[written:rows].to_csv(file, header=not written)
         process = start(line + flag)
-        until(lambda: lines("out/scores.csv") > rows, process)  # noqa: B023
+        wait_until(lambda: count_lines("out/scores.csv") > rows, process)  # noqa: B023
         time.sleep(rng.uniform(0, 0.4))
         assert finish(process, signal.SIGTERM if rows == len(fleet) else signal.SIGKILL) <= 0
     assert_same("out", "whole")
@@ -141,11 +141,14 @@ def test_a_folder_of_frames_survives_kills():
     line = "watch camera --follow --detector=esn --out=out --model=m --checkpoint_every=0.4s"
     rng = np.random.default_rng(2)
     for _ in range(3):
-        process, written = start(line), lines("out/scores.csv")
-        until(lambda: lines("out/scores.csv") > min(written + rng.integers(20, 40), 120), process)  # noqa: B023
+        process, written = start(line), count_lines("out/scores.csv")
+        wait_until(
+            lambda n=written: count_lines("out/scores.csv") > min(n + rng.integers(20, 40), 120),
+            process,
+        )
         finish(process, signal.SIGKILL)
     process = start(line)
-    until(lambda: lines("out/scores.csv") > len(images), process)
+    wait_until(lambda: count_lines("out/scores.csv") > len(images), process)
     assert finish(process, signal.SIGTERM) == 0
     table, expected = pd.read_csv("out/scores.csv"), zoo.watch(zoo.ESN(), "camera")[1]
     assert table.path.tolist() == expected.path.tolist()
@@ -157,7 +160,7 @@ def test_a_folder_of_frames_survives_kills():
 def test_sigterm_saves_and_a_second_writer_is_refused(capsys):
     plant(900).to_csv("pump.csv")
     process = start("watch pump.csv --follow --out=out --model=m --checkpoint_every=1h --noreport")
-    until(lambda: lines("out/scores.csv") > 900, process)
+    wait_until(lambda: count_lines("out/scores.csv") > 900, process)
     for line in ("watch pump.csv --out=other --model=m", "fit pump.csv --model=m"):
         assert run(line) == 2 and "another process" in capsys.readouterr().err
     assert finish(process, signal.SIGTERM) == 0
@@ -200,7 +203,7 @@ def test_calibrating_keeps_the_place_of_the_watch(capsys):
     assert run("watch pump.csv --out=out --model=m --noreport") == 0
     assert run("calibrate out/scores.csv --risk=fpr:0.1 --model=m") == 0
     assert run("watch pump.csv --out=out --model=m --noreport") == 0
-    assert "nothing new" in capsys.readouterr().err and lines("out/scores.csv") == 901
+    assert "nothing new" in capsys.readouterr().err and count_lines("out/scores.csv") == 901
 
 
 def test_a_file_with_new_columns_keeps_the_earlier_scores():
@@ -209,7 +212,7 @@ def test_a_file_with_new_columns_keeps_the_earlier_scores():
     frame[300:].to_csv("second.csv")
     for name in ("first", "second"):
         assert run(f"watch {name}.csv --out=out --model=m --noreport") == 0
-    assert lines("out/scores.1.csv") == 301 and "label" in pd.read_csv("out/scores.csv")
+    assert count_lines("out/scores.1.csv") == 301 and "label" in pd.read_csv("out/scores.csv")
 
 
 def test_a_fleet_that_goes_on_ranks_all_its_rows_and_keeps_its_column(capsys):
@@ -231,7 +234,9 @@ def test_another_run_s_files_are_not_taken_for_one_s_own_though_they_begin_alike
     assert run("watch pump.csv --out=other --noreport") == 0
     alarms, scores = (Path(f"other/{name}.csv").read_text() for name in ("alarms", "scores"))
     assert scores.startswith(Path("out/scores.csv").read_text())
-    Watcher(Setup(Path("other"), Path("m"), None, None), zoo.load("m"), [], True).alarms.mark()
+    Watcher(
+        WatchConfig(Path("other"), Path("m"), None, None), zoo.load("m"), [], True
+    ).alarms.mark()
     assert Path("other/alarms.1.csv").read_text() == alarms and alarms.count("\n") > 1
     assert Path("other/scores.csv").read_text() == scores
 
@@ -254,7 +259,7 @@ def test_a_journal_that_is_torn_anywhere_gives_its_whole_entries():
         position, count = None, content[:length].count(b"\n")
         for entry in Journal(Path("torn")).entries():
             position = changed(position, entry)
-        assert position == positions[count] and lines("torn") == count
+        assert position == positions[count] and count_lines("torn") == count
 
 
 def test_a_lock_that_led_to_nothing_leaves_no_folder():

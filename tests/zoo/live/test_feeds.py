@@ -18,14 +18,14 @@ from PIL import Image
 import zoo
 from tests import scenes
 from tests.plants import make_readings
-from tests.watching import finish, lines, start, until
+from tests.watching import count_lines, finish, start, wait_until
 from zoo.cli.main import main
 from zoo.data.table import concatenate_tables
-from zoo.live.lines import LineReader
-from zoo.live.skips import Skips
-from zoo.live.sources import following, frames
-from zoo.live.sources.piped import Pipe, PipeFeed
+from zoo.live.skips import SkipCounter
+from zoo.live.sources import file, folder
+from zoo.live.sources.pipe import Pipe, PipeFeed
 from zoo.readers.tables import TableOptions
+from zoo.readers.tables.incremental.lines import LineReader
 
 FRAME = make_readings(40).round(3).rename_axis("time")
 HEADER, *ROWS = FRAME.to_csv().splitlines(keepends=True)
@@ -49,9 +49,9 @@ TEXTS = {
 @pytest.fixture(autouse=True)
 def inside(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(following, "_IDLE_SECONDS", 0)
-    monkeypatch.setattr(frames, "_SETTLING_SECONDS", 0)
-    monkeypatch.setattr(frames, "_SCAN_SPACING", 0)
+    monkeypatch.setattr(file, "_IDLE_SECONDS", 0)
+    monkeypatch.setattr(folder, "_SETTLING_SECONDS", 0)
+    monkeypatch.setattr(folder, "_SCAN_SPACING", 0)
 
 
 def read_in_pieces(content, size, skips=None, **options):
@@ -83,7 +83,7 @@ BAD = ["rubbish\n", "2025-01-01 00:1\n", 'x",1,2,3\n', "soon,1,2,3\n", ROWS[0][:
 
 @given(st.dictionaries(st.integers(9, 39), st.sampled_from(BAD), max_size=4))
 def test_bad_lines_are_counted_and_spoil_no_others(bad):
-    text, skips = HEADER + "".join(bad.get(i, "") + r for i, r in enumerate(ROWS)), Skips(len)
+    text, skips = HEADER + "".join(bad.get(i, "") + r for i, r in enumerate(ROWS)), SkipCounter(len)
     np.testing.assert_array_equal(read_in_pieces(text.encode(), 700, skips).values, FRAME)
     assert skips.counts().get("bad", 0) == len(bad)
 
@@ -109,7 +109,7 @@ def test_dates_that_read_two_ways_ask_for_the_flag():
 
 class Follower:
     def __init__(self, make, restarts):
-        self.make, self.restarts, self.skips, self.got = make, restarts, Skips(len), []
+        self.make, self.restarts, self.skips, self.got = make, restarts, SkipCounter(len), []
         self.feed = self.position = None
 
     def drain(self, polls=8):
@@ -154,7 +154,7 @@ def replaced():
 @pytest.mark.parametrize("restarts", [False, True])
 @pytest.mark.parametrize("rotate", [renamed, copied_and_emptied, rotated_twice, replaced])
 def test_a_file_is_followed_through_rotation(rotate, restarts):
-    follower = Follower(lambda: following.FileFeed(Path("log.csv"), TableOptions()), restarts)
+    follower = Follower(lambda: file.FileFeed(Path("log.csv"), TableOptions()), restarts)
     text = HEADER + "".join(ROWS[:15])
     for part in (text[:9], text[9:-4], text[-4:]):  # ends within the header, then within a number
         add("log.csv", part)
@@ -166,7 +166,7 @@ def test_a_file_is_followed_through_rotation(rotate, restarts):
 
 
 def followed(name, restarts=True):
-    return Follower(lambda: following.FileFeed(Path(name), TableOptions()), restarts)
+    return Follower(lambda: file.FileFeed(Path(name), TableOptions()), restarts)
 
 
 def test_another_asset_s_rotated_file_is_left_alone():
@@ -202,7 +202,7 @@ def test_a_file_that_is_rotated_before_its_first_good_row_was_read(restarts):
 @pytest.mark.parametrize("size", [40, 10_000])
 @pytest.mark.parametrize("stray", [b"logger starting\n", b'{"online": true}\n'])
 def test_a_stray_first_line_does_not_settle_a_json_feed(stray, size):
-    skips = Skips(len)
+    skips = SkipCounter(len)
     np.testing.assert_array_equal(read_in_pieces(stray + TEXTS["json"], size, skips).values, FRAME)
     assert skips.counts() == {"bad": 1}
 
@@ -217,7 +217,7 @@ def test_a_folder_gives_each_frame_once_and_waits_for_a_half_written_one(restart
     Path("camera").mkdir()
     Path("camera/notes.txt").write_text("cleaned the lens")
     follower = Follower(
-        lambda: frames.FolderFeed(Path("camera"), TableOptions(), "", True), restarts
+        lambda: folder.FolderFeed(Path("camera"), TableOptions(), "", True), restarts
     )
     for minute in (3, 1, 2):
         drop(minute)
@@ -240,7 +240,7 @@ def test_a_camera_s_spoilt_frames_are_for_review():
         Image.fromarray(image[: 20 if i == 2 else None]).save(f"camera/{i}.png")
     Path("camera/1.png").write_bytes(b"no picture")
     process = start("watch camera --follow --detector=esn --out=out")
-    until(lambda: lines("out/scores.csv") > 4, process)
+    wait_until(lambda: count_lines("out/scores.csv") > 4, process)
     assert finish(process, signal.SIGINT) == 0
     decisions = pd.read_csv("out/scores.csv").decision.tolist()
     assert decisions == ["learning", "review", "review", "learning"]
@@ -252,7 +252,7 @@ def test_standard_input_is_judged_as_it_comes_and_its_silence_is_an_alarm():
     command = [sys.executable, "-c", "from zoo.cli.main import run; run()"]
     process = subprocess.Popen([*command, "watch", "-", "--out=out", "--silence=1s"], 0, stdin=-1)
     process.stdin.write((HEADER + "".join(ROWS[:20])).encode())
-    until(lambda: lines("out/scores.csv") > 20 and lines("out/alarms.csv") > 1)
+    wait_until(lambda: count_lines("out/scores.csv") > 20 and count_lines("out/alarms.csv") > 1)
     assert pd.read_csv("out/alarms.csv")[["kind", "state"]].values.tolist() == [["silence", "on"]]
     process.stdin.write("".join([ROWS[19], ROWS[3], "oops\n", *ROWS[20:]]).rstrip().encode())
     process.stdin.close()
@@ -270,7 +270,7 @@ def test_a_file_that_is_poured_into_the_pipe_is_read_whole(monkeypatch):
     with open(reading) as stdin:  # noqa: PTH123
         monkeypatch.setattr(sys, "stdin", stdin)
         assert main(["watch", "-", "--out=out", "--noreport"]) == 0
-    assert lines("out/scores.csv") == 41
+    assert count_lines("out/scores.csv") == 41
 
 
 def test_a_bad_line_in_a_poured_file_is_counted_and_so_is_a_wrong_first_year(monkeypatch):
@@ -278,7 +278,7 @@ def test_a_bad_line_in_a_poured_file_is_counted_and_so_is_a_wrong_first_year(mon
     with Path("in").open() as stdin:
         monkeypatch.setattr(sys, "stdin", stdin)
         assert main(["watch", "-", "--out=out", "--noreport"]) == 0
-    assert lines("out/scores.csv") == 41
+    assert count_lines("out/scores.csv") == 41
     assert json.loads(Path("out/status.json").read_text())["skipped"] == {"bad": 2}
 
 
@@ -286,8 +286,8 @@ def test_a_stop_judges_the_whole_lines_that_the_pipe_has_given():
     reading, writing = os.pipe()
     os.write(writing, (HEADER + "".join(ROWS)).encode()[:-3])
     with open(reading, "rb") as stream:  # noqa: PTH123
-        feed, skips = PipeFeed(pipe := Pipe(stream), TableOptions()), Skips(len)
-        assert pipe.whole(threading.Event()) is None
+        feed, skips = PipeFeed(pipe := Pipe(stream), TableOptions()), SkipCounter(len)
+        assert pipe.read_to_end(threading.Event()) is None
         feed.open(None, None, skips)
         feed.wind_up()
         arrivals = [feed.poll(0) for _ in range(5)]
@@ -306,7 +306,7 @@ def test_a_pipe_loses_nothing_that_came_while_it_was_sized_up():
     os.write(writing, b"first")
     with open(reading, "rb") as stream:  # noqa: PTH123
         pipe = Pipe(stream)
-        assert pipe.whole(threading.Event()) is None
+        assert pipe.read_to_end(threading.Event()) is None
         os.write(writing, b" second")
         os.close(writing)
         got = b""

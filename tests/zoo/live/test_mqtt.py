@@ -7,10 +7,18 @@ import pandas as pd
 import pytest
 
 import zoo
-from tests.servers import Mosquitto, Reader, Skipped, certify, free_port, transcript, until
+from tests.servers import (
+    Mosquitto,
+    Reader,
+    Skipped,
+    certify,
+    find_free_port,
+    transcript,
+    wait_until,
+)
 from zoo.live.addresses import parse_address
 from zoo.live.mqtt import inbox
-from zoo.live.mqtt.link import Broker
+from zoo.live.mqtt.link import BrokerOptions
 from zoo.live.sinks import mqtt
 from zoo.live.sinks.mqtt import MqttPublisher
 from zoo.live.sources.mqtt import MqttFeed
@@ -43,7 +51,7 @@ def broker(start):
 @pytest.fixture
 def read(stack):
     def read(url, position=None, session="s", published=(), **files):
-        broker = Broker(parse_address(url), **{"patience": 30} | files)
+        broker = BrokerOptions(parse_address(url), **{"patience": 30} | files)
         feed = MqttFeed(broker, TableOptions(), session, 0.2, list(map(parse_address, published)))
         stack.callback(feed.close)
         return Reader(feed, position)
@@ -54,7 +62,7 @@ def read(stack):
 @pytest.fixture
 def publish(stack):
     def publish(url):
-        sender, skipped = MqttPublisher(Broker(parse_address(url), 30)), Skipped()
+        sender, skipped = MqttPublisher(BrokerOptions(parse_address(url), 30)), Skipped()
         sender.open(skipped)
         stack.callback(sender.stop)
         return sender, skipped
@@ -91,7 +99,9 @@ def test_a_burst_beyond_the_brokers_queue_waits_unacknowledged(broker, read):
     # What is remembered against repeats is let go once the broker has the acknowledgements.
     broker.send(counted(2500, 2501))
     reader.rows(2501)
-    until(lambda: broker.send([("plant", b"")]) or len(reader.poll().position["remembered"]) < 200)
+    wait_until(
+        lambda: broker.send([("plant", b"")]) or len(reader.poll().position["remembered"]) < 200
+    )
 
 
 def test_a_full_queue_holds_the_broker_back_and_loses_nothing(broker, read, monkeypatch):
@@ -143,7 +153,7 @@ def test_a_broker_that_forgot_the_session_is_subscribed_to_again(broker, read, c
     broker.stop()
     (broker.folder / "mosquitto.db").unlink()
     broker.start()
-    until(lambda: "connected again" in said())
+    wait_until(lambda: "connected again" in said())
     broker.send(counted(0, 3))
     assert len(reader.rows(3)) == 3
     assert "forgotten" in said()
@@ -210,7 +220,7 @@ def test_verdicts_are_strict_json_on_exactly_two_topics(broker, publish):
     sender.send_rows(pd.DataFrame(table))
     sender.send_event(event := {"kind": "fault", "state": "on", "asset": "a/#", "score": None})
     sender.close()
-    until(lambda: len(heard) == 2)
+    wait_until(lambda: len(heard) == 2)
     row = dict.fromkeys(table) | {"time": "2024-03-01T00:00:00+00:00", "asset": "a/#\n"}
     row |= {"score": 0.1, "decision": "learning", "change_point": False}
     assert (dict(heard), skipped) == ({"out": row, "out/alarms": event}, [])
@@ -221,12 +231,12 @@ def test_verdicts_wait_out_an_outage_and_the_oldest_go_first(broker, publish, mo
     broker.listen("out/#")
     sender, skipped = publish(f"{broker.url}/out")
     broker.stop()
-    until(lambda: sender.keeper.down_since)
+    wait_until(lambda: sender.keeper.down_since)
     sender.send_event({"kind": "silence", "state": "on"})
     sender.send_rows(verdicts(0, 80))
     broker.start()
     heard = broker.listen("out/#")
-    until(lambda: len(heard) == 51)
+    wait_until(lambda: len(heard) == 51)
     assert [message.get("score") for _, message in heard] == [None, *range(30, 80)]
     assert skipped.kinds() == ["dropped"] * 30
 
@@ -238,8 +248,8 @@ def test_what_the_broker_will_not_take_is_counted(start, publish, tmp_path):
     sender.send_event({"kind": "silence", "state": "on"})
     sender.send_rows(verdicts(0, 1).assign(asset="a" * 500))
     sender.send_rows(verdicts(1, 2))
-    assert until(lambda: heard) == [("out", {"score": 1, "decision": "normal"})]
-    assert until(lambda: len(skipped) == 2 and skipped.kinds()) == ["dropped"] * 2
+    assert wait_until(lambda: heard) == [("out", {"score": 1, "decision": "normal"})]
+    assert wait_until(lambda: len(skipped) == 2 and skipped.kinds()) == ["dropped"] * 2
 
 
 def test_passwords_come_from_the_environment(start, read, monkeypatch):
@@ -286,7 +296,7 @@ def test_tls_verifies_both_ends(start, read, tmp_path, monkeypatch):
 
 def test_a_broker_that_is_not_there_at_the_start_is_waited_for_and_then_an_error(broker, read):
     with pytest.raises(zoo.InputError, match=r"cannot be reached.*--connect_timeout"):
-        read(f"mqtt://127.0.0.1:{free_port()}/plant", patience=0.2)
+        read(f"mqtt://127.0.0.1:{find_free_port()}/plant", patience=0.2)
     broker.stop()
     (late := threading.Timer(0.3, broker.start)).start()
     reader = read(f"{broker.url}/plant")

@@ -7,10 +7,19 @@ from asyncua import ua
 from asyncua.crypto.permission_rules import User, UserRole
 
 import zoo
-from tests.servers import START, OpcUaServer, Reader, Skipped, certify, free_port, transcript, until
+from tests.servers import (
+    START,
+    OpcUaServer,
+    Reader,
+    Skipped,
+    certify,
+    find_free_port,
+    transcript,
+    wait_until,
+)
 from zoo.live.addresses import parse_address
-from zoo.live.opcua.link import Server
-from zoo.live.opcua.nodes import Named, nodes_to_read, parse_named
+from zoo.live.opcua.link import ServerOptions
+from zoo.live.opcua.nodes import Named, parse_named, parse_source_nodes
 from zoo.live.opcua.variants import variant_of
 from zoo.live.sinks import opcua as publisher
 from zoo.live.sources import opcua as feed
@@ -79,13 +88,13 @@ def stack(server):
 @pytest.fixture
 def read(server, stack):
     def read(*nodes, position=None, signals=None, **settings):
-        target = Server(parse_address(server.url), 30, **settings)
+        target = ServerOptions(parse_address(server.url), 30, **settings)
         nodes = [node if "=" in node else f"ns=2;s={node}" for node in nodes]
         source = feed.OpcUaFeed(target, nodes, TableOptions())
         stack.callback(source.close)
         reader = Reader(source, position, signals)
         # The values at the subscription come first.
-        until(lambda: len(source._queue) >= len(nodes))
+        wait_until(lambda: len(source._queue) >= len(nodes))
         return reader.poll()
 
     return read
@@ -95,7 +104,9 @@ def read(server, stack):
 def write(server, stack):
     def write(nodes, columns=COLUMNS, read=()):
         assignments = [f"{column}=ns=2;s={name}" for column, name in nodes]
-        sender = publisher.OpcUaPublisher(Server(parse_address(server.url), 30), assignments, read)
+        sender = publisher.OpcUaPublisher(
+            ServerOptions(parse_address(server.url), 30), assignments, read
+        )
         sender.open(skipped := Skipped())
         stack.callback(sender.close)
         sender.check(columns)
@@ -160,7 +171,7 @@ def test_the_queue_is_bounded(server, read, monkeypatch):
     reader = read("flow")
     for i in range(20):
         server.set(i, flow=float(i))
-    until(lambda: len(reader.skipped) == 15)
+    wait_until(lambda: len(reader.skipped) == 15)
     assert reader.rows(5).ravel().tolist() == list(range(15, 20))
 
 
@@ -170,14 +181,14 @@ def test_both_ends_outlive_a_restart_of_the_server(server, read, write, capsys):
     server.set(0, flow=1.0)
     sender.send_rows(verdict("anomalous", 0, 1))
     reader.rows(1)
-    until(lambda: server.get("out_text") == "anomalous")
+    wait_until(lambda: server.get("out_text") == "anomalous")
     server.stop()
     server.set(0, out_text="")
     server.start()
-    until(lambda: said().count("connected again") == 2)
+    wait_until(lambda: said().count("connected again") == 2)
     server.set(1, flow=2.0)
     assert reader.rows(2).tolist() == [[1], [2]]
-    assert until(lambda: server.get("out_text")) == "anomalous"
+    assert wait_until(lambda: server.get("out_text")) == "anomalous"
 
 
 @pytest.mark.parametrize(
@@ -206,7 +217,7 @@ def test_each_node_is_written_in_its_own_type_and_no_other_node_is(server, write
     expected = {name: value for name, (value, _) in VARIABLES.items()}
     sender.send_standing([], False)
     sender.send_rows(verdict("learning", np.nan, np.inf, None, np.nan))
-    until(lambda: server.get("out_code") == -2)
+    wait_until(lambda: server.get("out_code") == -2)
     assert (server.get("out_low"), server.get("out_high")) == (-1, 9)
     sender.send_rows(verdict("anomalous", 1.5, 20.2, "flow"))
     sender.send_event({"kind": "fault", "state": "on", "asset": None})
@@ -286,7 +297,7 @@ def test_encryption_and_passwords(server, read, keys, monkeypatch):
 
 
 def test_a_server_that_is_not_there_at_the_start_is_an_error():
-    nobody = Server(parse_address(f"opc.tcp://127.0.0.1:{free_port()}"), 0.2)
+    nobody = ServerOptions(parse_address(f"opc.tcp://127.0.0.1:{find_free_port()}"), 0.2)
     with pytest.raises(zoo.InputError, match="cannot be reached"):
         Reader(feed.OpcUaFeed(nobody, ["i=1"], TableOptions()))
 
@@ -296,7 +307,7 @@ def test_spellings_of_nodes():
     assert parse_named("ns=2;s=x=i=1", "node") == ("", "ns=2;s=x=i=1")
     assert parse_named("p.low=i=5", "node") == ("p.low", "i=5")
     address = parse_address("opc.tcp://plc/path?node=a=ns=2;s=A%26B&node=i=7")
-    assert nodes_to_read(address, ["i=8"]) == [("a", "ns=2;s=A&B"), ("", "i=7"), ("", "i=8")]
+    assert parse_source_nodes(address, ["i=8"]) == [("a", "ns=2;s=A&B"), ("", "i=7"), ("", "i=8")]
     for text in ("flow", "ns=2;i=x", "a=ns=2;"):
         with pytest.raises(zoo.InputError, match="names no node"):
             parse_named(text, "node")

@@ -5,14 +5,20 @@ from typing import Any
 
 from zoo.data.table import SignalTable
 from zoo.errors import warn
-from zoo.live.assembly import Assembler
-from zoo.live.json_rows import JsonRows
-from zoo.live.message_clock import time_keys
 from zoo.live.mqtt.inbox import Message
 from zoo.live.mqtt.topics import wild_levels
 from zoo.live.mqtt.values import Values, bare_record
 from zoo.live.protocols import Skip
-from zoo.live.records import BadMessageError, Record, clean_text, records_of, text_of
+from zoo.readers.tables.incremental.assembly import Assembler
+from zoo.readers.tables.incremental.json_rows import JsonRows
+from zoo.readers.tables.incremental.message_clock import time_keys
+from zoo.readers.tables.incremental.records import (
+    BadMessageError,
+    Record,
+    clean_text,
+    records_of,
+    text_of,
+)
 from zoo.readers.tables.options import TableOptions
 from zoo.utils.text import find_name, quote
 

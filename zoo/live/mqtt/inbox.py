@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 from paho.mqtt import client as paho
 
 from zoo.errors import InputError
-from zoo.live.mqtt.link import Broker, Link
+from zoo.live.mqtt.link import BrokerOptions, Link
 from zoo.live.protocols import Skip
 from zoo.live.reconnector import tell
-from zoo.live.records import MOST_MESSAGE_BYTES
+from zoo.readers.tables.incremental.records import MOST_MESSAGE_BYTES
 
 MOST_MESSAGES = 50_000
 MOST_BYTES = 64 << 20
@@ -48,7 +48,7 @@ class _Packet(NamedTuple):
 class Inbox(Link):
     """`take`, `remembered` and `acknowledge` are for the watch's thread."""
 
-    def __init__(self, broker: Broker, topic: str, client_id: str, is_kept: bool) -> None:
+    def __init__(self, broker: BrokerOptions, topic: str, client_id: str, is_kept: bool) -> None:
         """Unless the session `is_kept`, it ends with the watch."""
         super().__init__(broker, client_id, _KEPT_SECONDS if is_kept else _PASSING_SECONDS)
         self._topic, self._is_kept, self._name = topic, is_kept, broker.address.text

@@ -31,7 +31,7 @@ _NOT_LET_IN = ("Not authorized", "Bad user name or password", "Banned")
 _BUSY = ("Server unavailable", "Server busy", "Connection rate exceeded", "Quota exceeded")
 
 
-class Broker(NamedTuple):
+class BrokerOptions(NamedTuple):
     """Where to connect, for how many seconds to try at first, and the files for TLS."""
 
     address: Address
@@ -44,7 +44,7 @@ class Broker(NamedTuple):
 class Link:
     """Subclasses fill in the hooks, which all run in the link's thread."""
 
-    def __init__(self, broker: Broker, client_id: str, session_seconds: int) -> None:
+    def __init__(self, broker: BrokerOptions, client_id: str, session_seconds: int) -> None:
         """The broker keeps the session for `session_seconds` after a connection ends."""
         self._address, self._client_id, self._seconds = broker.address, client_id, session_seconds
         self._login = login("ZOO_MQTT")
@@ -215,7 +215,7 @@ def _is_pending(sock: Any) -> bool:
     return isinstance(sock, ssl.SSLSocket) and sock.pending() > 0
 
 
-def _tls_context(broker: Broker) -> ssl.SSLContext:
+def _tls_context(broker: BrokerOptions) -> ssl.SSLContext:
     """It verifies the broker's certificate and name. There is no way to turn that off."""
     for flag in ("ca_file", "client_certificate", "client_key"):
         if path := getattr(broker, flag):

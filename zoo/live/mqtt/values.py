@@ -5,18 +5,6 @@ import dataclasses
 import math
 from typing import Any
 
-from zoo.live.assembly import Assembler, Sample
-from zoo.live.json_rows import is_counter
-from zoo.live.message_clock import MessageClock, time_keys
-from zoo.live.records import (
-    BadMessageError,
-    Record,
-    asset_of,
-    clean_text,
-    label_of,
-    number_of,
-    reading_of,
-)
 from zoo.readers.tables.columns.quality import bad_codes, scheme_of
 from zoo.readers.tables.columns.vocabulary import (
     is_quality_name,
@@ -25,6 +13,18 @@ from zoo.readers.tables.columns.vocabulary import (
     looks_like_status,
     tag_rank,
     truth_name,
+)
+from zoo.readers.tables.incremental.assembly import Assembler, Sample
+from zoo.readers.tables.incremental.json_rows import is_counter
+from zoo.readers.tables.incremental.message_clock import MessageClock, time_keys
+from zoo.readers.tables.incremental.records import (
+    BadMessageError,
+    Record,
+    asset_of,
+    clean_text,
+    label_of,
+    number_of,
+    reading_of,
 )
 from zoo.readers.tables.options import TableOptions
 from zoo.utils.text import find_name, quote

@@ -25,7 +25,7 @@ _NOT_LET_IN = ("BadUserAccessDenied", "BadIdentityToken", "BadUserSignatureInval
 _NOT_TRUSTED = ("BadCertificate", "BadSecurity")
 
 
-class Server(NamedTuple):
+class ServerOptions(NamedTuple):
     """Where to connect, for how many seconds to try at first, and the files for encryption."""
 
     address: Address
@@ -50,7 +50,7 @@ class Link:
     restarted server may have changed.
     """
 
-    def __init__(self, server: Server, work: Callable[[Client], Awaitable[None]]) -> None:
+    def __init__(self, server: ServerOptions, work: Callable[[Client], Awaitable[None]]) -> None:
         """`work` calls `keeper.up` when it is ready, and returns once `keeper.stopping` is set."""
         self._address, self._work = server.address, work
         path = server.address.path.partition("?")[0]
@@ -138,7 +138,7 @@ async def check_alive(client: Client) -> None:
         raise ConnectionError("the server is shutting down")
 
 
-def _security(server: Server) -> _Security | None:
+def _security(server: ServerOptions) -> _Security | None:
     if not any((server.policy, server.certificate, server.key, server.server_certificate)):
         return None
     if not (server.certificate and server.key and server.server_certificate):

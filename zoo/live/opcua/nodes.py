@@ -59,7 +59,7 @@ def parse_named(text: str, flag: str) -> Named:
     return Named(found[1].strip(), found[2])
 
 
-def nodes_to_read(address: Address, texts: Sequence[str]) -> list[Named]:
+def parse_source_nodes(address: Address, texts: Sequence[str]) -> list[Named]:
     """Those in the address, as `?node=...&node=...`, and those of --node."""
     parts = list(filter(None, address.path.partition("?")[2].split("&")))
     if not all(part.startswith("node=") for part in parts):

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from paho.mqtt import client as paho
 
-from zoo.live.mqtt.link import Broker, Link
+from zoo.live.mqtt.link import BrokerOptions, Link
 from zoo.live.mqtt.topics import ALARMS, topic_of
 from zoo.live.protocols import Skip
 
@@ -48,7 +48,7 @@ class _Queue:
 class MqttPublisher(Link):
     """A `Publisher`. What the broker has not acknowledged is sent again on the next connection."""
 
-    def __init__(self, broker: Broker) -> None:
+    def __init__(self, broker: BrokerOptions) -> None:
         topic = topic_of(broker.address, is_filter=False)
         super().__init__(broker, f"zoo{uuid.uuid4().hex[:20]}", session_seconds=0)
         self._name = broker.address.text

@@ -13,7 +13,7 @@ import pandas as pd
 from asyncua import Client, ua
 
 from zoo.errors import InputError
-from zoo.live.opcua.link import Link, Server, check_alive
+from zoo.live.opcua.link import Link, ServerOptions, check_alive
 from zoo.live.opcua.nodes import Named, allows, parse_named, resolve, variable
 from zoo.live.opcua.variants import STATES, kinds_for, variant_of
 from zoo.live.protocols import Skip
@@ -40,7 +40,9 @@ class _Target:
 class OpcUaPublisher:
     """A `Publisher`."""
 
-    def __init__(self, server: Server, assignments: Sequence[str], read: Sequence[Named]) -> None:
+    def __init__(
+        self, server: ServerOptions, assignments: Sequence[str], read: Sequence[Named]
+    ) -> None:
         """`read` are the nodes that the watch reads from the same server."""
         named = [parse_named(text, "write_node") for text in dict.fromkeys(assignments)]
         if not named or not all(name for name, _ in named):

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from zoo.live.addresses import Address
-from zoo.live.assembly import SETTLING_SECONDS
 from zoo.live.mqtt.decoding import Decoder
 from zoo.live.mqtt.inbox import Inbox
-from zoo.live.mqtt.link import Broker
+from zoo.live.mqtt.link import BrokerOptions
 from zoo.live.mqtt.topics import ALARMS, topic_of
 from zoo.live.protocols import Arrival, Skip
+from zoo.readers.tables.incremental.assembly import SETTLING_SECONDS
 from zoo.readers.tables.options import TableOptions
 
 _SHORT_OUTAGE_SECONDS = 10
@@ -23,7 +23,7 @@ class MqttFeed:
 
     def __init__(
         self,
-        broker: Broker,
+        broker: BrokerOptions,
         options: TableOptions,
         session: str | None,
         settle: float = SETTLING_SECONDS,

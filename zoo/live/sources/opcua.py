@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 from asyncua import Client, ua
 
 from zoo.errors import InputError
-from zoo.live.assembly import Assembler, Sample
-from zoo.live.message_clock import is_far_ahead
-from zoo.live.opcua.link import Link, Server, check_alive
-from zoo.live.opcua.nodes import NUMBERS, Variable, allows, nodes_to_read, variable
+from zoo.live.opcua.link import Link, ServerOptions, check_alive
+from zoo.live.opcua.nodes import NUMBERS, Variable, allows, parse_source_nodes, variable
 from zoo.live.protocols import Arrival, Skip
-from zoo.live.records import BadMessageError, clean_text, number_of
 from zoo.readers.tables.columns.vocabulary import truth_name
+from zoo.readers.tables.incremental.assembly import Assembler, Sample
+from zoo.readers.tables.incremental.message_clock import is_far_ahead
+from zoo.readers.tables.incremental.records import BadMessageError, clean_text, number_of
 from zoo.readers.tables.options import TableOptions
 from zoo.utils.text import find_name, quote, quote_names
 
@@ -43,11 +43,15 @@ class OpcUaFeed:
     """A `Feed`. The server keeps nothing for it, so what changes in an outage is not seen."""
 
     def __init__(
-        self, server: Server, nodes: Sequence[str], options: TableOptions, sampling: float = 1.0
+        self,
+        server: ServerOptions,
+        nodes: Sequence[str],
+        options: TableOptions,
+        sampling: float = 1.0,
     ) -> None:
         if options.asset_column:
             raise InputError("nodes name no asset: leave out --asset_column, and watch each apart")
-        self._nodes = nodes_to_read(server.address, nodes)
+        self._nodes = parse_source_nodes(server.address, nodes)
         self._options, self._sampling = options, sampling
         self._link = Link(server, self._work)
         self.name = self._link.url

@@ -10,8 +10,6 @@ import pyarrow as pa
 
 from zoo.data.table import UNLABELLED, SignalTable
 from zoo.errors import InputError, warn
-from zoo.live.assembly import Sample
-from zoo.live.protocols import Skip
 from zoo.readers.tables.columns.numbers import (
     Tally,
     likely_decimals,
@@ -25,6 +23,8 @@ from zoo.readers.tables.formats.fillers import without_fillers, without_untimed
 from zoo.readers.tables.formats.headers import is_comment, is_value
 from zoo.readers.tables.formats.layout import Layout, find_layout, split_rows
 from zoo.readers.tables.formats.rewriting import find_rewriting
+from zoo.readers.tables.incremental.assembly import Sample
+from zoo.readers.tables.incremental.records import Skip
 from zoo.readers.tables.long.long_format import find_long_layout
 from zoo.readers.tables.long.pivoting import MARKER
 from zoo.readers.tables.options import TableOptions

@@ -7,11 +7,11 @@ import threading
 import time
 from typing import IO, Any
 
-from zoo.live.lines import BLOCK_BYTES, LineReader, is_text
 from zoo.live.protocols import Arrival, Skip
 from zoo.readers.tables import TableOptions
+from zoo.readers.tables.incremental.lines import BLOCK_BYTES, LineReader, is_text
 
-NAME = "standard input"
+PIPE_NAME = "standard input"
 _PIECE_BYTES = 1 << 16
 _MOST_PIECES = 32  # a full queue holds the writer up
 _IDLE_SECONDS = 1.0
@@ -47,7 +47,7 @@ class Pipe:
         self.has_ended = not piece
         return piece
 
-    def whole(self, stop: threading.Event) -> IO[bytes] | None:
+    def read_to_end(self, stop: threading.Event) -> IO[bytes] | None:
         """All of it if it ends without slowing to a trickle; else None, and `read` has it all."""
         start, since, count = b"", time.monotonic(), 0
         while not (self.has_ended or stop.is_set()):
@@ -84,14 +84,14 @@ class Pipe:
 class PipeFeed:
     """A new run starts afresh. Rows that it is given again are left out by their times."""
 
-    name = NAME
+    name = PIPE_NAME
 
     def __init__(self, pipe: Pipe, options: TableOptions) -> None:
         self._pipe, self._options = pipe, options
         self._held, self._heard_at, self._was_cut = b"", time.monotonic(), False
 
     def open(self, position: Any, signals: tuple[str, ...] | None, skip: Skip) -> None:
-        self._reader, self._skip = LineReader(self._options, signals, skip, NAME), skip
+        self._reader, self._skip = LineReader(self._options, signals, skip, PIPE_NAME), skip
 
     def wind_up(self) -> None:
         self._was_cut = self._was_cut or not self._pipe.has_ended
@@ -109,7 +109,9 @@ class PipeFeed:
         is_idle = is_over or time.monotonic() - self._heard_at >= _IDLE_SECONDS
         used, data = self._reader.take(block, is_idle)
         if is_over and block[used:].strip():
-            self._skip("bad", f"{NAME} ends in {len(block) - used:,} bytes that are no whole row")
+            self._skip(
+                "bad", f"{PIPE_NAME} ends in {len(block) - used:,} bytes that are no whole row"
+            )
         self._held = b"" if is_over else self._held[used:]
         return Arrival(data)
 

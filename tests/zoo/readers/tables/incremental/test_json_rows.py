@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import zoo
-from zoo.live.json_rows import JsonRows
 from zoo.readers.tables import TableOptions
+from zoo.readers.tables.incremental.json_rows import JsonRows
 
 NOON = "2024-03-14T12:00:00Z"
 

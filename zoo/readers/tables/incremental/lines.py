@@ -7,13 +7,13 @@ from typing import Any
 
 from zoo.data.table import SignalTable, concatenate_tables
 from zoo.errors import InputError, warn
-from zoo.live.assembly import Assembler
-from zoo.live.dialect import Dialect, count_rows
-from zoo.live.json_rows import JsonRows
-from zoo.live.protocols import Skip
 from zoo.readers.tables.blobs import blob_of_bytes
 from zoo.readers.tables.formats.blocks import without_marks
 from zoo.readers.tables.formats.encoding import detect_encoding
+from zoo.readers.tables.incremental.assembly import Assembler
+from zoo.readers.tables.incremental.delimited import Dialect, count_rows
+from zoo.readers.tables.incremental.json_rows import JsonRows
+from zoo.readers.tables.incremental.records import Skip
 from zoo.readers.tables.options import TableOptions
 from zoo.utils.text import quote_names
 

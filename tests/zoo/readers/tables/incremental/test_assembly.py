@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import zoo
-from zoo.live import assembly
-from zoo.live.assembly import Assembler, Sample
 from zoo.readers.tables import TableOptions
+from zoo.readers.tables.incremental import assembly
+from zoo.readers.tables.incremental.assembly import Assembler, Sample
 from zoo.readers.tables.long.alignment import Samples, align
 
 MS, SECOND, NAN = 10**6, 10**9, np.nan

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from zoo.live.records import BadMessageError, Record, clean_text, number_of
 from zoo.readers.tables.columns.vocabulary import is_time_name, mentions_time
+from zoo.readers.tables.incremental.records import BadMessageError, Record, clean_text, number_of
 from zoo.readers.tables.options import TableOptions
 from zoo.readers.tables.time.timestamps import (
     INVALID,

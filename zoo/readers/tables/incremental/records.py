@@ -5,6 +5,7 @@ import json
 import math
 import re
 import unicodedata
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ _MOST_NUMBER_CHARS = 400
 _PLAIN_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?([eE][+-]?\d+)?", re.ASCII)
 
 Record = dict[str, Any]
+Skip = Callable[[str, str], None]
 
 
 class BadMessageError(ValueError):

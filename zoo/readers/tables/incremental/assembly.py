@@ -1,6 +1,6 @@
 """Turns live samples of single tags into rows: finds the signals, and puts samples in time order.
 
-`zoo.live.scans` has the rule for a row. Here is the waiting, which a file does not need.
+`zoo.readers.tables.incremental.scans` has the rule for a row. Here is the waiting, which a file does not need.
 """
 
 import collections
@@ -13,12 +13,11 @@ import numpy as np
 import pandas as pd
 
 from zoo.data.table import UNLABELLED, SignalTable
-from zoo.live.json_rows import UnknownFields
-from zoo.live.message_clock import time_index
-from zoo.live.protocols import Skip
-from zoo.live.records import reading_of
-from zoo.live.scans import Row, Rule, Scans
 from zoo.readers.tables.columns.vocabulary import truth_name
+from zoo.readers.tables.incremental.json_rows import UnknownFields
+from zoo.readers.tables.incremental.message_clock import time_index
+from zoo.readers.tables.incremental.records import Skip, reading_of
+from zoo.readers.tables.incremental.scans import Row, Rule, Scans
 from zoo.readers.tables.limits import MOST_SIGNALS
 from zoo.readers.tables.options import TableOptions
 from zoo.readers.tables.time.timestamps import SECOND

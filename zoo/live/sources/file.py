@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from zoo.errors import InputError, warn
-from zoo.live.lines import BLOCK_BYTES, LineReader
 from zoo.live.protocols import Arrival, Skip
 from zoo.readers.tables import TableOptions
+from zoo.readers.tables.incremental.lines import BLOCK_BYTES, LineReader
 
 _PRINT_BYTES = 1024
 _IDLE_SECONDS = 1.0

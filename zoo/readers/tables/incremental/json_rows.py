@@ -10,24 +10,24 @@ import numpy as np
 
 from zoo.data.table import SignalTable
 from zoo.errors import warn
-from zoo.live.message_clock import MessageClock, time_index, time_keys
-from zoo.live.protocols import Skip
-from zoo.live.records import (
-    BadMessageError,
-    Record,
-    asset_of,
-    label_of,
-    number_of,
-    reading_of,
-    records_of,
-    text_of,
-)
 from zoo.readers.tables.columns.vocabulary import (
     LABEL_NAMES,
     is_time_name,
     looks_like_status,
     truth_name,
     words_of,
+)
+from zoo.readers.tables.incremental.message_clock import MessageClock, time_index, time_keys
+from zoo.readers.tables.incremental.records import (
+    BadMessageError,
+    Record,
+    Skip,
+    asset_of,
+    label_of,
+    number_of,
+    reading_of,
+    records_of,
+    text_of,
 )
 from zoo.readers.tables.options import TableOptions
 from zoo.utils.text import find_name, quote, quote_names
