@@ -10,7 +10,7 @@ import pandas as pd
 from absl import app, flags, logging
 
 import zoo
-from zoo.cli.process import tune_process
+from zoo.cli.process import configure_process
 
 
 def define_flags(name: str, data_help: str, required: bool = True) -> None:
@@ -34,7 +34,7 @@ def run(main: Callable[[], None]) -> None:
 
     def guarded(_: list[str]) -> None:
         logging.set_verbosity(logging.WARNING)  # at absl's level, JAX and Orbax chatter
-        tune_process()
+        configure_process()
         try:
             main()
         except (zoo.InputError, OSError) as error:

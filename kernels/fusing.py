@@ -17,7 +17,7 @@ _SMALL = 1024  # elements
 
 
 def can_fuse() -> bool:
-    """`as_one_kernel` rests on an undocumented attribute, so only where that has been tested."""
+    """`jit_as_one_kernel` rests on an undocumented attribute, so only where that has been tested."""
     return jax.default_backend() == "cpu" and jax.__version_info__[:2] in ((0, 10), (0, 12))
 
 
@@ -26,7 +26,7 @@ def one_turn_rounds_alike() -> bool:
     return jax.__version_info__[:2] == (0, 10)
 
 
-def as_one_kernel(step: Callable[[Any, Any], tuple[Any, Any]]) -> Any:
+def jit_as_one_kernel(step: Callable[[Any, Any], tuple[Any, Any]]) -> Any:
     """`step(state, batch)` jitted as a single CPU kernel, which donates `state`.
 
     XLA aborts on what such a kernel cannot hold: a call to a library such as LAPACK, a scatter,

@@ -24,14 +24,14 @@ from zoo.data.table import SignalTable
 from zoo.data.time_steps import rechunk_by_time_step
 from zoo.detector import Detector
 from zoo.errors import InputError, warn
-from zoo.inference import Stream, stream_for
+from zoo.inference import Stream, make_stream
 from zoo.inference.stream import check_data
 from zoo.model import FleetState, Model
 from zoo.readers.images import holds_images, read_images
 from zoo.readers.tables import TableOptions, read_table
-from zoo.training import resuming
+from zoo.training import checkpointing
 from zoo.training.fitting import FitOptions, fit_offline
-from zoo.training.fleet import fit_each
+from zoo.training.fleet import fit_fleet_offline
 from zoo.training.history import fit_history
 from zoo.training.one_pass import fit_online
 
@@ -163,30 +163,30 @@ def fit(
       ['normal', 'anomalous']
     """
     folder = None if checkpoints is None else Path(checkpoints)
-    course = FitOptions(seed, max_minutes, folder, resume)
+    fit_options = FitOptions(seed, max_minutes, folder, resume)
     data = read_like_model(None, data, asset_column)
     model = start(detector, data, seed=seed, limits=limits)
     validation = None if validation is None else read_like_model(model, validation)
     if hooks.learns_in_one_pass(detector):
-        return fit_online(model, _split_into_chunks(data), course, validation)
-    model = fit_in_memory(model, data, course, validation)
+        return fit_online(model, _split_into_chunks(data), fit_options, validation)
+    model = fit_in_memory(model, data, fit_options, validation)
     if folder:
-        resuming.discard(folder)
+        checkpointing.discard(folder)
     return model
 
 
-def fit_in_memory(model: Model, data: Data, course: FitOptions, validation: Any) -> Model:
+def fit_in_memory(model: Model, data: Data, fit_options: FitOptions, validation: Any) -> Model:
     """For a detector that needs all of the data at once."""
     if hooks.learns_history(model.detector) and isinstance(data, SignalTable):
-        return fit_history(model, data, course, validation)
+        return fit_history(model, data, fit_options, validation)
     if isinstance(data, SignalTable) and data.assets is not None:
-        return fit_each(model, data, course, validation)
-    return fit_offline(model, data, course, validation)
+        return fit_fleet_offline(model, data, fit_options, validation)
+    return fit_offline(model, data, fit_options, validation)
 
 
 def score(model: Model, data: Any) -> pd.DataFrame:
     """Judges whatever `read` takes, and learns nothing. Returns the table of scores.csv."""
-    return _run_stream(stream_for(_check_model(model), learn=False), read_like_model(model, data))
+    return _run_stream(make_stream(_check_model(model), learn=False), read_like_model(model, data))
 
 
 def watch(
@@ -207,9 +207,9 @@ def watch(
     data = read_like_model(model if isinstance(model, Model) else None, data, asset_column)
     if not isinstance(model, Model):
         model = start(check_online(model), data, look_ahead=False)
-    stream = stream_for(model, learn=True)
+    stream = make_stream(model, learn=True)
     table = _run_stream(stream, data)
-    return stream.model(), table
+    return stream.to_model(), table
 
 
 def read_like_model(model: Model | None, data: Any, asset_column: str | None = None) -> Data:

@@ -16,7 +16,7 @@ from zoo.data.signal_preprocessing import SignalPreprocessing
 from zoo.errors import InputError
 from zoo.model import FleetState, Group, Model
 from zoo.settings import list_former_settings
-from zoo.training import resuming
+from zoo.training import checkpointing
 from zoo.utils import checkpoints, hosts, locking
 
 FORMAT_VERSION = 1
@@ -40,11 +40,11 @@ def check_target(folder: Path) -> None:
 
 
 def _is_leftover(path: Path) -> bool:
-    ours = resuming.FOLDER, JOURNALS, locking.LOCK
+    ours = checkpointing.FOLDER, JOURNALS, locking.LOCK_FILE
     return path.name in ours or checkpoints.is_leftover(path, _INDEX)
 
 
-@hosts.by_the_first
+@hosts.run_on_primary
 def save(model: Model, path: str | os.PathLike) -> None:
     """Writes `model` to the folder `path`. A model that is there stays whole until this one is.
 
@@ -54,10 +54,10 @@ def save(model: Model, path: str | os.PathLike) -> None:
     """
     folder = Path(path)
     check_target(folder)
-    with locking.writing(folder):
+    with locking.lock_model_folder(folder):
         old = _read_index(folder) if holds_model(folder) else {}
         # New thresholds on the same state must not make `watch` forget where it was.
-        same = old.get("watch") and old.get("sha256") == checkpoints.digest(model.state)
+        same = old.get("watch") and old.get("sha256") == checkpoints.compute_digest(model.state)
         save_with_ledger(model, folder, old["watch"] if same else None)
 
 

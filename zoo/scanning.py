@@ -14,7 +14,7 @@ from zoo.errors import InputError
 from zoo.inference.signals import SignalStream
 from zoo.model import Model
 from zoo.readers.events import read_events
-from zoo.training.history import learn_each
+from zoo.training.history import learn_per_asset
 
 DEFAULT_DETECTOR = "nbm"
 _STRETCHES = 5
@@ -62,7 +62,7 @@ def scan(
     detector = registry.make_detector(DEFAULT_DETECTOR) if detector is None else detector
     if learn := hooks.get_scan_method(detector):
         model = api.start(detector, data, seed=seed, limits=limits)
-        model, verdict, preprocessing = learn_each(model, data, learn)
+        model, verdict, preprocessing = learn_per_asset(model, data, learn)
         return model, pd.DataFrame(
             SignalStream(model, learn=False).tabulate(data, verdict, preprocessing)
         )

@@ -66,7 +66,7 @@ def list_benchmarks(quick: bool, folder: Path) -> Iterator[Benchmark]:
         yield Benchmark(f"a row of {signals} signals", ours, set_up_river(signals), _ROUNDS)
     commands, chunk = {}, 5000 if quick else 250_000
     for rows in (chunk,) if quick else (1_000_000, 10_000_000):
-        with files.replacing(path := folder / f"{rows}.csv") as file:
+        with files.open_atomically(path := folder / f"{rows}.csv") as file:
             for first in range(0, rows, chunk):
                 csv_writer.append(
                     file, simulate_readings(chunk, 8, first).reset_index(names="time")

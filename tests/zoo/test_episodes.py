@@ -14,7 +14,7 @@ from zoo.episodes import (
     select_longest_and_highest,
     to_nanoseconds,
 )
-from zoo.inference.alarm_frames import AlarmFrame, Scenes
+from zoo.inference.alarm_frames import AlarmFrame, AlarmFrameCollector
 from zoo.inference.fleet.summary import FleetSummary
 from zoo.live.alarms import AlarmTracker
 from zoo.report.rows import to_rows
@@ -77,7 +77,11 @@ def test_live_alarms_the_report_the_ranking_and_a_camera_count_alike(seed, on, o
     table, delays = random_scores(seed, "a"), Delays(on, off)
     times, assets = pd.DatetimeIndex(table.time), table.asset.to_numpy()
     data = SignalTable(("x",), np.zeros((len(table), 1)), times)
-    summary, standings, scenes = Summary(data, delays), FleetSummary(("x",), delays), Scenes(delays)
+    summary, standings, scenes = (
+        Summary(data, delays),
+        FleetSummary(("x",), delays),
+        AlarmFrameCollector(delays),
+    )
     summary.add(to_rows(data, table, 0))
     standings.add_table(AssetIndex().group_rows(assets), times, table)
     ticks = to_nanoseconds(times, len(table))
@@ -86,8 +90,8 @@ def test_live_alarms_the_report_the_ranking_and_a_camera_count_alike(seed, on, o
     )
     expected = episodes_by_loop(table, delays)
     assert sum(event["state"] == "on" for event in AlarmTracker(delays).add(table)) == len(expected)
-    assert summary.episode_count() == standings.ranking({"a": 0}).episodes[0] == len(expected)
-    shown = sorted((s.first + 1, s.last + 1, s.frames) for s in scenes.worst_first())
+    assert summary.episode_count() == standings.rank_assets({"a": 0}).episodes[0] == len(expected)
+    shown = sorted((s.first + 1, s.last + 1, s.frames) for s in scenes.list_worst())
     assert shown == [episode[:3] for episode in expected]
 
 

@@ -73,7 +73,7 @@ def test_every_detector_has_a_fixture_of_the_present_format():
     assert set(saved.read_cases(folder)) == {
         path.name for path in folder.iterdir() if path.is_dir()
     }
-    assert not list(saved.ROOT.rglob(locking.LOCK))
+    assert not list(saved.ROOT.rglob(locking.LOCK_FILE))
 
 
 def test_a_changed_score_is_noticed():

@@ -92,7 +92,7 @@ def calibrate(
     else:
         tests = tuple(risk_tests.make_group_hypothesis(risk, tested, padded) for risk in chosen)
     kinds = tuple(risk.kind(group is not None, p_value == "auto") for risk in chosen)
-    sharding = devices.by_rows(devices.mesh())
+    sharding = devices.make_row_sharding(devices.get_local_mesh())
     found = ltt.find_best_pair(
         tests, kinds, np.float32(counts), len(cuts), delta, bonferroni, sharding
     )

@@ -7,7 +7,8 @@ import numpy as np
 from absl import flags
 
 import zoo
-from zoo.cli import shared
+from zoo.cli import common_flags
+from zoo.cli.console import print_status
 from zoo.data.table import UNLABELLED
 from zoo.readers.tables import read_columns
 from zoo.readers.tables.sources import source_name
@@ -25,21 +26,21 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string("group", None, text, flag_values=values)
     flags.DEFINE_string("correction", "auto", "auto, or bonferroni.", flag_values=values)
     flags.DEFINE_string("p_value", "auto", "auto, or hoeffding_bentkus.", flag_values=values)
-    shared.define_seed(values)
-    shared.define_reading(values, columns=False)
+    common_flags.define_seed(values)
+    common_flags.define_reading(values, columns=False)
 
 
-def run(values: flags.FlagValues, source: shared.Source) -> None:
+def run(values: flags.FlagValues, source: common_flags.Source) -> None:
     # From before the model is read, or a watch that ended meanwhile would be rolled back.
     is_saved = values.model and Path(values.model).is_dir()
-    with locking.writing(Path(values.model)) if is_saved else contextlib.nullcontext():
+    with locking.lock_model_folder(Path(values.model)) if is_saved else contextlib.nullcontext():
         _calibrate(values, source)
 
 
-def _calibrate(values: flags.FlagValues, source: shared.Source) -> None:
+def _calibrate(values: flags.FlagValues, source: common_flags.Source) -> None:
     risks = _risks(values.risk)
     model = zoo.load(values.model) if values.model else None
-    columns = read_columns(source, shared.reading_options(values))
+    columns = read_columns(source, common_flags.reading_options(values))
     scores, labels = columns.numbers("score"), columns.labels(values.label_column or "label")
     used = labels != UNLABELLED
     if "decision" in columns:  # rows that we could not score
@@ -53,7 +54,7 @@ def _calibrate(values: flags.FlagValues, source: shared.Source) -> None:
             f"{source_name(source)} has no row with a score and a label: add labels"
         )
     if not used.all():
-        shared.say(f"left out {(~used).sum():,} rows with no label or no verdict")
+        print_status(f"left out {(~used).sum():,} rows with no label or no verdict")
 
     group, name = None, values.group or "group"
     if name == "day" and name not in columns:
@@ -65,7 +66,7 @@ def _calibrate(values: flags.FlagValues, source: shared.Source) -> None:
     if model:
         zoo.save(model.with_thresholds(cut), values.model)
     names = ("low", "high", "certified", "risks", "delta", "samples_needed", "promise")
-    print(files.as_json({name: getattr(cut, name) for name in names}), end="")
+    print(files.to_json({name: getattr(cut, name) for name in names}), end="")
 
 
 def _risks(texts: list[str]) -> dict[str, float]:

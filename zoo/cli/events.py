@@ -2,7 +2,7 @@
 
 from absl import flags
 
-from zoo.cli import shared
+from zoo.cli import common_flags
 from zoo.readers.events import Events, read_events
 
 
@@ -16,4 +16,4 @@ def read(values: flags.FlagValues) -> Events | None:
     """Returns the log that --events names, or None without the flag."""
     if values.events is None:
         return None
-    return read_events(values.events, shared.reading_options(values))
+    return read_events(values.events, common_flags.reading_options(values))

@@ -3,7 +3,7 @@
 from absl import flags
 
 import zoo
-from zoo.cli import shared
+from zoo.cli.console import print_status
 from zoo.export import FORMATS, export
 
 ARGUMENT = ""
@@ -21,4 +21,4 @@ def run(values: flags.FlagValues) -> None:
         if not values[name].value:
             raise flags.Error(f"--{name}={wanted} is required")
     written = export(zoo.load(values.model), values.format, values.out)
-    shared.say(f"wrote {', '.join(map(str, written))}")
+    print_status(f"wrote {', '.join(map(str, written))}")

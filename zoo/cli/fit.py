@@ -6,8 +6,9 @@ from absl import flags
 
 import zoo
 from zoo import api, hooks, saving
-from zoo.cli import events, joining, shared
-from zoo.training import resuming
+from zoo.cli import common_flags, distributed, events
+from zoo.cli.console import print_status
+from zoo.training import checkpointing
 from zoo.training.fitting import FitOptions
 from zoo.training.one_pass import fit_online
 from zoo.utils import hosts, locking
@@ -17,7 +18,7 @@ ARGUMENT = "DATA"
 
 def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string("model", None, "The folder to save the model in.", flag_values=values)
-    shared.define_detector(values)
+    common_flags.define_detector(values)
     text = "Fit the whole schedule into about this time."
     flags.DEFINE_float("max_minutes", None, text, flag_values=values)
     text = "Data for early stopping and the default threshold, in place of a part of DATA."
@@ -25,39 +26,46 @@ def define(values: flags.FlagValues) -> None:
     text = "Go on with the training that the same command began in --model."
     flags.DEFINE_bool("resume", False, text, flag_values=values)
     events.define(values)
-    shared.define_reading(values)
-    joining.define(values)
+    common_flags.define_reading(values)
+    distributed.define(values)
 
 
-def run(values: flags.FlagValues, source: shared.Source) -> None:
-    folder = shared.folder_flag(values, "model")
-    course = FitOptions(values.seed, values.max_minutes, folder, values.resume)
-    detector = shared.chosen_detector(values)
-    with joining.joined(values), contextlib.ExitStack() as held:
-        with hosts.together():
-            if hosts.is_first():
+def run(values: flags.FlagValues, source: common_flags.Source) -> None:
+    folder = common_flags.require_folder(values, "model")
+    fit_options = FitOptions(values.seed, values.max_minutes, folder, values.resume)
+    detector = common_flags.chosen_detector(values)
+    with distributed.joined(values), contextlib.ExitStack() as held:
+        with hosts.synchronise():
+            if hosts.is_primary():
                 saving.check_target(folder)
-                held.enter_context(locking.writing(folder))  # refuse a second writer at once
-        model = _fitted(values, source, detector, course)
-        with hosts.together():
-            if hosts.is_first():
+                held.enter_context(
+                    locking.lock_model_folder(folder)
+                )  # refuse a second writer at once
+        model = _fitted(values, source, detector, fit_options)
+        with hosts.synchronise():
+            if hosts.is_primary():
                 zoo.save(model, folder)
-                resuming.discard(folder)
-                shared.say(f"saved {folder}")
+                checkpointing.discard(folder)
+                print_status(f"saved {folder}")
 
 
 def _fitted(
-    values: flags.FlagValues, source: shared.Source, detector: zoo.Detector, course: FitOptions
+    values: flags.FlagValues,
+    source: common_flags.Source,
+    detector: zoo.Detector,
+    fit_options: FitOptions,
 ) -> zoo.Model:
-    with hosts.together():
-        validation = shared.read_whole(values, values.validation) if values.validation else None
+    with hosts.synchronise():
+        validation = (
+            common_flags.read_whole(values, values.validation) if values.validation else None
+        )
         log = events.read(values)
         if hooks.learns_in_one_pass(detector):
-            with shared.opened(values, source) as (first, chunks):
-                model = shared.new_model(values, detector, first)
+            with common_flags.opened(values, source) as (first, chunks):
+                model = common_flags.new_model(values, detector, first)
                 return fit_online(
-                    model, map(log.mark, chunks) if log else chunks, course, validation
+                    model, map(log.mark, chunks) if log else chunks, fit_options, validation
                 )
-        data = shared.read_whole(values, source)
-        model = shared.new_model(values, detector, data)
-    return api.fit_in_memory(model, log.mark(data) if log else data, course, validation)
+        data = common_flags.read_whole(values, source)
+        model = common_flags.new_model(values, detector, data)
+    return api.fit_in_memory(model, log.mark(data) if log else data, fit_options, validation)

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from absl import flags
 
-from zoo.cli import shared
+from zoo.cli import common_flags
 from zoo.data.image_set import ImageSet
 from zoo.data.signals.describe import explain_signals
 from zoo.readers.images import describe_images
@@ -18,15 +18,15 @@ ARGUMENT = "DATA"
 
 def define(values: flags.FlagValues) -> None:
     flags.DEFINE_bool("json", False, "Print JSON.", flag_values=values)
-    shared.define_reading(values)
-    shared.define_kinds(values)
+    common_flags.define_reading(values)
+    common_flags.define_kinds(values)
 
 
-def run(values: flags.FlagValues, source: shared.Source) -> None:
-    with shared.opened(values, source) as (first, chunks):
+def run(values: flags.FlagValues, source: common_flags.Source) -> None:
+    with common_flags.opened(values, source) as (first, chunks):
         images = isinstance(first, ImageSet)
-        first = shared.apply_kinds(values, first)
-        chunks = (shared.apply_kinds(values, chunk) for chunk in chunks)
+        first = common_flags.apply_kinds(values, first)
+        chunks = (common_flags.apply_kinds(values, chunk) for chunk in chunks)
         found = describe_images(first) if images else describe_table(chunks)
     if values.json:
         print(json.dumps(found, indent=2))

@@ -5,7 +5,8 @@ from absl import flags
 
 import zoo
 from zoo import labelling
-from zoo.cli import shared
+from zoo.cli import common_flags
+from zoo.cli.console import print_status
 from zoo.data.image_set import ImageSet
 from zoo.labelling import writing
 from zoo.readers.images.files import expand_home
@@ -15,31 +16,33 @@ ARGUMENT = "DATA"
 
 
 def define(values: flags.FlagValues) -> None:
-    shared.define_out(values)
+    common_flags.define_out(values)
     names = "trend, difference_percentile, cold_percentile or edge_deviations"
     flags.DEFINE_multi_string(
         "set", [], f"One of {names}, as trend=5. Repeats.", flag_values=values
     )
-    shared.define_reading(values, columns=False)
+    common_flags.define_reading(values, columns=False)
 
 
 def run(values: flags.FlagValues, source: str) -> None:
-    path = writing.choose_manifest_path(expand_home(source), shared.folder_flag(values, "out"))
+    path = writing.choose_manifest_path(
+        expand_home(source), common_flags.require_folder(values, "out")
+    )
     rules = labelling.Rules(**parse_settings(labelling.Rules, split_assignments(values.set)))
-    data = shared.read_whole(values, source)
+    data = common_flags.read_whole(values, source)
     if not isinstance(data, ImageSet):
         raise zoo.InputError(f"{source} is a table of signals: give a receiver's thermal frames")
     table = labelling.label(data, rules)
     writing.write_manifest(table, data, expand_home(source), path)
     marked, judged = table["label"].sum(), table["label"].count()
-    shared.say(f"{marked:,} of {judged:,} frames are anomalous by rule: see {path}")
+    print_status(f"{marked:,} of {judged:,} frames are anomalous by rule: see {path}")
     if "given_label" in table:
         _compare(table.dropna(subset=["label", "given_label"]))
 
 
 def _compare(table: pd.DataFrame) -> None:
     ours, given = table["label"] == 1, table["given_label"] == 1
-    shared.say(
+    print_status(
         f"the rules mark {(ours & given).sum():,} of the {given.sum():,} frames that were given as "
         f"anomalous, and {(ours & ~given).sum():,} of the {(~given).sum():,} given as normal"
     )

@@ -8,7 +8,7 @@ from typing import Any
 
 from absl import flags
 
-from zoo.cli.process import tune_process
+from zoo.cli.process import configure_process
 
 # A verb's module has ARGUMENT, define(flag_values) and run(flag_values, argument).
 VERBS = {
@@ -76,7 +76,7 @@ def _run_verb(verb: str, arguments: list[str]) -> None:
     if len(positional) != bool(module.ARGUMENT):
         wanted = f"one {module.ARGUMENT}" if module.ARGUMENT else "only flags"
         raise flags.Error(f"{verb} takes {wanted}, and got {len(positional)} arguments")
-    tune_process()
+    configure_process()
     module.run(values, *positional)
 
 

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 
-def tune_process() -> None:
+def configure_process() -> None:
     import jax
 
     sys.unraisablehook = _report_unraisable
@@ -28,7 +28,7 @@ def _report_unraisable(event: "sys.UnraisableHookArgs") -> None:
         sys.__unraisablehook__(event)
 
 
-def compile_quickly() -> None:
+def prefer_fast_compilation() -> None:
     """For short runs, in which compiling outlasts training. Call it before JAX first computes."""
     import jax
 

@@ -3,23 +3,23 @@
 from absl import flags
 
 import zoo
-from zoo.cli import events, shared
-from zoo.inference import stream_for
+from zoo.cli import common_flags, events
+from zoo.inference import make_stream
 
 ARGUMENT = "DATA"
 
 
 def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string("model", None, "The folder of a saved model.", flag_values=values)
-    shared.define_outputs(values)
+    common_flags.define_outputs(values)
     events.define(values)
-    shared.define_reading(values)
+    common_flags.define_reading(values)
 
 
-def run(values: flags.FlagValues, source: shared.Source) -> None:
-    shared.folder_flag(values, "out")
-    model = zoo.load(shared.folder_flag(values, "model"))
-    shared.read_as_for(values, model)
+def run(values: flags.FlagValues, source: common_flags.Source) -> None:
+    common_flags.require_folder(values, "out")
+    model = zoo.load(common_flags.require_folder(values, "model"))
+    common_flags.read_as_for(values, model)
     log = events.read(values)
-    with shared.opened(values, source) as (_, chunks):
-        shared.judge(values, source, stream_for(model, learn=False), chunks, log)
+    with common_flags.opened(values, source) as (_, chunks):
+        common_flags.judge(values, source, make_stream(model, learn=False), chunks, log)

@@ -5,7 +5,8 @@ import importlib
 from absl import flags
 
 import zoo
-from zoo.cli import shared
+from zoo.cli import common_flags
+from zoo.cli.console import print_status
 
 ARGUMENT = "KIND"
 _KINDS = ("scada", "receiver", "pv", "leak")
@@ -13,8 +14,8 @@ _FOR_RECEIVERS = ("model", "days", "hours")
 
 
 def define(values: flags.FlagValues) -> None:
-    shared.define_out(values)
-    shared.define_seed(values)
+    common_flags.define_out(values)
+    common_flags.define_seed(values)
     text = "For a receiver: draw the frames from this saved glow model."
     flags.DEFINE_string("model", None, text, flag_values=values)
     flags.DEFINE_integer(
@@ -32,7 +33,7 @@ def run(values: flags.FlagValues, kind: str) -> None:
         raise flags.Error("--model, --days and --hours are for a receiver")
     if kind != "scada" and values.assets:
         raise flags.Error("--assets is for scada")
-    out = shared.folder_flag(values, "out")
+    out = common_flags.require_folder(values, "out")
     if values.model:
         model = zoo.load(values.model)
         written = zoo.synthesise(model, out, values.days or 3, values.hours, values.seed)
@@ -42,4 +43,4 @@ def run(values: flags.FlagValues, kind: str) -> None:
         options = {"train_days": values.days} if values.days else {}
         options |= {"assets": values.assets} if values.assets else {}
         written = importlib.import_module(f"zoo.simulate.{kind}").write(out, values.seed, **options)
-    shared.say(f"wrote {written}")
+    print_status(f"wrote {written}")

@@ -14,7 +14,7 @@ from absl import flags
 
 import zoo
 from zoo import hooks
-from zoo.cli import connections, shared
+from zoo.cli import common_flags, connections
 from zoo.data.modality import Data
 from zoo.errors import warn
 from zoo.live.protocols import Feed
@@ -90,9 +90,9 @@ def _passes(
     values: flags.FlagValues, source: Any, options: TableOptions, stack: contextlib.ExitStack
 ) -> Passes:
     if holds_images(source, options):
-        images = shared.read_whole(values, source)
+        images = common_flags.read_whole(values, source)
         return lambda: [images]
     if values.unit:
         raise flags.Error("--unit is for images, and this is a table of signals")
     table = stack.enter_context(open_table(source, options))
-    return lambda: shared.counted(table)
+    return lambda: common_flags.counted(table)

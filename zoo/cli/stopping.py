@@ -8,7 +8,7 @@ from typing import Any
 
 
 @contextlib.contextmanager
-def stopping() -> Iterator[threading.Event]:
+def catch_stop_signals() -> Iterator[threading.Event]:
     """An event that the first such signal sets. A second Ctrl-C acts at once."""
     stop = threading.Event()
     if threading.current_thread() is not threading.main_thread():

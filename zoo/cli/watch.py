@@ -16,8 +16,9 @@ from absl import flags
 
 import zoo
 from zoo import api, saving
-from zoo.cli import agreement, connections, events, shared, sources
-from zoo.cli.stopping import stopping
+from zoo.cli import common_flags, connections, events, model_flags, sources
+from zoo.cli.console import print_status
+from zoo.cli.stopping import catch_stop_signals
 from zoo.episodes import DEFAULT_DELAYS, Delay, Delays
 from zoo.live.skips import SkipCounter
 from zoo.live.watch_feed import watch_feed
@@ -34,9 +35,9 @@ def define(values: flags.FlagValues) -> None:
     def text(name: str, default: str | None, purpose: str) -> None:
         flags.DEFINE_string(name, default, purpose, flag_values=values)
 
-    shared.define_outputs(values)
+    common_flags.define_outputs(values)
     text("model", None, "A folder that keeps state between runs, and through a crash.")
-    shared.define_detector(values)
+    common_flags.define_detector(values)
     purpose = "Wait for more: of a growing file, or in a folder of frames."
     flags.DEFINE_bool("follow", None, purpose, flag_values=values)
     text("on_delay", "1", "Anomalous samples in a row, or a duration, for an alarm to begin.")
@@ -45,16 +46,16 @@ def define(values: flags.FlagValues) -> None:
     text("checkpoint_every", "30s", "How often the model is saved.")
     events.define(values)
     connections.define(values)
-    shared.define_reading(values)
+    common_flags.define_reading(values)
 
 
-def run(values: flags.FlagValues, source: shared.Source) -> None:
-    out = shared.folder_flag(values, "out")
-    folder = shared.model_folder(values, out)
+def run(values: flags.FlagValues, source: common_flags.Source) -> None:
+    out = common_flags.require_folder(values, "out")
+    folder = common_flags.model_folder(values, out)
     with contextlib.ExitStack() as stack:
-        stop = stack.enter_context(stopping())
+        stop = stack.enter_context(catch_stop_signals())
         if folder:
-            stack.enter_context(locking.writing(folder))
+            stack.enter_context(locking.lock_model_folder(folder))
         _watch(values, source, out, folder, stop, stack)
 
 
@@ -70,16 +71,16 @@ def _watch(
     ledger = (saving.read_ledger(folder) if folder else None) or {}
     if folder and saved:
         is_live = bool(values.follow) or connections.is_address(source)
-        agreement.check(values, saved, ledger.get("seed"), folder, is_live)
-        shared.read_as_for(values, saved)
-    detector = saved.detector if saved else api.check_online(shared.chosen_detector(values))
-    options, silence = shared.reading_options(values), _silence(values)
+        model_flags.check(values, saved, ledger.get("seed"), folder, is_live)
+        common_flags.read_as_for(values, saved)
+    detector = saved.detector if saved else api.check_online(common_flags.chosen_detector(values))
+    options, silence = common_flags.reading_options(values), _silence(values)
     publishers = connections.publishers_for(values, source)
     session = _session(folder, source, ledger) if folder else None
     setup = WatchConfig(
         out=out,
         model_folder=folder,
-        create_model=functools.partial(shared.new_model, values, detector, look_ahead=False),
+        create_model=functools.partial(common_flags.new_model, values, detector, look_ahead=False),
         delays=Delays(_delay(values, "on_delay"), _delay(values, "off_delay")),
         checkpoint_seconds=_seconds(values, "checkpoint_every"),
         options=options,
@@ -87,17 +88,17 @@ def _watch(
         metadata={"seed": ledger.get("seed") if saved else values.seed, "session": session},
         events=events.read(values),
     )
-    title = source if connections.is_address(source) else shared.title_of(values, source)
+    title = source if connections.is_address(source) else common_flags.title_of(values, source)
     client = session["id"] if session else None
     feed, chunks = sources.opened(values, source, options, detector, client, stop, stack)
-    skips = SkipCounter(lambda line: shared.say(f"zoo: {line}"))
+    skips = SkipCounter(lambda line: print_status(f"zoo: {line}"))
     for publisher in publishers:
         publisher.open(skips)
         stack.callback(publisher.close)
     setup = dataclasses.replace(setup, title=title if values.report else None)
     watcher = Watcher(setup, saved, publishers, is_live=feed is not None)
     if feed:
-        outcome = watch_feed(watcher, feed, skips, silence, stop, shared.say)
+        outcome = watch_feed(watcher, feed, skips, silence, stop, print_status)
     else:
         assert chunks is not None
         outcome = watch_file(watcher, chunks, stop)
@@ -140,12 +141,12 @@ def _sum_up(
     values: flags.FlagValues, outcome: RunSummary | None, skips: SkipCounter, stopped: bool
 ) -> None:
     if counts := skips.counts():
-        shared.say("skipped " + ", ".join(f"{count:,} {kind}" for kind, count in counts.items()))
+        print_status("skipped " + ", ".join(f"{count:,} {kind}" for kind, count in counts.items()))
     if not (outcome or stopped) and list(counts) == ["bad"]:
         raise zoo.InputError("nothing could be read: `zoo inspect` says how a file is read")
     if outcome:
-        shared.sum_up(values, outcome)
+        common_flags.sum_up(values, outcome)
     elif not stopped:
-        shared.say(f"nothing new for {Path(values.out) / 'scores.csv'}")
+        print_status(f"nothing new for {Path(values.out) / 'scores.csv'}")
     if stopped:
-        shared.say("stopped" + "; the same command goes on from here" * bool(values.model))
+        print_status("stopped" + "; the same command goes on from here" * bool(values.model))

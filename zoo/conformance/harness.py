@@ -13,7 +13,7 @@ from zoo.data.image_set import ImageSet
 from zoo.data.table import SignalTable
 from zoo.detector import Detector, Frames
 from zoo.readers.images import from_arrays
-from zoo.training.fitting import FitOptions, fit_offline, needs_faults
+from zoo.training.fitting import FitOptions, fit_offline, is_supervised
 
 SAMPLES = 16
 _TRAINING = 800
@@ -57,7 +57,7 @@ class Harness:
     def __init__(self, detector: Detector) -> None:
         self.detector = detector
         make: Any = _frames if detector.batch_type is Frames else _signals
-        some_faults = needs_faults(detector) and np.arange(_TRAINING) % 4 == 0
+        some_faults = is_supervised(detector) and np.arange(_TRAINING) % 4 == 0
         self.training = make(_TRAINING, seed=0, faulty=some_faults)
         self.normal = make(SAMPLES, seed=1)
         self.faulty = make(SAMPLES, seed=2, faulty=True)
@@ -69,7 +69,7 @@ class Harness:
         if isinstance(self.detector, Online):
             return api.fit(self.detector, self.training)
         model = api.start(self.detector, self.training)
-        return fit_offline(model, self.training, FitOptions(most_steps=_STEPS), None)
+        return fit_offline(model, self.training, FitOptions(max_steps=_STEPS), None)
 
     @property
     def state(self) -> Any:

@@ -68,11 +68,11 @@ def write(model: Model, out: Path) -> list[Path]:
     description = _description(model, scorer, plain, live)
     for call, (path, content) in zip(("plain", "live"), contents.items(), strict=True):
         description[call] |= {"file": path.name, "sha256": hashlib.sha256(content).hexdigest()}
-    contents[json_path] = bytearray(files.as_json(description).encode())
+    contents[json_path] = bytearray(files.to_json(description).encode())
     # All are written before any takes its place, so a full disk leaves the old three.
     with contextlib.ExitStack() as stack:
         for path, content in contents.items():
-            file = stack.enter_context(files.replacing(path))
+            file = stack.enter_context(files.open_atomically(path))
             file.write(content)
             file.flush()
     if coarse := scorer.facts.get("too_fine_for_float32"):
@@ -111,7 +111,7 @@ def _lowering() -> Iterator[None]:
     before = getattr(jax.config, option)
     jax.config.update(option, 0)
     try:
-        with devices.using(jax.local_devices()[:1]), jax.default_matmul_precision("highest"):
+        with devices.use_devices(jax.local_devices()[:1]), jax.default_matmul_precision("highest"):
             yield
     finally:
         jax.config.update(option, before)

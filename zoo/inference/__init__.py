@@ -7,10 +7,10 @@ from zoo.inference.signals import SignalStream
 from zoo.inference.stream import Stream
 from zoo.model import Model
 
-__all__ = ["FleetStream", "FrameStream", "SignalStream", "Stream", "stream_for"]
+__all__ = ["FleetStream", "FrameStream", "SignalStream", "Stream", "make_stream"]
 
 
-def stream_for(model: Model, *, learn: bool) -> Stream:
+def make_stream(model: Model, *, learn: bool) -> Stream:
     if model.assets is not None:
         return FleetStream(model, learn=learn)
     kind = FrameStream if model.detector.batch_type is Frames else SignalStream

@@ -9,7 +9,7 @@ from jaxtyping import Float32, Int, Shaped
 from zoo.data.assets import AssetIndex
 from zoo.episodes import DEFAULT_DELAYS, AlarmStates, Delays, select_longest_and_highest
 
-MOST_SCENES = 48
+MAX_ALARM_FRAMES = 48
 
 
 class AlarmFrame(NamedTuple):
@@ -34,15 +34,15 @@ class AlarmFrame(NamedTuple):
     heat: Float32[np.ndarray, "rows columns"] | None
 
 
-class Scenes:
+class AlarmFrameCollector:
     """Keeps a scene for each of the longest and the highest episodes.
 
     Attributes:
-      alarms: How many episodes there have been.
+      episode_count: How many episodes there have been.
     """
 
     def __init__(self, delays: Delays = DEFAULT_DELAYS) -> None:
-        self.alarms = 0
+        self.episode_count = 0
         self._sites, self._states = AssetIndex(), AlarmStates(delays)
         self._ended: list[AlarmFrame] = []
         self._latest: dict[str, AlarmFrame] = {}
@@ -71,13 +71,13 @@ class Scenes:
             self._latest[site] = frame
             if steps.switched[step]:
                 self._confirmed.add(site)
-                self.alarms += 1
+                self.episode_count += 1
 
-    def kept(self) -> list[AlarmFrame]:
-        """Returns all that `worst_first` may yet give, whatever frames follow."""
+    def list_candidates(self) -> list[AlarmFrame]:
+        """Returns all that `list_worst` may yet give, whatever frames follow."""
         return [*self._ended, *self._latest.values()]
 
-    def worst_first(self) -> list[AlarmFrame]:
+    def list_worst(self) -> list[AlarmFrame]:
         """Returns the scenes of the longest and the highest episodes, in turn."""
         return _leading([*self._ended, *(self._latest[site] for site in self._confirmed)])
 
@@ -86,5 +86,6 @@ def _leading(scenes: list[AlarmFrame]) -> list[AlarmFrame]:
     scenes = sorted(scenes, key=lambda scene: scene.first)
     lengths, peaks = [scene.frames for scene in scenes], [scene.score for scene in scenes]
     return [
-        scenes[i] for i in select_longest_and_highest(lengths, peaks, MOST_SCENES)[:MOST_SCENES]
+        scenes[i]
+        for i in select_longest_and_highest(lengths, peaks, MAX_ALARM_FRAMES)[:MAX_ALARM_FRAMES]
     ]

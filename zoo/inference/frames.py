@@ -15,7 +15,7 @@ from zoo.data.prepared_images import PreparedImages
 from zoo.detector import Camera, Decision, FrameVerdict
 from zoo.episodes import to_nanoseconds
 from zoo.errors import warn
-from zoo.inference.alarm_frames import AlarmFrame, Scenes
+from zoo.inference.alarm_frames import AlarmFrame, AlarmFrameCollector
 from zoo.inference.stream import Stream
 from zoo.model import Model
 
@@ -28,14 +28,16 @@ class FrameStream(Stream):
 
     def __init__(self, model: Model, *, learn: bool) -> None:
         super().__init__(model, learn=learn)
-        self.scenes = Scenes()
+        self.alarm_frames = AlarmFrameCollector()
         self._pushed = 0
 
     def push(self, data: ImageSet) -> dict[str, Any]:
         self._check(data)
         found = self._run(data)
         scores = found["score"]
-        by_module = data.groups is not None and judges_modules(self.detector, self.preprocessing)
+        by_module = data.groups is not None and is_scored_by_module(
+            self.detector, self.preprocessing
+        )
         columns: dict[str, Any] = {} if data.times is None else {"time": data.times}
         columns["path"] = data.paths
         columns |= self._verdict_columns(
@@ -97,9 +99,11 @@ class FrameStream(Stream):
 
         sites = np.full(len(places), "", object) if data.sites is None else data.sites[places]
         ticks = to_nanoseconds(None if data.times is None else data.times[places], len(places))
-        self.scenes.add(sites, self._decide(verdict.score, verdict.decision), ticks, scene_at)
+        self.alarm_frames.add(sites, self._decide(verdict.score, verdict.decision), ticks, scene_at)
 
-    def similar(self, data: ImageSet) -> tuple[UInt8[np.ndarray, "n m height width"], np.ndarray]:
+    def find_similar(
+        self, data: ImageSet
+    ) -> tuple[UInt8[np.ndarray, "n m height width"], np.ndarray]:
         """The training images nearest to readable `data`, and the names of their classes."""
         detector: Any = self.detector
         images, size = self.preprocessing.prepare(data)[1], self.preprocessing.batch_size
@@ -110,12 +114,14 @@ class FrameStream(Stream):
         return thumbnails, np.array(self.preprocessing.classes, object).take(classes, mode="clip")
 
 
-def judges_modules(detector: Any, preprocessing: Any) -> bool:
+def is_scored_by_module(detector: Any, preprocessing: Any) -> bool:
     """Whether a `group` is views of one thing. Frames of a fixed camera or of a day are not."""
     return not (preprocessing.camera or hooks.explain_need_for_times(detector))
 
 
-def by_majority(scores: Float64[np.ndarray, " n"], modules: Int[np.ndarray, " n"]) -> pd.Series:
+def compute_module_medians(
+    scores: Float64[np.ndarray, " n"], modules: Int[np.ndarray, " n"]
+) -> pd.Series:
     """The upper median of each module's views: it passes any threshold that half of them pass."""
     return pd.Series(scores).groupby(modules).quantile(0.5, interpolation="higher")
 
@@ -129,4 +135,6 @@ def _shared_by_views(
             f"{data.source}: a group of {views:,} images is judged as one module; if the groups "
             "are days or flights, remove that column"
         )
-    return np.where(np.isnan(scores), np.nan, by_majority(scores, modules).to_numpy()[modules])
+    return np.where(
+        np.isnan(scores), np.nan, compute_module_medians(scores, modules).to_numpy()[modules]
+    )

@@ -14,15 +14,15 @@ from zoo.inference.steps import Stepper
 from zoo.utils import devices
 
 
-def stepper_for(detector: Detector, state: State, learn: bool) -> Stepper:
+def make_stepper(detector: Detector, state: State, learn: bool) -> Stepper:
     """Only networks are spread: the others take less time than sharing a batch out would."""
-    over = devices.mesh()
+    over = devices.get_local_mesh()
     if over is None or isinstance(detector, Online) or not isinstance(detector, Trainable):
         return Stepper(detector, state, learn)
-    return SpreadStepper(detector, state, over)
+    return ShardedStepper(detector, state, over)
 
 
-class SpreadStepper(Stepper):
+class ShardedStepper(Stepper):
     """A `Stepper` that learns nothing. `placed` is its state as it lies on the mesh."""
 
     def __init__(self, detector: Detector, state: State, over: Mesh) -> None:
@@ -31,7 +31,7 @@ class SpreadStepper(Stepper):
 
     @property
     def state(self) -> State:
-        return hooks.unshard(self._detector, devices.to_one(self.placed))
+        return hooks.unshard(self._detector, devices.to_default_device(self.placed))
 
     @state.setter
     def state(self, state: State) -> None:
@@ -43,10 +43,10 @@ class SpreadStepper(Stepper):
 
     def step_sharded(self, batch: Any, size: int) -> Any:
         """For a batch of `size` samples that lies on the mesh already."""
-        step = devices.across(_judge, self.placed, size, self._over)
+        step = devices.jit_sharded(_judge, self.placed, size, self._over)
         self.placed, verdict = step(self._detector, self.placed, batch)
         return verdict
 
 
 def _judge(detector: Detector, state: State, batch: Any) -> tuple[State, Any]:
-    return steps.step_of(detector, learn=False)(state, batch)
+    return steps.select_step(detector, learn=False)(state, batch)

@@ -25,7 +25,7 @@ class Undecided(NamedTuple):
     decision: Int[Array, " samples"]
 
 
-def step_of(detector: Detector, learn: bool) -> Step:
+def select_step(detector: Detector, learn: bool) -> Step:
     if isinstance(detector, Online):
         return detector.update if learn else detector.judge
     if isinstance(detector, Explaining):
@@ -51,8 +51,8 @@ def _all_normal(scores: Float[Array, " samples"]) -> Int[Array, " samples"]:
 
 @functools.lru_cache(maxsize=32)
 def _compiled(detector: Detector, learn: bool, fusible: bool) -> Step:
-    step = step_of(detector, learn)
-    return fusing.as_one_kernel(step) if fusible else jax.jit(step, donate_argnums=0)
+    step = select_step(detector, learn)
+    return fusing.jit_as_one_kernel(step) if fusible else jax.jit(step, donate_argnums=0)
 
 
 class _Words:
@@ -78,7 +78,7 @@ class _Fused(NamedTuple):
 @functools.lru_cache(maxsize=32)
 def _fused(detector: Detector, learn: bool, structure: Any, shapes: tuple) -> _Fused:
     like, batch = structure.unflatten(shapes)
-    step = jax.jit(step_of(detector, learn))
+    step = jax.jit(select_step(detector, learn))
     verdict = step.eval_shape(like, batch)[1]
 
     def packed_step(packed: fusing.Packed, words: Array) -> tuple[fusing.Packed, Array]:
@@ -88,7 +88,7 @@ def _fused(detector: Detector, learn: bool, structure: Any, shapes: tuple) -> _F
         return fusing.pack(state), fusing.to_words(jax.tree.leaves(found))
 
     unpack = jax.jit(functools.partial(fusing.unpack, like=like))
-    kernel = fusing.as_one_kernel(packed_step)
+    kernel = fusing.jit_as_one_kernel(packed_step)
     return _Fused(jax.jit(fusing.pack), unpack, kernel, verdict)
 
 

@@ -16,7 +16,7 @@ from zoo.data.modality import Data, check_modality
 from zoo.data.table import UNLABELLED
 from zoo.detector import Decision
 from zoo.errors import InputError, warn
-from zoo.inference.spread import stepper_for
+from zoo.inference.spread import make_stepper
 from zoo.model import Model
 
 # A negative decision counts from the end.
@@ -45,9 +45,9 @@ class Stream(abc.ABC):
         self.preprocessing: Any = model.preprocessing if learn else model.preprocessing.restart()
 
     def _new_stepper(self, learn: bool) -> Any:
-        return stepper_for(self.detector, self._model.state, learn)
+        return make_stepper(self.detector, self._model.state, learn)
 
-    def model(self) -> Model:
+    def to_model(self) -> Model:
         """The model as it stands now."""
         state = jax.tree.map(jnp.array, self._stepper.state)
         return dataclasses.replace(self._model, state=state, preprocessing=self.preprocessing)

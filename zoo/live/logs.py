@@ -55,7 +55,7 @@ class CsvLog:
     def _header(self) -> list[str] | None:
         with self.path.open(encoding="utf-8", newline="") as file:
             names = next(csv.reader(file), None)
-        return names and csv_writer.unguarded(pd.Series(names)).tolist()
+        return names and csv_writer.unescape_formulas(pd.Series(names)).tolist()
 
     def size(self) -> int:
         return _size(self.path) if self._is_ours else 0
@@ -112,7 +112,7 @@ class CsvLog:
         """The rows of scores from the byte `start` on, which is 0 or where a row begins."""
         with self.path.open("rb") as file:
             if file.seek(start) == 0:
-                file.seek(len(csv_writer.header(self.columns or [])))
+                file.seek(len(csv_writer.format_header(self.columns or [])))
             yield _Reader(file, self.columns or [])
 
 
@@ -135,7 +135,9 @@ class _Reader:
     def take(self, rows: int) -> pd.DataFrame:
         # Python reads back exactly the float that was written; the parser of pandas may not.
         table = self._rows.get_chunk(rows).reset_index(drop=True).astype(self._numbers)
-        return table.assign(**{name: csv_writer.unguarded(table[name]) for name in self._texts})
+        return table.assign(
+            **{name: csv_writer.unescape_formulas(table[name]) for name in self._texts}
+        )
 
 
 def _size(path: Path) -> int:

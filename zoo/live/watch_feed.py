@@ -197,5 +197,5 @@ class _Pages:
             "skipped": self._skips.counts(),
         }
         if status != self._status:
-            files.write_text(watcher.setup.out / "status.json", files.as_json(status))
+            files.write_text(watcher.setup.out / "status.json", files.to_json(status))
             self._status = status

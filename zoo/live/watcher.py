@@ -19,8 +19,8 @@ from zoo.data.modality import Data
 from zoo.data.table import SignalTable
 from zoo.episodes import Delays
 from zoo.errors import InputError
-from zoo.inference import FrameStream, Stream, stream_for
-from zoo.inference.alarm_frames import Scenes
+from zoo.inference import FrameStream, Stream, make_stream
+from zoo.inference.alarm_frames import AlarmFrameCollector
 from zoo.live import alarms, journal, order
 from zoo.live.journal import Journal
 from zoo.live.logs import CsvLog
@@ -104,9 +104,9 @@ class Watcher:
             self._recover(self._journal)
 
     def _new_stream(self, model: Model) -> Stream:
-        stream = stream_for(model, learn=True)
+        stream = make_stream(model, learn=True)
         if isinstance(stream, FrameStream):
-            stream.scenes = Scenes(self.setup.delays)
+            stream.alarm_frames = AlarmFrameCollector(self.setup.delays)
         return stream
 
     def new_summaries(self) -> OutputCollector:
@@ -136,7 +136,7 @@ class Watcher:
 
     def renew(self) -> None:
         """Goes on with a stream that has forgotten what it gathered for a report."""
-        self.stream = self.stream and self._new_stream(self.stream.model())
+        self.stream = self.stream and self._new_stream(self.stream.to_model())
 
     def turn_to(self, source: str) -> None:
         """Forgets the position in another source; and its times, unless scores.csv goes on."""
@@ -241,7 +241,7 @@ class Watcher:
             "latest": self.latest,
             "silent_since": self.silent_since,
         }
-        saving.save_with_ledger(self.stream.model(), folder, ledger)
+        saving.save_with_ledger(self.stream.to_model(), folder, ledger)
         for old in (folder / saving.JOURNALS).glob("*"):
             old.unlink()
         self._journal = Journal(folder / saving.JOURNALS / name)

@@ -11,7 +11,7 @@ from jaxtyping import Float32, Float64
 from zoo.calibration.thresholds import Thresholds
 from zoo.data.image_set import ImageSet
 from zoo.data.operating_days import find_operating_days
-from zoo.inference.alarm_frames import AlarmFrame, Scenes
+from zoo.inference.alarm_frames import AlarmFrame, AlarmFrameCollector
 from zoo.readers.images.pixels import resize
 from zoo.report import formats, pictures, svg
 from zoo.report.daily import daily_section
@@ -29,7 +29,7 @@ class CameraReport:
     """Takes scored frames chunk by chunk, and keeps the pixels only of those that it may show."""
 
     def __init__(
-        self, scenes: Scenes, thresholds: Thresholds | None, size: tuple[int, int]
+        self, scenes: AlarmFrameCollector, thresholds: Thresholds | None, size: tuple[int, int]
     ) -> None:
         """Takes the scenes of the stream that scores the frames, and the size it works at."""
         self._scenes, self._size = scenes, size
@@ -47,7 +47,7 @@ class CameraReport:
             place: self._images[place]
             if place < self._count
             else data.pixels.image(int(data.indices[place - self._count]))
-            for place in (scene.position for scene in self._scenes.kept())
+            for place in (scene.position for scene in self._scenes.list_candidates())
         }
         self._count, self._unit = self._count + len(data), data.unit or self._unit
 
@@ -56,10 +56,10 @@ class CameraReport:
         if not self._count:
             return [render_section("Verdict", "no_rows.html")]
         frames = _with_days(pd.concat(self._tables, ignore_index=True))
-        scenes = self._scenes.worst_first()
+        scenes = self._scenes.list_worst()
         alarms = [_alarm(scene, frames) for scene in scenes]
         sections = [
-            _verdict(frames, alarms, self._scenes.alarms),
+            _verdict(frames, alarms, self._scenes.episode_count),
             daily_section(frames, self._threshold, self._unit),
         ]
         if scenes:

@@ -57,7 +57,7 @@ class FleetReport:
         self._held.append((turns.codes, data, scores))
         self._held_cells += data.values.size
         if self._held_cells > _MOST_HELD_CELLS or len(self._held) > _MOST_HELD_CHUNKS:
-            self._let_go(self._standings.ranking(self._roster))
+            self._let_go(self._standings.rank_assets(self._roster))
 
     def _let_go(self, ranking: pd.DataFrame) -> None:
         worst = ranking.index[:_MAX_FOLLOWED]
@@ -83,7 +83,7 @@ class FleetReport:
         """Renders the rows so far; more may be added later. `metrics` is as metrics.json."""
         if not self._roster:
             return [render_section("Verdict", "no_rows.html")]
-        ranking = self._standings.ranking(self._roster)
+        ranking = self._standings.rank_assets(self._roster)
         self._let_go(ranking)
         detailed = [code for code in ranking.index[:MAX_DETAILED] if code in self._followed]
         detailed = [code for code in detailed if ranking.at[code, "alarms"]]

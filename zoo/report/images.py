@@ -19,7 +19,9 @@ class ImageReport:
         self._stream = stream
         self._camera = None
         if stream.preprocessing.camera:
-            self._camera = CameraReport(stream.scenes, stream.thresholds, stream.preprocessing.size)
+            self._camera = CameraReport(
+                stream.alarm_frames, stream.thresholds, stream.preprocessing.size
+            )
 
     def add(self, data: ImageSet, table: pd.DataFrame) -> None:
         self._data, self._table = data, table
@@ -31,5 +33,5 @@ class ImageReport:
             return self._camera.sections(metrics)
         stream, data = self._stream, self._data
         compares = hooks.get_similar_method(stream.detector)
-        similar = (lambda positions: stream.similar(data[positions])) if compares else None
+        similar = (lambda positions: stream.find_similar(data[positions])) if compares else None
         return gallery_sections(data, self._table, metrics, similar)

@@ -109,7 +109,7 @@ def _write(
     summaries: "OutputCollector", pairs: Iterable[tuple[Data, pd.DataFrame]], folder: Path
 ) -> RunSummary:
     unit = "s"
-    with files.replacing(folder / "scores.csv") as file:
+    with files.open_atomically(folder / "scores.csv") as file:
         for data, table in pairs:
             unit = csv_writer.append(file, table, unit)
             summaries.add(data, table)
@@ -179,7 +179,7 @@ class OutputCollector:
         on_labels = self._metrics.result()
         on_events = self._event_metrics.result() if self._event_metrics else None
         metrics = (on_labels or {}) | (on_events or {}) or None
-        _write_text(folder / "metrics.json", metrics and files.as_json(metrics))
+        _write_text(folder / "metrics.json", metrics and files.to_json(metrics))
         sections, page = [], None
         if self._title is not None:
             sections = self._sections(findings, on_labels, on_events)
@@ -214,7 +214,7 @@ class OutputCollector:
 
     def _ranking(self) -> pd.DataFrame | None:
         if self._standings:
-            return self._standings.ranking(self._roster).reset_index(drop=True)
+            return self._standings.rank_assets(self._roster).reset_index(drop=True)
         if (table := self._modules) is None:
             return None
         from zoo.report.gallery import rank_modules

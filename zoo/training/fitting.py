@@ -21,12 +21,12 @@ from zoo.data.modality import Data
 from zoo.data.table import UNLABELLED
 from zoo.detector import Detector, State
 from zoo.errors import InputError, warn
-from zoo.inference.frames import by_majority, judges_modules
+from zoo.inference.frames import compute_module_medians, is_scored_by_module
 from zoo.inference.stream import check_data
 from zoo.model import Model
 from zoo.training import loop
-from zoo.training.examples import Examples, examples_of, split_labelled, split_normal
-from zoo.training.resuming import TrainCheckpointer
+from zoo.training.checkpointing import TrainCheckpointer
+from zoo.training.dataset import Dataset, make_dataset, split_labelled, split_normal
 from zoo.training.validation import scores_of
 from zoo.utils import devices, files, hosts
 
@@ -43,7 +43,7 @@ class FitOptions:
     max_minutes: float | None = None
     checkpoints: Path | None = None
     resume: bool = False
-    most_steps: int | None = None
+    max_steps: int | None = None
     began: float = dataclasses.field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
@@ -60,22 +60,22 @@ class FitOptions:
         return time.monotonic() - self.began
 
 
-def needs_faults(detector: Detector) -> bool:
+def is_supervised(detector: Detector) -> bool:
     return isinstance(detector, Trainable) and detector.plan().fault_share is not None
 
 
 def fit_offline(model: Model, data: Data, course: FitOptions, validation: Data | None) -> Model:
     detector, state = model.detector, model.state
     trainable = isinstance(detector, Trainable)
-    with hosts.together() if trainable else contextlib.nullcontext():
+    with hosts.synchronise() if trainable else contextlib.nullcontext():
         if validation is not None:
             check_data(detector, validation)
         _check_labels(detector, data)
-        preprocessing, examples = examples_of(model.preprocessing, data, trainable)
+        preprocessing, examples = make_dataset(model.preprocessing, data, trainable)
         learned, held_out = _split(detector, preprocessing, data, examples, validation, course.seed)
         state = hooks.load_weights(detector, state)
     state = _learn(detector, state, learned, held_out, course)
-    if needs_faults(detector):
+    if is_supervised(detector):
         # What was set aside for validation may join the bank; the user's own validation may not.
         learned, held_out = examples[examples.labels != UNLABELLED], held_out[:0]
     held_out = held_out[held_out.labels != 1]
@@ -86,8 +86,8 @@ def fit_offline(model: Model, data: Data, course: FitOptions, validation: Data |
         thresholds = Thresholds(cut, math.nextafter(cut, math.inf), note=note)
     else:
         scores = scores_of(detector, state, held_out)
-        if isinstance(data, ImageSet) and judges_modules(detector, preprocessing):
-            scores = by_majority(scores, held_out.groups).to_numpy()
+        if isinstance(data, ImageSet) and is_scored_by_module(detector, preprocessing):
+            scores = compute_module_medians(scores, held_out.groups).to_numpy()
         thresholds = _default_thresholds(scores)
     return Model(detector, state, preprocessing.restart(), thresholds)
 
@@ -95,7 +95,7 @@ def fit_offline(model: Model, data: Data, course: FitOptions, validation: Data |
 def _check_labels(detector: Detector, data: Data) -> None:
     labels = np.full(len(data), UNLABELLED) if data.labels is None else data.labels
     labels = labels[data.readable] if isinstance(data, ImageSet) else labels
-    if not needs_faults(detector):
+    if not is_supervised(detector):
         if np.sum(labels != 1) < 2:
             raise InputError(f"{data.source} has too few normal samples to learn from: add some")
     elif not {0, 1} <= set(labels):
@@ -104,7 +104,7 @@ def _check_labels(detector: Detector, data: Data) -> None:
         others = [
             name
             for name, other in detectors.items()
-            if other.batch_type is detector.batch_type and not needs_faults(other)
+            if other.batch_type is detector.batch_type and not is_supervised(other)
         ]
         raise InputError(
             f"{data.source} has {has[tuple(set(labels) - {UNLABELLED})]}, and "
@@ -117,11 +117,11 @@ def _split(
     detector: Detector,
     preprocessing: Any,
     data: Data,
-    examples: Examples,
+    examples: Dataset,
     validation: Data | None,
     seed: int,
-) -> tuple[Examples, Examples]:
-    supervised = needs_faults(detector)
+) -> tuple[Dataset, Dataset]:
+    supervised = is_supervised(detector)
     usable = examples.labels != (UNLABELLED if supervised else 1)
     if not usable.all():
         kind = "with no label" if supervised else "labelled as faults"
@@ -129,7 +129,7 @@ def _split(
     if validation is None:
         return (split_labelled if supervised else split_normal)(examples[usable], seed)
     validation = _apart(validation, data, detector, preprocessing)
-    held_out = examples_of(preprocessing, validation, isinstance(detector, Trainable))[1]
+    held_out = make_dataset(preprocessing, validation, isinstance(detector, Trainable))[1]
     if supervised:
         held_out = held_out[held_out.labels != UNLABELLED]
         if len(set(held_out.labels)) < 2:
@@ -142,7 +142,7 @@ def _apart(validation: Data, data: Data, detector: Detector, preprocessing: Any)
     if not (isinstance(validation, ImageSet) and isinstance(data, ImageSet)):
         return validation
     if (
-        not judges_modules(detector, preprocessing)
+        not is_scored_by_module(detector, preprocessing)
         or data.groups is None
         or validation.groups is None
     ):
@@ -156,7 +156,7 @@ def _apart(validation: Data, data: Data, detector: Detector, preprocessing: Any)
 
 
 def _learn(
-    detector: Detector, state: State, learned: Examples, held_out: Examples, course: FitOptions
+    detector: Detector, state: State, learned: Dataset, held_out: Dataset, course: FitOptions
 ) -> State:
     if not isinstance(detector, Trainable):
         update = jax.jit(detector.update)
@@ -164,7 +164,7 @@ def _learn(
             state = update(state, piece)[0]
         return state
     journal = None
-    if course.checkpoints or hosts.several():
+    if course.checkpoints or hosts.is_multi_process():
         run = {
             "detector": type(detector).__name__,
             "settings": registry.get_settings(detector),
@@ -172,7 +172,7 @@ def _learn(
             "max_minutes": course.max_minutes,
             "data": [learned.fingerprint(), held_out.fingerprint()],
         }
-        _check_alike({**run, "checkpoints": bool(course.checkpoints), "steps": course.most_steps})
+        _check_alike({**run, "checkpoints": bool(course.checkpoints), "steps": course.max_steps})
         journal = TrainCheckpointer(course.checkpoints, run) if course.checkpoints else None
     return loop.train(
         detector,
@@ -184,12 +184,12 @@ def _learn(
         clock=course.elapsed,
         journal=journal,
         resume=course.resume,
-        most_steps=course.most_steps,
+        max_steps=course.max_steps,
     )
 
 
 def _check_alike(run: dict[str, Any]) -> None:
-    first, *others = hosts.gather(json.loads(files.as_json(run)))
+    first, *others = hosts.all_gather(json.loads(files.to_json(run)))
     for process, other in enumerate(others, 1):
         if changed := [name for name in first if other[name] != first[name]]:
             raise InputError(
@@ -198,15 +198,15 @@ def _check_alike(run: dict[str, Any]) -> None:
             )
 
 
-def _finish(detector: Finishing, state: State, learned: Examples, held_out: Examples) -> State:
+def _finish(detector: Finishing, state: State, learned: Dataset, held_out: Dataset) -> State:
     """Each process does it whole, on as many of its devices as divide a piece."""
-    over = devices.mesh() if isinstance(detector, Trainable) else None
+    over = devices.get_local_mesh() if isinstance(detector, Trainable) else None
     if over is not None:
         count = max(n for n in range(1, over.size + 1) if _PIECE % n == 0)
-        over = devices.mesh_of(tuple(over.devices[:count]))
+        over = devices.make_mesh(tuple(over.devices[:count]))
     pieces = learned.pieces(_PIECE, over), held_out.pieces(_PIECE, over)
     state = detector.finish(devices.replicate(state, over), *pieces)
-    return state if over is None else devices.to_one(state)
+    return state if over is None else devices.to_default_device(state)
 
 
 def _default_thresholds(scores: np.ndarray) -> Thresholds:

@@ -7,13 +7,13 @@ import numpy as np
 from zoo.data.fleet_preprocessing import FleetPreprocessing
 from zoo.data.table import SignalTable
 from zoo.errors import InputError
-from zoo.inference.fleet.state import fleet_state, host_leaves
+from zoo.inference.fleet.state import stack_fleet, to_host_leaves
 from zoo.model import Model
 from zoo.readers.tables.columns.assets import rows_by_asset
 from zoo.training.fitting import FitOptions, fit_offline
 
 
-def fit_each(
+def fit_fleet_offline(
     model: Model, data: SignalTable, course: FitOptions, validation: SignalTable | None
 ) -> Model:
     fleet, fresh = model.preprocessing, model.state.fresh
@@ -27,12 +27,12 @@ def fit_each(
         alone = Model(model.detector, fresh, fleet.shared)
         alone = fit_offline(alone, own, FitOptions(course.seed, minutes), held_out.get(asset))
         assert alone.thresholds is not None
-        states[code] = host_leaves(alone.state)
+        states[code] = to_host_leaves(alone.state)
         centres.append(alone.preprocessing.centres)  # type: ignore[union-attr]
         cuts.append((alone.thresholds.low, alone.thresholds.high))
     fleet = fleet.add_assets(list(parts))
     fleet = dataclasses.replace(fleet, centres=np.array(centres), asset_thresholds=np.array(cuts))
-    return Model(model.detector, fleet_state(fresh, states), fleet)
+    return Model(model.detector, stack_fleet(fresh, states), fleet)
 
 
 def _apart(data: SignalTable) -> dict[str, SignalTable]:

@@ -15,7 +15,7 @@ from zoo.data.table import SignalTable
 from zoo.detector import Signals, SignalVerdict, State
 from zoo.errors import InputError, warn
 from zoo.inference.fleet.peers import prepare_fleet
-from zoo.inference.fleet.state import fleet_state, host_leaves
+from zoo.inference.fleet.state import stack_fleet, to_host_leaves
 from zoo.model import Model
 from zoo.training.fitting import FitOptions
 
@@ -36,12 +36,12 @@ def fit_history(
         warn(f"{data.source}: {faulty.sum():,} samples labelled as faults are not learned")
         excluded = faulty if data.excluded is None else faulty | data.excluded
         data = dataclasses.replace(data, excluded=excluded)
-    return learn_each(model, data, lambda state, rows: (detector.finish(state, [rows], []), None))[
-        0
-    ]
+    return learn_per_asset(
+        model, data, lambda state, rows: (detector.finish(state, [rows], []), None)
+    )[0]
 
 
-def learn_each(
+def learn_per_asset(
     model: Model, data: SignalTable, learn: Learner
 ) -> tuple[Model, SignalVerdict | None, SignalPreprocessing]:
     """Prepares `data`, and calls `learn` on the rows of each of its assets.
@@ -62,8 +62,8 @@ def learn_each(
     fresh, states, verdicts = model.state.fresh, {}, []
     for asset, rows in enumerate(np.split(turns.order, np.cumsum(turns.counts)[:-1])):
         state, verdict = learn(fresh, batching.take(batch, rows))
-        states[asset] = host_leaves(state)
+        states[asset] = to_host_leaves(state)
         verdicts.append(verdict)
     back = np.argsort(turns.order)
     verdict = jax.tree.map(lambda *parts: np.concatenate(parts)[back], *verdicts)
-    return Model(model.detector, fleet_state(fresh, states), preprocessing), verdict, by_row
+    return Model(model.detector, stack_fleet(fresh, states), preprocessing), verdict, by_row

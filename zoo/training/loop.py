@@ -15,10 +15,10 @@ from tqdm import tqdm
 
 from zoo.detector import State
 from zoo.errors import InputError, warn
-from zoo.training.examples import Examples
-from zoo.training.memory import memory_kept
-from zoo.training.pacing import Budget, TrainProgress
-from zoo.training.resuming import TrainCheckpointer
+from zoo.training.checkpointing import TrainCheckpointer
+from zoo.training.dataset import Dataset
+from zoo.training.memory import retain_freed_memory
+from zoo.training.progress import Budget, TrainProgress
 from zoo.training.sampling import Sampler
 from zoo.training.validation import clearly_worse, is_due, validation_error
 from zoo.utils import devices, hosts
@@ -38,15 +38,15 @@ def _step(detector: Any, state: State, batch: Any, progress: Float[Array, ""]) -
 def train(
     detector: Any,
     state: State,
-    learned: Examples,
-    held_out: Examples,
+    learned: Dataset,
+    held_out: Dataset,
     *,
     seed: int,
     seconds: float | None,
     clock: Callable[[], float],
     journal: TrainCheckpointer | None = None,
     resume: bool = False,
-    most_steps: int | None = None,
+    max_steps: int | None = None,
 ) -> State:
     """Runs a `Trainable` detector's schedule. `clock` gives the seconds used of the budget.
 
@@ -54,7 +54,7 @@ def train(
     processes, each decides by the clock, the loss and the validation error of process 0.
     """
     plan = detector.plan()
-    plan = plan._replace(steps=min(plan.steps, most_steps or plan.steps))
+    plan = plan._replace(steps=min(plan.steps, max_steps or plan.steps))
     sampler, pace, best = (
         Sampler(plan, learned.labels, seed),
         TrainProgress.start(plan, len(learned)),
@@ -62,34 +62,36 @@ def train(
     )
     if journal:
         pace, (state, best) = journal.start(pace, (state, best), resume)
-    over = devices.mesh_of_all_hosts()
+    over = devices.get_global_mesh()
     state, best = devices.replicate((state, best), over)
     state, earlier = _copy(state), pace.seconds
     size = len(sampler.draw(0))
-    step = _step if over is None else devices.across(_step, state, size, over)
+    step = _step if over is None else devices.jit_sharded(_step, state, size, over)
 
     def validate() -> float:
-        return devices.agreed(over, validation_error(detector, state, held_out, over))[0]
+        return devices.broadcast_numbers(over, validation_error(detector, state, held_out, over))[0]
 
     finishing = plan.finishing * (len(learned) + len(held_out)) + len(held_out)
     budget = Budget(seconds and seconds - earlier, finishing / plan.batch_size)
     next_checkpoint, mean_loss = 0.0, math.nan
     with (
-        memory_kept(),
+        retain_freed_memory(),
         tqdm(
             desc="training",
             total=1.0,
             initial=pace.progress,
             bar_format=_BAR,
             mininterval=_interval(),
-            disable=not hosts.is_first(),
+            disable=not hosts.is_primary(),
         ) as bar,
     ):
         while not pace.done and pace.failures < _MOST_FAILURES:
             drawn = learned.positions[sampler.draw(pace.step)]
             batch = learned.placed(drawn, None, size, over)
             state, loss = step(detector, state, batch, np.float32(pace.progress))
-            loss, now, next_checkpoint = devices.agreed(over, float(loss), clock(), next_checkpoint)
+            loss, now, next_checkpoint = devices.broadcast_numbers(
+                over, float(loss), clock(), next_checkpoint
+            )
             finite = math.isfinite(loss)
             pace = pace.stepped(budget.affordable_steps(now), finite, earlier + now)
             if is_due(pace, plan, held_out):
@@ -109,7 +111,7 @@ def train(
     _report_failures(pace)
     if pace.best < math.inf and clearly_worse(validate(), pace):
         state = best
-    return state if over is None else devices.to_one(devices.replicate(state, over))
+    return state if over is None else devices.to_default_device(devices.replicate(state, over))
 
 
 def _copy(state: State) -> State:

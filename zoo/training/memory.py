@@ -14,7 +14,7 @@ _MEBIBYTE = 2**20
 
 
 @contextlib.contextmanager
-def memory_kept() -> Iterator[None]:
+def retain_freed_memory() -> Iterator[None]:
     """Afterwards the memory is released. Other C libraries are left alone."""
     if platform.libc_ver()[0] != "glibc":
         yield

@@ -8,7 +8,7 @@ from zoo import hooks
 from zoo.data.image_set import ImageSet
 from zoo.data.modality import Data
 from zoo.errors import InputError, warn
-from zoo.inference import FleetStream, stream_for
+from zoo.inference import FleetStream, make_stream
 from zoo.model import FleetState, Model
 from zoo.training.fitting import FitOptions
 from zoo.utils.text import quote_names
@@ -21,7 +21,7 @@ def fit_online(
     if validation is not None or course.resume:
         name = type(model.detector).__name__
         warn(f"{name} learns in one pass, with no validation and nothing to resume")
-    stream, last_decision = stream_for(_mark_healthy(model, True), learn=True), "learning"
+    stream, last_decision = make_stream(_mark_healthy(model, True), learn=True), "learning"
     for number, chunk in enumerate(chunks):
         if number and course.seconds and course.elapsed() > course.seconds:
             warn(f"the time ran out before the end of {chunk.source}: the rest is not learned")
@@ -36,14 +36,14 @@ def fit_online(
             f"{type(model.detector).__name__} to learn from: add more"
         )
     if isinstance(stream, FleetStream):
-        if young := stream.ranking().query("judged == 0")["asset"].tolist():
+        if young := stream.rank_assets().query("judged == 0")["asset"].tolist():
             warn(
                 f"{chunk.source} ends while the detector is still learning {len(young):,} of its "
                 f"assets ({quote_names(young)}): more data is safer"
             )
     elif last_decision == "learning":
         warn(f"{chunk.source} ends while the detector is still learning: more data is safer")
-    return _mark_healthy(stream.model(), False)
+    return _mark_healthy(stream.to_model(), False)
 
 
 def _mark_healthy(model: Model, healthy: bool) -> Model:

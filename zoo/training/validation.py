@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, Float64
 
 from zoo.abilities import Plan
 from zoo.detector import State
-from zoo.inference.spread import SpreadStepper, stepper_for
-from zoo.training.examples import Examples
-from zoo.training.pacing import TrainProgress
+from zoo.inference.spread import ShardedStepper, make_stepper
+from zoo.training.dataset import Dataset
+from zoo.training.progress import TrainProgress
 from zoo.utils import devices
 
 _VALIDATIONS = 12
@@ -23,19 +23,19 @@ _MARGIN = 0.25
 
 
 def scores_of(
-    detector: Any, state: State, examples: Examples, over: Mesh | None = None
+    detector: Any, state: State, examples: Dataset, over: Mesh | None = None
 ) -> Float64[np.ndarray, " n"]:
     pieces = examples.pieces(_PIECE, over)
     if over is None:
-        stepper = stepper_for(detector, state, learn=False)
+        stepper = make_stepper(detector, state, learn=False)
         scores = [stepper.step(piece).score for piece in pieces]
     else:
-        spread = SpreadStepper(detector, state, over)
+        spread = ShardedStepper(detector, state, over)
         scores = [np.asarray(spread.step_sharded(piece, _PIECE).score) for piece in pieces]
     return np.concatenate([np.zeros(0), *scores])[: len(examples)]
 
 
-def is_due(pace: TrainProgress, plan: Plan, held_out: Examples) -> bool:
+def is_due(pace: TrainProgress, plan: Plan, held_out: Dataset) -> bool:
     """At even steps of progress, but never so often that it takes a tenth of the time."""
     step, progress = pace.validated
     return (
@@ -46,7 +46,7 @@ def is_due(pace: TrainProgress, plan: Plan, held_out: Examples) -> bool:
     )
 
 
-def validation_error(detector: Any, state: State, held_out: Examples, over: Mesh | None) -> float:
+def validation_error(detector: Any, state: State, held_out: Dataset, over: Mesh | None) -> float:
     """1 - AUROC where there are both classes, else the loss. Never NaN. `state` is on the mesh."""
     stride = 1 if detector.plan().run > 1 else -(-len(held_out) // _MOST_SAMPLES)
     held_out = held_out[::stride][:_MOST_SAMPLES]
@@ -62,7 +62,7 @@ def validation_error(detector: Any, state: State, held_out: Examples, over: Mesh
         if over is None:
             losses.append(_loss(detector, state, piece))
         else:
-            loss_of = devices.across(_state_and_loss, state, size, over, donate=False)
+            loss_of = devices.jit_sharded(_state_and_loss, state, size, over, donate=False)
             losses.append(np.asarray(loss_of(detector, state, piece)[1]))
     weights = np.minimum(size, len(held_out) - size * np.arange(len(losses)))
     return float(np.nan_to_num(np.average(losses, weights=weights), nan=math.inf, posinf=math.inf))

@@ -34,7 +34,7 @@ def save(index_path: Path, index: Mapping[str, Any], tree: Any) -> None:
     """
     arrays, folder = _named_arrays(tree), index_path.parent
     checkpoint = f"state-{uuid.uuid4().hex[:12]}"
-    text = files.as_json({**index, "checkpoint": checkpoint, "sha256": _digest(arrays)})
+    text = files.to_json({**index, "checkpoint": checkpoint, "sha256": _digest(arrays)})
     is_first = not index_path.exists()
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -60,7 +60,7 @@ def is_leftover(path: Path, index_name: str) -> bool:
     return bool(_CHECKPOINT.match(path.name)) or path.name.startswith(f".{index_name}.")
 
 
-def digest(tree: Any) -> str:
+def compute_digest(tree: Any) -> str:
     """What `save` would give as `sha256`."""
     return _digest(_named_arrays(tree))
 

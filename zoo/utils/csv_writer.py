@@ -19,7 +19,7 @@ _UNITS = ("s", "ms", "us", "ns")
 
 def write(path: Path, table: pd.DataFrame) -> None:
     """A whole table. The file is either complete or as it was."""
-    with files.replacing(path) as file:
+    with files.open_atomically(path) as file:
         append(file, table)
 
 
@@ -31,7 +31,7 @@ def append(file: BinaryIO, table: pd.DataFrame, unit: str = "s") -> str:
     if "time" in table and table["time"].dtype.kind == "M":
         unit = _unit_needed(pd.DatetimeIndex(table["time"]), unit)
     if file.tell() == 0:
-        file.write(header(list(table.columns)))
+        file.write(format_header(list(table.columns)))
     columns = pa.table({str(i): _column(table[name], unit) for i, name in enumerate(table.columns)})
     # Arrow quotes all text or none.
     needs_quotes = any(
@@ -45,13 +45,13 @@ def append(file: BinaryIO, table: pd.DataFrame, unit: str = "s") -> str:
     return unit
 
 
-def header(names: list[str]) -> bytes:
+def format_header(names: list[str]) -> bytes:
     line = io.StringIO()
     csv.writer(line).writerow(_as_text(pa.array(names)).to_pylist())
     return line.getvalue().removesuffix("\r\n").encode() + b"\n"
 
 
-def unguarded(cells: pd.Series) -> pd.Series:
+def unescape_formulas(cells: pd.Series) -> pd.Series:
     """Text as it was before it was written."""
     return cells.str.replace(f"^'(?={_FORMULA_START[1:]})", "", regex=True)
 

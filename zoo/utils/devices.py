@@ -20,8 +20,8 @@ _chosen: contextvars.ContextVar[tuple | None] = contextvars.ContextVar("devices"
 
 
 @contextlib.contextmanager
-def using(devices: Sequence[Any]) -> Iterator[None]:
-    """Inside, `mesh` is over these devices alone."""
+def use_devices(devices: Sequence[Any]) -> Iterator[None]:
+    """Inside, `get_local_mesh` is over these devices alone."""
     token = _chosen.set(tuple(devices))
     try:
         yield
@@ -29,29 +29,29 @@ def using(devices: Sequence[Any]) -> Iterator[None]:
         _chosen.reset(token)
 
 
-def mesh() -> Mesh | None:
+def get_local_mesh() -> Mesh | None:
     """One axis, `AXIS`, over this process's devices. None if there is only one."""
-    return mesh_of(_chosen.get() or tuple(jax.local_devices()))
+    return make_mesh(_chosen.get() or tuple(jax.local_devices()))
 
 
-def mesh_of_all_hosts() -> Mesh | None:
-    """Like `mesh`, over the devices of every process of `jax.distributed`, process by process."""
+def get_global_mesh() -> Mesh | None:
+    """Like `get_local_mesh`, over the devices of every process of `jax.distributed`, process by process."""
     if jax.process_count() == 1:
-        return mesh()
-    return mesh_of(tuple(sorted(jax.devices(), key=lambda device: device.process_index)))
+        return get_local_mesh()
+    return make_mesh(tuple(sorted(jax.devices(), key=lambda device: device.process_index)))
 
 
 @functools.cache
-def mesh_of(devices: tuple) -> Mesh | None:
+def make_mesh(devices: tuple) -> Mesh | None:
     return Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
 
 
-def by_rows(over: Mesh | None) -> NamedSharding | None:
+def make_row_sharding(over: Mesh | None) -> NamedSharding | None:
     """The sharding that splits a leading axis."""
     return None if over is None else NamedSharding(over, PartitionSpec(AXIS))
 
 
-def padded_size(size: int, over: Mesh | None) -> int:
+def round_up_to_mesh(size: int, over: Mesh | None) -> int:
     """The least size, from `size` up, that divides among the devices."""
     return size if over is None else size + -size % over.size
 
@@ -73,20 +73,22 @@ def shard(tree: Any, over: Mesh | None, *, repeat: bool = False) -> Any:
     """Splits each leading axis among the devices, after `pad` has made it divide."""
     if over is None:
         return tree
-    even = jax.tree.map(lambda leaf: pad(leaf, padded_size(len(leaf), over), repeat=repeat), tree)
-    return jax.device_put(even, by_rows(over))
+    even = jax.tree.map(
+        lambda leaf: pad(leaf, round_up_to_mesh(len(leaf), over), repeat=repeat), tree
+    )
+    return jax.device_put(even, make_row_sharding(over))
 
 
-def own_rows(size: int, over: Mesh) -> slice:
+def find_local_rows(size: int, over: Mesh) -> slice:
     """Which of `size` rows, once padded, lie on this process's devices."""
-    each = padded_size(size, over) // over.size
+    each = round_up_to_mesh(size, over) // over.size
     own = [i for i, device in enumerate(over.devices) if device in over.local_devices]
     return slice(own[0] * each, (own[-1] + 1) * each)
 
 
-def from_own_rows(tree: Any, size: int, over: Mesh) -> Any:
-    """Sharded arrays, of which each process gives only its `own_rows`."""
-    sharding, rows = NamedSharding(over, PartitionSpec(AXIS)), padded_size(size, over)
+def shard_local_rows(tree: Any, size: int, over: Mesh) -> Any:
+    """Sharded arrays, of which each process gives only its `find_local_rows`."""
+    sharding, rows = NamedSharding(over, PartitionSpec(AXIS)), round_up_to_mesh(size, over)
     return jax.tree.map(
         lambda own: jax.make_array_from_process_local_data(sharding, own, (rows, *own.shape[1:])),
         tree,
@@ -101,7 +103,7 @@ def replicate(tree: Any, over: Mesh | None) -> Any:
         return jax.device_put(tree, NamedSharding(over, PartitionSpec()))
     count = len(over.local_devices)
     copies = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), to_host(tree))
-    return _first_rows(from_own_rows(copies, over.size, over), over)
+    return _first_rows(shard_local_rows(copies, over.size, over), over)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -110,7 +112,7 @@ def _first_rows(tree: Any, over: Mesh) -> Any:
     return jax.lax.with_sharding_constraint(first, NamedSharding(over, PartitionSpec()))
 
 
-def agreed(over: Mesh | None, *numbers: float) -> list[float]:
+def broadcast_numbers(over: Mesh | None, *numbers: float) -> list[float]:
     """Process 0's numbers, so that all processes decide alike."""
     if over is None or not over.is_multi_process:
         return list(numbers)
@@ -124,23 +126,25 @@ def to_host(tree: Any, size: int | None = None) -> Any:
     return arrays if size is None else jax.tree.map(lambda leaf: leaf[:size], arrays)
 
 
-def to_one(tree: Any) -> Any:
+def to_default_device(tree: Any) -> Any:
     """Plain arrays on the default device."""
     return jax.tree.map(jnp.asarray, to_host(tree))
 
 
-def ways() -> int:
-    """Into how many parts the step that is being traced is split. Outside `across` it is 1."""
+def count_shards() -> int:
+    """Into how many parts the step that is being traced is split. Outside `jit_sharded` it is 1."""
     current = jax.sharding.get_abstract_mesh()
     return current.shape[AXIS] if AXIS in current.auto_axes else 1
 
 
 def split(tree: Any) -> Any:
-    """Inside `across`, tells the compiler to split each leading axis. It need not divide."""
-    return tree if ways() == 1 else jax.lax.with_sharding_constraint(tree, PartitionSpec(AXIS))
+    """Inside `jit_sharded`, tells the compiler to split each leading axis. It need not divide."""
+    return (
+        tree if count_shards() == 1 else jax.lax.with_sharding_constraint(tree, PartitionSpec(AXIS))
+    )
 
 
-def across(step: Callable, state: Any, size: int, over: Mesh, donate: bool = True) -> Any:
+def jit_sharded(step: Callable, state: Any, size: int, over: Mesh, donate: bool = True) -> Any:
     """Compiles `step(detector, state, batch, ...)`, which returns a state and a result.
 
     The batch has `size` samples before `shard` pads it. The step is traced on those as one array,

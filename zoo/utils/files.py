@@ -14,7 +14,7 @@ JsonDict = dict[str, Any]
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
+def open_atomically(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` if the block ends without an error."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
@@ -33,7 +33,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def write_text(path: Path, text: str) -> None:
-    with replacing(path) as file:
+    with open_atomically(path) as file:
         file.write(text.encode())
 
 
@@ -48,7 +48,7 @@ def sync_folders(*folders: Path) -> None:
                 os.close(handle)
 
 
-def as_json(content: Any) -> str:
+def to_json(content: Any) -> str:
     """Strict JSON. It has no word for infinity, but parsers read 1e999 as that."""
     text = json.dumps(content, indent=2, default=lambda number: number.item())
     return re.sub(r"(?m)(?<=[ -])Infinity(?=,?$)", "1e999", text) + "\n"

@@ -1,6 +1,6 @@
 """Agreement among the processes of `jax.distributed`. In a lone process it all costs nothing.
 
-Every process must call `gather` and `together` in the same order.
+Every process must call `all_gather` and `synchronise` in the same order.
 """
 
 import collections
@@ -20,13 +20,13 @@ _PATIENCE_MS = 7 * 24 * 3600 * 1000  # a dead process is noticed by its heartbea
 _rounds = 0
 
 
-def several() -> bool:
+def is_multi_process() -> bool:
     return jax.distributed.is_initialized() and jax.process_count() > 1
 
 
-def is_first() -> bool:
+def is_primary() -> bool:
     """Whether this is the process that writes."""
-    return not several() or jax.process_index() == 0
+    return not is_multi_process() or jax.process_index() == 0
 
 
 def coordinator() -> Any:
@@ -36,10 +36,10 @@ def coordinator() -> Any:
     return distributed.global_state.client
 
 
-def gather(value: Any) -> list[Any]:
+def all_gather(value: Any) -> list[Any]:
     """Each process's `value`, through JSON. Unlike a collective, it waits for a slow one."""
     global _rounds
-    if not several():
+    if not is_multi_process():
         return [value]
     store, turn, me = coordinator(), _rounds, jax.process_index()
     _rounds += 1
@@ -52,30 +52,30 @@ def gather(value: Any) -> list[Any]:
 
 
 @contextlib.contextmanager
-def together() -> Iterator[None]:
+def synchronise() -> Iterator[None]:
     """All leave the block at once. A mistake or a full disk in one process is raised in all."""
     try:
         yield
     except (InputError, OSError) as error:
-        gather(_described(error))
+        all_gather(_described(error))
         raise
-    for process, failure in enumerate(gather(None)):
+    for process, failure in enumerate(all_gather(None)):
         _raise_any(failure, process)
 
 
-def by_the_first(write: Callable[Arguments, None]) -> Callable[Arguments, None]:
+def run_on_primary(write: Callable[Arguments, None]) -> Callable[Arguments, None]:
     """Only process 0 runs `write`. Others wait for it if they call too; it never waits for them."""
-    # Counted anew after each `gather`, since process 0 may have made some calls alone.
+    # Counted anew after each `all_gather`, since process 0 may have made some calls alone.
     calls: collections.Counter[int] = collections.Counter()
 
     @functools.wraps(write)
     def once(*arguments: Arguments.args, **options: Arguments.kwargs) -> None:
-        if not several():
+        if not is_multi_process():
             return write(*arguments, **options)
         calls[_rounds] += 1
         store, failure = coordinator(), None
         key = f"zoo/{write.__name__}/{_rounds}/{calls[_rounds]}"
-        if not is_first():
+        if not is_primary():
             return _raise_any(json.loads(store.blocking_key_value_get(key, _PATIENCE_MS)), 0)
         try:
             return write(*arguments, **options)

@@ -8,15 +8,15 @@ import filelock
 
 from zoo.errors import InputError
 
-LOCK = ".lock"
+LOCK_FILE = ".lock"
 
 
 @contextlib.contextmanager
-def writing(folder: Path) -> Iterator[None]:
+def lock_model_folder(folder: Path) -> Iterator[None]:
     """Refuses other processes and threads. The system frees the lock of a process that dies."""
     made = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder.resolve() / LOCK, blocking=False, is_singleton=True)
+    lock = filelock.FileLock(folder.resolve() / LOCK_FILE, blocking=False, is_singleton=True)
     try:
         lock.acquire()
     except filelock.Timeout:
@@ -27,8 +27,8 @@ def writing(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
-        if made and {path.name for path in folder.iterdir()} <= {LOCK}:  # nothing came of it
+        if made and {path.name for path in folder.iterdir()} <= {LOCK_FILE}:  # nothing came of it
             with contextlib.suppress(OSError):
-                (folder / LOCK).unlink(missing_ok=True)
+                (folder / LOCK_FILE).unlink(missing_ok=True)
                 for path in made:
                     path.rmdir()

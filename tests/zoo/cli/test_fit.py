@@ -20,13 +20,13 @@ def test_a_second_writer_is_refused_while_the_first_still_learns(tmp_path, monke
     folder = tmp_path / "model"
 
     def write():
-        with locking.writing(folder):
+        with locking.lock_model_folder(folder):
             pass
 
     def learning(*_):
         with ThreadPoolExecutor(1) as other, pytest.raises(zoo.InputError, match="another process"):
             other.submit(write).result()
-        assert (folder / locking.LOCK).exists()
+        assert (folder / locking.LOCK_FILE).exists()
         raise KeyboardInterrupt
 
     monkeypatch.setattr(fit, "_fitted", learning)

@@ -4,7 +4,7 @@ import pytest
 
 import zoo
 from zoo.data.image_preprocessing import ImagePreprocessing
-from zoo.inference.frames import judges_modules
+from zoo.inference.frames import is_scored_by_module
 
 CAMERA = zoo.Intake(fixed_camera=True)
 
@@ -61,5 +61,5 @@ def test_only_a_new_site_is_standardised_by_itself(sites, level):
 
 def test_the_days_of_a_detector_with_context_are_never_taken_for_modules():
     anywhere = ImagePreprocessing((8, 8))
-    assert judges_modules(zoo.ConvLSTM(context=0, fixed_camera=False), anywhere)
-    assert not judges_modules(zoo.ConvLSTM(fixed_camera=False), anywhere)
+    assert is_scored_by_module(zoo.ConvLSTM(context=0, fixed_camera=False), anywhere)
+    assert not is_scored_by_module(zoo.ConvLSTM(fixed_camera=False), anywhere)

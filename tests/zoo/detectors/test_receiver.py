@@ -55,9 +55,9 @@ def test_the_map_and_the_forecast_show_the_fault(model):
     images, times = days(1, seed=1)
     healthy = images.copy()
     images[FAULT, 2:5, 4:8] -= 30
-    stream = zoo.inference.stream_for(model, learn=False)
+    stream = zoo.inference.make_stream(model, learn=False)
     stream.push(zoo.read(images, times=times))
-    scene = stream.scenes.worst_first()[0]
+    scene = stream.alarm_frames.list_worst()[0]
     row, column = np.unravel_index(scene.heat.argmax(), scene.heat.shape)
     assert 1 <= row <= 5 and 3 <= column <= 8 and scene.frames >= 18
     assert np.abs(scene.expected - healthy[scene.position]).max() < 20

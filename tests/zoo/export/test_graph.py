@@ -14,7 +14,7 @@ import zoo
 from zoo.data import operating_days, quantisation
 from zoo.data.image_preprocessing import ImagePreprocessing
 from zoo.export.graph import clock, exact, frames, pixels
-from zoo.inference.frames import by_majority
+from zoo.inference.frames import compute_module_medians
 from zoo.readers.images.pixels import resize
 
 seeds = st.integers(0, 2**32 - 1)
@@ -116,5 +116,5 @@ def test_a_modules_score_is_the_hosts_upper_median(seed):
     rng = np.random.default_rng(seed)
     scores = np.float32(np.where(rng.random(20) < 0.2, np.nan, rng.integers(-3, 9, 20)))
     groups = rng.integers(-2, 5, 20)
-    wanted = np.where(np.isnan(scores), np.nan, by_majority(scores, groups).loc[groups])
+    wanted = np.where(np.isnan(scores), np.nan, compute_module_medians(scores, groups).loc[groups])
     np.testing.assert_array_equal(_by_majority(scores, groups), wanted)

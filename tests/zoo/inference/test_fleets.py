@@ -11,7 +11,7 @@ import pytest
 
 import zoo
 from zoo.cli.main import main
-from zoo.inference import stream_for
+from zoo.inference import make_stream
 from zoo.inference.fleet import program
 
 BY_ROWS = zoo.AID(window=120, grace=40, guard=3)
@@ -70,7 +70,7 @@ def test_a_fleet_equals_separate_runs_however_it_is_split(detector, tmp_path):
     data = zoo.read(frame, asset_column="unit")
     model, opening = zoo.watch(detector, data[:70])
     zoo.save(model, tmp_path)
-    stream = stream_for(zoo.load(tmp_path), learn=True)
+    stream = make_stream(zoo.load(tmp_path), learn=True)
     cuts = [*range(70, 400), 405, 700, len(data)]
     later = [stream.table(data[a:b]) for a, b in zip(cuts, cuts[1:], strict=False)]  # noqa: RUF007
     assert model.assets == ("000", "001", "002")
@@ -78,19 +78,21 @@ def test_a_fleet_equals_separate_runs_however_it_is_split(detector, tmp_path):
 
 
 def test_assets_join_and_change_places_with_no_compiling_and_little_padding(monkeypatch):
-    lengths = np.full(3 * program.width(None), 2)
-    lengths[:: program.width(None)] = 900  # one long asset in each block
+    lengths = np.full(3 * program.get_block_width(None), 2)
+    lengths[:: program.get_block_width(None)] = 900  # one long asset in each block
     frame = readings(lengths).drop(columns="time")
     frame = frame.iloc[np.lexsort((frame["unit"], frame.groupby("unit").cumcount()))]
     data, run, used = (
         zoo.read(frame, asset_column="unit"),
-        program.compiled(BY_ROWS, True, None),
+        program.compile_block_step(BY_ROWS, True, None),
         [],
     )
     model, whole = zoo.watch(BY_ROWS, data)
     compilations = run._cache_size()
-    monkeypatch.setattr(program, "compiled", lambda *_: lambda *a: used.append(a[2]) or run(*a))
-    stream = stream_for(zoo.watch(BY_ROWS, data[:1])[0], learn=True)
+    monkeypatch.setattr(
+        program, "compile_block_step", lambda *_: lambda *a: used.append(a[2]) or run(*a)
+    )
+    stream = make_stream(zoo.watch(BY_ROWS, data[:1])[0], learn=True)
     parts = [
         stream.table(data[a:b]) for a, b in ((1, 70), (70, len(lengths)), (len(lengths), None))
     ]
@@ -171,18 +173,18 @@ def test_the_command_ranks_the_assets_and_remembers_the_column(tmp_path, capsys)
 
 _ON_EIGHT = f"""
 import sys, jax, zoo
-from zoo.inference import stream_for
+from zoo.inference import make_stream
 data = zoo.read(sys.argv[1] + "/first.parquet", asset_column="unit")
-stream = stream_for(zoo.api.start(zoo.{BY_ROWS!r}, data), learn=True)
+stream = make_stream(zoo.api.start(zoo.{BY_ROWS!r}, data), learn=True)
 stream.table(data).to_parquet(sys.argv[1] + "/table.parquet")
 shards = stream._stepper._blocks[0].states.clock.addressable_shards
 assert sum(bool(shard.data.any()) for shard in shards) == len(shards) == 8
-zoo.save(stream.model(), sys.argv[1] + "/model")
+zoo.save(stream.to_model(), sys.argv[1] + "/model")
 """
 
 
 def test_eight_devices_equal_one_and_their_model_opens_on_one(tmp_path):
-    frame = readings([50 + number % 20 for number in range(7 * program.width(None) + 3)])
+    frame = readings([50 + number % 20 for number in range(7 * program.get_block_width(None) + 3)])
     is_first = frame.groupby("unit").cumcount() < 48
     frame[is_first].to_parquet(tmp_path / "first.parquet")
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=8"}

@@ -263,6 +263,6 @@ def test_a_journal_that_is_torn_anywhere_gives_its_whole_entries():
 
 
 def test_a_lock_that_led_to_nothing_leaves_no_folder():
-    with contextlib.suppress(KeyError), locking.writing(Path("deep/m")):
+    with contextlib.suppress(KeyError), locking.lock_model_folder(Path("deep/m")):
         raise KeyError
     assert not list(Path().iterdir())

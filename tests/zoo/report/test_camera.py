@@ -18,8 +18,8 @@ from zoo import api
 from zoo.abilities import Intake
 from zoo.calibration.thresholds import Thresholds
 from zoo.detector import FrameVerdict
-from zoo.inference import stream_for
-from zoo.inference.alarm_frames import MOST_SCENES
+from zoo.inference import make_stream
+from zoo.inference.alarm_frames import MAX_ALARM_FRAMES
 from zoo.readers.events import read_events
 from zoo.readers.images import from_arrays
 from zoo.report import svg
@@ -71,7 +71,7 @@ def blank(days, each):
 
 def report(data, cuts=(), explains=True):
     model = api.start(Brightness(explains), data)
-    stream = stream_for(dataclasses.replace(model, thresholds=Thresholds(0.9, 1.0)), learn=False)
+    stream = make_stream(dataclasses.replace(model, thresholds=Thresholds(0.9, 1.0)), learn=False)
     made = ImageReport(stream)
     for start, stop in zip([0, *cuts], [*cuts, len(data)], strict=True):
         made.add(data[start:stop], stream.table(data[start:stop]))
@@ -114,7 +114,7 @@ def test_a_camera_has_findings_and_shows_logged_events(tmp_path):
     data = from_arrays(frames, times=times, sites=["yard"] * 60)
     model = api.start(Brightness(True), data).with_thresholds(Thresholds(0.9, 1.0))
     events = read_events(pd.DataFrame({"start": times[[23]], "end": times[[27]]}))
-    outcome = write_outputs(stream_for(model, learn=False), [data], tmp_path, "yard", events)
+    outcome = write_outputs(make_stream(model, learn=False), [data], tmp_path, "yard", events)
     assert outcome.findings[["asset", "kind", "summary"]].values.tolist() == [
         ["yard", "anomaly", "The images were unusual for 10 minutes within 24 hours (logged)"],
         ["yard", "black", "The camera was black for 4 minutes"],
@@ -159,7 +159,7 @@ def test_a_hundred_days_stay_small_and_keep_a_spike_and_a_weak_lasting_alarm():
     frames[50::200, 5, 9], frames[7777, 5, 9], frames[100:140, 5, 9] = 3, 500, 1.1
     sections = report(from_arrays(frames, times=times))
     assert len(render_page("", list(sections.values()))) < 700_000
-    assert f"Listed are {MOST_SCENES} of 102" in words(sections["Verdict"])
+    assert f"Listed are {MAX_ALARM_FRAMES} of 102" in words(sections["Verdict"])
     assert "2024-03-01 09:40:00 39 min" in words(sections["Verdict"])
     lines = re.findall(r'class="score" d="([^"]+)', sections["Day by day"].body)
     tops = [min(map(int, re.findall(r" (\d+)", line))) for line in lines]

@@ -33,7 +33,7 @@ def test_the_standings_are_those_of_each_asset_alone(seed, size):
     roster, standings = AssetIndex(), FleetSummary(data.names)
     for rows in (slice(i, i + size) for i in range(0, 150, size)):
         standings.add_table(roster.group_rows(data.assets[rows]), data.times[rows], table[rows])
-    ranking = standings.ranking(roster)
+    ranking = standings.rank_assets(roster)
     keys = list(zip(ranking.in_alarm, ranking.alarm_share, strict=True))
     assert keys == sorted(keys, reverse=True)
     for row in ranking.itertuples():

@@ -13,9 +13,9 @@ import zoo
 from kernels import ltt
 from zoo import api
 from zoo.detectors.supcon import bank as banks
-from zoo.inference import stream_for
+from zoo.inference import make_stream
 from zoo.training import loop
-from zoo.training.examples import examples_of
+from zoo.training.dataset import make_dataset
 from zoo.utils import devices
 
 # No batch divides by 8, and one is smaller than that. Plain descent does not magnify rounding.
@@ -40,7 +40,7 @@ def images(labelled=True):
 
 
 def on_both(work):
-    with devices.using(jax.devices()[:1]):
+    with devices.use_devices(jax.devices()[:1]):
         one = work()
     return one, work()
 
@@ -59,16 +59,16 @@ def cost(compiled):
 def training(name):
     detector, data = DETECTORS[name], images(hasattr(DETECTORS[name], "widths"))
     model = api.start(detector, data)
-    examples, size = examples_of(model.preprocessing, data, False)[1], detector.plan().batch_size
+    examples, size = make_dataset(model.preprocessing, data, False)[1], detector.plan().batch_size
 
     def train():
         pace = {"seed": 0, "seconds": None, "clock": float}
         state = loop.train(detector, model.state, examples, examples[:0], **pace)
-        over, step, start = devices.mesh(), loop._step, model.state
+        over, step, start = devices.get_local_mesh(), loop._step, model.state
         batch = examples.placed(examples.positions[:size], None, size, over)
         if over is not None:
             start = devices.replicate(start, over)
-            step = devices.across(step, start, size, over)
+            step = devices.jit_sharded(step, start, size, over)
         compiled = step.lower(detector, start, batch, np.float32(0)).compile()
         found = {"learning": devices.to_host(state.train_state._asdict()), **cost(compiled)}
         found["learning"] = jax.tree.leaves_with_path(found["learning"])
@@ -82,7 +82,7 @@ def scoring(folder):
     data, detector = images(), DETECTORS["supcon"]
     model = zoo.fit(detector, data)
     zoo.save(model, folder / "supcon")
-    stepper = stream_for(model, learn=False)._stepper
+    stepper = make_stream(model, learn=False)._stepper
     kept = jax.tree.map(np.array_equal, stepper.state, model.state)
     return {
         "scores": zoo.score(model, data).score.to_numpy(),
@@ -104,11 +104,11 @@ def voting():
         return bank, banks.vote(bank, queries, 7)
 
     def vote():
-        if (over := devices.mesh()) is None:
+        if (over := devices.get_local_mesh()) is None:
             compiled, given = jax.jit(step, static_argnums=0), (bank, queries)
         else:
             given = banks.shard(bank, over), devices.shard(queries, over)
-            compiled = devices.across(step, given[0], len(queries), over, donate=False)
+            compiled = devices.jit_sharded(step, given[0], len(queries), over, donate=False)
         compiled = compiled.lower(None, *given).compile()
         return {"votes": devices.to_host(compiled(*given)[1]), **cost(compiled)}
 

@@ -12,7 +12,7 @@ import numpy as np
 
 import zoo
 from tests.zoo.training.toy import Toy
-from zoo.cli import joining
+from zoo.cli import distributed
 from zoo.cli.main import main
 from zoo.data import batching
 from zoo.training import loop, sampling
@@ -84,5 +84,5 @@ if __name__ == "__main__":
     zoo.register("toy", Toy)
     if sys.argv[1] == "resume":  # the command joins by itself
         sys.exit(after_the_kill(Path(sys.argv[2])))
-    joining.join(os.environ["JAX_COORDINATOR_ADDRESS"], 2, int(os.environ["JAX_PROCESS_ID"]))
+    distributed.join(os.environ["JAX_COORDINATOR_ADDRESS"], 2, int(os.environ["JAX_PROCESS_ID"]))
     sys.exit(before_the_kill(Path(sys.argv[2]), jax.process_index()))

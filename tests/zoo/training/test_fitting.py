@@ -6,7 +6,7 @@ import pytest
 
 import zoo
 from tests.zoo.training.toy import Toy
-from zoo.training import loop, resuming
+from zoo.training import checkpointing, loop
 from zoo.training.fitting import FitOptions
 
 
@@ -74,7 +74,7 @@ def test_a_resumed_run_equals_one_that_never_stopped(tmp_path, monkeypatch):
     kill_at(monkeypatch, 200)  # which a run from the beginning would reach
     resumed = zoo.fit(Toy(), rows(), checkpoints=tmp_path, resume=True)
     chex.assert_trees_all_equal(resumed.state, whole.state)
-    assert not (tmp_path / resuming.FOLDER).exists()
+    assert not (tmp_path / checkpointing.FOLDER).exists()
 
 
 def test_a_loss_that_is_not_finite_never_replaces_good_state():

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import zoo
-from zoo.training.examples import Examples, split_labelled, split_normal
+from zoo.training.dataset import Dataset, split_labelled, split_normal
 from zoo.training.sampling import Sampler
 
 
@@ -24,7 +24,7 @@ def test_a_batch_depends_on_the_seed_and_the_step_alone():
 @given(st.integers(400, 900), st.integers(1, 4), st.integers(0, 99))
 def test_no_group_straddles_a_split(count, views, seed):
     groups = np.random.default_rng(seed).permutation(count * views) // views
-    examples = Examples(None, np.arange(count * views), np.int8(groups % 3 == 0), groups)
+    examples = Dataset(None, np.arange(count * views), np.int8(groups % 3 == 0), groups)
     for split in (split_labelled, split_normal):
         learned, held_out = split(examples, seed)
         assert len(held_out) and len(learned) + len(held_out) == len(examples)

@@ -82,4 +82,4 @@ def test_a_renamed_field_keeps_its_key_and_the_digest():
     fields = np.ones(2), {"needs_recompute": [np.zeros(1), None, ()]}
     old, new = {"state": Old(*fields)}, {"state": New(*fields)}
     assert list(checkpoints.name_leaves(new)) == ["state-worn", "state-rest-needs_recompute-0"]
-    assert checkpoints.digest(new) == checkpoints.digest(old)
+    assert checkpoints.compute_digest(new) == checkpoints.compute_digest(old)

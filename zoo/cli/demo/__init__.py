@@ -2,30 +2,31 @@
 
 from absl import flags
 
-from zoo.cli import shared
+from zoo.cli import common_flags
+from zoo.cli.console import print_status
 from zoo.utils import files
 
 ARGUMENT = ""
 
 
 def define(values: flags.FlagValues) -> None:
-    shared.define_out(values)
-    shared.define_seed(values)
+    common_flags.define_out(values)
+    common_flags.define_seed(values)
 
 
 def run(values: flags.FlagValues) -> None:
-    out = shared.folder_flag(values, "out")
+    out = common_flags.require_folder(values, "out")
     from zoo.cli.demo import evaluation, plant, report, runs
 
-    shared.say("simulating a pump, a PV field, a solar receiver and a turbine joint")
+    print_status("simulating a pump, a PV field, a solar receiver and a turbine joint")
     assets, done = plant.simulate(out / "data", values.seed), []
-    shared.say("training and calibrating five detectors, which takes a few minutes")
+    print_status("training and calibrating five detectors, which takes a few minutes")
     for ended in runs.run_all(assets, out, values.seed):
         done.append(ended)
         words = evaluation.tally(ended).in_words()
-        shared.say(f"[{len(done)}/{len(runs.JOBS)}] {ended.asset.title}: {ended.name} {words}")
+        print_status(f"[{len(done)}/{len(runs.JOBS)}] {ended.asset.title}: {ended.name} {words}")
     done.sort(key=lambda run: list(runs.JOBS).index(run.name))
     found = {run.name: evaluation.summary(run) for run in done}
-    files.write_text(out / "findings.json", files.as_json(found))
+    files.write_text(out / "findings.json", files.to_json(found))
     files.write_text(out / "report.html", report.render(done, values.seed))
-    shared.say(f"open {out / 'report.html'}")
+    print_status(f"open {out / 'report.html'}")

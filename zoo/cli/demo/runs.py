@@ -15,8 +15,8 @@ import pandas as pd
 
 import zoo
 from zoo.cli.demo.plant import Asset
-from zoo.cli.process import compile_quickly, tune_process
-from zoo.inference import FrameStream, stream_for
+from zoo.cli.process import configure_process, prefer_fast_compilation
+from zoo.inference import FrameStream, make_stream
 from zoo.inference.alarm_frames import AlarmFrame
 from zoo.report.gallery import rank_modules
 from zoo.report.outputs import write_outputs
@@ -96,8 +96,8 @@ def run_all(assets: Mapping[str, Asset], out: Path, seed: int) -> Iterator[Run]:
 def _start_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it with no traceback
     jax.config.update("jax_platforms", "cpu")  # an accelerator serves one process
-    tune_process()
-    compile_quickly()
+    configure_process()
+    prefer_fast_compilation()
 
 
 def _work(
@@ -117,9 +117,9 @@ def _work(
         cut = zoo.calibrate(known["score"], known["label"], job.risks, _DELTA, grid=job.grid)
         model = model.with_thresholds(cut)
         zoo.save(model, folder / "model")
-        data, stream = zoo.read(asset.file("test")), stream_for(model, learn=False)
+        data, stream = zoo.read(asset.file("test")), make_stream(model, learn=False)
         write_outputs(stream, [data], folder, f"{asset.title} (simulated), by {name}")
-    return cut, stream.scenes.kept() if isinstance(stream, FrameStream) else []
+    return cut, stream.alarm_frames.list_candidates() if isinstance(stream, FrameStream) else []
 
 
 def _samples(table: pd.DataFrame) -> pd.DataFrame:

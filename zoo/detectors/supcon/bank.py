@@ -72,7 +72,7 @@ def shard(bank: Bank, over: Mesh) -> Bank:
     def side(entries: Entries) -> Entries:
         if not (count := len(entries.points)):
             return devices.replicate(entries, over)
-        points, *rest = devices.pad(devices.to_host(entries), devices.padded_size(count, over))
+        points, *rest = devices.pad(devices.to_host(entries), devices.round_up_to_mesh(count, over))
         points = np.where(np.arange(len(points))[:, None] < count, points, np.float32(_NOWHERE))
         return Entries(devices.shard(points, over), *devices.replicate(rest, over))
 
@@ -116,7 +116,7 @@ def vote(
 
 
 def _search(queries: Float[Array, "n d"], points: Float[Array, "entries d"], k: int) -> tuple:
-    if devices.ways() > 1 and len(points) % devices.ways() == 0:
+    if devices.count_shards() > 1 and len(points) % devices.count_shards() == 0:
         return find_nearest_sharded(queries, points, k, devices.AXIS)
     return find_nearest(queries, points, k)
 

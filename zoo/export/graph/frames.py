@@ -12,7 +12,7 @@ from zoo.data.image_preprocessing import FEWEST_FOR_A_SITE, MAD_TO_SIGMA, MOST_F
 from zoo.detector import Camera, Decision, Frames, FrameVerdict
 from zoo.export.graph import clock, exact, pixels
 from zoo.export.graph.scorer import Arrays, Input, Scorer, Stepping, times_of
-from zoo.inference.frames import judges_modules
+from zoo.inference.frames import is_scored_by_module
 from zoo.model import Model
 
 _PIECE = 8  # a single live frame costs a whole piece
@@ -36,7 +36,7 @@ class FrameScorer(Scorer):
         example = batching.pad(preprocessing.example(), _PIECE)
         self._stepping = Stepping(model.detector, model.state, example)
         self._by_site = preprocessing.scaling in ("site", "range")
-        self._by_module = judges_modules(model.detector, preprocessing)
+        self._by_module = is_scored_by_module(model.detector, preprocessing)
         height, width = preprocessing.camera or ("height", "width")
         self.inputs["images"] = Input(f"n, {height}, {width}", np.float32, plain=True)
         self.facts = {"unit": preprocessing.unit, "classes": preprocessing.classes}

@@ -14,7 +14,7 @@ from zoo.export.graph import exact
 from zoo.export.graph.exact import Pair
 from zoo.export.graph.scorer import Stepping
 from zoo.export.graph.transform import Levels
-from zoo.inference.fleet.state import Leaves, each_asset, fleet_state
+from zoo.inference.fleet.state import Leaves, stack_fleet, unstack_group
 from zoo.model import FleetState, Group, Model
 
 _COARSE = 0.01  # a step of float32, in standard deviations
@@ -62,12 +62,12 @@ class States:
         moments: dict[int, Leaves] = {}
         for members, stack in groups:
             states, summaries = _summarise(model.detector, stack)
-            frozen.update(each_asset(Group(members, states)))
-            moments.update(each_asset(Group(members, summaries)))
+            frozen.update(unstack_group(Group(members, states)))
+            moments.update(unstack_group(Group(members, summaries)))
             fresh = states
         self.moments = np.array([moments[asset] for asset in sorted(moments)]).swapaxes(0, 1)
         # Assets may still differ in the shapes of their states, such as that of a neighbour bank.
-        self._groups = fleet_state(fresh, frozen).groups
+        self._groups = stack_fleet(fresh, frozen).groups
         self._places = np.zeros((len(frozen), 2), np.int32)
         self._steppings = []
         for number, (members, stack) in enumerate(self._groups):

@@ -24,7 +24,7 @@ class Stepping:
     """A detector's verdicts on any number of samples, from pieces of the size of `example`."""
 
     def __init__(self, detector: Detector, state: State, example: Any) -> None:
-        step = steps.step_of(detector, learn=False)
+        step = steps.select_step(detector, learn=False)
         self._step, self._size = jax.jit(step), len(example[0])
         traced = self._step.trace(state, example).jaxpr.jaxpr
         leaves = range(len(jax.tree.leaves(state)))

@@ -22,12 +22,12 @@ from zoo.detector import Detector, Signals
 from zoo.inference.fleet import program
 from zoo.inference.fleet.state import (
     Leaves,
-    by_shapes,
-    each_asset,
-    fleet_state,
-    host_leaves,
-    shapes_of,
-    stacked,
+    group_by_shapes,
+    list_shapes,
+    stack_fleet,
+    stack_states,
+    to_host_leaves,
+    unstack_group,
 )
 from zoo.model import FleetState, Group
 from zoo.utils import devices
@@ -36,29 +36,29 @@ _ROOM_ROWS = 2048
 _ROWS_TO_MOVE = 200  # an asset's state takes about as long to move as so many rows to judge
 
 
-class Blocks:
+class BlockStepper:
     """Owns a copy of a fleet's state, and updates it in place."""
 
     def __init__(self, detector: Detector, state: FleetState, learn: bool) -> None:
-        self._detector, self._fresh, self._over = detector, state.fresh, devices.mesh()
+        self._detector, self._fresh, self._over = detector, state.fresh, devices.get_local_mesh()
         self._grows = learn and hooks.can_grow(detector)
-        self._run = program.compiled(detector, learn, self._over)
-        self._width = program.width(self._over)
+        self._run = program.compile_block_step(detector, learn, self._over)
+        self._width = program.get_block_width(self._over)
         self._blocks: list[Group] = []
         self._block = self._lane = self._room = np.zeros(0, np.int64)  # of each asset
-        self._pack([], {a: own for group in state.groups for a, own in each_asset(group)})
+        self._pack([], {a: own for group in state.groups for a, own in unstack_group(group)})
 
     @property
     def state(self) -> FleetState:
         """A copy, on the host."""
-        return fleet_state(self._fresh, self._states(range(len(self._blocks))))
+        return stack_fleet(self._fresh, self._states(range(len(self._blocks))))
 
     def step(self, batch: Signals, turns: AssetRows) -> Any:
         """The verdict on each row, as NumPy arrays. An asset not yet known joins."""
         counts = turns.counts
         if len(counts) > len(self._block):
             joining = range(len(self._block), len(counts))
-            self._pack([], dict.fromkeys(joining, host_leaves(self._fresh)), counts)
+            self._pack([], dict.fromkeys(joining, to_host_leaves(self._fresh)), counts)
         if self._grows:
             self._make_room(counts)
         if self._is_wasteful(counts):
@@ -101,7 +101,7 @@ class Blocks:
         return jax.tree.map(gather, verdict)
 
     def _states(self, blocks: Iterable[int]) -> dict[int, Leaves]:
-        return {a: own for number in blocks for a, own in each_asset(self._blocks[number])}
+        return {a: own for number in blocks for a, own in unstack_group(self._blocks[number])}
 
     def _pack(
         self,
@@ -114,11 +114,11 @@ class Blocks:
         states = self._states(opened) | dict(changed)
         order = sorted(states, key=lambda asset: (0 if counts is None else -counts[asset], asset))
         self._blocks = [block for i, block in enumerate(self._blocks) if i not in opened]
-        for alike in by_shapes({asset: states[asset] for asset in order}):
+        for alike in group_by_shapes({asset: states[asset] for asset in order}):
             for first in range(0, len(alike), self._width):
                 chosen = alike[first : first + self._width]
                 own = [states.pop(asset) for asset in chosen]
-                block = stacked(self._fresh, own + own[-1:] * (self._width - len(own)))
+                block = stack_states(self._fresh, own + own[-1:] * (self._width - len(own)))
                 # A copy, since each step donates it.
                 placed = jax.tree.map(jnp.copy, devices.shard(block, self._over))
                 self._blocks.append(Group(np.array(chosen), placed))
@@ -134,7 +134,7 @@ class Blocks:
             return False
         alike: dict[tuple, list[np.ndarray]] = {}
         for members, states in self._blocks:
-            alike.setdefault(shapes_of(jax.tree.leaves(states)), []).append(counts[members])
+            alike.setdefault(list_shapes(jax.tree.leaves(states)), []).append(counts[members])
         now = sum(own.max() for parts in alike.values() for own in parts)
         least = sum(np.sort(np.concatenate(p))[:: -self._width].sum() for p in alike.values())
         return bool((now - least) * self._width > _ROWS_TO_MOVE * len(counts))
@@ -150,10 +150,10 @@ class Blocks:
                 detector, structure.unflatten(states[asset]), int(self._room[asset])
             )
             leaves, before = jax.tree.leaves(state), states[asset]
-            if not all(map(operator.is_, leaves, before)) and shapes_of(leaves) != shapes_of(
+            if not all(map(operator.is_, leaves, before)) and list_shapes(leaves) != list_shapes(
                 before
             ):
-                grown[asset] = host_leaves(hooks.round_sizes(detector, state))
+                grown[asset] = to_host_leaves(hooks.round_sizes(detector, state))
         self._room -= counts
         if grown:
             self._pack(self._block[list(grown)].tolist(), grown, counts)

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from kernels import lanes
 from zoo.abilities import Online
 from zoo.detector import Detector, Signals, State
-from zoo.inference.steps import step_of
+from zoo.inference.steps import select_step
 from zoo.utils import devices
 
 ROWS = 128
@@ -23,21 +23,21 @@ _ACCELERATOR_LANES = 1024
 Program = Callable[[State, Signals, Any], tuple[State, Any]]
 
 
-def width(over: Mesh | None) -> int:
+def get_block_width(over: Mesh | None) -> int:
     """The lanes of a block. Each device has as many, however many devices there are."""
     each = _CPU_LANES if jax.default_backend() == "cpu" else _ACCELERATOR_LANES
     return each * (over.size if over else 1)
 
 
 @functools.lru_cache(maxsize=32)
-def compiled(detector: Detector, learn: bool, over: Mesh | None) -> Program:
+def compile_block_step(detector: Detector, learn: bool, over: Mesh | None) -> Program:
     """Takes states [lanes, ...], a batch [ROWS, lanes, ...], and how many rows are in use.
 
     That number is no shape, so one live row and a long file run the same machine code.
     """
     # One that only judges may do much for each batch, as AID settles its window.
     piece = 1 if learn and isinstance(detector, Online) else ROWS
-    run: Any = functools.partial(_run, step_of(detector, learn), piece)
+    run: Any = functools.partial(_run, select_step(detector, learn), piece)
     if over is not None:
         first, second = PartitionSpec(devices.AXIS), PartitionSpec(None, devices.AXIS)
         run = jax.shard_map(

@@ -13,35 +13,37 @@ Leaves = list[np.ndarray]
 """The arrays of one asset's state."""
 
 
-def shapes_of(leaves: Leaves) -> tuple:
+def list_shapes(leaves: Leaves) -> tuple:
     return tuple(leaf.shape for leaf in leaves)
 
 
-def host_leaves(tree: Any) -> Leaves:
+def to_host_leaves(tree: Any) -> Leaves:
     return [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
 
 
-def each_asset(group: Group) -> Iterator[tuple[int, Leaves]]:
-    leaves = host_leaves(group.states)
+def unstack_group(group: Group) -> Iterator[tuple[int, Leaves]]:
+    leaves = to_host_leaves(group.states)
     for lane, asset in enumerate(np.asarray(group.members).tolist()):
         yield asset, [leaf[lane, ...] for leaf in leaves]
 
 
-def by_shapes(states: Mapping[int, Leaves]) -> list[list[int]]:
+def group_by_shapes(states: Mapping[int, Leaves]) -> list[list[int]]:
     """The assets that can be stacked with each other, in their order in `states`."""
     alike: dict[tuple, list[int]] = {}
     for asset, leaves in states.items():
-        alike.setdefault(shapes_of(leaves), []).append(asset)
+        alike.setdefault(list_shapes(leaves), []).append(asset)
     return list(alike.values())
 
 
-def stacked(like: State, states: list[Leaves]) -> State:
+def stack_states(like: State, states: list[Leaves]) -> State:
     return jax.tree.unflatten(jax.tree.structure(like), map(np.array, zip(*states, strict=True)))
 
 
-def fleet_state(fresh: State, states: Mapping[int, Leaves]) -> FleetState:
+def stack_fleet(fresh: State, states: Mapping[int, Leaves]) -> FleetState:
     groups = (
-        Group(np.array(members, np.int32), stacked(fresh, [states[asset] for asset in members]))
-        for members in by_shapes(dict(sorted(states.items())))
+        Group(
+            np.array(members, np.int32), stack_states(fresh, [states[asset] for asset in members])
+        )
+        for members in group_by_shapes(dict(sorted(states.items())))
     )
     return FleetState(fresh, tuple(groups))

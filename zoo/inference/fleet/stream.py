@@ -14,12 +14,12 @@ from zoo.data.modality import Data
 from zoo.data.table import SignalTable
 from zoo.detector import Decision, Signals
 from zoo.errors import warn
-from zoo.inference.fleet.blocks import Blocks
+from zoo.inference.fleet.blocks import BlockStepper
 from zoo.inference.fleet.peers import prepare_fleet
-from zoo.inference.fleet.separate import SeparateStates
+from zoo.inference.fleet.per_asset import PerAssetStepper
 from zoo.inference.fleet.summary import FleetSummary
 from zoo.inference.signals import SignalStream
-from zoo.inference.steps import step_of
+from zoo.inference.steps import select_step
 from zoo.model import FleetState, Model
 from zoo.utils.text import quote_names
 
@@ -38,16 +38,16 @@ class FleetStream(SignalStream):
             self.thresholds = model.thresholds
 
     def _new_stepper(self, learn: bool) -> Any:
-        kind = SeparateStates if hooks.learns_history(self.detector) else Blocks
+        kind = PerAssetStepper if hooks.learns_history(self.detector) else BlockStepper
         return kind(self.detector, self._model.state, learn)
 
-    def model(self) -> Model:
+    def to_model(self) -> Model:
         state = self._stepper.state
         return dataclasses.replace(self._model, state=state, preprocessing=self.preprocessing)
 
-    def ranking(self) -> pd.DataFrame:
+    def rank_assets(self) -> pd.DataFrame:
         """The table of ranking.csv, for the rows so far."""
-        return self._standings.ranking(self._roster).reset_index(drop=True)
+        return self._standings.rank_assets(self._roster).reset_index(drop=True)
 
     def _fresh_state(self, seed: int, example: Signals) -> FleetState:
         return FleetState(self._model.state.fresh)
@@ -92,7 +92,7 @@ class FleetStream(SignalStream):
         """The rows of unknown assets get no verdict."""
         rows = np.flatnonzero(turns.codes < self._known)
         shared = self.preprocessing.shared
-        step = step_of(self.detector, learn=False)
+        step = select_step(self.detector, learn=False)
         like = jax.eval_shape(step, self._model.state.fresh, self.preprocessing.example())[1]
         verdict = _no_verdict(like, len(data))
         centres, scaling = np.full(data.values.shape, np.nan), None

@@ -69,7 +69,7 @@ class FleetSummary:
             causes = pd.Index(self._causes[:-1]).get_indexer(pd.Index(table["root_cause"]))
         self.add(turns, times, parse_decisions(table), table["score"].to_numpy(float), causes)
 
-    def ranking(self, names: Mapping[str, int]) -> pd.DataFrame:
+    def rank_assets(self, names: Mapping[str, int]) -> pd.DataFrame:
         """The assets that had rows, the worst first, indexed by their numbers."""
         assets = self.assets.copy()
         _count(assets, self._episodes.get_latest())

@@ -6,7 +6,7 @@ from absl import flags
 
 import zoo
 from zoo import registry
-from zoo.cli import shared
+from zoo.cli import common_flags
 from zoo.data.signal_preprocessing import SignalPreprocessing
 from zoo.data.signals.overrides import check_overrides, parse_kinds, parse_steps
 from zoo.errors import warn
@@ -35,7 +35,7 @@ def check(
             n if (i := find_name(names, n)) is None else names[i] for n in given
         )
     if values.limit:
-        asked["limits"] = limits = shared.chosen_limits(values)
+        asked["limits"] = limits = common_flags.chosen_limits(values)
         if signals := getattr(preprocessing, "names", None):
             asked["limits"] = SignalPreprocessing.start(signals, limits).limits
     if signals := getattr(preprocessing, "names", None):

@@ -26,7 +26,7 @@ _BLOCK_ROWS = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Examples:
+class Dataset:
     """Some samples of a data set, in the order in which a detector is to see them.
 
     Attributes:
@@ -60,13 +60,13 @@ class Examples:
         """A batch padded to `size`, and sharded. A process loads only its own devices' samples."""
         if over is None:
             return batching.pad(self.batch(positions, before), size)
-        own = devices.own_rows(size, over)
+        own = devices.find_local_rows(size, over)
         if own.start >= len(positions):
             batch = batching.take(self.batch(positions[:1], None), slice(0))
         else:
             before = int(positions[own.start - 1]) if own.start else before
             batch = self.batch(positions[own], before)
-        return devices.from_own_rows(batching.pad(batch, own.stop - own.start), size, over)
+        return devices.shard_local_rows(batching.pad(batch, own.stop - own.start), size, over)
 
     def fingerprint(self) -> str:
         """Tells this data from other data, without reading all of it."""
@@ -77,31 +77,31 @@ class Examples:
         return summary.hexdigest()
 
 
-def examples_of(
+def make_dataset(
     preprocessing: Any, data: SignalTable | ImageSet, spool: bool
-) -> tuple[Any, Examples]:
+) -> tuple[Any, Dataset]:
     """The preprocessing once it has seen `data`, and all readable samples. `spool` to reread."""
     if isinstance(data, ImageSet):
         return _images(preprocessing.restart(), data, spool)
     preprocessing, rows = preprocessing.restart().prepare(preprocessing.select(data))
     labels = np.full(len(data), UNLABELLED, np.int8) if data.labels is None else data.labels
     positions = np.arange(len(data))
-    return preprocessing, Examples(
+    return preprocessing, Dataset(
         lambda chosen, _: batching.take(rows, chosen), positions, labels, positions // _BLOCK_ROWS
     )
 
 
-def _images(preprocessing: ImagePreprocessing, data: ImageSet, spool: bool) -> tuple[Any, Examples]:
+def _images(preprocessing: ImagePreprocessing, data: ImageSet, spool: bool) -> tuple[Any, Dataset]:
     following, images = preprocessing.prepare(data)
     order, batch = images.argsort_by_day(), (images.cache_to_disk() if spool else images).batch
     if preprocessing.camera and images.days is not None:
         groups = images.days
     else:
         groups = pd.factorize(data[data.readable].modules())[0]
-    return following, Examples(batch, order, images.labels[order], groups[order])
+    return following, Dataset(batch, order, images.labels[order], groups[order])
 
 
-def split_labelled(examples: Examples, seed: int) -> tuple[Examples, Examples]:
+def split_labelled(examples: Dataset, seed: int) -> tuple[Dataset, Dataset]:
     """Sets aside whole groups of both classes, or nothing where a class is too small."""
     share = min(_VALIDATION_SHARE, _MOST_FOR_VALIDATION / len(examples))
     faulty = pd.Series(examples.labels).groupby(examples.groups).max()
@@ -114,7 +114,7 @@ def split_labelled(examples: Examples, seed: int) -> tuple[Examples, Examples]:
     return examples[~aside], examples[aside]
 
 
-def split_normal(examples: Examples, seed: int) -> tuple[Examples, Examples]:
+def split_normal(examples: Dataset, seed: int) -> tuple[Dataset, Dataset]:
     """Sets aside a fifth, or more if a threshold needs it: whole groups, where there are a few."""
     count = len(examples)
     wanted = min(max(math.ceil(_HELD_OUT_SHARE * count), _FEWEST_FOR_A_THRESHOLD), count // 2)

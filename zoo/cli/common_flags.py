@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from tqdm import tqdm
 
 import zoo
 from zoo import api, saving
+from zoo.cli.console import print_status
 from zoo.data.signal_preprocessing import Limits
 from zoo.data.signals.overrides import apply_overrides
 from zoo.inference import Stream
@@ -127,7 +127,7 @@ def define_detector(values: flags.FlagValues) -> None:
     define_seed(values)
 
 
-def folder_flag(values: flags.FlagValues, name: str) -> Path:
+def require_folder(values: flags.FlagValues, name: str) -> Path:
     """The value of a flag that must be given, and must not name a file."""
     if not values[name].value:
         raise flags.Error(f"--{name}=DIR is required")
@@ -142,7 +142,7 @@ def model_folder(values: flags.FlagValues, out: Path) -> Path | None:
     """Returns the folder of an optional --model, once it is clear that a model may go there."""
     if not values.model:
         return None
-    folder = folder_flag(values, "model")
+    folder = require_folder(values, "model")
     saving.check_target(folder)
     if not saving.holds_model(folder) and out.resolve().is_relative_to(folder.resolve()):
         raise zoo.InputError(f"--out={out} lies in --model={folder}: give it its own folder")
@@ -187,13 +187,13 @@ def judge(
     events: Events | None = None,
 ) -> None:
     """Fills --out, and sums it up on stderr."""
-    out, title = folder_flag(values, "out"), title_of(values, source)
+    out, title = require_folder(values, "out"), title_of(values, source)
     sum_up(values, write_outputs(stream, chunks, out, title if values.report else None, events))
 
 
 def title_of(values: flags.FlagValues, source: Source) -> str:
     """Also refuses a source that --out would overwrite."""
-    out = folder_flag(values, "out")
+    out = require_folder(values, "out")
     paths = [source] if isinstance(source, str) else source
     for path in paths:
         if Path(path).resolve() == (out / "scores.csv").resolve():
@@ -202,14 +202,10 @@ def title_of(values: flags.FlagValues, source: Source) -> str:
 
 
 def sum_up(values: flags.FlagValues, outcome: RunSummary) -> None:
-    out = folder_flag(values, "out")
+    out = require_folder(values, "out")
     counts = ", ".join(f"{count:,} {name}" for name, count in outcome.decisions.items())
-    say(f"{counts}: see {out / ('report.html' if values.report else 'scores.csv')}")
+    print_status(f"{counts}: see {out / ('report.html' if values.report else 'scores.csv')}")
     for line in outcome.format_top_findings():
-        say(line)
+        print_status(line)
     if list(outcome.decisions) == ["learning"]:
-        say("nothing was judged: the data ended while the detector was still learning")
-
-
-def say(message: str) -> None:
-    print(message, file=sys.stderr)
+        print_status("nothing was judged: the data ended while the detector was still learning")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from zoo.errors import InputError, warn
-from zoo.training.pacing import TrainProgress
+from zoo.training.progress import TrainProgress
 from zoo.utils import checkpoints, files, hosts
 
 FOLDER = ".zoo-training"
@@ -23,12 +23,12 @@ class TrainCheckpointer:
 
     def __init__(self, folder: Path, run: Mapping[str, Any]) -> None:
         self._index = folder / FOLDER / _INDEX
-        self._run = json.loads(files.as_json(run))
+        self._run = json.loads(files.to_json(run))
 
     def write(self, pace: TrainProgress, states: Any) -> None:
         index = {"run": self._run, "pace": dataclasses.asdict(pace)}
-        with hosts.together():
-            if hosts.is_first():
+        with hosts.synchronise():
+            if hosts.is_primary():
                 checkpoints.save(self._index, index, states)
 
     def start(self, pace: TrainProgress, states: Any, resume: bool) -> tuple[TrainProgress, Any]:
@@ -36,10 +36,10 @@ class TrainCheckpointer:
 
         All processes get the pace, and the first the states.
         """
-        with hosts.together():
-            if hosts.is_first():
+        with hosts.synchronise():
+            if hosts.is_primary():
                 pace, states = self._read(pace, states, resume)
-        return TrainProgress(**hosts.gather(dataclasses.asdict(pace))[0]), states
+        return TrainProgress(**hosts.all_gather(dataclasses.asdict(pace))[0]), states
 
     def _read(self, pace: TrainProgress, states: Any, resume: bool) -> tuple[TrainProgress, Any]:
         folder = self._index.parent.parent
@@ -70,5 +70,5 @@ class TrainCheckpointer:
 
 
 def discard(folder: Path) -> None:
-    if hosts.is_first():
+    if hosts.is_primary():
         shutil.rmtree(folder / FOLDER, ignore_errors=True)

@@ -11,7 +11,7 @@ from zoo import hooks
 from zoo.data import batching
 from zoo.data.assets import AssetRows
 from zoo.detector import Detector, Signals, SignalVerdict
-from zoo.inference.fleet.state import each_asset, fleet_state, host_leaves
+from zoo.inference.fleet.state import stack_fleet, to_host_leaves, unstack_group
 from zoo.inference.steps import Stepper
 from zoo.model import FleetState
 
@@ -19,7 +19,7 @@ from zoo.model import FleetState
 _FEW_ROWS, _MANY_ROWS = 64, 1024
 
 
-class SeparateStates:
+class PerAssetStepper:
     """Owns a copy of a fleet's state, and updates it in place, as `Blocks` does."""
 
     def __init__(self, detector: Detector, state: FleetState, learn: bool) -> None:
@@ -28,14 +28,14 @@ class SeparateStates:
         self._steppers = {
             asset: Stepper(detector, jax.tree.unflatten(structure, leaves), learn)
             for group in state.groups
-            for asset, leaves in each_asset(group)
+            for asset, leaves in unstack_group(group)
         }
 
     @property
     def state(self) -> FleetState:
         """A copy, on the host."""
-        states = {asset: host_leaves(own.state) for asset, own in self._steppers.items()}
-        return fleet_state(self._fresh, states)
+        states = {asset: to_host_leaves(own.state) for asset, own in self._steppers.items()}
+        return stack_fleet(self._fresh, states)
 
     def step(self, batch: Signals, turns: AssetRows) -> SignalVerdict:
         """Returns the verdict on each row, as NumPy arrays. An asset not yet known joins."""

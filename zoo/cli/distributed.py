@@ -10,7 +10,7 @@ import jax
 from absl import flags
 
 from zoo import InputError
-from zoo.cli import shared
+from zoo.cli.console import print_status
 from zoo.utils import hosts
 
 _VARIABLES = {
@@ -40,9 +40,11 @@ def joined(values: flags.FlagValues) -> Iterator[None]:
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:  # XLA raises both
-        if isinstance(error, InputError) or not (hosts.several() and _LOST.search(str(error))):
+        if isinstance(error, InputError) or not (
+            hosts.is_multi_process() and _LOST.search(str(error))
+        ):
             raise
-        shared.say("zoo: another process was lost: start all of them again, with --resume")
+        print_status("zoo: another process was lost: start all of them again, with --resume")
         os._exit(1)  # At a normal exit, JAX would wait for the dead one.
 
 
