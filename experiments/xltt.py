@@ -27,7 +27,7 @@ def read_scores(data: Path) -> tuple[np.ndarray, np.ndarray]:
         table = pd.concat(aid.score_runs(zoo.AID(), aid.read_skab_runs(skab)).values())
         return table.score.to_numpy(), table.label.to_numpy()
     columns = read_columns(data)
-    return columns.numbers("score"), columns.labels("label")
+    return columns.parse_numbers("score"), columns.parse_labels("label")
 
 
 def _measure_risks(cut: zoo.Thresholds, scores: np.ndarray, labels: np.ndarray) -> dict[str, float]:

@@ -11,7 +11,7 @@ from zoo.cli import common_flags
 from zoo.cli.console import print_status
 from zoo.data.table import UNLABELLED
 from zoo.readers.tables import read_columns
-from zoo.readers.tables.sources import source_name
+from zoo.readers.tables.sources import describe_source
 from zoo.utils import files, locking
 
 ARGUMENT = "SCORES.csv"
@@ -41,26 +41,29 @@ def _calibrate(values: flags.FlagValues, source: common_flags.Source) -> None:
     risks = _risks(values.risk)
     model = zoo.load(values.model) if values.model else None
     columns = read_columns(source, common_flags.reading_options(values))
-    scores, labels = columns.numbers("score"), columns.labels(values.label_column or "label")
+    scores, labels = (
+        columns.parse_numbers("score"),
+        columns.parse_labels(values.label_column or "label"),
+    )
     used = labels != UNLABELLED
     if "decision" in columns:  # rows that we could not score
-        decisions = np.array(columns.text("decision"))
+        decisions = np.array(columns.get_text("decision"))
         used &= (decisions != "learning") & ~((decisions == "review") & np.isnan(scores))
     if (bad := used & np.isnan(scores)).any():
-        place = columns.place(int(bad.argmax()), "score")
+        place = columns.locate(int(bad.argmax()), "score")
         raise zoo.InputError(f"{place}: the score is missing or NaN; mend or remove the row")
     if not used.any():
         raise zoo.InputError(
-            f"{source_name(source)} has no row with a score and a label: add labels"
+            f"{describe_source(source)} has no row with a score and a label: add labels"
         )
     if not used.all():
         print_status(f"left out {(~used).sum():,} rows with no label or no verdict")
 
     group, name = None, values.group or "group"
     if name == "day" and name not in columns:
-        group = columns.times(values.time_column or "time").normalize()[used]
+        group = columns.parse_times(values.time_column or "time").normalize()[used]
     elif values.group or name in columns:
-        group = np.array([text or None for text in columns.text(name)])[used]
+        group = np.array([text or None for text in columns.get_text(name)])[used]
     options = {name: getattr(values, name) for name in ("correction", "p_value", "seed")}
     cut = zoo.calibrate(scores[used], labels[used], risks, values.delta, group=group, **options)
     if model:

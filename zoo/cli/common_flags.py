@@ -18,7 +18,7 @@ from zoo.inference import Stream
 from zoo.readers.events import Events
 from zoo.readers.images import holds_images
 from zoo.readers.tables import TableChunks, TableOptions, open_table
-from zoo.readers.tables.sources import source_name
+from zoo.readers.tables.sources import describe_source
 from zoo.report.outputs import RunSummary, write_outputs
 from zoo.settings import split_assignments
 
@@ -198,7 +198,7 @@ def title_of(values: flags.FlagValues, source: Source) -> str:
     for path in paths:
         if Path(path).resolve() == (out / "scores.csv").resolve():
             raise zoo.InputError(f"{path} would be overwritten by its scores: give another --out")
-    return source_name([Path(path).name or path for path in paths])
+    return describe_source([Path(path).name or path for path in paths])
 
 
 def sum_up(values: flags.FlagValues, outcome: RunSummary) -> None:

@@ -11,17 +11,24 @@ from jaxtyping import Bool, Int, Shaped
 
 from zoo.data.table import SignalTable
 from zoo.errors import InputError, warn
-from zoo.readers.tables.columns.assets import rows_by_asset
-from zoo.readers.tables.columns.vocabulary import is_time_name, words_of
-from zoo.readers.tables.containers import open_files
-from zoo.readers.tables.formats.frames import open_frame
+from zoo.readers.tables.columns.assets import group_rows_by_asset
+from zoo.readers.tables.columns.vocabulary import is_time_name, normalise_name
+from zoo.readers.tables.formats.dataframes import open_dataframe
+from zoo.readers.tables.opening import open_files
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import Batch, NoRowsError, RawTable, join_batches, matches, trimmed
-from zoo.readers.tables.sources import names_files, source_name
-from zoo.readers.tables.time.clock import read_times
+from zoo.readers.tables.raw import (
+    NoRowsError,
+    RawBatch,
+    RawTable,
+    concat_batches,
+    fullmatch_cells,
+    strip_cells,
+)
+from zoo.readers.tables.sources import describe_source, is_file_source
+from zoo.readers.tables.time.parser import read_times
 from zoo.readers.tables.time.time_columns import holds_moments, mostly, sample, time_source_at
-from zoo.readers.tables.time.time_source import TimeSource, as_digits
-from zoo.readers.tables.time.timestamps import looks_like_clock
+from zoo.readers.tables.time.time_source import TimeColumns, as_digits
+from zoo.readers.tables.time.timestamps import looks_like_time_of_day
 from zoo.utils.text import find_name, quote_names
 
 Data = TypeVar("Data")
@@ -98,7 +105,7 @@ class Events:
             return
         ticks = times.as_unit("ns").asi8
         near = np.flatnonzero((self.starts <= ticks.max()) & (self.ends >= ticks.min()))
-        of_asset = rows_by_asset(assets) if assets is not None and len(near) else None
+        of_asset = group_rows_by_asset(assets) if assets is not None and len(near) else None
         everyone = np.arange(len(ticks))
         for event in near.tolist():
             rows = everyone
@@ -143,23 +150,27 @@ def read_events(source: Any, options: TableOptions | None = None) -> Events:
     options = options or TableOptions()
     try:
         raw = _open(source)
-        rows = join_batches(list(raw.batches()))
+        rows = concat_batches(list(raw.batches()))
     except NoRowsError:
-        return _no_events(source_name(source))
-    rows = rows.filter(~np.all([matches(trimmed(cells), "") for cells in rows.columns], axis=0))
+        return _no_events(describe_source(source))
+    rows = rows.filter(
+        ~np.all([fullmatch_cells(strip_cells(cells), "") for cells in rows.columns], axis=0)
+    )
     if not len(rows.positions):
         return _no_events(raw.source)
 
     start, end = (_time_source(raw, rows, words) for words in (_START, _END))
     asset = find_name(raw.names, options.asset_column or "asset")
     assets = _texts(rows, _first_named(raw, _ASSET) if asset is None else asset)
-    is_open = matches(trimmed(rows.columns[end.columns[-1]]), _NO_END)
-    is_open &= matches(trimmed(rows.columns[end.column]), _NO_END) | (end.column == start.column)
+    is_open = fullmatch_cells(strip_cells(rows.columns[end.columns[-1]]), _NO_END)
+    is_open &= fullmatch_cells(strip_cells(rows.columns[end.column]), _NO_END) | (
+        end.column == start.column
+    )
     starts, ends, zoned = _read_spans(raw, rows, start, end, is_open, options)
     for row in np.flatnonzero(is_open):
         if ((starts > starts[row]) & (np.array(assets, object) == assets[row])).any():
             raise InputError(
-                f"{raw.place(rows.positions[row], end.column)}: the end is missing, though later "
+                f"{raw.locate(rows.positions[row], end.column)}: the end is missing, though later "
                 "events follow; fill it in or remove the row."
             )
     descriptions = _texts(rows, _first_named(raw, _WHAT))
@@ -173,8 +184,8 @@ def _no_events(source: str) -> Events:
 
 def _open(source: Any) -> RawTable:
     if isinstance(source, pd.DataFrame):
-        return dataclasses.replace(open_frame(source, "asset"), source="the events")
-    if not names_files(source):
+        return dataclasses.replace(open_dataframe(source, "asset"), source="the events")
+    if not is_file_source(source):
         raise InputError(f"a {type(source).__name__} is no event log: give a file or a DataFrame")
     headers = [word + tail for word in _START.split("|") for tail in ("", " time", " date")]
     raw, *others = open_files(source, TableOptions(), headers)
@@ -186,20 +197,20 @@ def _open(source: Any) -> RawTable:
 def _first_named(raw: RawTable, words: str) -> int | None:
     """Returns the column named by the earliest of `words`, alone or as in `Turbine ID`."""
     patterns = (rf"(\w+ )?{word}( id| name| no| text)?" for word in words.split("|"))
-    names = list(map(words_of, raw.names))
+    names = list(map(normalise_name, raw.names))
     found = (j for p in patterns for j, name in enumerate(names) if re.fullmatch(p, name))
     return next(found, None)
 
 
-def _texts(rows: Batch, column: int | None) -> tuple[str, ...]:
+def _texts(rows: RawBatch, column: int | None) -> tuple[str, ...]:
     if column is None:
         return ("",) * len(rows.positions)
     return tuple(" ".join(text.split()) for text in as_digits(rows.columns[column]).to_pylist())
 
 
-def _time_source(raw: RawTable, rows: Batch, words: str) -> TimeSource:
+def _time_source(raw: RawTable, rows: RawBatch, words: str) -> TimeColumns:
     """Returns where the start or the end stands: in one column, or as a date and a time of day."""
-    names = list(map(words_of, raw.names))
+    names = list(map(normalise_name, raw.names))
     # `Stop` is the end only if nothing else is: in `Stop start` it is the event.
     for choice in (words, "stop") if words == _END else (words,):
         pattern = rf"(\w+ )?({choice})( ?{_AROUND})*"
@@ -210,7 +221,9 @@ def _time_source(raw: RawTable, rows: Batch, words: str) -> TimeSource:
             f"{raw.source} has no column {words.partition('|')[0]!r}; an event log needs `start` "
             f"and `end`, so rename one of {quote_names(raw.names)}."
         )
-    clocks = [j for j in range(len(names)) if mostly(looks_like_clock, sample(rows.columns[j]))]
+    clocks = [
+        j for j in range(len(names)) if mostly(looks_like_time_of_day, sample(rows.columns[j]))
+    ]
     # A column like `Assigned to` has the name of a time, but not its cells.
     columns = [j for j in columns if j in clocks or _holds_times(rows, j)] or columns
     shared_dates = [j for j, name in enumerate(names) if is_time_name(name)]
@@ -219,15 +232,15 @@ def _time_source(raw: RawTable, rows: Batch, words: str) -> TimeSource:
     return time_source_at(rows, date)._replace(clock_column=clock)
 
 
-def _holds_times(rows: Batch, column: int) -> bool:
+def _holds_times(rows: RawBatch, column: int) -> bool:
     return holds_moments(rows.columns[column], sample(rows.columns[column]))
 
 
 def _read_spans(
     raw: RawTable,
-    rows: Batch,
-    start: TimeSource,
-    end: TimeSource,
+    rows: RawBatch,
+    start: TimeColumns,
+    end: TimeColumns,
     is_open: Bool[np.ndarray, " events"],
     options: TableOptions,
 ) -> tuple[Int[np.ndarray, " events"], Int[np.ndarray, " events"], bool]:
@@ -248,7 +261,7 @@ def _read_spans(
     first, last = readings[0], readings[-1]
     if (differs := (first[0] != last[0]) | (first[1] != last[1])).any():
         raise InputError(
-            f"{raw.place(rows.positions[differs.argmax()], start.column)}: the dates may or may "
+            f"{raw.locate(rows.positions[differs.argmax()], start.column)}: the dates may or may "
             "not begin with the day; say which with --dayfirst=true or --dayfirst=false."
         )
     return first
@@ -256,9 +269,9 @@ def _read_spans(
 
 def _read_in_order(
     raw: RawTable,
-    rows: Batch,
-    start: TimeSource,
-    end: TimeSource,
+    rows: RawBatch,
+    start: TimeColumns,
+    end: TimeColumns,
     is_open: Bool[np.ndarray, " events"],
     options: TableOptions,
 ) -> tuple[Int[np.ndarray, " events"], Int[np.ndarray, " events"], bool]:
@@ -272,8 +285,8 @@ def _read_in_order(
                 "without with --timezone."
             )
         local = end_times.tz_convert(options.timezone) if options.timezone else end_times
-        cells = [trimmed(rows.columns[j].take(closed)) for j in end.columns]
-        has_clock = np.any([matches(part, r".*\d:\d.*") for part in cells], axis=0)
+        cells = [strip_cells(rows.columns[j].take(closed)) for j in end.columns]
+        has_clock = np.any([fullmatch_cells(part, r".*\d:\d.*") for part in cells], axis=0)
         at_midnight = local == local.normalize()
         # pandas writes a bare date with 00:00, which shows where a day's event has no length.
         are_days = at_midnight.all() and (end_times == times[closed]).any()
@@ -283,7 +296,7 @@ def _read_in_order(
         ends[ends < starts] += _DAY
     if (is_reversed := ends < starts).any():
         raise InputError(
-            f"{raw.place(rows.positions[is_reversed.argmax()], end.column)}: the event ends "
+            f"{raw.locate(rows.positions[is_reversed.argmax()], end.column)}: the event ends "
             "before it starts; mend or remove the row."
         )
     return starts, ends, times.tz is not None

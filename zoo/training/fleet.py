@@ -9,7 +9,7 @@ from zoo.data.table import SignalTable
 from zoo.errors import InputError
 from zoo.inference.fleet.state import stack_fleet, to_host_leaves
 from zoo.model import Model
-from zoo.readers.tables.columns.assets import rows_by_asset
+from zoo.readers.tables.columns.assets import group_rows_by_asset
 from zoo.training.fitting import FitOptions, fit_offline
 
 
@@ -39,5 +39,5 @@ def _apart(data: SignalTable) -> dict[str, SignalTable]:
     assert data.assets is not None
     return {
         asset: dataclasses.replace(data[rows], assets=None, source=f"{data.source}, {asset!r}")
-        for asset, rows in rows_by_asset(data.assets).items()
+        for asset, rows in group_rows_by_asset(data.assets).items()
     }

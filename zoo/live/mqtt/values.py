@@ -5,14 +5,14 @@ import dataclasses
 import math
 from typing import Any
 
-from zoo.readers.tables.columns.quality import bad_codes, scheme_of
+from zoo.readers.tables.columns.quality import detect_quality_scheme, find_bad_codes
 from zoo.readers.tables.columns.vocabulary import (
     is_quality_name,
     is_time_name,
     is_value_name,
     looks_like_status,
-    tag_rank,
-    truth_name,
+    match_truth_name,
+    rank_tag_name,
 )
 from zoo.readers.tables.incremental.assembly import Assembler, Sample
 from zoo.readers.tables.incremental.json_rows import is_counter
@@ -115,11 +115,13 @@ class Values:
         if self._options.tag_column:
             found = find_name(keys, self._options.tag_column)
             return None if found is None else keys[found]
-        named = (key for key in keys if key.casefold().startswith("tag") and tag_rank(key) == 2)
+        named = (
+            key for key in keys if key.casefold().startswith("tag") and rank_tag_name(key) == 2
+        )
         return next((key for key in named if isinstance(record[key], str)), None)
 
     def _label_key(self, record: Record) -> str | None:
-        truths = (key for key in record if truth_name(key) in ("label", "anomaly"))
+        truths = (key for key in record if match_truth_name(key) in ("label", "anomaly"))
         return self._options.label_column or next(truths, None)
 
     def _numeric_keys(self, record: Record, times: list[str]) -> list[str]:
@@ -142,7 +144,7 @@ class Values:
         for key in filter(is_quality_name, record):
             code = str(record[key])[:80]
             # A number alone shows no scheme: 0 is bad in OPC DA, and good in OPC UA.
-            scheme = scheme_of(key, [code], good) if record[key] is not None else None
-            if scheme and bad_codes(scheme, [code], good):
+            scheme = detect_quality_scheme(key, [code], good) if record[key] is not None else None
+            if scheme and find_bad_codes(scheme, [code], good):
                 return True
         return False

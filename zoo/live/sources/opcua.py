@@ -14,7 +14,7 @@ from zoo.errors import InputError
 from zoo.live.opcua.link import Link, ServerOptions, check_alive
 from zoo.live.opcua.nodes import NUMBERS, Variable, allows, parse_source_nodes, variable
 from zoo.live.protocols import Arrival, Skip
-from zoo.readers.tables.columns.vocabulary import truth_name
+from zoo.readers.tables.columns.vocabulary import match_truth_name
 from zoo.readers.tables.incremental.assembly import Assembler, Sample
 from zoo.readers.tables.incremental.message_clock import is_far_ahead
 from zoo.readers.tables.incremental.records import BadMessageError, clean_text, number_of
@@ -64,7 +64,9 @@ class OpcUaFeed:
         self._skip = skip
         self._link.start()
         names = [name for name in self._names if find_name(self._options.ignore, name) is None]
-        signals = signals or self._options.signals or tuple(n for n in names if not truth_name(n))
+        signals = (
+            signals or self._options.signals or tuple(n for n in names if not match_truth_name(n))
+        )
         if absent := [signal for signal in signals if find_name(names, signal) is None]:
             self.close()
             raise InputError(

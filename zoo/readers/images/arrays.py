@@ -15,8 +15,8 @@ from zoo.readers.images.limits import UnreadableError
 from zoo.readers.images.listing import Listing, assemble, grouped_notes
 from zoo.readers.images.manifest import with_class_labels
 from zoo.readers.images.pixels import NO_IMAGE, PackedPixels, slot_of
-from zoo.readers.tables.formats.frames import open_frame
-from zoo.readers.tables.named_columns import Columns, columns_of
+from zoo.readers.tables.formats.dataframes import open_dataframe
+from zoo.readers.tables.named_columns import Columns, load_columns
 from zoo.readers.tables.options import DEFAULT_OPTIONS, TableOptions
 
 _SOURCE = "the data"
@@ -48,18 +48,18 @@ def from_arrays(
 
     def column(name: str, values: Any) -> Columns:
         frame = pd.DataFrame({name: _one_each(name, values, count)})
-        return columns_of(open_frame(frame), options)
+        return load_columns(open_dataframe(frame), options)
 
     def text(name: str, values: npt.ArrayLike | None) -> list[str] | None:
-        return None if values is None else column(name, values).text(name)
+        return None if values is None else column(name, values).get_text(name)
 
     listing = Listing(
         paths=paths,
-        labels=None if labels is None else column("labels", labels).labels("labels"),
+        labels=None if labels is None else column("labels", labels).parse_labels("labels"),
         classes=text("classes", classes),
         groups=text("groups", groups),
         sites=text("sites", sites),
-        times=None if times is None else column("times", times).times("times"),
+        times=None if times is None else column("times", times).parse_times("times"),
         notes=grouped_notes(paths, notes),
     )
     return assemble(with_class_labels(listing), pixels, problems, unit_named(unit), _SOURCE)

@@ -18,7 +18,7 @@ from typing import IO, Protocol
 from zoo.errors import InputError
 from zoo.readers.images.decoding import is_stack_name
 from zoo.readers.images.limits import UnreadableError, check_bytes, excess
-from zoo.readers.tables.blobs import Blob, as_blob
+from zoo.readers.tables.byte_source import ByteSource, to_byte_source
 
 # A password or an unknown version is a RuntimeError.
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, OverflowError)
@@ -43,7 +43,7 @@ class Files(Protocol):
     def open(self, name: str) -> IO[bytes]:
         """Raises UnreadableError, or OSError where another try may succeed."""
 
-    def blob(self, name: str) -> Blob:
+    def blob(self, name: str) -> ByteSource:
         """For the table reader, and for a look at the start. Failures are InputErrors."""
 
 
@@ -97,8 +97,8 @@ class Folder:
         path, is_small = Path(found[0]), found[1].st_size <= _MOST_BYTES_IN_MEMORY
         return io.BytesIO(path.read_bytes()) if is_small else path.open("rb")
 
-    def blob(self, name: str) -> Blob:
-        return as_blob(self.root / name)
+    def blob(self, name: str) -> ByteSource:
+        return to_byte_source(self.root / name)
 
 
 class Archive:
@@ -158,14 +158,14 @@ class Archive:
         copy.seek(0)
         return copy
 
-    def blob(self, name: str) -> Blob:
+    def blob(self, name: str) -> ByteSource:
         def opener() -> IO[bytes]:
             try:
                 return self._stream(name)
             except UnreadableError as error:
                 raise InputError(f"{self.root / name} cannot be read: {error}; check it.") from None
 
-        return Blob(str(self.root / name), opener)
+        return ByteSource(str(self.root / name), opener)
 
 
 def _cannot_unpack(error: Exception) -> UnreadableError:

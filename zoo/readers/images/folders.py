@@ -17,7 +17,7 @@ from zoo.readers.images.limits import MOST_FILE_BYTES
 from zoo.readers.images.listing import Listing
 from zoo.readers.images.manifest import list_manifest
 from zoo.readers.images.recognition import INDEX_NAMES, RAPTOR_INDEX, find_matrices, is_manifest
-from zoo.readers.tables.blobs import BLOCK_BYTES
+from zoo.readers.tables.byte_source import BLOCK_BYTES
 from zoo.readers.tables.options import TableOptions
 
 _MASKS = re.compile(r"(^|/)(ground[ _-]?truth|masks?)/", re.IGNORECASE)
@@ -95,7 +95,9 @@ def list_file(files: Files, name: str, options: TableOptions) -> Listing:
 
 
 def _list_raptor(files: Files, name: str) -> Listing:
-    content = b"".join(itertools.islice(files.blob(name).blocks(), MOST_FILE_BYTES // BLOCK_BYTES))
+    content = b"".join(
+        itertools.islice(files.blob(name).iter_blocks(), MOST_FILE_BYTES // BLOCK_BYTES)
+    )
     try:
         modules = list(json.loads(content).values())
         paths = [module["image_filepath"].replace("\\", "/") for module in modules]

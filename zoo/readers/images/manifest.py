@@ -9,14 +9,14 @@ import pandas as pd
 from zoo.errors import InputError
 from zoo.readers.images.classes import is_normal, labels_of_classes
 from zoo.readers.images.listing import Listing
-from zoo.readers.tables.blobs import Blob, unpacked
+from zoo.readers.tables.byte_source import ByteSource, decompress
 from zoo.readers.tables.columns.vocabulary import LABEL_NAMES, is_time_name
-from zoo.readers.tables.containers import open_file
-from zoo.readers.tables.formats.frames import as_frame, open_frame
-from zoo.readers.tables.named_columns import Columns, columns_of
+from zoo.readers.tables.formats.dataframes import open_dataframe, to_dataframe
+from zoo.readers.tables.named_columns import Columns, load_columns
+from zoo.readers.tables.opening import open_file
 from zoo.readers.tables.options import TableOptions
 from zoo.readers.tables.raw import Notes, RawTable
-from zoo.readers.tables.time.timestamps import looks_like_clock
+from zoo.readers.tables.time.timestamps import looks_like_time_of_day
 from zoo.utils.text import find_name
 
 COLUMNS = ("path", "time", "label", "class", "group", "site")
@@ -26,13 +26,13 @@ PATH_NAMES = (
 )  # fmt: skip
 
 
-def list_manifest(manifest: Blob | pd.DataFrame, options: TableOptions) -> Listing:
+def list_manifest(manifest: ByteSource | pd.DataFrame, options: TableOptions) -> Listing:
     """Columns other than `COLUMNS` are passed over."""
     if isinstance(manifest, pd.DataFrame):
-        raw = open_frame(as_frame(_with_named_times(manifest)))
+        raw = open_dataframe(to_dataframe(_with_named_times(manifest)))
     else:
         raw = _open(manifest, options)
-    columns = columns_of(raw, options)
+    columns = load_columns(raw, options)
     ignored = {raw.find(name, "ignore") for name in options.ignore}
     names = [name for j, name in enumerate(raw.names) if j not in ignored]
     for name in COLUMNS:
@@ -44,21 +44,21 @@ def list_manifest(manifest: Blob | pd.DataFrame, options: TableOptions) -> Listi
         return raw.names[raw.find(name, flag)] if name else None
 
     def text(name: str) -> list[str] | None:
-        return None if find_name(names, name) is None else columns.text(name)
+        return None if find_name(names, name) is None else columns.get_text(name)
 
     path_name = "path" if (found_at := path_column(names)) is None else names[found_at]
     paths = [path.replace("\\", "/") for path in _filled(columns, path_name, "path")]
     classes, labels = text("class"), None
     found = (name for name in LABEL_NAMES if find_name(names, name) is not None)
     if label := chosen("label_column") or next(found, None):
-        labels = columns.labels(label)
+        labels = columns.parse_labels(label)
     times = _times(columns, chosen("time_column"), names)
     return with_class_labels(Listing(paths, labels, classes, text("group"), text("site"), times))
 
 
-def _open(blob: Blob, options: TableOptions) -> RawTable:
+def _open(blob: ByteSource, options: TableOptions) -> RawTable:
     """A preamble may have a line such as `File: survey 3`, so `path` is looked for first."""
-    blob = unpacked(blob)
+    blob = decompress(blob)
     with contextlib.suppress(InputError):
         raw = open_file(blob, options, ["path"], Notes())
         if find_name(raw.names, "path") is not None:
@@ -88,9 +88,9 @@ def _with_named_times(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _filled(columns: Columns, name: str, meaning: str) -> list[str]:
-    cells = columns.text(name)
+    cells = columns.get_text(name)
     if not all(cells):
-        place = columns.place(cells.index(""), name)
+        place = columns.locate(cells.index(""), name)
         raise InputError(f"{place}: the {meaning} is blank; fill it in or remove the row.")
     return cells
 
@@ -98,9 +98,11 @@ def _filled(columns: Columns, name: str, meaning: str) -> list[str]:
 def _times(columns: Columns, chosen: str | None, names: list[str]) -> pd.DatetimeIndex | None:
     """From `time` or a column named like it; from two where date and time of day stand apart."""
     named = sorted(filter(is_time_name, names), key=lambda name: name.casefold() != "time")
-    firsts = {name: next(filter(None, columns.text(name)), "") for name in [*named, chosen] if name}
+    firsts = {
+        name: next(filter(None, columns.get_text(name)), "") for name in [*named, chosen] if name
+    }
     given = [name for name in firsts if firsts[name]]
-    clocks = [name for name in given if looks_like_clock(firsts[name])]
+    clocks = [name for name in given if looks_like_time_of_day(firsts[name])]
     dates = [name for name in given if name not in clocks]
     if chosen and chosen not in clocks:
         dates = [chosen]
@@ -109,4 +111,4 @@ def _times(columns: Columns, chosen: str | None, names: list[str]) -> pd.Datetim
     name = (dates or clocks)[0]
     _filled(columns, name, "time")
     joins = dates and clocks and ":" not in firsts[name].replace("00:00:00", "")
-    return columns.times(name, clocks[0] if joins else None)
+    return columns.parse_times(name, clocks[0] if joins else None)

@@ -18,14 +18,14 @@ from zoo.readers.images.decoding import is_image_name, is_text_name
 from zoo.readers.images.files import Files, Folder, enclosing_zip, expand_home, is_clutter, locate
 from zoo.readers.images.formats.matrices import is_matrix
 from zoo.readers.images.manifest import COLUMNS, PATH_NAMES, path_column
-from zoo.readers.tables.blobs import Blob, unpacked
+from zoo.readers.tables.byte_source import ByteSource, decompress
 from zoo.readers.tables.columns.numbers import looks_like_number
 from zoo.readers.tables.columns.vocabulary import LABEL_NAMES
-from zoo.readers.tables.containers import open_file
-from zoo.readers.tables.formats.frames import lists_fleet_frames
+from zoo.readers.tables.formats.dataframes import is_fleet_of_dataframes
 from zoo.readers.tables.formats.layout import find_layout, split_rows
+from zoo.readers.tables.opening import open_file
 from zoo.readers.tables.options import DEFAULT_OPTIONS, TableOptions
-from zoo.readers.tables.raw import Notes, trimmed
+from zoo.readers.tables.raw import Notes, strip_cells
 
 RAPTOR_INDEX = "module_metadata.json"
 INDEX_NAMES = ("manifest.csv", RAPTOR_INDEX)
@@ -60,7 +60,7 @@ def holds_images(source: object, options: TableOptions = DEFAULT_OPTIONS) -> boo
             header, map(str, source.iloc[:_HEAD_ROWS, column])
         )
     if not isinstance(source, str | os.PathLike) and paths_given(source) is None:
-        return _dimensions(source) in (3, 4) and not lists_fleet_frames(source, options)
+        return _dimensions(source) in (3, 4) and not is_fleet_of_dataframes(source, options)
     takes_matrices = not (options.signals or options.time_column)
     try:
         if (paths := paths_given(source)) is None:
@@ -169,13 +169,13 @@ def is_manifest(files: Files, name: str) -> bool:
     return False
 
 
-def _opens_as_manifest(blob: Blob) -> bool:
+def _opens_as_manifest(blob: ByteSource) -> bool:
     with warnings.catch_warnings(action="ignore"):  # The reader will give them.
-        raw = open_file(unpacked(blob), DEFAULT_OPTIONS, PATH_NAMES, Notes())
+        raw = open_file(decompress(blob), DEFAULT_OPTIONS, PATH_NAMES, Notes())
         if (column := path_column(raw.names)) is None:
             return False
         cells = next(iter(raw.batches())).columns[column][:_HEAD_ROWS]
-    return _lists_images(raw.names, trimmed(cells).to_pylist())
+    return _lists_images(raw.names, strip_cells(cells).to_pylist())
 
 
 def _begins_manifest(lines: Sequence[str], names: Sequence[str]) -> bool:

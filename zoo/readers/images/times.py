@@ -9,8 +9,8 @@ from jaxtyping import Bool
 
 from zoo.errors import InputError
 from zoo.readers.images.decoding import is_pickle_name
-from zoo.readers.tables.formats.frames import open_frame
-from zoo.readers.tables.named_columns import columns_of
+from zoo.readers.tables.formats.dataframes import open_dataframe
+from zoo.readers.tables.named_columns import load_columns
 from zoo.readers.tables.options import TableOptions
 
 _YEAR, _MONTH_NAME = r"(?:19|20)\d\d", "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -66,7 +66,7 @@ def frame_times(
 
 
 def _parsed(texts: pd.Series, options: TableOptions) -> pd.DatetimeIndex:
-    return columns_of(open_frame(pd.DataFrame({"time": texts})), options).times("time")
+    return load_columns(open_dataframe(pd.DataFrame({"time": texts})), options).parse_times("time")
 
 
 def _of_pickles(names: Sequence[str], stems: Sequence[str]) -> list[str]:

@@ -10,7 +10,7 @@ from zoo.readers.tables.describe import describe_table
 from zoo.readers.tables.named_columns import Columns, read_columns
 from zoo.readers.tables.options import TableOptions
 from zoo.readers.tables.reading import TableSource, open_table, read_table
-from zoo.readers.tables.spool import TableChunks
+from zoo.readers.tables.stores import TableChunks
 
 __all__ = [
     "Columns",

@@ -2,9 +2,9 @@
 
 from zoo.errors import InputError
 
-MOST_SIGNALS = 10_000
-MOST_COLUMNS = MOST_SIGNALS + 100  # Room for times, labels and notes.
-MOST_LINE_CHARS = 4_000_000
+MAX_SIGNALS = 10_000
+MAX_COLUMNS = MAX_SIGNALS + 100  # Room for times, labels and notes.
+MAX_LINE_CHARS = 4_000_000
 MOST_UNPACKED_BYTES = 256 << 30
 MOST_PACKING_RATIO = 300
 ALWAYS_UNPACKED_BYTES = 128 << 20
@@ -13,22 +13,22 @@ ALWAYS_FILLED_CELLS = 1 << 25
 
 
 def check_columns(source: object, count: int) -> None:
-    if count > MOST_COLUMNS:
+    if count > MAX_COLUMNS:
         check_signals(source, count)
 
 
 def check_signals(source: object, count: int) -> None:
-    if count > MOST_SIGNALS:
+    if count > MAX_SIGNALS:
         raise InputError(
-            f"{source} has more than the limit of {MOST_SIGNALS:,} signals; export fewer, "
+            f"{source} has more than the limit of {MAX_SIGNALS:,} signals; export fewer, "
             "with one row a moment."
         )
 
 
 def check_line(source: object, chars: int) -> None:
-    if chars > MOST_LINE_CHARS:
+    if chars > MAX_LINE_CHARS:
         raise InputError(
-            f"{source} has a line over the limit of {MOST_LINE_CHARS:,} characters; "
+            f"{source} has a line over the limit of {MAX_LINE_CHARS:,} characters; "
             "export it with one row a line."
         )
 

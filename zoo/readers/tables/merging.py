@@ -8,10 +8,10 @@ import pandas as pd
 
 from zoo.data.table import UNLABELLED, SignalTable
 from zoo.errors import InputError
-from zoo.readers.tables.containers import common_units
 from zoo.readers.tables.describe import describe_table, merge_descriptions
 from zoo.readers.tables.limits import check_filling, check_signals
 from zoo.readers.tables.long.alignment import Samples, align_assets
+from zoo.readers.tables.opening import common_units
 from zoo.readers.tables.raw import Notes
 from zoo.utils.text import quote_names
 

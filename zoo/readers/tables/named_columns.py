@@ -11,10 +11,10 @@ from jaxtyping import Float64, Int8
 from zoo.errors import InputError
 from zoo.readers.tables.columns.labels import parse_labels
 from zoo.readers.tables.columns.numbers import MISSING, parse_column
-from zoo.readers.tables.containers import open_files
+from zoo.readers.tables.opening import open_files
 from zoo.readers.tables.options import DEFAULT_OPTIONS, TableOptions
-from zoo.readers.tables.raw import Batch, RawTable, join_batches, matches, trimmed
-from zoo.readers.tables.time.clock import read_times
+from zoo.readers.tables.raw import RawBatch, RawTable, concat_batches, fullmatch_cells, strip_cells
+from zoo.readers.tables.time.parser import read_times
 from zoo.readers.tables.time.time_columns import time_source_at
 from zoo.utils.text import find_name, quote
 
@@ -24,7 +24,7 @@ class Columns:
     """A file's columns, in input order. Names match in any letter case."""
 
     _raw: RawTable
-    _rows: Batch
+    _rows: RawBatch
     _options: TableOptions
 
     @property
@@ -37,32 +37,32 @@ class Columns:
     def __contains__(self, name: str) -> bool:
         return find_name(self.names, name) is not None
 
-    def place(self, row: int, name: str) -> str:
+    def locate(self, row: int, name: str) -> str:
         """File, line and column, to begin a message about one cell."""
-        return self._raw.place(self._rows.positions[row], self._raw.find(name))
+        return self._raw.locate(self._rows.positions[row], self._raw.find(name))
 
-    def text(self, name: str) -> list[str]:
+    def get_text(self, name: str) -> list[str]:
         """The cells without padding."""
-        return trimmed(self._rows.columns[self._raw.find(name)]).to_pylist()
+        return strip_cells(self._rows.columns[self._raw.find(name)]).to_pylist()
 
-    def numbers(self, name: str) -> Float64[np.ndarray, " rows"]:
+    def parse_numbers(self, name: str) -> Float64[np.ndarray, " rows"]:
         """Infinities stay, a missing value is NaN, and any other text is an error."""
         column = self._raw.find(name)
         cells = self._rows.columns[column]
         values, tally = parse_column(self._raw, self._rows, column, self._options.decimal)
-        if tally.texts:
-            row = int((np.isnan(values) & ~matches(trimmed(cells), MISSING)).argmax())
+        if tally.text_count:
+            row = int((np.isnan(values) & ~fullmatch_cells(strip_cells(cells), MISSING)).argmax())
             raise InputError(
-                f"{self.place(row, name)}: {quote(cells[row].as_py())} is no number; "
+                f"{self.locate(row, name)}: {quote(cells[row].as_py())} is no number; "
                 "mend or remove the row."
             )
         return values
 
-    def labels(self, name: str) -> Int8[np.ndarray, " rows"]:
+    def parse_labels(self, name: str) -> Int8[np.ndarray, " rows"]:
         """0 normal, 1 anomalous, -1 not given."""
         return parse_labels(self._raw, self._rows, self._raw.find(name))
 
-    def times(self, name: str, time_of_day: str | None = None) -> pd.DatetimeIndex:
+    def parse_times(self, name: str, time_of_day: str | None = None) -> pd.DatetimeIndex:
         """In UTC if the file or the options give the zone. `time_of_day` names a second column."""
         source = time_source_at(self._rows, self._raw.find(name))
         if time_of_day is not None:
@@ -85,9 +85,9 @@ def read_columns(
             f"{others[0].source} has other columns or another format than {raw.source}; "
             "give files that are alike."
         )
-    return columns_of(raw, options)
+    return load_columns(raw, options)
 
 
-def columns_of(raw: RawTable, options: TableOptions) -> Columns:
+def load_columns(raw: RawTable, options: TableOptions) -> Columns:
     """Reads any container's table into memory."""
-    return Columns(raw, join_batches(list(raw.batches())), options)
+    return Columns(raw, concat_batches(list(raw.batches())), options)

@@ -16,26 +16,39 @@ from zoo.readers.tables.columns.assets import of_one_asset, read_assets
 from zoo.readers.tables.columns.labels import parse_labels
 from zoo.readers.tables.columns.missing import blank_out, note_texts, warn_of_spoilt_columns
 from zoo.readers.tables.columns.numbers import (
-    Tally,
-    likely_decimals,
+    ColumnStats,
+    infer_decimal_marks,
     parse_numbers,
-    settle_decimals,
+    resolve_decimal_marks,
 )
-from zoo.readers.tables.columns.quality import bad_codes, codes_of, rows_with
-from zoo.readers.tables.columns.roles import Roles, assign_roles, narrowed, reason_against
+from zoo.readers.tables.columns.quality import count_codes, find_bad_codes, rows_with
+from zoo.readers.tables.columns.roles import (
+    Roles,
+    assign_roles,
+    explain_non_signal,
+    select_wide_columns,
+)
 from zoo.readers.tables.columns.vocabulary import (
+    extract_unit,
     is_remark_name,
     is_value_name,
-    tag_rank,
-    unit_in_name,
+    rank_tag_name,
 )
-from zoo.readers.tables.formats.fillers import without_untimed
 from zoo.readers.tables.limits import check_signals
 from zoo.readers.tables.long.long_format import find_long_layout
 from zoo.readers.tables.long.pivoting import pivot
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import PART_SHIFT, Batch, Expected, RawTable, is_text, trimmed, try_cast
-from zoo.readers.tables.time.clock import Clock
+from zoo.readers.tables.raw import (
+    FILE_INDEX_SHIFT,
+    ColumnTypes,
+    RawBatch,
+    RawTable,
+    is_text,
+    strip_cells,
+    try_cast,
+)
+from zoo.readers.tables.row_filters import drop_untimed_rows
+from zoo.readers.tables.time.parser import TimeParser
 from zoo.utils.text import quote_names
 
 _FEWEST_TELLING_ROWS = 256
@@ -88,51 +101,55 @@ def parse_table(raw: RawTable, options: TableOptions, store: Store) -> Verdict:
     batches = raw.batches()
     first = next(batches)
     roles = assign_roles(raw, first, options)
-    if roles.suffixes:
-        raw = without_suffixes(raw, roles.suffixes)
+    if roles.unit_suffixes:
+        raw = strip_unit_suffixes(raw, roles.unit_suffixes)
         batches = raw.batches()
         first = next(batches)
     if layout := find_long_layout(raw, first, roles, options):
-        rows = (without_untimed(raw, batch, roles) for batch in chain([first], batches))
+        rows = (drop_untimed_rows(raw, batch, roles) for batch in chain([first], batches))
         return store_whole(pivot(raw, rows, roles, layout, options), raw.notes, store)
-    roles = narrowed(raw, first, roles, options)
+    roles = select_wide_columns(raw, first, roles, options)
     decimals = _guess_decimals(first, roles, options)
-    clock = Clock(raw, roles.time, options) if roles.time else None
+    clock = TimeParser(raw, roles.time, options) if roles.time else None
     expected = _expected(raw, first, roles, decimals) if raw.later_batches else None
     if expected and raw.later_batches:
         batches = raw.later_batches(expected)
-    tallies = fill(store, raw, chain([first], batches), roles, decimals, clock, options)
+    tallies = parse_batches(store, raw, chain([first], batches), roles, decimals, clock, options)
     for j in expected.numbers & tallies.keys() if expected else ():
-        tallies[j] += Tally(marks=frozenset("."))  # Converted cells can no longer show it.
+        tallies[j] += ColumnStats(
+            decimal_marks=frozenset(".")
+        )  # Converted cells can no longer show it.
 
-    reasons = {j: reason_against(tallies[j], not is_text(first.columns[j])) for j in tallies}
+    reasons = {j: explain_non_signal(tallies[j], not is_text(first.columns[j])) for j in tallies}
     signals = {j: tallies[j] for j in tallies if options.signals or not reasons[j]}
     verdict = _verdict(raw, roles, signals, reasons)
 
-    settled = decimals if options.decimal else decimals | settle_decimals(raw, signals)
-    order = clock.correction() if clock else None
-    if order or any(settled[j] != decimals[j] and tallies[j].doubtful for j in signals):
+    settled = decimals if options.decimal else decimals | resolve_decimal_marks(raw, signals)
+    order = clock.resolve_order() if clock else None
+    if order or any(settled[j] != decimals[j] and tallies[j].ambiguous_count for j in signals):
         store.clear()
-        clock = Clock(raw, roles.time, options, order) if roles.time else None
-        fill(store, raw, raw.batches(), roles, settled, clock, options)
+        clock = TimeParser(raw, roles.time, options, order) if roles.time else None
+        parse_batches(store, raw, raw.batches(), roles, settled, clock, options)
         if clock:
-            clock.correction()
+            clock.resolve_order()
     note_texts(raw, signals)
     warn_of_spoilt_columns(raw, {j: tallies[j] for j in tallies if j not in signals})
-    _warn_if_long(raw, first, roles, [j for j in tallies if len(tallies[j].words) > 1], signals)
+    _warn_if_long(
+        raw, first, roles, [j for j in tallies if len(tallies[j].text_examples) > 1], signals
+    )
     return verdict._replace(notes=tuple(raw.notes.values()))
 
 
-def without_suffixes(raw: RawTable, suffixes: Mapping[int, str]) -> RawTable:
+def strip_unit_suffixes(raw: RawTable, suffixes: Mapping[int, str]) -> RawTable:
     """Moves units out of the cells. A cell in any other unit stays text, and is warned of."""
 
-    def bare(batch: Batch) -> Batch:
+    def bare(batch: RawBatch) -> RawBatch:
         columns = list(batch.columns)
         for j, unit in suffixes.items():
             columns[j] = pc.replace_substring_regex(
-                trimmed(columns[j]), rf"(\d) ?\Q{unit}\E$", r"\1"
+                strip_cells(columns[j]), rf"(\d) ?\Q{unit}\E$", r"\1"
             )
-        return Batch(columns, batch.positions)
+        return RawBatch(columns, batch.positions)
 
     units = {**raw.units, **{raw.names[j]: unit for j, unit in suffixes.items()}}
     return dataclasses.replace(
@@ -141,7 +158,11 @@ def without_suffixes(raw: RawTable, suffixes: Mapping[int, str]) -> RawTable:
 
 
 def _warn_if_long(
-    raw: RawTable, first: Batch, roles: Roles, worded: list[int], signals: Mapping[int, Tally]
+    raw: RawTable,
+    first: RawBatch,
+    roles: Roles,
+    worded: list[int],
+    signals: Mapping[int, ColumnStats],
 ) -> None:
     """Warns of what may be long format, though the names and the first rows did not prove it."""
     tags = [j for j in worded if j not in signals and not is_remark_name(raw.names[j])]
@@ -155,7 +176,7 @@ def _warn_if_long(
     if repeats and not tags and any(is_value_name(raw.names[j]) for j in signals):
         message = "has several values a time, and no tag to tell them apart; check --tag_column."
         raw.notes.warn("mixed", f"{raw.source} {message}")
-    if tags and (repeats or len(signals) == 1 or any(tag_rank(raw.names[j]) for j in tags)):
+    if tags and (repeats or len(signals) == 1 or any(rank_tag_name(raw.names[j]) for j in tags)):
         raw.notes.warn(
             "mixed",
             f"{raw.source} is read as one series; if {quote_names([raw.names[j] for j in tags])} "
@@ -164,15 +185,17 @@ def _warn_if_long(
 
 
 def _expected(
-    raw: RawTable, first: Batch, roles: Roles, decimals: Mapping[int, str]
-) -> Expected | None:
+    raw: RawTable, first: RawBatch, roles: Roles, decimals: Mapping[int, str]
+) -> ColumnTypes | None:
     """What later rows are likely to hold, if the point is surely the table's decimal mark."""
     if len(first.positions) < _FEWEST_TELLING_ROWS or set(decimals.values()) != {"."}:
         return None
     heads = {j: first.columns[j][:256] for j in roles.candidates}
-    seen = sum((parse_numbers(cells, first.positions)[1] for cells in heads.values()), Tally())
+    seen = sum(
+        (parse_numbers(cells, first.positions)[1] for cells in heads.values()), ColumnStats()
+    )
     has_commas = any(pc.any(pc.match_substring(cells, ",")).as_py() for cells in heads.values())
-    if seen.marks != {"."} and (has_commas or raw.delimiter != ","):
+    if seen.decimal_marks != {"."} and (has_commas or raw.delimiter != ","):
         return None
     floats = {j: try_cast(cells, pa.float64()) for j, cells in heads.items()}
     numbers = [j for j, cells in floats.items() if cells is not None and cells.null_count < 256]
@@ -183,33 +206,33 @@ def _expected(
     )
     if time is not None and try_cast(first.columns[time][:256], pa.timestamp("ns")) is None:
         time = None
-    return Expected(frozenset(numbers), time, roles.asset) if numbers else None
+    return ColumnTypes(frozenset(numbers), time, roles.asset) if numbers else None
 
 
-def _guess_decimals(first: Batch, roles: Roles, options: TableOptions) -> dict[int, str]:
+def _guess_decimals(first: RawBatch, roles: Roles, options: TableOptions) -> dict[int, str]:
     if options.decimal:
         return dict.fromkeys(roles.candidates, options.decimal)
     tallies = {
         j: parse_numbers(first.columns[j][:256], first.positions)[1] for j in roles.candidates
     }
-    return {j: mark or "." for j, mark in likely_decimals(tallies).items()}
+    return {j: mark or "." for j, mark in infer_decimal_marks(tallies).items()}
 
 
-def fill(
+def parse_batches(
     store: Store,
     raw: RawTable,
-    batches: Iterator[Batch],
+    batches: Iterator[RawBatch],
     roles: Roles,
     decimals: Mapping[int, str],
-    clock: Clock | None,
+    clock: TimeParser | None,
     options: TableOptions,
-) -> dict[int, Tally]:
+) -> dict[int, ColumnStats]:
     names = tuple(raw.names[j] for j in roles.candidates)
-    tallies = dict.fromkeys(roles.candidates, Tally())
+    tallies = dict.fromkeys(roles.candidates, ColumnStats())
     spans: list[pd.DataFrame] = []
     rows = refused = 0
     for batch in batches:
-        batch = without_untimed(raw, batch, roles)
+        batch = drop_untimed_rows(raw, batch, roles)
         if not len(batch.positions):
             continue
         assets = None if roles.asset is None else read_assets(raw, batch, roles.asset)
@@ -222,13 +245,13 @@ def fill(
             if j in roles.qualities:
                 column, scheme, good = roles.qualities[j]
                 cells = batch.columns[column]
-                bad = rows_with(cells, bad_codes(scheme, codes_of(cells), good))
+                bad = rows_with(cells, find_bad_codes(scheme, count_codes(cells), good))
                 values[bad, i], refused = np.nan, refused + bad.sum()
         blank_out(raw, values, roles.candidates, options)
         store.append(SignalTable(names, values, times, labels, assets=assets))
         rows += len(values)
         if raw.parts and times is not None and assets is None:
-            parts = pd.Series(times.asi8).groupby(batch.positions >> PART_SHIFT)
+            parts = pd.Series(times.asi8).groupby(batch.positions >> FILE_INDEX_SHIFT)
             spans.append(parts.agg(["min", "max"]))
     if not rows:
         raise InputError(f"{raw.source} has no row with a time; check --time_column.")
@@ -266,7 +289,7 @@ def _verdict(
         )
     check_signals(raw.source, len(signals))
     names = tuple(raw.names[j] for j in signals)
-    units = {name: unit for name in names if (unit := raw.units.get(name) or unit_in_name(name))}
+    units = {name: unit for name in names if (unit := raw.units.get(name) or extract_unit(name))}
     stored = {j: i for i, j in enumerate(roles.candidates)}
     asset_column = None if roles.asset is None else raw.names[roles.asset]
     kept = [stored[j] for j in signals]

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Int64
 from zoo.errors import InputError, warn
 from zoo.utils.text import compose_accents, find_name, quote_names
 
-PART_SHIFT = 40  # The bits of a position above these say which of several files it is in.
+FILE_INDEX_SHIFT = 40  # The bits of a position above these say which of several files it is in.
 
 
 class NoRowsError(InputError):
@@ -32,20 +32,20 @@ class Notes(dict[str, str]):
             warn(message)
 
 
-class Batch(NamedTuple):
+class RawBatch(NamedTuple):
     """Consecutive rows: text, numbers or timestamps by column, and where each row stands."""
 
     columns: Sequence[pa.Array]
     positions: Int64[np.ndarray, " rows"]
 
-    def take(self, rows: Int64[np.ndarray, " taken"]) -> "Batch":
-        return Batch([cells.take(rows) for cells in self.columns], self.positions[rows])
+    def take(self, rows: Int64[np.ndarray, " taken"]) -> "RawBatch":
+        return RawBatch([cells.take(rows) for cells in self.columns], self.positions[rows])
 
-    def filter(self, keep: Bool[np.ndarray, " rows"]) -> "Batch":
+    def filter(self, keep: Bool[np.ndarray, " rows"]) -> "RawBatch":
         return self if keep.all() else self.take(np.flatnonzero(keep))
 
 
-class Expected(NamedTuple):
+class ColumnTypes(NamedTuple):
     """The columns that the first batch showed to hold plain numbers, and the one of ISO times."""
 
     numbers: frozenset[int]
@@ -53,7 +53,7 @@ class Expected(NamedTuple):
     asset: int | None = None
 
 
-def join_batches(batches: Sequence[Batch]) -> Batch:
+def concat_batches(batches: Sequence[RawBatch]) -> RawBatch:
     """One batch. A column whose type differs between them becomes text."""
     if len(batches) == 1:
         return batches[0]
@@ -70,7 +70,9 @@ def join_batches(batches: Sequence[Batch]) -> Batch:
         return pa.concat_arrays(parts)
 
     columns = zip(*(batch.columns for batch in batches), strict=True)
-    return Batch(list(map(join, columns)), np.concatenate([batch.positions for batch in batches]))
+    return RawBatch(
+        list(map(join, columns)), np.concatenate([batch.positions for batch in batches])
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,19 +95,19 @@ class RawTable:
 
     source: str
     names: tuple[str, ...]
-    batches: Callable[[], Iterator[Batch]]
+    batches: Callable[[], Iterator[RawBatch]]
     units: Mapping[str, str] = dataclasses.field(default_factory=dict)
     position_word: str = "line"
     delimiter: str | None = None
     heading: str = ""
     is_prose: bool = False
     parts: tuple[str, ...] = ()
-    later_batches: Callable[[Expected], Iterator[Batch]] | None = None
+    later_batches: Callable[[ColumnTypes], Iterator[RawBatch]] | None = None
     notes: Notes = dataclasses.field(default_factory=Notes)
 
-    def place(self, position: int, column: int) -> str:
+    def locate(self, position: int, column: int) -> str:
         """The start of a message about one cell."""
-        part, position = divmod(int(position), 1 << PART_SHIFT)
+        part, position = divmod(int(position), 1 << FILE_INDEX_SHIFT)
         source = self.parts[part] if self.parts else self.source
         return f"{source}, {self.position_word} {position}, column {self.names[column]!r}"
 
@@ -119,7 +121,7 @@ class RawTable:
         raise InputError(f"{self.source} has no column {name!r}; {remedy} {quote_names(nearest)}.")
 
 
-def distinct_names(header: Iterable[str]) -> tuple[str, ...]:
+def deduplicate_names(header: Iterable[str]) -> tuple[str, ...]:
     """Names each blank column as pandas does, and numbers repeats: `T`, `T (2)`."""
     given = [compose_accents(name) or f"Unnamed: {i}" for i, name in enumerate(header)]
     reserved = set(given)
@@ -138,18 +140,18 @@ def is_text(cells: pa.Array) -> bool:
     return bool(pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type))
 
 
-def trimmed(cells: pa.Array) -> pa.Array:
+def strip_cells(cells: pa.Array) -> pa.Array:
     """Cells as text without padding; a null is the empty text."""
     text = cells if is_text(cells) else cells.cast(pa.string())
     return pc.utf8_trim_whitespace(pc.fill_null(text, ""))
 
 
-def as_mask(flags: pa.Array) -> Bool[np.ndarray, " rows"]:
+def to_mask(flags: pa.Array) -> Bool[np.ndarray, " rows"]:
     return pc.fill_null(flags, False).to_numpy(zero_copy_only=False)
 
 
-def matches(cells: pa.Array, pattern: str) -> Bool[np.ndarray, " rows"]:
-    return as_mask(pc.match_substring_regex(cells, f"^(?:{pattern})$", ignore_case=True))
+def fullmatch_cells(cells: pa.Array, pattern: str) -> Bool[np.ndarray, " rows"]:
+    return to_mask(pc.match_substring_regex(cells, f"^(?:{pattern})$", ignore_case=True))
 
 
 def try_cast(cells: pa.Array, to: pa.DataType) -> pa.Array | None:

@@ -13,20 +13,20 @@ import numpy.typing as npt
 import pandas as pd
 
 from zoo.data.table import SignalTable
-from zoo.readers.tables.containers import open_files
-from zoo.readers.tables.formats.frames import (
-    as_frame,
-    lists_fleet_frames,
-    open_frame,
+from zoo.readers.tables.formats.dataframes import (
+    is_fleet_of_dataframes,
+    open_dataframe,
     read_clean_frame,
+    to_dataframe,
 )
 from zoo.readers.tables.merging import merge
+from zoo.readers.tables.opening import open_files
 from zoo.readers.tables.options import DEFAULT_OPTIONS, TableOptions
 from zoo.readers.tables.parsing import Store, Verdict, parse_table, store_whole
 from zoo.readers.tables.raw import Notes, RawTable
-from zoo.readers.tables.sharing import merge_fleet
-from zoo.readers.tables.sources import names_files, source_name
-from zoo.readers.tables.spool import Spool, TableChunks
+from zoo.readers.tables.shared_tables import merge_fleet
+from zoo.readers.tables.sources import describe_source, is_file_source
+from zoo.readers.tables.stores import Spool, TableChunks
 from zoo.utils.text import find_name
 
 Files: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | IO[Any]
@@ -43,21 +43,23 @@ def read_table(source: TableSource, options: TableOptions = DEFAULT_OPTIONS) -> 
       InputError: If it cannot be read, or can be read in two ways.
     """
     rows = _Rows()
-    if names_files(source):
+    if is_file_source(source):
         return rows.in_time_order(_parse_files(source, options, rows))
-    if lists_fleet_frames(source, options):
+    if is_fleet_of_dataframes(source, options):
         notes = Notes()
         raws = [
             dataclasses.replace(
-                open_frame(as_frame(part), options.asset_column), source=f"table {n}", notes=notes
+                open_dataframe(to_dataframe(part), options.asset_column),
+                source=f"table {n}",
+                notes=notes,
             )
             for n, part in enumerate(source, 1)  # type: ignore[arg-type]
         ]
         return rows.in_time_order(_merge_into(rows, raws, options, "the data"))
-    frame = as_frame(source)
+    frame = to_dataframe(source)
     if (clean := read_clean_frame(frame, options)) is not None:
         return clean
-    return _read_raw(open_frame(frame, options.asset_column), options)
+    return _read_raw(open_dataframe(frame, options.asset_column), options)
 
 
 @contextlib.contextmanager
@@ -75,7 +77,7 @@ def _parse_files(source: Any, options: TableOptions, store: Store) -> Verdict:
     raws = open_files(source, options)
     if len(raws) == 1:
         return parse_table(raws[0], options, store)
-    return _merge_into(store, raws, options, source_name(source))
+    return _merge_into(store, raws, options, describe_source(source))
 
 
 def _merge_into(

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from zoo.errors import InputError
-from zoo.readers.tables.blobs import (
-    Blob,
-    as_blob,
+from zoo.readers.tables.byte_source import (
+    ByteSource,
     blob_of_stream,
+    decompress,
     own_errors,
-    unpacked,
+    to_byte_source,
     zip_members,
 )
 from zoo.readers.tables.raw import Notes
@@ -34,21 +34,21 @@ _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 class Found(NamedTuple):
     """A file, and whether the user named it or it merely lay among others."""
 
-    blob: Blob
+    blob: ByteSource
     is_named: bool
 
 
-def names_files(source: object) -> bool:
+def is_file_source(source: object) -> bool:
     """Whether the source is for `find_files`, rather than a table in memory."""
     if isinstance(source, list | tuple):
         return bool(source) and all(isinstance(part, str | os.PathLike) for part in source)
     return isinstance(source, str | os.PathLike | io.IOBase)
 
 
-def source_name(source: Any) -> str:
+def describe_source(source: Any) -> str:
     """What to call it in messages."""
     if isinstance(source, list | tuple):
-        return source_name(source[0]) + (f" and {len(source) - 1} more" if source[1:] else "")
+        return describe_source(source[0]) + (f" and {len(source) - 1} more" if source[1:] else "")
     if isinstance(source, io.IOBase):
         return str(getattr(source, "name", "the data"))
     return "standard input" if source == STANDARD_INPUT else os.fspath(source)
@@ -64,20 +64,20 @@ def find_files(source: Any, notes: Notes) -> list[Found]:
             continue
         with own_errors(part):
             for path, is_named in _paths(os.fspath(part), notes):
-                found.setdefault(os.path.realpath(path), Found(as_blob(path), is_named))
+                found.setdefault(os.path.realpath(path), Found(to_byte_source(path), is_named))
     return [inner for file in found.values() for inner in _contents(file)]
 
 
-def _blob_of_input(source: Any) -> Blob:
+def _blob_of_input(source: Any) -> ByteSource:
     stream = sys.stdin if source == STANDARD_INPUT else source
     if stream is None or stream.isatty():
         raise InputError("nothing is piped to standard input; pipe a table in, or give a path.")
     if source == STANDARD_INPUT:
         stream = getattr(stream, "buffer", stream)
     try:
-        return blob_of_stream(source_name(source), stream)
+        return blob_of_stream(describe_source(source), stream)
     except UnicodeError:
-        raise InputError(f"{source_name(source)} cannot be decoded; open it as 'rb'.") from None
+        raise InputError(f"{describe_source(source)} cannot be decoded; open it as 'rb'.") from None
 
 
 def _paths(given: str, notes: Notes) -> Iterator[tuple[Path, bool]]:
@@ -130,5 +130,5 @@ def _contents(file: Found) -> list[Found]:
         members = zip_members(file.blob)
         if not _WORKBOOK_PARTS & members.keys():
             names = _tables_among(members, file.blob)
-            return [Found(unpacked(members[name]), len(names) == 1) for name in names]
-    return [file._replace(blob=unpacked(file.blob))]
+            return [Found(decompress(members[name]), len(names) == 1) for name in names]
+    return [file._replace(blob=decompress(file.blob))]

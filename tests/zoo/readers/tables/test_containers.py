@@ -207,7 +207,7 @@ def test_files_with_no_time_follow_in_natural_order(tmp_path):
     for i in (10, 2):
         (tmp_path / f"run{i}.csv").write_text(f"score\n{i}\n")
     assert read_table(tmp_path).values.tolist() == [[2], [10]]
-    assert read_columns(tmp_path).numbers("score").tolist() == [2, 10]
+    assert read_columns(tmp_path).parse_numbers("score").tolist() == [2, 10]
 
 
 def test_the_command_takes_several_files_and_standard_input(days, tmp_path, capsys, monkeypatch):

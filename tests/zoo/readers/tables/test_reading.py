@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from zoo.errors import InputError
-from zoo.readers.tables import describe_table, open_table, read_columns, read_table, spool
-from zoo.readers.tables.formats import clean, delimited, splitting
+from zoo.readers.tables import describe_table, open_table, read_columns, read_table, stores
+from zoo.readers.tables.formats import delimited, fast_path, splitting
 
 TIMES = pd.date_range("2024-03-14", periods=100, freq="min", tz="Europe/Berlin")
 
@@ -52,7 +52,7 @@ def test_what_is_no_table(data):
 
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_chunks_are_the_table(write, small_blocks, monkeypatch, shuffled):
-    monkeypatch.setattr(spool, "CHUNK_ROWS", 30)
+    monkeypatch.setattr(stores, "CHUNK_ROWS", 30)
     frame = pd.DataFrame({"a": np.arange(100.0), "note": "ok", "late": "Bad", "label": 1}, TIMES)
     frame.loc[TIMES[-1], "late"] = "7"
     path = write((frame.sample(frac=1, random_state=0) if shuffled else frame).to_csv())
@@ -108,11 +108,11 @@ def test_the_fastest_path_changes_nothing(write, monkeypatch, line, end):
 
     tried = []
     monkeypatch.setattr(
-        splitting, "split_clean", lambda *a: tried.append(1) or clean.split_clean(*a)
+        splitting, "split_clean", lambda *a: tried.append(1) or fast_path.split_clean(*a)
     )
     fast = outcome()
-    assert bool(tried) == clean.IS_AVAILABLE
-    monkeypatch.setattr(clean, "IS_AVAILABLE", False)
+    assert bool(tried) == fast_path.IS_AVAILABLE
+    monkeypatch.setattr(fast_path, "IS_AVAILABLE", False)
     assert fast == outcome()
 
 
@@ -142,12 +142,12 @@ def test_named_columns(write):
     text = "Path;Score;label;time\na.png;inf;Normal;14.03.2024\nb.png;0,5;anomalous;13.03.2024\n"
     columns = read_columns(write(text, "utf-16"))
     assert (len(columns), "score" in columns, "site" in columns) == (2, True, False)
-    assert columns.text("path") == ["a.png", "b.png"]
-    assert columns.numbers("score").tolist() == [np.inf, 0.5]
-    assert columns.labels("label").tolist() == [0, 1]
-    assert columns.times("time").day.tolist() == [14, 13]
+    assert columns.get_text("path") == ["a.png", "b.png"]
+    assert columns.parse_numbers("score").tolist() == [np.inf, 0.5]
+    assert columns.parse_labels("label").tolist() == [0, 1]
+    assert columns.parse_times("time").day.tolist() == [14, 13]
     with pytest.raises(InputError, match="line 2, column 'Path'"):
-        columns.numbers("path")
+        columns.parse_numbers("path")
 
 
 @pytest.mark.parametrize(
@@ -162,7 +162,7 @@ def test_named_columns(write):
 )
 def test_named_columns_keep_every_row(write, text):
     header, *rows = (line.split(",")[0] for line in text.splitlines())
-    assert read_columns(write(text)).text(header) == rows
+    assert read_columns(write(text)).get_text(header) == rows
 
 
 def test_real_files_agree_with_pandas(real_data):

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float64
 
 from zoo.errors import InputError
-from zoo.readers.tables.columns.numbers import Tally
+from zoo.readers.tables.columns.numbers import ColumnStats
 from zoo.readers.tables.options import TableOptions
 from zoo.readers.tables.raw import RawTable
 from zoo.utils.text import quote, quote_names
@@ -43,17 +43,21 @@ def blank_out(
                 )
 
 
-def note_texts(raw: RawTable, signals: Mapping[int, Tally]) -> None:
+def note_texts(raw: RawTable, signals: Mapping[int, ColumnStats]) -> None:
     """A status word is plainly missing, but `12.5 kW` or `<0.1` was meant as a reading."""
     names = set(raw.names)
-    if len(signals) > 1 and all(names.intersection(tally.words) for tally in signals.values()):
+    if len(signals) > 1 and all(
+        names.intersection(tally.text_examples) for tally in signals.values()
+    ):
         raise InputError(f"{raw.source} has another header among its rows; split the file there.")
     for j, tally in signals.items():
         place = f"{raw.source}, column {raw.names[j]!r}"
-        if tally.texts:
-            words = quote_names(tally.words, 3)
-            raw.notes.add(f"text {j}", f"{place}: {tally.texts:,} cells like {words} are missing.")
-        for word in filter(_STARTS_LIKE_A_READING.match, tally.words):
+        if tally.text_count:
+            words = quote_names(tally.text_examples, 3)
+            raw.notes.add(
+                f"text {j}", f"{place}: {tally.text_count:,} cells like {words} are missing."
+            )
+        for word in filter(_STARTS_LIKE_A_READING.match, tally.text_examples):
             raw.notes.warn(
                 "spoilt",
                 f"{place}: cells like {quote(word)} are read as missing; "
@@ -61,12 +65,14 @@ def note_texts(raw: RawTable, signals: Mapping[int, Tally]) -> None:
             )
 
 
-def warn_of_spoilt_columns(raw: RawTable, left_out: Mapping[int, Tally]) -> None:
+def warn_of_spoilt_columns(raw: RawTable, left_out: Mapping[int, ColumnStats]) -> None:
     """Of a column like `950 W`, `1.2 kW`, whose loss nobody would expect."""
     for j, tally in left_out.items():
-        if len(tally.words) > 1 and all(map(_LIKE_A_QUANTITY.fullmatch, tally.words)):
+        if len(tally.text_examples) > 1 and all(
+            map(_LIKE_A_QUANTITY.fullmatch, tally.text_examples)
+        ):
             raw.notes.warn(
                 "quantities",
                 f"{raw.source}, column {raw.names[j]!r} is left out for cells like "
-                f"{quote_names(tally.words, 2)}; export plain numbers in one unit.",
+                f"{quote_names(tally.text_examples, 2)}; export plain numbers in one unit.",
             )

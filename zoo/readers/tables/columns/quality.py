@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool
 
-from zoo.readers.tables.columns.vocabulary import words_of
-from zoo.readers.tables.raw import RawTable, trimmed
+from zoo.readers.tables.columns.vocabulary import normalise_name
+from zoo.readers.tables.raw import RawTable, strip_cells
 from zoo.utils.text import quote, quote_names
 
 _GOOD = re.compile(r"(good|ok|valid|gut|gültig|bon|buen[oa])\w*( .*)?|g")
@@ -23,21 +23,23 @@ _OPC_GOOD = range(128, 256)  # 192 and up in OPC DA; PROFIBUS devices begin at 1
 _OPC_UA_UNCERTAIN = 1 << 30
 
 
-def codes_of(cells: pa.Array) -> dict[str, int]:
+def count_codes(cells: pa.Array) -> dict[str, int]:
     """How often each code occurs. A blank is no code."""
-    counted = trimmed(cells).value_counts().to_pylist()
+    counted = strip_cells(cells).value_counts().to_pylist()
     return {entry["values"]: entry["counts"] for entry in counted if entry["values"]}
 
 
 def rows_with(cells: pa.Array, codes: Collection[str]) -> Bool[np.ndarray, " rows"]:
-    found = pc.is_in(trimmed(cells), pa.array(list(codes), pa.string()))
+    found = pc.is_in(strip_cells(cells), pa.array(list(codes), pa.string()))
     return found.to_numpy(zero_copy_only=False)
 
 
-def scheme_of(name: str, codes: Collection[str], good: Collection[str] = ()) -> str | None:
+def detect_quality_scheme(
+    name: str, codes: Collection[str], good: Collection[str] = ()
+) -> str | None:
     """How the column spells quality, if the user, its name or its codes say so."""
     numbers = {_number(code) for code in codes}
-    words = [words_of(code) for code in codes if _number(code) is None]
+    words = [normalise_name(code) for code in codes if _number(code) is None]
     if good:
         return "given"
     if any(_GOOD.fullmatch(word) or _BAD.fullmatch(word) for word in words):
@@ -46,10 +48,10 @@ def scheme_of(name: str, codes: Collection[str], good: Collection[str] = ()) -> 
         return "opc"
     if any(number and abs(number) >= _OPC_UA_UNCERTAIN for number in numbers):
         return "opc ua"
-    if re.search(r"\b(questionable|bad|invalid|error)\b", words_of(name)):
+    if re.search(r"\b(questionable|bad|invalid|error)\b", normalise_name(name)):
         return "is bad"
     is_flag = bool(words) and set(words) <= _YES | _NO
-    return "is good" if is_flag or re.search(r"\b(valid|good)", words_of(name)) else None
+    return "is good" if is_flag or re.search(r"\b(valid|good)", normalise_name(name)) else None
 
 
 def assumed_good(raw: RawTable, column: int, codes: dict[str, int]) -> tuple[str, ...]:
@@ -67,14 +69,16 @@ def assumed_good(raw: RawTable, column: int, codes: dict[str, int]) -> tuple[str
     return (usual,) if is_coded else tuple(codes)
 
 
-def bad_codes(scheme: str, codes: Collection[str], good: Collection[str] = ()) -> list[str]:
+def find_bad_codes(scheme: str, codes: Collection[str], good: Collection[str] = ()) -> list[str]:
     """Uncertain counts as bad."""
 
-    spelled = {words_of(code) if _number(code) is None else str(_number(code)) for code in good}
+    spelled = {
+        normalise_name(code) if _number(code) is None else str(_number(code)) for code in good
+    }
 
     def is_bad(code: str) -> bool:
         number = _number(code)
-        word = words_of(code) if number is None else str(number)
+        word = normalise_name(code) if number is None else str(number)
         if scheme == "given":
             return word not in spelled
         if scheme in ("is good", "is bad") and (number is not None or word in _YES | _NO):

@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from zoo.errors import InputError
+from zoo.readers.tables.columns.adjacent_tables import second_table_start
 from zoo.readers.tables.columns.assets import of_one_asset
-from zoo.readers.tables.columns.beside import second_table_start
-from zoo.readers.tables.columns.numbers import MOST_STATUS_WORDS, Tally, parse_numbers
-from zoo.readers.tables.columns.quality import assumed_good, codes_of, scheme_of
+from zoo.readers.tables.columns.numbers import MOST_STATUS_WORDS, ColumnStats, parse_numbers
+from zoo.readers.tables.columns.quality import assumed_good, count_codes, detect_quality_scheme
 from zoo.readers.tables.columns.vocabulary import (
     LABEL_NAMES,
     date_part,
@@ -20,15 +20,15 @@ from zoo.readers.tables.columns.vocabulary import (
     is_time_name,
     is_value_name,
     looks_like_unit,
-    truth_name,
-    words_of,
+    match_truth_name,
+    normalise_name,
 )
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import Batch, RawTable, is_text
+from zoo.readers.tables.raw import RawBatch, RawTable, is_text
 from zoo.readers.tables.time.date_order import DateOrderCheck
 from zoo.readers.tables.time.time_columns import CellSamples, find_time, holds_moments, sample
-from zoo.readers.tables.time.time_source import TimeSource
-from zoo.readers.tables.time.timestamps import looks_like_clock, looks_like_moment
+from zoo.readers.tables.time.time_source import TimeColumns
+from zoo.readers.tables.time.timestamps import looks_like_time_of_day, looks_like_timestamp
 from zoo.utils.text import find_name, quote
 
 # A frame of a few live rows must give the same signals as the next one.
@@ -44,16 +44,16 @@ class Roles:
     the unit that is written in each of its cells.
     """
 
-    time: TimeSource | None
+    time: TimeColumns | None
     label: int | None
     candidates: tuple[int, ...]
     ignored: dict[int, str]
     qualities: dict[int, tuple[int, str, tuple[str, ...]]] = dataclasses.field(default_factory=dict)
-    suffixes: dict[int, str] = dataclasses.field(default_factory=dict)
+    unit_suffixes: dict[int, str] = dataclasses.field(default_factory=dict)
     asset: int | None = None
 
 
-def assign_roles(raw: RawTable, first: Batch, options: TableOptions) -> Roles:
+def assign_roles(raw: RawTable, first: RawBatch, options: TableOptions) -> Roles:
     """Roles by the options, the names and the first rows, before --signals narrows them."""
     chosen = {find_name(raw.names, name) for name in options.signals}
     unwanted = (find_name(raw.names, name) for name in options.ignore)  # Others may be tags.
@@ -65,10 +65,10 @@ def assign_roles(raw: RawTable, first: Batch, options: TableOptions) -> Roles:
     if options.label_column:
         label = raw.find(options.label_column, "label_column")
     else:
-        found = (j for name in LABEL_NAMES for j in free if truth_name(raw.names[j]) == name)
+        found = (j for name in LABEL_NAMES for j in free if match_truth_name(raw.names[j]) == name)
         label = next(found, None)
     free = [j for j in free if j != label]
-    ignored |= {j: "ground truth" for j in free if truth_name(raw.names[j])}
+    ignored |= {j: "ground truth" for j in free if match_truth_name(raw.names[j])}
 
     samples = {j: sample(first.columns[j]) for j in range(len(raw.names))}
     open_columns = [j for j in free if j not in ignored and j not in chosen]
@@ -90,7 +90,7 @@ def assign_roles(raw: RawTable, first: Batch, options: TableOptions) -> Roles:
         time = _with_evidence(raw, first, samples, time, open_columns, ignored, options)
     candidates = [j for j in free if j not in taken and j not in ignored]
     suffixes = {j: unit for j in candidates if (unit := _unit_in_cells(samples[j]))}
-    return Roles(time, label, tuple(candidates), ignored, suffixes=suffixes, asset=asset)
+    return Roles(time, label, tuple(candidates), ignored, unit_suffixes=suffixes, asset=asset)
 
 
 def _asset_column(raw: RawTable, options: TableOptions) -> int | None:
@@ -117,7 +117,9 @@ def _unit_in_cells(cells: list[str]) -> str | None:
     return min(units) if is_usual and looks_like_unit(min(units)) and min(units) != "-" else None
 
 
-def narrowed(raw: RawTable, first: Batch, roles: Roles, options: TableOptions) -> Roles:
+def select_wide_columns(
+    raw: RawTable, first: RawBatch, roles: Roles, options: TableOptions
+) -> Roles:
     """The roles in a table with a column for each signal."""
     for name in options.ignore:
         raw.find(name, "ignore")
@@ -126,14 +128,22 @@ def narrowed(raw: RawTable, first: Batch, roles: Roles, options: TableOptions) -
     for j in roles.candidates:
         is_beside = j - 1 in candidates and j - 1 not in ignored and j not in chosen
         if is_beside and _names_quality_of(raw, j, len(candidates) == 2):
-            codes = codes_of(first.columns[j])
+            codes = count_codes(first.columns[j])
             good = options.good_quality
-            if not scheme_of(raw.names[j], codes, good) and is_value_name(raw.names[j - 1]):
-                good = assumed_good(raw, j, codes) if "status" not in words_of(raw.names[j]) else ()
-            scheme = scheme_of(raw.names[j], codes, good)
+            if not detect_quality_scheme(raw.names[j], codes, good) and is_value_name(
+                raw.names[j - 1]
+            ):
+                good = (
+                    assumed_good(raw, j, codes)
+                    if "status" not in normalise_name(raw.names[j])
+                    else ()
+                )
+            scheme = detect_quality_scheme(raw.names[j], codes, good)
             # `Power quality` may be a signal, and `Status` a machine's state.
-            is_status = "status" in words_of(raw.names[j])
-            is_coded = scheme and (not is_status or {"good", "192"} & set(map(words_of, codes)))
+            is_status = "status" in normalise_name(raw.names[j])
+            is_coded = scheme and (
+                not is_status or {"good", "192"} & set(map(normalise_name, codes))
+            )
             if scheme and is_coded and len(codes) <= 16:
                 qualities[j - 1] = j, scheme, good
                 ignored[j] = f"the quality of {raw.names[j - 1]!r}"
@@ -141,7 +151,11 @@ def narrowed(raw: RawTable, first: Batch, roles: Roles, options: TableOptions) -
         others = (j for j in roles.candidates if j not in chosen and j not in ignored)
         ignored |= dict.fromkeys(others, "not among --signals")
     kept = tuple(chosen or (j for j in roles.candidates if j not in ignored))
-    timed = [j for j in kept if looks_like_moment(raw.names[j]) or looks_like_clock(raw.names[j])]
+    timed = [
+        j
+        for j in kept
+        if looks_like_timestamp(raw.names[j]) or looks_like_time_of_day(raw.names[j])
+    ]
     if 2 * len(timed) > len(kept):
         message = "has times for names, which are read as signals; write one row a moment."
         raw.notes.warn("sideways", f"{raw.source} {message}")
@@ -153,26 +167,32 @@ def _names_quality_of(raw: RawTable, column: int, is_alone: bool) -> bool:
     signal, name = (re.sub(r" \(\d+\)$", "", raw.names[j]) for j in (column - 1, column))
     if is_quality_name(name):
         return is_alone or name != raw.names[column] or f"{name} (2)" in raw.names
-    stem, _, last = words_of(name).rpartition(" ")
-    return bool(stem) and words_of(signal).startswith(stem) and is_quality_name(last)
+    stem, _, last = normalise_name(name).rpartition(" ")
+    return bool(stem) and normalise_name(signal).startswith(stem) and is_quality_name(last)
 
 
-def reason_against(tally: Tally, is_typed: bool) -> str | None:
+def explain_non_signal(tally: ColumnStats, is_typed: bool) -> str | None:
     """Why a whole column is no signal, if it is none."""
     if is_typed:
         return None
-    if not tally.numbers and not tally.texts:
+    if not tally.number_count and not tally.text_count:
         return "empty"
     # A sensor may be down most of the time, but it then repeats a few status words.
-    is_prose = tally.texts > tally.numbers and len(tally.words) > MOST_STATUS_WORDS
-    return f"text, such as {quote(tally.words[0])}" if is_prose or not tally.numbers else None
+    is_prose = (
+        tally.text_count > tally.number_count and len(tally.text_examples) > MOST_STATUS_WORDS
+    )
+    return (
+        f"text, such as {quote(tally.text_examples[0])}"
+        if is_prose or not tally.number_count
+        else None
+    )
 
 
 def _other_tables(
     raw: RawTable,
-    first: Batch,
+    first: RawBatch,
     samples: CellSamples,
-    time: TimeSource | None,
+    time: TimeColumns | None,
     columns: list[int],
     options: TableOptions,
 ) -> dict[int, str]:
@@ -201,13 +221,13 @@ def _other_tables(
 
 def _with_evidence(
     raw: RawTable,
-    first: Batch,
+    first: RawBatch,
     samples: CellSamples,
-    time: TimeSource,
+    time: TimeColumns,
     columns: list[int],
     ignored: dict[int, str],
     options: TableOptions,
-) -> TimeSource:
+) -> TimeColumns:
     """Leaves out copies of the time, and lets them and the heading speak on the order of dates."""
     witness, favoured = DateOrderCheck(first, time), set()
     for j in columns:
@@ -236,7 +256,7 @@ def _with_evidence(
 
 
 def _reason_at_sight(
-    raw: RawTable, first: Batch, samples: CellSamples, column: int, has_time: bool
+    raw: RawTable, first: RawBatch, samples: CellSamples, column: int, has_time: bool
 ) -> str | None:
     name, cells = raw.names[column], first.columns[column]
     if holds_moments(cells, samples[column]):

@@ -63,7 +63,7 @@ LABEL_NAMES = ("label", "anomaly")
 TRUTH_NAMES = (*LABEL_NAMES, "changepoint")
 
 
-def words_of(name: str) -> str:
+def normalise_name(name: str) -> str:
     """`TagName` and `tag_name` as `tag name`."""
     parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name[:200])
     return " ".join(re.findall(r"[^\W_]+", parted.casefold()))
@@ -71,48 +71,48 @@ def words_of(name: str) -> str:
 
 def is_time_name(name: str) -> bool:
     """True of `Time (s)` and `_time`, but not of `Run time`, which is a signal."""
-    return _TIME_NAME.fullmatch(words_of(name)) is not None
+    return _TIME_NAME.fullmatch(normalise_name(name)) is not None
 
 
 def is_counter_name(name: str) -> bool:
-    return _COUNTER_NAME.fullmatch(words_of(name)) is not None
+    return _COUNTER_NAME.fullmatch(normalise_name(name)) is not None
 
 
 def mentions_time(name: str) -> bool:
     """True of `EventTime` and `created_at`, but also of `Run time`."""
-    return _TIME_MENTION.search(words_of(name)) is not None
+    return _TIME_MENTION.search(normalise_name(name)) is not None
 
 
 def date_part(name: str) -> str | None:
     """Which field of a date or time the column holds, if it is named after one."""
-    words = words_of(name)
+    words = normalise_name(name)
     return next((part for part, names in _DATE_PARTS.items() if re.fullmatch(names, words)), None)
 
 
-def tag_rank(name: str) -> int:
+def rank_tag_name(name: str) -> int:
     """2 if the column is named as a list of signals, 1 if it may be one, else 0."""
-    words = words_of(name)
+    words = normalise_name(name)
     return 2 if _TAG_NAME.fullmatch(words) else int(_OWNER_NAME.fullmatch(words) is not None)
 
 
 def is_value_name(name: str) -> bool:
-    return _VALUE_NAME.fullmatch(words_of(name)) is not None
+    return _VALUE_NAME.fullmatch(normalise_name(name)) is not None
 
 
 def is_quality_name(name: str) -> bool:
-    return _QUALITY_NAME.fullmatch(words_of(name)) is not None
+    return _QUALITY_NAME.fullmatch(normalise_name(name)) is not None
 
 
 def is_unit_name(name: str) -> bool:
-    return _UNIT_NAME.fullmatch(words_of(name)) is not None
+    return _UNIT_NAME.fullmatch(normalise_name(name)) is not None
 
 
 def is_remark_name(name: str) -> bool:
     """Whether the column's text is about a row, rather than whose row it is."""
-    return _REMARK_NAME.fullmatch(words_of(name)) is not None
+    return _REMARK_NAME.fullmatch(normalise_name(name)) is not None
 
 
-def truth_name(name: str) -> str | None:
+def match_truth_name(name: str) -> str | None:
     """Which of TRUTH_NAMES the column has, be it in capitals or a numbered repeat."""
     bare = re.sub(r" \(\d+\)$", "", name.strip().casefold())
     return bare if bare in TRUTH_NAMES else None
@@ -120,7 +120,7 @@ def truth_name(name: str) -> str | None:
 
 def looks_like_status(cell: str) -> bool:
     """Whether the cell is a failed reading rather than a name. Matters only next to the header."""
-    return _STATUS.fullmatch(words_of(cell)) is not None
+    return _STATUS.fullmatch(normalise_name(cell)) is not None
 
 
 def looks_like_kind(cell: str) -> bool:
@@ -132,7 +132,7 @@ def looks_like_unit(cell: str) -> bool:
     return _UNIT.fullmatch(cell) is not None and not re.search(r"\w ?[\[(]|^n/a$", cell.lower())
 
 
-def unit_in_name(name: str) -> str | None:
+def extract_unit(name: str) -> str | None:
     """The unit in `Power [kW]` or `Speed (m/s)`."""
     found = _BRACKETED.search(name)
     return found[1] if found and looks_like_unit(found[1]) else None

@@ -11,15 +11,27 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from zoo.errors import InputError
-from zoo.readers.tables.blobs import Blob, as_blob
-from zoo.readers.tables.formats import clean
-from zoo.readers.tables.formats.blocks import count_lines, cut_blocks, read_line, without_marks
-from zoo.readers.tables.formats.encoding import detect_encoding
+from zoo.readers.tables.byte_source import ByteSource, to_byte_source
+from zoo.readers.tables.formats import fast_path
+from zoo.readers.tables.formats.encoding import (
+    count_lines,
+    cut_blocks,
+    detect_encoding,
+    read_line,
+    strip_bom_and_padding,
+)
 from zoo.readers.tables.formats.layout import find_layout
-from zoo.readers.tables.formats.rewriting import Rewriting, find_rewriting
+from zoo.readers.tables.formats.normalising import LineNormaliser, detect_normaliser
 from zoo.readers.tables.formats.splitting import Block, Splitter, no_table
 from zoo.readers.tables.limits import check_columns
-from zoo.readers.tables.raw import Batch, Expected, NoRowsError, Notes, RawTable, distinct_names
+from zoo.readers.tables.raw import (
+    ColumnTypes,
+    NoRowsError,
+    Notes,
+    RawBatch,
+    RawTable,
+    deduplicate_names,
+)
 
 BLOCK_CHARS = 1 << 21
 _HEAD_LINES = 300
@@ -29,14 +41,14 @@ _LIKE_A_ROW = re.compile(r"""(^|[\t;,|])[ "']*[-+.]?\d[^\t;,| ]*[\t;,| ].*\d""")
 
 
 def open_delimited(
-    file: Path | Blob,
+    file: Path | ByteSource,
     encoding: str | None,
     known_names: Collection[str] = (),
     notes: Notes | None = None,
     is_sheet: bool = False,
 ) -> RawTable:
     """Finds the file's dialect and header. Rows are read when the batches are asked for."""
-    blob, notes = as_blob(file), Notes() if notes is None else notes
+    blob, notes = to_byte_source(file), Notes() if notes is None else notes
     errors = "strict" if encoding else "replace"
     encoding = encoding or detect_encoding(blob)
 
@@ -54,14 +66,16 @@ def open_delimited(
 
     with open_text() as text:
         lines = _head(text, blob)
-        rewrite = Rewriting() if is_sheet or known_names else find_rewriting(lines)
+        rewrite = LineNormaliser() if is_sheet or known_names else detect_normaliser(lines)
         lines = list(map(rewrite, lines))
         # Decoding and translating line ends are slow, and a clean block needs neither.
-        is_plain = rewrite == Rewriting() and text.newlines in ("\n", "\r\n")
+        is_plain = rewrite == LineNormaliser() and text.newlines in ("\n", "\r\n")
         is_plain &= codecs.lookup(encoding).name in ("utf-8", "utf-8-sig")
         for line in lines:  # Before any slow look at its cells. Decimal commas may double a count.
             check_columns(blob, max(*map(line.count, "\t;|"), line.count(",") // 2))
-        layout = find_layout(lines, known_names, "\t" if is_sheet or rewrite.gap else None)
+        layout = find_layout(
+            lines, known_names, "\t" if is_sheet or rewrite.space_pattern else None
+        )
     if layout is None:
         raise NoRowsError(f"{blob} is empty; give a table with a header and rows of numbers.")
     check_columns(blob, len(layout.header))
@@ -71,7 +85,7 @@ def open_delimited(
         notes.add(
             "encoding", f"{blob} is read as {encoding}; if names look wrong, give --encoding."
         )
-    names, word = distinct_names(layout.header), "row" if is_sheet else "line"
+    names, word = deduplicate_names(layout.header), "row" if is_sheet else "line"
     splitter = Splitter(blob, layout, rewrite, notes, word)
 
     # Each column of a batch has a fixed cost, so a wide table takes longer blocks.
@@ -83,14 +97,14 @@ def open_delimited(
             for _ in range(layout.skipped_lines):
                 text.readline()
             for data, is_last in cut_blocks(text, blob, sizes, errors):
-                data = data if rewrite == Rewriting() else rewrite(data.decode()).encode()
+                data = data if rewrite == LineNormaliser() else rewrite(data.decode()).encode()
                 count = count_lines(data)
                 yield Block(data, line, count, is_last)
                 line += count
 
     first_blocks = 0  # How many blocks it takes to give the first batch.
 
-    def batches() -> Iterator[Batch]:
+    def batches() -> Iterator[RawBatch]:
         nonlocal first_blocks
         counter = itertools.count()
         counted = zip(blocks(itertools.repeat(size)), counter, strict=False)
@@ -101,7 +115,7 @@ def open_delimited(
         yield first
         yield from rows
 
-    def later_batches(expected: Expected) -> Iterator[Batch]:
+    def later_batches(expected: ColumnTypes) -> Iterator[RawBatch]:
         sizes = itertools.chain([size] * first_blocks, itertools.repeat(max(size, 4 * BLOCK_CHARS)))
         return splitter.batches(itertools.islice(blocks(sizes), first_blocks, None), expected)
 
@@ -109,7 +123,7 @@ def open_delimited(
         source=str(blob),
         names=names,
         batches=batches,
-        later_batches=later_batches if clean.IS_AVAILABLE else None,
+        later_batches=later_batches if fast_path.IS_AVAILABLE else None,
         units={n: unit for n, unit in zip(names, layout.units, strict=False) if unit.strip("-")},
         position_word=word,
         delimiter=layout.delimiter,
@@ -119,16 +133,16 @@ def open_delimited(
     )
 
 
-def _no_rows(blob: Blob) -> NoRowsError:
+def _no_rows(blob: ByteSource) -> NoRowsError:
     return NoRowsError(f"{blob} has no rows below its first line; export it again with data.")
 
 
-def _head(file: TextIO, blob: Blob) -> list[str]:
+def _head(file: TextIO, blob: ByteSource) -> list[str]:
     """The first lines, and more of them while they may all be preamble."""
     lines: list[str] = []
     chars = 0
     while chars < _MOST_HEAD_CHARS and (line := read_line(file, blob)):
-        lines.append(without_marks(line))
+        lines.append(strip_bom_and_padding(line))
         chars += len(line)
         if len(lines) % _HEAD_LINES == 0:
             late = lines[-_HEAD_LINES // 3 :]

@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from zoo.errors import InputError
-from zoo.readers.tables.blobs import Blob
-from zoo.readers.tables.formats.sheet_text import spelled_plainly
-from zoo.readers.tables.limits import MOST_LINE_CHARS, check_columns, check_filling, check_line
-from zoo.readers.tables.raw import Batch, NoRowsError, Notes, RawTable, distinct_names
+from zoo.readers.tables.byte_source import ByteSource
+from zoo.readers.tables.formats.workbook_worker import spelled_plainly
+from zoo.readers.tables.limits import MAX_LINE_CHARS, check_columns, check_filling, check_line
+from zoo.readers.tables.raw import NoRowsError, Notes, RawBatch, RawTable, deduplicate_names
 
 _BATCH_CELLS = 1 << 19
 # Arrow's reader refuses a column that mixes numbers with status text, so all stays text here.
@@ -21,7 +21,7 @@ _DECODER = json.JSONDecoder(parse_float=spelled_plainly, parse_int=str, parse_co
 Record = dict[str, str | None]
 
 
-def open_json_lines(blob: Blob, encoding: str, notes: Notes) -> RawTable:
+def open_json_lines(blob: ByteSource, encoding: str, notes: Notes) -> RawTable:
     """A key may first appear on any line. Nested keys are joined by dots."""
     is_array = blob.head().replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")[:1] == b"["
 
@@ -47,19 +47,19 @@ def open_json_lines(blob: Blob, encoding: str, notes: Notes) -> RawTable:
         raise NoRowsError(f"{blob} has no rows; export it again with data.")
     check_filling(blob, rows * len(keys), readings, "write the same keys in every record")
 
-    def batches() -> Iterator[Batch]:
+    def batches() -> Iterator[RawBatch]:
         remaining = records()
         while part := list(itertools.islice(remaining, max(256, _BATCH_CELLS // len(keys)))):
             columns = [_as_cells([record.get(key) for _, record in part]) for key in keys]
-            yield Batch(columns, np.array([position for position, _ in part]))
+            yield RawBatch(columns, np.array([position for position, _ in part]))
 
-    names = distinct_names(_encodable(key).strip() for key in keys)
+    names = deduplicate_names(_encodable(key).strip() for key in keys)
     word = "record" if is_array else "line"
     return RawTable(str(blob), names, batches, position_word=word, notes=notes)
 
 
-def _lines(text: io.TextIOWrapper, blob: Blob, notes: Notes) -> Iterator[tuple[int, Any]]:
-    for number, line in enumerate(iter(lambda: text.readline(MOST_LINE_CHARS + 1), ""), 1):
+def _lines(text: io.TextIOWrapper, blob: ByteSource, notes: Notes) -> Iterator[tuple[int, Any]]:
+    for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_CHARS + 1), ""), 1):
         check_line(blob, len(line))
         bare = line.strip("\ufeff\0\x1a \t\n,")
         if bare and not bare.startswith(("#", "//", "```")):
@@ -71,14 +71,14 @@ def _lines(text: io.TextIOWrapper, blob: Blob, notes: Notes) -> Iterator[tuple[i
                 notes.warn("cut", f"{blob}, line {number}: this half-written line is left out.")
 
 
-def _items(text: io.TextIOWrapper, blob: Blob, notes: Notes) -> Iterator[tuple[int, Any]]:
+def _items(text: io.TextIOWrapper, blob: ByteSource, notes: Notes) -> Iterator[tuple[int, Any]]:
     try:
         return enumerate(_DECODER.decode(text.read().lstrip("\ufeff")), 1)
     except json.JSONDecodeError as error:
         raise _no_record(blob, error.lineno, False) from None
 
 
-def _no_record(blob: Blob, position: int, is_array: bool) -> InputError:
+def _no_record(blob: ByteSource, position: int, is_array: bool) -> InputError:
     return InputError(
         f"{blob}, {'record' if is_array else 'line'} {position}: this is no whole JSON object; "
         'write one on each line, like {"time": "2024-03-14T10:00", "power": 1.5}.'

@@ -9,14 +9,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from zoo.errors import InputError
-from zoo.readers.tables.blobs import Blob, damaged
+from zoo.readers.tables.byte_source import ByteSource, damaged
 from zoo.readers.tables.limits import check_columns, check_unpacked
-from zoo.readers.tables.raw import Batch, NoRowsError, Notes, RawTable, distinct_names, is_text
+from zoo.readers.tables.raw import (
+    NoRowsError,
+    Notes,
+    RawBatch,
+    RawTable,
+    deduplicate_names,
+    is_text,
+)
 
 _BATCH_CELLS = 1 << 21
 
 
-def open_parquet(blob: Blob, notes: Notes) -> RawTable:
+def open_parquet(blob: ByteSource, notes: Notes) -> RawTable:
     """The fields of a nested record become columns named `record.field`."""
     with _opened(blob) as file:
         facts = file.metadata
@@ -33,24 +40,24 @@ def open_parquet(blob: Blob, notes: Notes) -> RawTable:
         if not (field.name.startswith("__index_level_") and pa.types.is_integer(field.type))
     ]
 
-    def batches() -> Iterator[Batch]:
+    def batches() -> Iterator[RawBatch]:
         row = 1
         with _opened(blob) as file:
             for records in file.iter_batches(max(1024, _BATCH_CELLS // len(header))):
                 table = _flat(pa.Table.from_batches([records]))
                 table.validate(full=True)
                 columns = [_as_cells(table.column(j).combine_chunks()) for j in kept]
-                yield Batch(columns, row + np.arange(len(table)))
+                yield RawBatch(columns, row + np.arange(len(table)))
                 row += len(table)
         if row - 1 != facts.num_rows:
             raise damaged(blob)
 
-    names = distinct_names(header[j].strip() for j in kept)
+    names = deduplicate_names(header[j].strip() for j in kept)
     return RawTable(str(blob), names, batches, position_word="row", notes=notes)
 
 
 @contextlib.contextmanager
-def _opened(blob: Blob) -> Iterator[Any]:
+def _opened(blob: ByteSource) -> Iterator[Any]:
     import pyarrow.parquet
 
     try:

@@ -13,14 +13,13 @@ import pyarrow as pa
 import pyarrow.csv
 
 from zoo.errors import InputError
-from zoo.readers.tables.blobs import Blob
-from zoo.readers.tables.formats.clean import split_clean
-from zoo.readers.tables.formats.fillers import footer_start, row_at, without_fillers
-from zoo.readers.tables.formats.headers import is_comment, is_value
-from zoo.readers.tables.formats.layout import Layout, split_rows
-from zoo.readers.tables.formats.rewriting import Rewriting
+from zoo.readers.tables.byte_source import ByteSource
+from zoo.readers.tables.formats.fast_path import split_clean
+from zoo.readers.tables.formats.layout import Layout, is_comment, is_value, split_rows
+from zoo.readers.tables.formats.normalising import LineNormaliser
 from zoo.readers.tables.limits import check_filling
-from zoo.readers.tables.raw import Batch, Expected, Notes
+from zoo.readers.tables.raw import ColumnTypes, Notes, RawBatch
+from zoo.readers.tables.row_filters import drop_non_data_rows, footer_start, row_at
 from zoo.utils.text import quote
 
 _WORKERS = 2
@@ -35,7 +34,7 @@ class Block(NamedTuple):
     is_last: bool
 
 
-def no_table(blob: Blob, error: csv.Error) -> InputError:
+def no_table(blob: ByteSource, error: csv.Error) -> InputError:
     return InputError(f"{blob} is no table: {error}; look for an unclosed quote.")
 
 
@@ -43,16 +42,18 @@ def no_table(blob: Blob, error: csv.Error) -> InputError:
 class Splitter:
     """Turns the blocks of one file into batches."""
 
-    blob: Blob
+    blob: ByteSource
     layout: Layout
-    rewrite: Rewriting
+    rewrite: LineNormaliser
     notes: Notes
     position_word: str
 
     def _warn(self, kind: str, line: int, message: str) -> None:
         self.notes.warn(kind, f"{self.blob}, {self.position_word} {line}: {message}")
 
-    def batches(self, blocks: Iterator[Block], expected: Expected | None = None) -> Iterator[Batch]:
+    def batches(
+        self, blocks: Iterator[Block], expected: ColumnTypes | None = None
+    ) -> Iterator[RawBatch]:
         """Splits the next blocks while the caller converts this one; both parsers free the GIL."""
         pool = ThreadPoolExecutor(_WORKERS)
         coming: collections.deque[tuple[Block, Future]] = collections.deque()
@@ -76,7 +77,9 @@ class Splitter:
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
-    def _split(self, block: Block, expected: Expected | None) -> tuple[Batch, list[int] | None]:
+    def _split(
+        self, block: Block, expected: ColumnTypes | None
+    ) -> tuple[RawBatch, list[int] | None]:
         """The rows, and the lines that were too short, or None for a clean block."""
         layout, (data, line, count, _) = self.layout, block
         if expected and (batch := split_clean(data, layout, expected, line, count)):
@@ -91,9 +94,9 @@ class Splitter:
         except csv.Error as error:
             raise no_table(self.blob, error) from None
 
-    def _tidied(self, batch: Batch, short_lines: list[int], is_last: bool) -> Batch:
+    def _tidied(self, batch: RawBatch, short_lines: list[int], is_last: bool) -> RawBatch:
         layout = self.layout
-        batch, blank_lines = without_fillers(batch, layout)
+        batch, blank_lines = drop_non_data_rows(batch, layout)
         end = footer_start(batch, layout) if is_last else len(batch.positions)
         if end < len(batch.positions):
             text = quote(" ".join(filter(None, row_at(batch, end))))
@@ -103,7 +106,7 @@ class Splitter:
                 )
             batch = batch.take(np.arange(end))
         for short in np.intersect1d(short_lines, batch.positions)[:1] if short_lines else ():
-            if self.rewrite.gap:
+            if self.rewrite.space_pattern:
                 raise InputError(
                     f"{self.blob}, line {short}: a cell is blank, and spaces do not show which; "
                     "write NaN in it, or export with commas or tabs."
@@ -115,7 +118,7 @@ class Splitter:
         return batch
 
 
-def _split_regular(data: bytes, layout: Layout, line: int, count: int) -> Batch | None:
+def _split_regular(data: bytes, layout: Layout, line: int, count: int) -> RawBatch | None:
     """The fast path, for a block in which each line is one row of full width."""
     if b'"' in data and b' "' in data:  # Arrow does not see a quote behind padding.
         return None
@@ -138,10 +141,12 @@ def _split_regular(data: bytes, layout: Layout, line: int, count: int) -> Batch 
         return None
     if table.num_rows != count:
         return None
-    return Batch([cells.combine_chunks() for cells in table.columns], line + np.arange(count))
+    return RawBatch([cells.combine_chunks() for cells in table.columns], line + np.arange(count))
 
 
-def _split_ragged(block: str, layout: Layout, line: int, path: Blob) -> tuple[Batch, list[int]]:
+def _split_ragged(
+    block: str, layout: Layout, line: int, path: ByteSource
+) -> tuple[RawBatch, list[int]]:
     """Any block, and the lines in it that were too short."""
     width = len(layout.header)
     named_width = max((j + 1 for j, name in enumerate(layout.header) if name), default=0)
@@ -176,7 +181,7 @@ def _split_ragged(block: str, layout: Layout, line: int, path: Blob) -> tuple[Ba
         pa.array([row[j] or None if j < len(row) else None for row in rows], pa.string())
         for j in range(width)
     ]
-    return Batch(columns, np.array(positions, np.int64)), short_lines
+    return RawBatch(columns, np.array(positions, np.int64)), short_lines
 
 
 def _holds_rows(cell: str, layout: Layout) -> bool:

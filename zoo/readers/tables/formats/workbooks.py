@@ -7,20 +7,22 @@ import sys
 from collections.abc import Collection
 
 from zoo.errors import InputError
-from zoo.readers.tables.blobs import Blob, blob_of_bytes
-from zoo.readers.tables.formats import sheet_text
+from zoo.readers.tables.byte_source import ByteSource, wrap_bytes
+from zoo.readers.tables.formats import workbook_worker
 from zoo.readers.tables.formats.delimited import open_delimited
 from zoo.readers.tables.raw import Notes, RawTable
 from zoo.utils.text import quote_names
 
 
 def open_workbook(
-    blob: Blob, sheet: str | None, known_names: Collection[str], notes: Notes
+    blob: ByteSource, sheet: str | None, known_names: Collection[str], notes: Notes
 ) -> RawTable:
     """A sheet has preambles, units and footers as text has, so it is read as text."""
     # -P keeps this folder off the path, where numbers.py would hide the standard library's.
-    command = [sys.executable, "-P", sheet_text.__file__, sheet or ""]
-    done = subprocess.run(command, input=b"".join(blob.blocks()), capture_output=True, check=False)
+    command = [sys.executable, "-P", workbook_worker.__file__, sheet or ""]
+    done = subprocess.run(
+        command, input=b"".join(blob.iter_blocks()), capture_output=True, check=False
+    )
     if b"ModuleNotFoundError" in done.stderr:
         raise InputError(f"{blob} is a workbook; install python-calamine to read it.")
     first_line, _, text = done.stdout.partition(b"\n")
@@ -31,7 +33,7 @@ def open_workbook(
         )
     if facts.get("problem") or re.search(rb"(?i)memory|cell limit", done.stderr):
         raise InputError(
-            f"{blob} has a sheet over the limit of {sheet_text.MOST_SHEET_CELLS:,} cells; "
+            f"{blob} has a sheet over the limit of {workbook_worker.MOST_SHEET_CELLS:,} cells; "
             "delete any stray cells far from the table, or save it as CSV."
         )
     if done.returncode:
@@ -46,4 +48,4 @@ def open_workbook(
             f"{name} has dates and text in one column, so the spreadsheet may have swapped day "
             "and month in some; check them, or give the file that it imported.",
         )
-    return open_delimited(blob_of_bytes(name, text), "utf-8", known_names, notes, is_sheet=True)
+    return open_delimited(wrap_bytes(name, text), "utf-8", known_names, notes, is_sheet=True)

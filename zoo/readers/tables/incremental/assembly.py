@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from zoo.data.table import UNLABELLED, SignalTable
-from zoo.readers.tables.columns.vocabulary import truth_name
+from zoo.readers.tables.columns.vocabulary import match_truth_name
 from zoo.readers.tables.incremental.json_rows import UnknownFields
 from zoo.readers.tables.incremental.message_clock import time_index
 from zoo.readers.tables.incremental.records import Skip, reading_of
 from zoo.readers.tables.incremental.scans import Row, Rule, Scans
-from zoo.readers.tables.limits import MOST_SIGNALS
+from zoo.readers.tables.limits import MAX_SIGNALS
 from zoo.readers.tables.options import TableOptions
 from zoo.readers.tables.time.timestamps import SECOND
 from zoo.utils.text import find_name, quote
@@ -26,7 +26,7 @@ from zoo.utils.text import find_name, quote
 SETTLING_SECONDS = 3.0
 _GRACE_SECONDS = 1.0  # How long a sample waits for earlier ones of other tags.
 _MOST_OPEN_SECONDS = 5.0
-_MOST_WAITING = 2 * MOST_SIGNALS
+_MOST_WAITING = 2 * MAX_SIGNALS
 _SETTLING_ROUNDS = 100
 
 
@@ -101,7 +101,7 @@ class Assembler:
         values, signals = self._scans[asset].values, self.signals
         if signals and (found := find_name(signals, tag)) is not None:
             values[signals[found]] = self._reading(value)
-        elif not signals and len(values) < MOST_SIGNALS and self._is_wanted(tag):
+        elif not signals and len(values) < MAX_SIGNALS and self._is_wanted(tag):
             values[tag] = self._reading(value)
 
     def add(self, samples: Iterable[Sample]) -> None:
@@ -113,7 +113,7 @@ class Assembler:
         ]
 
     def _is_wanted(self, tag: str) -> bool:
-        is_truth = truth_name(tag) is not None or tag == self._options.label_column
+        is_truth = match_truth_name(tag) is not None or tag == self._options.label_column
         return not is_truth and find_name(self._options.ignore, tag) is None
 
     def _reading(self, value: float | None) -> float | None:
@@ -154,7 +154,7 @@ class Assembler:
         if not (flush or is_full or (rounds > 1 and waited >= self._settle)):
             return False
         held = (t for s in self._scans.values() for t, v in s.values.items() if v is not None)
-        self.signals = tuple(dict.fromkeys([*(s.tag for s, _ in good), *held]))[:MOST_SIGNALS]
+        self.signals = tuple(dict.fromkeys([*(s.tag for s, _ in good), *held]))[:MAX_SIGNALS]
         return True
 
     def _ripe(self, flush: bool) -> list[tuple[Sample, float]]:

@@ -11,27 +11,32 @@ import pyarrow as pa
 from zoo.data.table import UNLABELLED, SignalTable
 from zoo.errors import InputError, warn
 from zoo.readers.tables.columns.numbers import (
-    Tally,
-    likely_decimals,
+    ColumnStats,
+    infer_decimal_marks,
     parse_numbers,
-    settle_decimals,
+    resolve_decimal_marks,
 )
-from zoo.readers.tables.columns.quality import codes_of, scheme_of
-from zoo.readers.tables.columns.roles import assign_roles, narrowed, reason_against
-from zoo.readers.tables.columns.vocabulary import looks_like_status, tag_rank, unit_in_name
-from zoo.readers.tables.formats.fillers import without_fillers, without_untimed
-from zoo.readers.tables.formats.headers import is_comment, is_value
-from zoo.readers.tables.formats.layout import Layout, find_layout, split_rows
-from zoo.readers.tables.formats.rewriting import find_rewriting
+from zoo.readers.tables.columns.quality import count_codes, detect_quality_scheme
+from zoo.readers.tables.columns.roles import assign_roles, explain_non_signal, select_wide_columns
+from zoo.readers.tables.columns.vocabulary import extract_unit, looks_like_status, rank_tag_name
+from zoo.readers.tables.formats.layout import Layout, find_layout, is_comment, is_value, split_rows
+from zoo.readers.tables.formats.normalising import detect_normaliser
 from zoo.readers.tables.incremental.assembly import Sample
 from zoo.readers.tables.incremental.records import Skip
 from zoo.readers.tables.long.long_format import find_long_layout
-from zoo.readers.tables.long.pivoting import MARKER
+from zoo.readers.tables.long.pivoting import MARKER_PATTERN
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.parsing import fill, without_suffixes
-from zoo.readers.tables.raw import Batch, RawTable, distinct_names, matches, trimmed
-from zoo.readers.tables.time.clock import Clock
-from zoo.readers.tables.time.timestamps import looks_like_moment
+from zoo.readers.tables.parsing import parse_batches, strip_unit_suffixes
+from zoo.readers.tables.raw import (
+    RawBatch,
+    RawTable,
+    deduplicate_names,
+    fullmatch_cells,
+    strip_cells,
+)
+from zoo.readers.tables.row_filters import drop_non_data_rows, drop_untimed_rows
+from zoo.readers.tables.time.parser import TimeParser
+from zoo.readers.tables.time.timestamps import looks_like_timestamp
 from zoo.utils.text import quote, quote_names
 
 _ROWS_THAT_SHOW_A_COLUMN = 32
@@ -44,9 +49,9 @@ def count_rows(head: Sequence[str]) -> int:
 
 
 def _layout(head: Sequence[str]) -> Layout | None:
-    rewrite = find_rewriting(head)
+    rewrite = detect_normaliser(head)
     try:
-        return find_layout(list(map(rewrite, head)), (), "\t" if rewrite.gap else None)
+        return find_layout(list(map(rewrite, head)), (), "\t" if rewrite.space_pattern else None)
     except csv.Error:
         return None
 
@@ -64,9 +69,9 @@ class Dialect:
         """`head` is the text's first lines, with at least one row."""
         layout = _layout(head)
         assert layout is not None
-        self._layout, self._rewrite = layout, find_rewriting(head)
+        self._layout, self._rewrite = layout, detect_normaliser(head)
         self._options, self._source, self._skip = options, source, skip
-        self.header_lines, names = layout.skipped_lines, distinct_names(layout.header)
+        self.header_lines, names = layout.skipped_lines, deduplicate_names(layout.header)
         first = self._split(head[self.header_lines :], self.header_lines + 1, lambda *_: None)
         if not len(first.positions):
             raise InputError(f"{source} has no row as wide as its header; name every column.")
@@ -81,7 +86,12 @@ class Dialect:
         self.is_long = self._long is not None
         if long := self._long:
             schemes = (
-                (j, scheme_of(names[j], codes_of(first.columns[j]), options.good_quality))
+                (
+                    j,
+                    detect_quality_scheme(
+                        names[j], count_codes(first.columns[j]), options.good_quality
+                    ),
+                )
                 for j in long.qualities
             )
             quality = next(((j, s, options.good_quality) for j, s in schemes if s), None)
@@ -90,9 +100,9 @@ class Dialect:
                 roles, candidates=tuple(long.values), qualities=qualities
             )
         else:
-            self._roles = narrowed(raw, first, roles, options)
-        self._tallies = dict.fromkeys(self._roles.candidates, Tally())
-        self._clock = Clock(raw, roles.time, options) if roles.time else None
+            self._roles = select_wide_columns(raw, first, roles, options)
+        self._tallies = dict.fromkeys(self._roles.candidates, ColumnStats())
+        self._clock = TimeParser(raw, roles.time, options) if roles.time else None
         self.order: str | None = None
 
     def settle(self, lines: Sequence[str]) -> tuple[str, ...]:
@@ -100,17 +110,17 @@ class Dialect:
         batch = self._bare(self._split(lines, self.header_lines + 1, lambda *_: None))
         tallies = {j: parse_numbers(batch.columns[j], batch.positions)[1] for j in self._tallies}
         if not self._options.decimal:
-            settle_decimals(self._raw, {j: t for j, t in tallies.items() if t.numbers})
+            resolve_decimal_marks(self._raw, {j: t for j, t in tallies.items() if t.number_count})
         if self._clock and self.order is None:
             list(self._parsed(batch, lambda *_: None))
-            self.read_dates_as(self._clock.correction() or self._clock.proven_order())
+            self.read_dates_as(self._clock.resolve_order() or self._clock.proven_order)
 
         def is_signal(j: int) -> bool:
             # A sensor that is down in the first few rows is still a sensor.
-            is_down = all(map(looks_like_status, tallies[j].words))
+            is_down = all(map(looks_like_status, tallies[j].text_examples))
             is_early = len(batch.positions) < _ROWS_THAT_SHOW_A_COLUMN
             is_named = self._raw.names[j] != f"Unnamed: {j}"
-            return not reason_against(tallies[j], False) or (is_down and is_early and is_named)
+            return not explain_non_signal(tallies[j], False) or (is_down and is_early and is_named)
 
         signals = [self._raw.names[j] for j in tallies if self._options.signals or is_signal(j)]
         if not signals:
@@ -123,19 +133,23 @@ class Dialect:
     def read_dates_as(self, order: str | None) -> None:
         self.order = order
         if self._roles.time:
-            self._clock = Clock(self._raw, self._roles.time, self._options, order)
+            self._clock = TimeParser(self._raw, self._roles.time, self._options, order)
 
     def memory(self) -> dict[str, Any]:
         """JSON of what the rows so far have shown, for `remember`."""
-        marks = [sorted(tally.marks) for tally in self._tallies.values()]
-        return {"order": self.order, "marks": marks, "times": self._clock and self._clock.recent}
+        marks = [sorted(tally.decimal_marks) for tally in self._tallies.values()]
+        return {
+            "order": self.order,
+            "marks": marks,
+            "times": self._clock and self._clock.recent_times,
+        }
 
     def remember(self, memory: dict[str, Any]) -> None:
         self.read_dates_as(memory["order"])
         for j, marks in zip(self._tallies, memory["marks"], strict=False):
-            self._tallies[j] = Tally(marks=frozenset(marks))
+            self._tallies[j] = ColumnStats(decimal_marks=frozenset(marks))
         if self._clock:
-            self._clock.recent = memory["times"] or []
+            self._clock.recent_times = memory["times"] or []
 
     def lacks(self, signals: Sequence[str]) -> list[str]:
         return [name for name in signals if name not in self._raw.names and not self.is_long]
@@ -144,14 +158,14 @@ class Dialect:
         """False of a header, so that a new file shows whether it has one."""
         batch, time = self._split([line], 1, lambda *_: None), self._layout.time_column
         cells = [(column.to_pylist() or [""])[0] or "" for column in batch.columns]
-        return any(map(is_value, cells)) and (time is None or looks_like_moment(cells[time]))
+        return any(map(is_value, cells)) and (time is None or looks_like_timestamp(cells[time]))
 
     def tables(
         self, lines: Sequence[str], number: int, signals: tuple[str, ...]
     ) -> Iterator[SignalTable]:
         """The good rows among `lines`, the first of which has this `number`."""
         known = self._raw.units
-        units = {name: unit for name in signals if (unit := known.get(name) or unit_in_name(name))}
+        units = {name: unit for name in signals if (unit := known.get(name) or extract_unit(name))}
         batch = self._bare(self._split(lines, number, self._skip))
         for _, table in self._parsed(batch, self._skip):
             values = np.full((len(table), len(signals)), np.nan)
@@ -171,11 +185,18 @@ class Dialect:
         """In long format: each good row, and whether its time is in UTC."""
         assert self._long is not None
         batch = self._bare(self._split(lines, number, self._skip))
-        batch = batch.filter(~matches(trimmed(batch.columns[self._long.tag]), f"{MARKER}|"))
-        keys = [self._long.tag, *(j for j in self._long.others if tag_rank(self._raw.names[j]))]
+        batch = batch.filter(
+            ~fullmatch_cells(strip_cells(batch.columns[self._long.tag]), f"{MARKER_PATTERN}|")
+        )
+        keys = [
+            self._long.tag,
+            *(j for j in self._long.key_candidates if rank_tag_name(self._raw.names[j])),
+        ]
         for part, table in self._parsed(batch, self._skip):
             assert table.times is not None
-            names = zip(*(trimmed(part.columns[j]).to_pylist() for j in sorted(keys)), strict=True)
+            names = zip(
+                *(strip_cells(part.columns[j]).to_pylist() for j in sorted(keys)), strict=True
+            )
             values = np.fmax.reduce(table.values, axis=1)  # a column for each type, one filled
             for row, (name, time) in enumerate(zip(names, table.times.asi8.tolist(), strict=True)):
                 asset = None if table.assets is None else table.assets[row]
@@ -183,7 +204,7 @@ class Dialect:
                 tag = ".".join(filter(None, name))
                 yield Sample(tag, time, values[row].item(), asset, label), bool(table.times.tz)
 
-    def _split(self, lines: Sequence[str], number: int, skip: Skip) -> Batch:
+    def _split(self, lines: Sequence[str], number: int, skip: Skip) -> RawBatch:
         """Each line by itself, so that a stray quote spoils only its own."""
         header, rows, positions = self._layout.header, [], []
         width = len(header)
@@ -202,28 +223,30 @@ class Dialect:
             rows.append([cell or None for cell in row[:width]] + [None] * (width - len(row)))
             positions.append(position)
         columns = [pa.array([row[j] for row in rows], pa.string()) for j in range(width)]
-        batch = Batch(columns, np.array(positions, np.int64))
-        return without_fillers(batch, self._layout)[0] if rows else batch
+        batch = RawBatch(columns, np.array(positions, np.int64))
+        return drop_non_data_rows(batch, self._layout)[0] if rows else batch
 
-    def _bare(self, batch: Batch) -> Batch:
+    def _bare(self, batch: RawBatch) -> RawBatch:
         """Without units in its cells."""
         raw = dataclasses.replace(self._raw, batches=lambda: iter([batch]))
-        return next(without_suffixes(raw, self._roles.suffixes).batches())
+        return next(strip_unit_suffixes(raw, self._roles.unit_suffixes).batches())
 
-    def _parsed(self, batch: Batch, skip: Skip) -> Iterator[tuple[Batch, SignalTable]]:
+    def _parsed(self, batch: RawBatch, skip: Skip) -> Iterator[tuple[RawBatch, SignalTable]]:
         """Halves a batch that is refused, until its bad rows stand alone."""
-        batch = without_untimed(self._raw, batch, self._roles) if len(batch.positions) else batch
+        batch = drop_untimed_rows(self._raw, batch, self._roles) if len(batch.positions) else batch
         if not (rows := len(batch.positions)):
             return
         parts: list[SignalTable] = []
-        recent = self._clock.recent if self._clock else []
+        recent = self._clock.recent_times if self._clock else []
         try:
             decimals = self._decimals(batch)
-            fill(parts, self._raw, iter([batch]), self._roles, decimals, self._clock, self._options)
+            parse_batches(
+                parts, self._raw, iter([batch]), self._roles, decimals, self._clock, self._options
+            )
             self._check(batch, parts[0])
         except InputError as error:
             if self._clock:
-                self._clock.recent = recent
+                self._clock.recent_times = recent
             if rows == 1:
                 skip("bad", str(error).partition(";")[0])
             for half in np.array_split(np.arange(rows), 2) if rows > 1 else ():
@@ -231,7 +254,7 @@ class Dialect:
         else:
             yield batch, parts[0]
 
-    def _check(self, batch: Batch, table: SignalTable) -> None:
+    def _check(self, batch: RawBatch, table: SignalTable) -> None:
         place = f"{self._source}, line {batch.positions[0]}"
         if len(table) != len(batch.positions):
             raise InputError(f"{place}: it is of no asset")
@@ -240,18 +263,20 @@ class Dialect:
         if table.times is None and np.isnan(table.values).all(axis=1).any():
             raise InputError(f"{place}: it has neither a time nor a reading")
 
-    def _decimals(self, batch: Batch) -> dict[int, str]:
+    def _decimals(self, batch: RawBatch) -> dict[int, str]:
         """The first rows may all be whole numbers, so the evidence goes on being gathered."""
         if self._options.decimal:
             return dict.fromkeys(self._tallies, self._options.decimal)
         for j, tally in self._tallies.items():
-            if not tally.marks:
-                marks = parse_numbers(batch.columns[j], batch.positions)[1].marks
-                self._tallies[j] = Tally(marks=marks if len(marks) == 1 else frozenset())
-        likely = likely_decimals(self._tallies)
+            if not tally.decimal_marks:
+                marks = parse_numbers(batch.columns[j], batch.positions)[1].decimal_marks
+                self._tallies[j] = ColumnStats(
+                    decimal_marks=marks if len(marks) == 1 else frozenset()
+                )
+        likely = infer_decimal_marks(self._tallies)
         return {j: mark or self._usual_mark(batch, j) for j, mark in likely.items()}
 
-    def _usual_mark(self, batch: Batch, column: int) -> str:
+    def _usual_mark(self, batch: RawBatch, column: int) -> str:
         """Where nothing is proven, 1,234 between semicolons has a decimal comma."""
-        has_comma = matches(trimmed(batch.columns[column]), r"[-+]?\d+,\d+").any()
+        has_comma = fullmatch_cells(strip_cells(batch.columns[column]), r"[-+]?\d+,\d+").any()
         return "," if has_comma and self._layout.delimiter == ";" else "."

@@ -14,8 +14,8 @@ from zoo.readers.tables.columns.vocabulary import (
     LABEL_NAMES,
     is_time_name,
     looks_like_status,
-    truth_name,
-    words_of,
+    match_truth_name,
+    normalise_name,
 )
 from zoo.readers.tables.incremental.message_clock import MessageClock, time_index, time_keys
 from zoo.readers.tables.incremental.records import (
@@ -204,7 +204,7 @@ class JsonRows:
             return name if found is None else keys[found]
 
         asset = key_of(options.asset_column)
-        truths = (k for name in LABEL_NAMES for k in keys if truth_name(k) == name)
+        truths = (k for name in LABEL_NAMES for k in keys if match_truth_name(k) == name)
         wanted = (key for key in truths if find_name(options.ignore, key) is None)
         label = key_of(options.label_column) or next(wanted, None)
         free = {k: cell for k, cell in record.items() if k not in (asset, *(self._given or ()))}
@@ -236,7 +236,7 @@ class JsonRows:
     def _is_excluded(self, key: str) -> bool:
         is_time = is_time_name(key) and key.casefold() != "ts"  # Ts is also a temperature.
         is_ignored = find_name(self._options.ignore, key) is not None
-        return not key or is_time or is_ignored or truth_name(key) is not None
+        return not key or is_time or is_ignored or match_truth_name(key) is not None
 
 
 def _has_number(cells: Iterable[Any]) -> bool:
@@ -246,4 +246,4 @@ def _has_number(cells: Iterable[Any]) -> bool:
 
 def is_counter(key: str, cell: Any) -> bool:
     is_whole = type(cell) is int or (isinstance(cell, str) and cell.isdigit())
-    return is_whole and _COUNTER.fullmatch(words_of(key)) is not None
+    return is_whole and _COUNTER.fullmatch(normalise_name(key)) is not None

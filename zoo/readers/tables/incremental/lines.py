@@ -7,9 +7,8 @@ from typing import Any
 
 from zoo.data.table import SignalTable, concatenate_tables
 from zoo.errors import InputError, warn
-from zoo.readers.tables.blobs import blob_of_bytes
-from zoo.readers.tables.formats.blocks import without_marks
-from zoo.readers.tables.formats.encoding import detect_encoding
+from zoo.readers.tables.byte_source import wrap_bytes
+from zoo.readers.tables.formats.encoding import detect_encoding, strip_bom_and_padding
 from zoo.readers.tables.incremental.assembly import Assembler
 from zoo.readers.tables.incremental.delimited import Dialect, count_rows
 from zoo.readers.tables.incremental.json_rows import JsonRows
@@ -79,7 +78,7 @@ class LineReader:
         if not used and len(block) >= BLOCK_BYTES:
             self._skip("bad", f"{self._source} has a line of more than {BLOCK_BYTES:,} bytes")
             return len(block), None
-        text = without_marks(block[:used].decode(encoding, "replace"))
+        text = strip_bom_and_padding(block[:used].decode(encoding, "replace"))
         lines = [line.rstrip("\r\n") + "\n" for line in _LINE.findall(text)]
         header = self._begin(lines, is_idle, len(block) >= BLOCK_BYTES) if self._is_new else 0
         if header is None:
@@ -100,7 +99,7 @@ class LineReader:
             return self._encoding
         if not is_text(block):
             raise InputError(f"{self._source} is no plain text, and only that can be followed")
-        named = self._options.encoding or detect_encoding(blob_of_bytes(self._source, block))
+        named = self._options.encoding or detect_encoding(wrap_bytes(self._source, block))
         name = codecs.lookup(named).name.removesuffix("-sig")
         # Later blocks have no mark to tell the order of their bytes by.
         is_big = block.startswith((codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE))

@@ -14,13 +14,13 @@ from zoo.readers.tables.columns.vocabulary import is_time_name, mentions_time
 from zoo.readers.tables.incremental.records import BadMessageError, Record, clean_text, number_of
 from zoo.readers.tables.options import TableOptions
 from zoo.readers.tables.time.timestamps import (
-    INVALID,
+    NAT,
     SECOND,
-    looks_like_clock,
-    looks_like_moment,
-    moments_of_numbers,
-    numeric_time_unit,
-    parse_moments,
+    infer_time_unit,
+    looks_like_time_of_day,
+    looks_like_timestamp,
+    parse_numeric_times,
+    parse_timestamps,
 )
 from zoo.utils.text import find_name, quote
 
@@ -36,8 +36,8 @@ def time_keys(record: Record, options: TableOptions) -> list[str]:
     keys = [key for key in record if key not in (*options.ignore, *options.signals)]
     texts = {key: cell for key in keys if isinstance(cell := record[key], str)}
     named = [key for key in keys if is_time_name(key.rpartition(".")[2])]
-    dates = [key for key, cell in texts.items() if looks_like_moment(cell)]
-    clocks = [key for key in named if looks_like_clock(texts.get(key, ""))]
+    dates = [key for key, cell in texts.items() if looks_like_timestamp(cell)]
+    clocks = [key for key in named if looks_like_time_of_day(texts.get(key, ""))]
     if options.time_column:
         found = find_name(list(record), options.time_column)
         if found is None:
@@ -49,7 +49,7 @@ def time_keys(record: Record, options: TableOptions) -> list[str]:
     for key in keys:
         if key in named or key in ("t", "T") or mentions_time(key):
             number = number_of(record[key], ".")
-            unit = None if number is None else numeric_time_unit(number)
+            unit = None if number is None else infer_time_unit(number)
             if unit in _EPOCH_UNITS or (key in named and unit):
                 return [key]
             if key in named and number is None and key not in clocks:
@@ -91,7 +91,7 @@ class MessageClock:
             moment, zoned = _counted(number, unit)
         else:
             moment, zoned, order = self._spelled(clean_text(str(cell)[:100]), options)
-        if moment == INVALID:
+        if moment == NAT:
             raise BadMessageError(f"{quote(cell)} is not a time")
         if options.timezone and not zoned:
             moment, zoned = self._in_utc(moment, options.timezone), True
@@ -105,20 +105,20 @@ class MessageClock:
 
     def _spelled(self, text: str, options: TableOptions) -> tuple[int, bool, str | None]:
         order = {None: self.order, True: "dmy", False: "mdy"}[options.dayfirst]
-        moments = parse_moments(pa.array([text]), [order] if order else ["dmy", "mdy"])
-        valid = {o: int(times[0]) for o, times in moments.by_order.items() if times[0] != INVALID}
+        moments = parse_timestamps(pa.array([text]), [order] if order else ["dmy", "mdy"])
+        valid = {o: int(times[0]) for o, times in moments.by_order.items() if times[0] != NAT}
         if len(set(valid.values())) > 1:
             raise BadMessageError(
                 f"{quote(text)} may or may not begin with the day; give --dayfirst"
             )
         proved = next(iter(valid)) if len(valid) == 1 else None
-        return next(iter(valid.values()), INVALID), bool(moments.zoned[0]), proved
+        return next(iter(valid.values()), NAT), bool(moments.zoned[0]), proved
 
     def _in_utc(self, moment: int, zone: str) -> int:
         """In the hour that comes twice, the reading nearer to the last time."""
         local = pd.Timestamp(moment)
         both = [local.tz_localize(zone, summer, "NaT").value for summer in (True, False)]
-        if INVALID in both:
+        if NAT in both:
             raise BadMessageError(f"clocks in {zone} skipped {local}")
         if self.last is None:
             return min(both)
@@ -140,23 +140,23 @@ def _iso(text: str) -> tuple[int, bool]:
     with contextlib.suppress(ValueError, OverflowError):
         moment = pd.Timestamp(text).as_unit("ns")
         return moment.value, moment.tz is not None
-    return INVALID, False
+    return NAT, False
 
 
 def _unit_of(number: float, may_be_elapsed: bool) -> str:
-    unit = numeric_time_unit(number)
+    unit = infer_time_unit(number)
     if unit is None and may_be_elapsed:
         return "elapsed"
     return unit if unit in ("excel", "digits") else "epoch"
 
 
 def _counted(number: float, unit: str) -> tuple[int, bool]:
-    found = "s" if unit == "elapsed" else numeric_time_unit(number)
+    found = "s" if unit == "elapsed" else infer_time_unit(number)
     if found == unit == "digits":
-        moments = parse_moments(pa.array([str(int(number))]))
+        moments = parse_timestamps(pa.array([str(int(number))]))
     elif found == unit or (found in _EPOCH_UNITS and unit in ("epoch", "elapsed")):
         with np.errstate(over="ignore"):
-            moments = moments_of_numbers(np.array([number]), str(found))
+            moments = parse_numeric_times(np.array([number]), str(found))
     else:
-        return INVALID, False
+        return NAT, False
     return int(moments.by_order["ymd"][0]), bool(moments.zoned[0])

@@ -15,12 +15,12 @@ from zoo.data.table import UNLABELLED
 from zoo.errors import InputError
 from zoo.readers.tables.columns.labels import parse_labels
 from zoo.readers.tables.columns.numbers import parse_numbers
-from zoo.readers.tables.limits import MOST_COLUMNS, MOST_LINE_CHARS
+from zoo.readers.tables.limits import MAX_COLUMNS, MAX_LINE_CHARS
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import Batch, RawTable
+from zoo.readers.tables.raw import RawBatch, RawTable
 from zoo.utils.text import quote
 
-MOST_MESSAGE_BYTES = MOST_LINE_CHARS
+MOST_MESSAGE_BYTES = MAX_LINE_CHARS
 _MOST_DEPTH = 16
 _MOST_NAME_CHARS = 1000
 _MOST_NUMBER_CHARS = 400
@@ -68,8 +68,8 @@ def _flat(record: Record, prefix: str, flat: Record, depth: int) -> Record:
             _flat(value, name + ".", flat, depth - 1)
         else:
             flat[name] = value
-    if len(flat) > MOST_COLUMNS:
-        raise BadMessageError(f"a message has over {MOST_COLUMNS:,} keys")
+    if len(flat) > MAX_COLUMNS:
+        raise BadMessageError(f"a message has over {MAX_COLUMNS:,} keys")
     return flat
 
 
@@ -93,9 +93,9 @@ def number_of(cell: Any, decimal: str | None = None) -> float | None:
 @functools.lru_cache(1024)  # Status words repeat.
 def _spelled(cell: str, decimal: str | None) -> float | None:
     values, tally = parse_numbers(pa.array([clean_text(cell)]), np.arange(1), decimal or ".")
-    if tally.doubtful and not decimal and "," in cell:
+    if tally.ambiguous_count and not decimal and "," in cell:
         raise BadMessageError(f"{quote(cell)} has two readings; give --decimal=. or --decimal=,")
-    return float(values[0]) if tally.numbers else None
+    return float(values[0]) if tally.number_count else None
 
 
 def reading_of(cell: Any, options: TableOptions) -> float:
@@ -112,7 +112,7 @@ def label_of(cell: Any) -> int:
 
 @functools.lru_cache(64)
 def _label(text: str) -> int:
-    batch = Batch([pa.array([text])], np.arange(1))
+    batch = RawBatch([pa.array([text])], np.arange(1))
     try:
         return int(parse_labels(RawTable("", ("label",), lambda: iter([batch])), batch, 0)[0])
     except InputError:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float64, Int8, Int64
 
 from zoo.data.table import UNLABELLED
-from zoo.readers.tables.columns.assets import Assets, rows_by_asset
+from zoo.readers.tables.columns.assets import Assets, group_rows_by_asset
 from zoo.readers.tables.limits import check_filling
 
 _JITTER = 0.1
@@ -42,7 +42,7 @@ def align_assets(samples: Samples, assets: Assets | None, width: int, source: st
     if assets is None:
         return align(samples, width, source)
     parts, cells = {}, 0
-    for asset, own in rows_by_asset(assets).items():
+    for asset, own in group_rows_by_asset(assets).items():
         parts[asset] = align(Samples(*(field[own] for field in samples)), width, source)
         cells += parts[asset].values.size
         check_filling(source, cells, len(assets), "give every asset's tags the same names")

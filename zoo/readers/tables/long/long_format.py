@@ -9,18 +9,18 @@ from jaxtyping import Int64
 from zoo.errors import InputError
 from zoo.readers.tables.columns.assets import of_one_asset
 from zoo.readers.tables.columns.numbers import parse_numbers
-from zoo.readers.tables.columns.quality import codes_of, scheme_of
+from zoo.readers.tables.columns.quality import count_codes, detect_quality_scheme
 from zoo.readers.tables.columns.roles import Roles
 from zoo.readers.tables.columns.vocabulary import (
     is_quality_name,
     is_remark_name,
     is_unit_name,
     is_value_name,
-    tag_rank,
-    words_of,
+    normalise_name,
+    rank_tag_name,
 )
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import Batch, RawTable, trimmed
+from zoo.readers.tables.raw import RawBatch, RawTable, strip_cells
 from zoo.readers.tables.time.time_source import likeliest_times
 from zoo.utils.text import find_name
 
@@ -34,11 +34,11 @@ class LongLayout(NamedTuple):
     values: list[int]
     qualities: list[int]
     unit: int | None
-    others: list[int]
+    key_candidates: list[int]
 
 
 def find_long_layout(
-    raw: RawTable, first: Batch, roles: Roles, options: TableOptions
+    raw: RawTable, first: RawBatch, roles: Roles, options: TableOptions
 ) -> LongLayout | None:
     """By the names where they are plain, else by how times repeat among the first rows."""
     first = of_one_asset(first, roles.asset)
@@ -54,10 +54,10 @@ def find_long_layout(
     texts = [j for j in worded if j not in (*qualities, *named, unit)]
     texts = [j for j in texts if not is_remark_name(names[j])]
     # A `state` is the value only where it holds numbers, or nothing else does.
-    plain = [j for j in named if words_of(names[j]) != "state"]
+    plain = [j for j in named if normalise_name(names[j]) != "state"]
     has_value = bool(plain) or any(j in numeric or not numeric for j in named)
-    ids = [j for j in numeric if plain and tag_rank(names[j]) and _are_ids(first.columns[j])]
-    tags = sorted(texts + ids, key=lambda j: -tag_rank(names[j]))
+    ids = [j for j in numeric if plain and rank_tag_name(names[j]) and _are_ids(first.columns[j])]
+    tags = sorted(texts + ids, key=lambda j: -rank_tag_name(names[j]))
 
     def values_beside(tag: int) -> list[int]:
         return chosen or plain or [j for j in numeric if j != tag] or named
@@ -65,7 +65,7 @@ def find_long_layout(
     def is_tag(j: int) -> bool:
         codes = codes_in(first.columns[j])
         count = int(codes.max()) + 1
-        rank = tag_rank(names[j])
+        rank = rank_tag_name(names[j])
         is_lone_value = has_value and len(set(numeric) - {j, *named}) == 0
         recurs = 2 * count <= len(codes)
         if (has_value and rank == 2) or (is_lone_value and rank and recurs and j not in ids):
@@ -101,7 +101,7 @@ def find_long_layout(
 
 def codes_in(cells: pa.Array) -> Int64[np.ndarray, " rows"]:
     """Numbers the different cells in the order in which they first come."""
-    return trimmed(cells).dictionary_encode().indices.to_numpy().astype(np.int64)
+    return strip_cells(cells).dictionary_encode().indices.to_numpy().astype(np.int64)
 
 
 def paired(
@@ -112,22 +112,24 @@ def paired(
     return pairs.dictionary_encode().indices.to_numpy().astype(np.int64)
 
 
-def _kinds(first: Batch, columns: list[int]) -> tuple[list[int], list[int]]:
+def _kinds(first: RawBatch, columns: list[int]) -> tuple[list[int], list[int]]:
     """The columns with numbers, and those that are text in most rows."""
     rows = np.arange(0, len(first.positions), max(1, len(first.positions) // _JUDGED_CELLS))
     tallies = {j: parse_numbers(first.columns[j].take(rows), rows)[1] for j in columns}
-    worded = [j for j in columns if tallies[j].texts > max(tallies[j].numbers, 0.5 * len(rows))]
-    return [j for j in columns if tallies[j].numbers and j not in worded], worded
+    worded = [
+        j for j in columns if tallies[j].text_count > max(tallies[j].number_count, 0.5 * len(rows))
+    ]
+    return [j for j in columns if tallies[j].number_count and j not in worded], worded
 
 
-def _is_quality(raw: RawTable, first: Batch, column: int, has_value: bool) -> bool:
+def _is_quality(raw: RawTable, first: RawBatch, column: int, has_value: bool) -> bool:
     name = raw.names[column]
     if name.isdigit():  # With no header, the codes must speak for themselves.
-        codes = codes_of(first.columns[column][:_JUDGED_CELLS])
+        codes = count_codes(first.columns[column][:_JUDGED_CELLS])
         return 0 < len(codes) <= 8 and max(codes, key=codes.__getitem__).lower() in ("192", "good")
     if not is_quality_name(name):
         return False
-    return has_value or scheme_of(name, codes_of(first.columns[column])) is not None
+    return has_value or detect_quality_scheme(name, count_codes(first.columns[column])) is not None
 
 
 def _are_ids(cells: pa.Array) -> bool:
@@ -136,12 +138,12 @@ def _are_ids(cells: pa.Array) -> bool:
     return bool(is_whole.all() and 2 * len(np.unique(numbers)) <= len(numbers))
 
 
-def _is_copy_or_id(first: Batch, column: int, value: int) -> bool:
+def _is_copy_or_id(first: RawBatch, column: int, value: int) -> bool:
     return first.columns[column].equals(first.columns[value]) or _are_ids(first.columns[column])
 
 
 def _times_recur(
-    first: Batch, roles: Roles, codes: Int64[np.ndarray, " rows"], keys: list[pa.Array]
+    first: RawBatch, roles: Roles, codes: Int64[np.ndarray, " rows"], keys: list[pa.Array]
 ) -> bool:
     """Whether the tags cover the same period, which the states of one machine do not."""
     if roles.time is None:

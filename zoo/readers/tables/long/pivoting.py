@@ -16,24 +16,31 @@ from zoo.readers.tables.columns.missing import blank_out, note_texts
 from zoo.readers.tables.columns.numbers import parse_column
 from zoo.readers.tables.columns.quality import (
     assumed_good,
-    bad_codes,
-    codes_of,
+    count_codes,
+    detect_quality_scheme,
+    find_bad_codes,
     rows_with,
-    scheme_of,
 )
 from zoo.readers.tables.columns.roles import Roles
-from zoo.readers.tables.columns.vocabulary import is_value_name, tag_rank, unit_in_name
+from zoo.readers.tables.columns.vocabulary import extract_unit, is_value_name, rank_tag_name
 from zoo.readers.tables.describe import describe_samples
 from zoo.readers.tables.limits import check_signals
 from zoo.readers.tables.long.alignment import Samples, align_assets
 from zoo.readers.tables.long.long_format import LongLayout, codes_in, paired
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import Batch, RawTable, distinct_names, join_batches, matches, trimmed
-from zoo.readers.tables.time.clock import read_times
-from zoo.readers.tables.time.time_source import TimeSource
+from zoo.readers.tables.raw import (
+    RawBatch,
+    RawTable,
+    concat_batches,
+    deduplicate_names,
+    fullmatch_cells,
+    strip_cells,
+)
+from zoo.readers.tables.time.parser import read_times
+from zoo.readers.tables.time.time_source import TimeColumns
 from zoo.utils.text import find_name, quote, quote_names
 
-MARKER = r"\$.*\$|<.*>|[*=#-]{3,}.*"
+MARKER_PATTERN = r"\$.*\$|<.*>|[*=#-]{3,}.*"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,11 +52,15 @@ class _Signal:
 
 
 def pivot(
-    raw: RawTable, batches: Iterable[Batch], roles: Roles, layout: LongLayout, options: TableOptions
+    raw: RawTable,
+    batches: Iterable[RawBatch],
+    roles: Roles,
+    layout: LongLayout,
+    options: TableOptions,
 ) -> SignalTable:
     assert roles.time is not None
     ignored = _unused_columns(raw, roles, layout)
-    table = _without_markers(raw, join_batches(list(batches)), layout.tag, ignored)
+    table = _without_markers(raw, concat_batches(list(batches)), layout.tag, ignored)
     bad = _of_bad_quality(raw, table, layout.qualities, options)
     assets = None if roles.asset is None else read_assets(raw, table, roles.asset)
     tags = _rows_by_tag(raw, table, layout, roles.time, assets)
@@ -110,14 +121,16 @@ def _unused_columns(raw: RawTable, roles: Roles, layout: LongLayout) -> dict[str
     }
 
 
-def _without_markers(raw: RawTable, table: Batch, column: int, ignored: dict[str, str]) -> Batch:
-    encoded = trimmed(table.columns[column]).dictionary_encode()
-    is_marker = matches(encoded.dictionary, MARKER)
+def _without_markers(
+    raw: RawTable, table: RawBatch, column: int, ignored: dict[str, str]
+) -> RawBatch:
+    encoded = strip_cells(table.columns[column]).dictionary_encode()
+    is_marker = fullmatch_cells(encoded.dictionary, MARKER_PATTERN)
     ignored |= dict.fromkeys(encoded.dictionary.filter(is_marker).to_pylist(), "a marker row")
     codes = encoded.indices.to_numpy()
-    untagged = matches(encoded.dictionary, "")[codes]
+    untagged = fullmatch_cells(encoded.dictionary, "")[codes]
     if untagged.any():
-        place = raw.place(table.positions[untagged.argmax()], column)
+        place = raw.locate(table.positions[untagged.argmax()], column)
         raw.notes.warn("untagged", f"{place}: {untagged.sum():,} rows with no tag are left out.")
     kept = ~is_marker[codes] & ~untagged
     if not kept.any():
@@ -126,18 +139,24 @@ def _without_markers(raw: RawTable, table: Batch, column: int, ignored: dict[str
 
 
 def _of_bad_quality(
-    raw: RawTable, table: Batch, columns: list[int], options: TableOptions
+    raw: RawTable, table: RawBatch, columns: list[int], options: TableOptions
 ) -> Bool[np.ndarray, " rows"]:
     bad = np.zeros(len(table.positions), bool)
-    codes = {j: codes_of(table.columns[j]) for j in columns}
+    codes = {j: count_codes(table.columns[j]) for j in columns}
     good = options.good_quality
     if good:  # It speaks of the first column that has such a code.
-        speaks = (j for j in columns if len(bad_codes("given", codes[j], good)) < len(codes[j]))
+        speaks = (
+            j for j in columns if len(find_bad_codes("given", codes[j], good)) < len(codes[j])
+        )
         columns = [next(speaks, j) for j in columns[:1]]
-    schemes = {j: scheme for j in columns if (scheme := scheme_of(raw.names[j], codes[j], good))}
-    refused = {j: bad_codes(scheme, codes[j], good) for j, scheme in schemes.items()}
+    schemes = {
+        j: scheme
+        for j in columns
+        if (scheme := detect_quality_scheme(raw.names[j], codes[j], good))
+    }
+    refused = {j: find_bad_codes(scheme, codes[j], good) for j, scheme in schemes.items()}
     for j in [] if schemes else [j for j in columns if len(codes[j]) > 1][:1]:
-        refused[j] = bad_codes("given", codes[j], assumed_good(raw, j, codes[j]))
+        refused[j] = find_bad_codes("given", codes[j], assumed_good(raw, j, codes[j]))
     for j, found in refused.items():
         if found:
             rows = rows_with(table.columns[j], found)
@@ -151,33 +170,33 @@ def _of_bad_quality(
 
 
 def _rows_by_tag(
-    raw: RawTable, table: Batch, layout: LongLayout, time: TimeSource, assets: Assets | None
+    raw: RawTable, table: RawBatch, layout: LongLayout, time: TimeColumns, assets: Assets | None
 ) -> dict[str, Int64[np.ndarray, " samples"]]:
     """A tag is told by further columns, such as the device, where they part its repeated times."""
     keys, codes = [layout.tag], codes_in(table.columns[layout.tag])
     moments = owners = np.zeros(len(codes), np.int64) if assets is None else pd.factorize(assets)[0]
-    for j in time.columns if layout.others else ():
+    for j in time.columns if layout.key_candidates else ():
         moments = paired(moments, codes_in(table.columns[j]))
-    for j in layout.others:
+    for j in layout.key_candidates:
         finer = paired(codes, codes_in(table.columns[j]))
         is_finer = paired(finer, owners).max() > paired(codes, owners).max()
         if not is_finer or 2 * finer.max() >= len(codes):
             continue
         parts_times = paired(finer, moments).max() > 1.05 * paired(codes, moments).max()
-        if parts_times or tag_rank(raw.names[j]):
+        if parts_times or rank_tag_name(raw.names[j]):
             keys, codes = sorted([*keys, j]), finer
     counts = np.bincount(codes)
     check_signals(raw.source, len(counts) // 10)  # --signals may yet choose among them.
     groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(counts)[:-1])
     firsts = [rows[0] for rows in groups]
-    parts = [trimmed(table.columns[j].take(firsts)).to_pylist() for j in keys]
-    names = distinct_names(".".join(filter(None, name)) for name in zip(*parts, strict=True))
+    parts = [strip_cells(table.columns[j].take(firsts)).to_pylist() for j in keys]
+    names = deduplicate_names(".".join(filter(None, name)) for name in zip(*parts, strict=True))
     return dict(zip(names, groups, strict=True))
 
 
 def _signals(
     raw: RawTable,
-    table: Batch,
+    table: RawBatch,
     layout: LongLayout,
     tags: dict[str, Int64[np.ndarray, " samples"]],
     bad: Bool[np.ndarray, " rows"],
@@ -199,7 +218,7 @@ def _signals(
             is_only = len(columns) == 1 or filled == named == [j]
             signals[tag if is_only else f"{tag}.{raw.names[j]}"] = _Signal(rows, columns[j][rows])
         if not filled:
-            cell = trimmed(table.columns[layout.values[0]].take(rows[:1]))[0].as_py()
+            cell = strip_cells(table.columns[layout.values[0]].take(rows[:1]))[0].as_py()
             reason = f"text, such as {quote(cell)}" if cell else "empty"
             ignored[tag] = "no sample of good quality" if bad[rows].any() else reason
     return signals
@@ -240,12 +259,12 @@ def _chosen(
 
 
 def _units(
-    raw: RawTable, table: Batch, layout: LongLayout, signals: dict[str, _Signal]
+    raw: RawTable, table: RawBatch, layout: LongLayout, signals: dict[str, _Signal]
 ) -> dict[str, str]:
-    units = {name: unit for name in signals if (unit := unit_in_name(name))}
+    units = {name: unit for name in signals if (unit := extract_unit(name))}
     for name, signal in signals.items() if layout.unit is not None else ():
         rows = signal.rows[~np.isnan(signal.values)]
-        found = list(codes_of(table.columns[layout.unit or 0].take(rows)))
+        found = list(count_codes(table.columns[layout.unit or 0].take(rows)))
         if len(found) > 1:
             raise InputError(
                 f"{raw.source} has {name!r} in the units {quote_names(found)}; convert them to one, "

@@ -7,14 +7,14 @@ import pandas as pd
 from jaxtyping import Int64
 
 from zoo.readers.tables.columns.numbers import parse_numbers
-from zoo.readers.tables.raw import Batch
+from zoo.readers.tables.raw import RawBatch
 from zoo.readers.tables.time.time_columns import holds_moments, sample
-from zoo.readers.tables.time.time_source import TimeSource, moments_at
+from zoo.readers.tables.time.time_source import TimeColumns, moments_at
 from zoo.readers.tables.time.timestamps import (
-    INVALID,
-    ORDERS,
+    DATE_ORDERS,
+    NAT,
     SECOND,
-    parse_moments,
+    parse_timestamps,
 )
 
 _COMPARED_ROWS = 24
@@ -32,16 +32,16 @@ _COUNTS_OF_TIME = (  # Seconds a tick, and the count at 1970.
 class DateOrderCheck:
     """A few rows' times in each order of the date, to compare with what else the file says."""
 
-    def __init__(self, first: Batch, time: TimeSource) -> None:
+    def __init__(self, first: RawBatch, time: TimeColumns) -> None:
         count = len(first.positions)
         self._rows = first.take(np.arange(0, count, max(1, count // _COMPARED_ROWS)))
-        self._times = moments_at(self._rows, time, ORDERS).by_order
+        self._times = moments_at(self._rows, time, DATE_ORDERS).by_order
 
     def orders_copied_by(self, column: int) -> set[str]:
         """The orders in which the column tells the same times, perhaps in another zone."""
         cells = self._rows.columns[column]
         if holds_moments(cells, sample(cells)):
-            readings = [_seconds(times) for times in parse_moments(cells).by_order.values()]
+            readings = [_seconds(times) for times in parse_timestamps(cells).by_order.values()]
         else:
             numbers, _ = parse_numbers(cells, self._rows.positions)
             readings = [(numbers - start) * tick for tick, start in _COUNTS_OF_TIME]
@@ -74,7 +74,7 @@ class DateOrderCheck:
             if (
                 is_odd_day
                 and is_open
-                and INVALID not in self._times[daily]
+                and NAT not in self._times[daily]
                 and len(index) == index.month.nunique() > 2
             ):
                 return {daily}
@@ -95,4 +95,4 @@ class DateOrderCheck:
 
 
 def _seconds(times: Int64[np.ndarray, " rows"]) -> np.ndarray:
-    return np.where(times == INVALID, np.nan, times / SECOND)
+    return np.where(times == NAT, np.nan, times / SECOND)

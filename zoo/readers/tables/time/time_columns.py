@@ -9,12 +9,12 @@ import pyarrow as pa
 from zoo.readers.tables.columns.numbers import looks_like_number, parse_numbers
 from zoo.readers.tables.columns.vocabulary import date_part, is_time_name, mentions_time
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import Batch, RawTable, trimmed
-from zoo.readers.tables.time.time_source import TimeSource
+from zoo.readers.tables.raw import RawBatch, RawTable, strip_cells
+from zoo.readers.tables.time.time_source import TimeColumns
 from zoo.readers.tables.time.timestamps import (
-    looks_like_clock,
-    looks_like_moment,
-    numeric_time_unit,
+    infer_time_unit,
+    looks_like_time_of_day,
+    looks_like_timestamp,
 )
 
 CellSamples = Mapping[int, list[str]]
@@ -25,7 +25,7 @@ def sample(cells: pa.Array) -> list[str]:
     """A few filled cells from all over."""
     present = cells.drop_null()
     spread = present.take(np.arange(0, len(present), max(1, len(present) // _SAMPLE_CELLS)))
-    return [cell for cell in trimmed(spread).to_pylist() if cell]
+    return [cell for cell in strip_cells(spread).to_pylist() if cell]
 
 
 def mostly(test: Callable[[str], bool], cells: list[str]) -> bool:
@@ -33,28 +33,28 @@ def mostly(test: Callable[[str], bool], cells: list[str]) -> bool:
 
 
 def holds_moments(cells: pa.Array, some: list[str]) -> bool:
-    return pa.types.is_timestamp(cells.type) or mostly(looks_like_moment, some)
+    return pa.types.is_timestamp(cells.type) or mostly(looks_like_timestamp, some)
 
 
-def time_source_at(first: Batch, column: int) -> TimeSource:
+def time_source_at(first: RawBatch, column: int) -> TimeColumns:
     """A column taken as the time. Numbers that are no recent moment count seconds from 1970."""
     some = sample(first.columns[column])
     is_numeric = mostly(looks_like_number, some)
-    return TimeSource(column, unit=(_numeric_unit(some) or "s") if is_numeric else None)
+    return TimeColumns(column, unit=(_numeric_unit(some) or "s") if is_numeric else None)
 
 
 def _numeric_unit(some: list[str]) -> str | None:
     """The unit in which nearly all of these numbers are recent moments."""
     numbers, _ = parse_numbers(pa.array(some, pa.string()), np.arange(len(some)))
-    units = [numeric_time_unit(float(number)) for number in numbers[~np.isnan(numbers)]]
+    units = [infer_time_unit(float(number)) for number in numbers[~np.isnan(numbers)]]
     best = max(units, key=units.count, default=None)
     # Elapsed seconds pass through the range of Excel's dates, but do not stay in it.
     return best if units.count(best) >= 0.9 * len(units) else None
 
 
 def find_time(
-    raw: RawTable, first: Batch, samples: CellSamples, columns: list[int], options: TableOptions
-) -> TimeSource | None:
+    raw: RawTable, first: RawBatch, samples: CellSamples, columns: list[int], options: TableOptions
+) -> TimeColumns | None:
     time = _find_seconds(raw, first, samples, columns, options)
     if (
         time
@@ -85,33 +85,33 @@ def _date_parts(names: Sequence[str], columns: list[int]) -> dict[str, int]:
 
 
 def _find_seconds(
-    raw: RawTable, first: Batch, samples: CellSamples, columns: list[int], options: TableOptions
-) -> TimeSource | None:
-    clocks = [j for j in columns if mostly(looks_like_clock, samples[j])]
+    raw: RawTable, first: RawBatch, samples: CellSamples, columns: list[int], options: TableOptions
+) -> TimeColumns | None:
+    clocks = [j for j in columns if mostly(looks_like_time_of_day, samples[j])]
     dates = [j for j in columns if holds_moments(first.columns[j], samples[j])]
     named = [j for j in columns if is_time_name(raw.names[j])]
     parts = _date_parts(raw.names, columns)
 
-    def source(j: int) -> TimeSource:
+    def source(j: int) -> TimeColumns:
         unit = time_source_at(first, j).unit
         has_clock = any(":" in cell and not _is_midnight(cell) for cell in samples[j])
         if unit == "excel" and not re.search(r"[.,]\d*[1-9]", " ".join(samples[j])):
             shares = [k for k in named if k != j and _are_within(samples[k], 1)]
-            return TimeSource(j, next((k for k in [*clocks, *shares]), None), unit)
+            return TimeColumns(j, next((k for k in [*clocks, *shares]), None), unit)
         if has_clock or unit not in (None, "digits"):
-            return TimeSource(j, None, unit)
+            return TimeColumns(j, None, unit)
         others = [k for k in clocks if k != j and (k in named or abs(k - j) == 1)]
         if others:
-            return TimeSource(j, others[0], unit)
+            return TimeColumns(j, others[0], unit)
         repeats = "hour" in parts and len(first.columns[j].unique()) < len(first.positions)
         if repeats and all(
             re.fullmatch(r"[01]?\d|2[0-4]", cell) for cell in samples[parts["hour"]]
         ):
-            return TimeSource(j, None, unit, _leading(parts, ("hour", "minute", "second")))
+            return TimeColumns(j, None, unit, _leading(parts, ("hour", "minute", "second")))
         digits = (k for k in named if k != j and _are_clock_digits(samples[k]))
-        return TimeSource(j, next(digits, None), unit)
+        return TimeColumns(j, next(digits, None), unit)
 
-    def merit(time: TimeSource) -> tuple[bool, bool, bool]:
+    def merit(time: TimeColumns) -> tuple[bool, bool, bool]:
         """A column that never changes, such as the day of the export, is the last choice."""
         cells = [cell for j in time.columns for cell in set(samples[j])]
         has_clock = len(time.columns) > 1 or any(":" in c and not _is_midnight(c) for c in cells)
@@ -131,7 +131,7 @@ def _find_seconds(
     fields = _leading(parts, ("year", "month", "day", "hour", "minute", "second"))
     if len(fields) >= 3 and all(mostly(looks_like_number, samples[j]) for j in fields):
         clock = next((k for k in clocks if len(fields) == 3), None)
-        return TimeSource(fields[0], clock, "fields", fields[1:])
+        return TimeColumns(fields[0], clock, "fields", fields[1:])
     for j in columns:  # A meter can count as high as the epoch, so the name must hint at a time.
         is_hinted = mentions_time(raw.names[j]) or raw.names[j] in ("t", "T", "0", "Unnamed: 0")
         if is_hinted and _numeric_unit(samples[j]) not in (None, "excel"):

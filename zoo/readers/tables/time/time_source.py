@@ -9,14 +9,14 @@ import pyarrow.compute as pc
 from jaxtyping import Float64, Int64
 
 from zoo.readers.tables.columns.numbers import parse_numbers
-from zoo.readers.tables.raw import Batch, as_mask, trimmed, try_cast
+from zoo.readers.tables.raw import RawBatch, strip_cells, to_mask, try_cast
 from zoo.readers.tables.time.timestamps import (
-    INVALID,
-    ORDERS,
+    DATE_ORDERS,
+    NAT,
     SECOND,
-    Moments,
-    moments_of_numbers,
-    parse_moments,
+    ParsedTimes,
+    parse_numeric_times,
+    parse_timestamps,
 )
 
 _INTERVAL = (
@@ -24,7 +24,7 @@ _INTERVAL = (
 )
 
 
-class TimeSource(NamedTuple):
+class TimeColumns(NamedTuple):
     """Where the time stands.
 
     Attributes:
@@ -57,13 +57,13 @@ class TimeSource(NamedTuple):
         return tuple(column for column in columns if column is not None)
 
 
-def moments_at(batch: Batch, source: TimeSource, orders: Sequence[str]) -> Moments:
+def moments_at(batch: RawBatch, source: TimeColumns, orders: Sequence[str]) -> ParsedTimes:
     if source.millis_column is not None:
         by_order, zoned = moments_at(batch, source._replace(millis_column=None), orders)
         millis = np.nan_to_num(_numbers(batch.columns[source.millis_column])).clip(0, 999)
         extra = millis.astype(np.int64) * (SECOND // 1000)
-        return Moments(
-            {o: np.where(t == INVALID, t, t + extra) for o, t in by_order.items()}, zoned
+        return ParsedTimes(
+            {o: np.where(t == NAT, t, t + extra) for o, t in by_order.items()}, zoned
         )
     cells, unit = batch.columns[source.column], source.unit
     clock = None if source.clock_column is None else as_digits(batch.columns[source.clock_column])
@@ -71,12 +71,12 @@ def moments_at(batch: Batch, source: TimeSource, orders: Sequence[str]) -> Momen
         numbers = _numbers(cells)
         if clock is not None:  # A serial day, and a share of it or a time of day.
             dated = pc.binary_join_element_wise("1970-01-01", clock.cast(pa.string()), " ")
-            times = parse_moments(dated, ORDERS[:1]).by_order[ORDERS[0]]
-            is_clock = as_mask(pc.match_substring(clock, ":")) & (times != INVALID)
+            times = parse_timestamps(dated, DATE_ORDERS[:1]).by_order[DATE_ORDERS[0]]
+            is_clock = to_mask(pc.match_substring(clock, ":")) & (times != NAT)
             numbers = numbers + np.where(is_clock, times / 86_400e9, _numbers(clock))
-        return moments_of_numbers(numbers, str(unit))
+        return parse_numeric_times(numbers, str(unit))
     if unit is None and len(source.columns) == 1:
-        return parse_moments(cells, orders)
+        return parse_timestamps(cells, orders)
     dates, fields = as_digits(cells), [as_digits(batch.columns[j]) for j in source.fields]
     if unit == "fields":
         dates = pc.replace_substring_regex(dates, r"^([0-6]\d)$", r"20\1")
@@ -95,7 +95,7 @@ def moments_at(batch: Batch, source: TimeSource, orders: Sequence[str]) -> Momen
         dates = pc.binary_join_element_wise(
             dates, as_digits(batch.columns[source.suffix_column]), " "
         )
-    return parse_moments(dates, orders)
+    return parse_timestamps(dates, orders)
 
 
 def _numbers(cells: pa.Array) -> Float64[np.ndarray, " rows"]:
@@ -105,10 +105,10 @@ def _numbers(cells: pa.Array) -> Float64[np.ndarray, " rows"]:
 def as_digits(cells: pa.Array) -> pa.Array:
     """As text, with no exponent in a long whole number."""
     whole = try_cast(cells, pa.int64()) if pa.types.is_floating(cells.type) else None
-    return trimmed(cells if whole is None else whole).cast(pa.string())
+    return strip_cells(cells if whole is None else whole).cast(pa.string())
 
 
-def likeliest_times(batch: Batch, source: TimeSource) -> Int64[np.ndarray, " rows"]:
+def likeliest_times(batch: RawBatch, source: TimeColumns) -> Int64[np.ndarray, " rows"]:
     """In the order of dates that fits most rows, for judging a layout. It never raises."""
-    readings = moments_at(batch, source, ORDERS).by_order.values()
-    return min(readings, key=lambda times: np.count_nonzero(times == INVALID))
+    readings = moments_at(batch, source, DATE_ORDERS).by_order.values()
+    return min(readings, key=lambda times: np.count_nonzero(times == NAT))

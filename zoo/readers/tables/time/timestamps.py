@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool, Float64, Int64
 
-from zoo.readers.tables.raw import as_mask, matches, trimmed, try_cast
+from zoo.readers.tables.raw import fullmatch_cells, strip_cells, to_mask, try_cast
 
-INVALID = np.iinfo(np.int64).min  # What NaT is as a number.
+NAT = np.iinfo(np.int64).min  # What NaT is as a number.
 SECOND = 10**9
-ORDERS = ("dmy", "mdy", "ymd")
+DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 _MONTHS = (
     "jan.*|ene.*", "f[eé][bv].*", "m[aä]r.*|mrz", "a[pvb]r.*", "ma[iy]o?", "jun.*|juin",
@@ -61,14 +61,14 @@ _PLAIN_NUMBER = re.compile(r"[+-]?\d*[.,]?\d*")
 _EXCEL_EPOCH_DAYS = 25569
 
 
-class Moments(NamedTuple):
+class ParsedTimes(NamedTuple):
     """Nanoseconds since 1970 by order of the date's fields, and which of them are in UTC."""
 
     by_order: dict[str, Int64[np.ndarray, " rows"]]
     zoned: Bool[np.ndarray, " rows"]
 
 
-def looks_like_moment(cell: str) -> bool:
+def looks_like_timestamp(cell: str) -> bool:
     if not 6 <= len(cell) <= 80 or _PLAIN_NUMBER.fullmatch(cell):
         return False
     text = " ".join(cell.lower().split())
@@ -81,12 +81,12 @@ def looks_like_moment(cell: str) -> bool:
     return has_year and all(re.fullmatch("|".join(_MONTHS), word) for word in words)
 
 
-def looks_like_clock(cell: str) -> bool:
+def looks_like_time_of_day(cell: str) -> bool:
     """Whether the cell is a time of day with no date."""
     return _LIKE_CLOCK.fullmatch(" ".join(cell.split())) is not None
 
 
-def numeric_time_unit(number: float) -> str | None:
+def infer_time_unit(number: float) -> str | None:
     """How a number would spell a moment of recent decades, if it could."""
     if number.is_integer() and re.fullmatch(_COMPACT_DATE + r"(\d{4}|\d{6})?", str(int(number))):
         return "digits"
@@ -96,27 +96,27 @@ def numeric_time_unit(number: float) -> str | None:
     return next((unit for unit, scale in scales.items() if 6e8 < number / scale < 4e9), None)
 
 
-def moments_of_numbers(numbers: Float64[np.ndarray, " rows"], unit: str) -> Moments:
+def parse_numeric_times(numbers: Float64[np.ndarray, " rows"], unit: str) -> ParsedTimes:
     """Reads Excel serials, which are local, or counts since 1970, which are in UTC."""
     if unit == "excel":
         ticks, tick = (numbers - _EXCEL_EPOCH_DAYS) * 86_400e3, 10**6
     else:
         ticks, tick = numbers * {"s": 1e6, "ms": 1e3, "us": 1, "ns": 1e-3}[unit], 10**3
     valid = np.abs(ticks) < 9e18 / tick
-    times = np.where(valid, np.rint(np.where(valid, ticks, 0)).astype(np.int64) * tick, INVALID)
-    return Moments(dict.fromkeys(ORDERS, times), np.full(len(times), unit != "excel"))
+    times = np.where(valid, np.rint(np.where(valid, ticks, 0)).astype(np.int64) * tick, NAT)
+    return ParsedTimes(dict.fromkeys(DATE_ORDERS, times), np.full(len(times), unit != "excel"))
 
 
-def parse_moments(cells: pa.Array, orders: Sequence[str] = ORDERS) -> Moments:
+def parse_timestamps(cells: pa.Array, orders: Sequence[str] = DATE_ORDERS) -> ParsedTimes:
     """Reads text or timestamps. A cell that is no moment in some order is INVALID there."""
     is_typed = pa.types.is_timestamp(cells.type)
     for zone in [cells.type.tz] if is_typed else [None, "UTC"]:
         stamps = try_cast(cells, pa.timestamp("ns", zone))
         if stamps is not None:
-            times = pc.fill_null(stamps.cast(pa.int64()), INVALID).to_numpy()
-            return Moments(dict.fromkeys(orders, times), np.full(len(times), zone is not None))
+            times = pc.fill_null(stamps.cast(pa.int64()), NAT).to_numpy()
+            return ParsedTimes(dict.fromkeys(orders, times), np.full(len(times), zone is not None))
 
-    text = pc.utf8_lower(trimmed(cells))
+    text = pc.utf8_lower(strip_cells(cells))
     found = pc.extract_regex(text, f"^{_MOMENT}$")
     if found.null_count:
         for spelling, usual in _RESPELLINGS:
@@ -127,12 +127,12 @@ def parse_moments(cells: pa.Array, orders: Sequence[str] = ORDERS) -> Moments:
         for field, column in zip(found.type, found.flatten(), strict=True)
     }
     clock, zoned, valid = _clock(fields)
-    valid &= as_mask(found.is_valid())
+    valid &= to_mask(found.is_valid())
     by_order = {}
     for order in orders:
         midnight, is_date = _date(fields, order)
-        by_order[order] = np.where(valid & is_date, midnight + clock, INVALID)
-    return Moments(by_order, zoned)
+        by_order[order] = np.where(valid & is_date, midnight + clock, NAT)
+    return ParsedTimes(by_order, zoned)
 
 
 def _lookup(cells: pa.Array, meaning: dict[str, int] | None = None) -> Int64[np.ndarray, " rows"]:
@@ -157,7 +157,7 @@ def _clock(
     sign = _lookup(fields["sign"], {"": 0, "+": 1, "-": -1})
     is_dashed = sign < 0  # In 10-30 the dash begins minutes, not an offset.
     for name in ("minute", "zone_minute") if is_dashed.any() else ():
-        is_dashed &= as_mask(pc.equal(fields[name], ""))
+        is_dashed &= to_mask(pc.equal(fields[name], ""))
     minute = np.where(is_dashed, _lookup(fields["zone_hour"]), minute)
     sign[is_dashed] = 0
     half = _lookup(fields["half"], {"": -1, "a": 0, "p": 12})
@@ -169,7 +169,7 @@ def _clock(
     offset = zone_hours * 60
     offset += sign * (_lookup(fields["zone_hour"]) * 60 + _lookup(fields["zone_minute"]))
     valid &= np.abs(offset) <= 14 * 60
-    zoned = (sign != 0) | as_mask(pc.not_equal(fields["zone"], ""))
+    zoned = (sign != 0) | to_mask(pc.not_equal(fields["zone"], ""))
 
     digits = pc.utf8_rpad(pc.utf8_slice_codeunits(fields["fraction"], 0, 9), 9, "0")
     seconds = (hour * 60 + minute - offset) * 60 + second
@@ -181,7 +181,7 @@ def _date(
 ) -> tuple[Int64[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
     """Midnight of each date, and validity. `order` counts only where the cell leaves it open."""
     a, b, c = (_lookup(fields[name]) for name in "abc")
-    a_is_word, b_is_word = (as_mask(pc.utf8_is_alpha(fields[name])) for name in "ab")
+    a_is_word, b_is_word = (to_mask(pc.utf8_is_alpha(fields[name])) for name in "ab")
     is_open = ~a_is_word & ~b_is_word & (a < 100)
     year_first = (a >= 100) | (is_open & (order == "ymd") & (c < 100))
     month_first = a_is_word | (is_open & (order == "mdy"))
@@ -197,5 +197,5 @@ def _date(
     if order == "ymd":
         valid &= ~(is_open & (c >= 100))
     if order == "mdy":  # Nobody writes the month first with dots.
-        valid &= ~(is_open & matches(fields["mark"], r"\."))
+        valid &= ~(is_open & fullmatch_cells(fields["mark"], r"\."))
     return date.astype(np.int64) * 86_400 * SECOND, valid

@@ -12,23 +12,23 @@ from zoo.errors import InputError
 from zoo.readers.tables.columns.roles import FEWEST_COUNTED_TYPED_ROWS
 from zoo.readers.tables.columns.vocabulary import (
     date_part,
+    extract_unit,
     is_counter_name,
     is_time_name,
     is_value_name,
+    match_truth_name,
     mentions_time,
-    truth_name,
-    unit_in_name,
-    words_of,
+    normalise_name,
 )
 from zoo.readers.tables.limits import check_columns, check_signals
 from zoo.readers.tables.options import DEFAULT_OPTIONS, TableOptions
-from zoo.readers.tables.raw import Batch, RawTable, distinct_names
+from zoo.readers.tables.raw import RawBatch, RawTable, deduplicate_names
 from zoo.utils.text import find_name
 
 _SOURCE = "the data"
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def to_dataframe(data: Any) -> pd.DataFrame:
     """A DataFrame with at least one row and column."""
     frame = data.to_frame() if isinstance(data, pd.Series) else data
     if not isinstance(frame, pd.DataFrame):
@@ -39,7 +39,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     return frame
 
 
-def lists_fleet_frames(source: object, options: TableOptions) -> bool:
+def is_fleet_of_dataframes(source: object, options: TableOptions) -> bool:
     """Returns whether the source is a fleet's DataFrames, such as the assets' and the weather."""
     is_list = bool(options.asset_column) and isinstance(source, list | tuple)
     return is_list and bool(source) and all(isinstance(part, pd.DataFrame) for part in source)  # type: ignore[attr-defined]
@@ -85,27 +85,27 @@ def read_clean_frame(frame: pd.DataFrame, options: TableOptions) -> SignalTable 
 def _plain_names(
     header: tuple[str, ...], options: TableOptions, has_times: bool
 ) -> tuple[tuple[str, ...], dict[str, str], bool] | None:
-    names = distinct_names(name.strip() for name in header)
+    names = deduplicate_names(name.strip() for name in header)
     if options not in (DEFAULT_OPTIONS, TableOptions(signals=names)):
         return None
     if any(map(is_value_name, names)) or any(_may_be_no_signal(name, has_times) for name in names):
         return None
     check_signals(_SOURCE, len(names))
-    units = {name: unit for name in names if (unit := unit_in_name(name))}
+    units = {name: unit for name in names if (unit := extract_unit(name))}
     return names, units, any(map(is_counter_name, names))
 
 
 def _may_be_no_signal(name: str, has_times: bool) -> bool:
     may_be_time = not has_times and (mentions_time(name) or date_part(name) or name == "t")
-    is_quality = words_of(name).endswith(("quality", "validity"))
-    return bool(truth_name(name) or is_time_name(name) or may_be_time or is_quality)
+    is_quality = normalise_name(name).endswith(("quality", "validity"))
+    return bool(match_truth_name(name) or is_time_name(name) or may_be_time or is_quality)
 
 
 def _is_row_number(index: pd.Index) -> bool:
     return pd.api.types.is_numeric_dtype(index.dtype) and not is_time_name(str(index.name))
 
 
-def open_frame(frame: pd.DataFrame, asset_column: str | None = None) -> RawTable:
+def open_dataframe(frame: pd.DataFrame, asset_column: str | None = None) -> RawTable:
     """The frame's columns, after its index if that may hold the time or the asset."""
 
     def is_asset(name: object) -> bool:
@@ -119,8 +119,8 @@ def open_frame(frame: pd.DataFrame, asset_column: str | None = None) -> RawTable
             name = "index" if index.name is None else str(index.name)
             header.insert(0, f"{name} (index)" if name in header else name)
             columns.insert(0, _as_arrow(index, is_asset(index.name)))
-    batch = Batch(columns, np.arange(len(frame)))
-    return RawTable(_SOURCE, distinct_names(header), lambda: iter([batch]), position_word="row")
+    batch = RawBatch(columns, np.arange(len(frame)))
+    return RawTable(_SOURCE, deduplicate_names(header), lambda: iter([batch]), position_word="row")
 
 
 def _as_arrow(column: pd.Series | pd.Index, is_name: bool = False) -> pa.Array:

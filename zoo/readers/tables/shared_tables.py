@@ -8,12 +8,12 @@ from jaxtyping import Float64, Int64
 
 from zoo.data.table import UNLABELLED, SignalTable
 from zoo.errors import InputError
-from zoo.readers.tables.containers import common_units
 from zoo.readers.tables.describe import describe_table
 from zoo.readers.tables.limits import check_signals
 from zoo.readers.tables.long.alignment import usual_step
 from zoo.readers.tables.merging import check_times_agree, merge
-from zoo.readers.tables.raw import Notes, distinct_names
+from zoo.readers.tables.opening import common_units
+from zoo.readers.tables.raw import Notes, deduplicate_names
 from zoo.utils.text import quote_names
 
 _BY_SIGNAL = "signals", "missing"
@@ -86,7 +86,7 @@ def _join(fleet: SignalTable, shared: Sequence[SignalTable], notes: Notes) -> Si
             labels = np.maximum(given.astype(np.int8), UNLABELLED if labels is None else labels)
         ignored |= table.ignored
         _note(table, names, bool(np.isnan(found).all()), notes)
-    names = list(distinct_names([*fleet.names, *columns]))
+    names = list(deduplicate_names([*fleet.names, *columns]))
     check_signals(fleet.source, len(names))
     renamed = dict(zip(columns, names[len(fleet.names) :], strict=True))
     joined = dataclasses.replace(

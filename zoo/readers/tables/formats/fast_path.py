@@ -8,15 +8,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from zoo.readers.tables.formats.layout import Layout
-from zoo.readers.tables.raw import Batch, Expected, is_text, try_cast
+from zoo.readers.tables.raw import ColumnTypes, RawBatch, is_text, try_cast
 
 # Before that, its quick converter did not round correctly, and was no quicker than Arrow's.
 IS_AVAILABLE = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
 
 
 def split_clean(
-    data: bytes, layout: Layout, expected: Expected, line: int, count: int
-) -> Batch | None:
+    data: bytes, layout: Layout, expected: ColumnTypes, line: int, count: int
+) -> RawBatch | None:
     """None unless each line is one full row as expected, so that text would give the same."""
     width, delimiter = len(layout.header), layout.delimiter.encode()
     opening = data[: data.index(b"\n")].rstrip(b"\r").split(delimiter)
@@ -53,7 +53,7 @@ def split_clean(
     columns = [_as_cells(column) for _, column in frame.items()]
     if is_text(columns[0]) and pc.any(pc.match_substring(columns[0], "#")).as_py():
         return None
-    return Batch(columns, line + np.arange(count))
+    return RawBatch(columns, line + np.arange(count))
 
 
 def _as_cells(column: pd.Series) -> pa.Array:

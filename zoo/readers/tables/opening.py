@@ -6,15 +6,22 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from zoo.errors import InputError
-from zoo.readers.tables.blobs import Blob
+from zoo.readers.tables.byte_source import ByteSource
 from zoo.readers.tables.formats.delimited import open_delimited
 from zoo.readers.tables.formats.encoding import detect_encoding
 from zoo.readers.tables.formats.json_lines import open_json_lines
 from zoo.readers.tables.formats.parquet import open_parquet
 from zoo.readers.tables.formats.workbooks import open_workbook
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import PART_SHIFT, Batch, NoRowsError, Notes, RawTable, join_batches
-from zoo.readers.tables.sources import find_files, source_name
+from zoo.readers.tables.raw import (
+    FILE_INDEX_SHIFT,
+    NoRowsError,
+    Notes,
+    RawBatch,
+    RawTable,
+    concat_batches,
+)
+from zoo.readers.tables.sources import describe_source, find_files
 
 _JOINED_CELLS = 1 << 19
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -40,12 +47,12 @@ def open_files(
             continue
         alike.setdefault((frozenset(raw.names), raw.delimiter, raw.position_word), []).append(raw)
     if not alike:
-        raise InputError(f"{source_name(source)} holds no rows; export it again with data.")
+        raise InputError(f"{describe_source(source)} holds no rows; export it again with data.")
     return [_joined(tables) for tables in alike.values()]
 
 
 def open_file(
-    blob: Blob, options: TableOptions, known_names: Collection[str], notes: Notes
+    blob: ByteSource, options: TableOptions, known_names: Collection[str], notes: Notes
 ) -> RawTable:
     head = blob.head()
     if head.startswith(_WORKBOOK_STARTS):
@@ -68,32 +75,32 @@ def _joined(tables: Sequence[RawTable]) -> RawTable:
     if not later:
         return first
 
-    def parts() -> Iterator[Batch]:
+    def parts() -> Iterator[RawBatch]:
         for part, raw in enumerate(tables):
             columns = {name: j for j, name in enumerate(raw.names)}
             try:
                 for batch in raw.batches():
                     cells = [batch.columns[columns[name]] for name in first.names]
-                    yield Batch(cells, batch.positions + (part << PART_SHIFT))
+                    yield RawBatch(cells, batch.positions + (part << FILE_INDEX_SHIFT))
             except NoRowsError:
                 raw.notes.warn(f"empty {raw.source}", f"{raw.source} has no rows, and is left out.")
 
-    def batches() -> Iterator[Batch]:
+    def batches() -> Iterator[RawBatch]:
         """Small files are gathered, since the first batch must show what each column is."""
-        held: list[Batch] = []
+        held: list[RawBatch] = []
         rows = 0
         for batch in parts():
             if rows * len(first.names) >= _JOINED_CELLS:
-                yield join_batches(held)
+                yield concat_batches(held)
                 held, rows = [], 0
             held.append(batch)
             rows += len(batch.positions)
         if not held:
             raise NoRowsError(f"{name} have no rows; export them again with data.")
-        yield join_batches(held)
+        yield concat_batches(held)
 
     sources = tuple(raw.source for raw in tables)
-    name = source_name(sources)
+    name = describe_source(sources)
     units = common_units(tables)
     return dataclasses.replace(
         first, source=name, batches=batches, units=units, parts=sources, later_batches=None

@@ -29,7 +29,7 @@ _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzi
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Blob:
+class ByteSource:
     """Named bytes. Each call of `opener` gives a stream of its own."""
 
     name: str
@@ -47,7 +47,7 @@ class Blob:
         with self.open() as file:
             return file.read(size)
 
-    def blocks(self) -> Iterator[bytes]:
+    def iter_blocks(self) -> Iterator[bytes]:
         with self.open() as file:
             while block := file.read(BLOCK_BYTES):
                 yield block
@@ -73,8 +73,8 @@ def damaged(name: object) -> InputError:
     return InputError(f"{name} is damaged or cut short; copy or export it again.")
 
 
-def as_blob(file: Path | Blob) -> Blob:
-    if isinstance(file, Blob):
+def to_byte_source(file: Path | ByteSource) -> ByteSource:
+    if isinstance(file, ByteSource):
         return file
     with own_errors(file):
         if file.is_dir():
@@ -82,17 +82,17 @@ def as_blob(file: Path | Blob) -> Blob:
         if file.exists() and not file.is_file():
             with file.open("rb") as pipe:
                 return blob_of_stream(str(file), pipe)
-    return Blob(str(file), lambda: file.open("rb"))
+    return ByteSource(str(file), lambda: file.open("rb"))
 
 
-def blob_of_bytes(name: str, content: bytes) -> Blob:
-    return Blob(name, lambda: io.BytesIO(content))
+def wrap_bytes(name: str, content: bytes) -> ByteSource:
+    return ByteSource(name, lambda: io.BytesIO(content))
 
 
-def blob_of_stream(name: str, stream: IO[Any]) -> Blob:
+def blob_of_stream(name: str, stream: IO[Any]) -> ByteSource:
     """Reads the stream to its end, into a temporary file that goes when the blob does."""
     handle, path = tempfile.mkstemp(prefix="zoo-input-")
-    blob = Blob(name, lambda: Path(path).open("rb"))  # noqa: SIM115
+    blob = ByteSource(name, lambda: Path(path).open("rb"))  # noqa: SIM115
     weakref.finalize(blob, Path(path).unlink, missing_ok=True)
     unbroken = 0
     with os.fdopen(handle, "wb") as copy:
@@ -105,7 +105,7 @@ def blob_of_stream(name: str, stream: IO[Any]) -> Blob:
     return blob
 
 
-def unpacked(blob: Blob) -> Blob:
+def decompress(blob: ByteSource) -> ByteSource:
     """What a gzip, bzip2 or xz file holds, measured against the limit; else the blob itself."""
     head = blob.head(8)
     unpack = next((unpack for start, unpack in _PACKERS.items() if re.match(start, head)), None)
@@ -122,10 +122,10 @@ def unpacked(blob: Blob) -> Blob:
         while block := file.read(BLOCK_BYTES):  # The size that it declares cannot be trusted.
             size += len(block)
             check_unpacked(blob, size, packed.tell())
-    return Blob(blob.name, opener)
+    return ByteSource(blob.name, opener)
 
 
-def zip_members(blob: Blob) -> dict[str, Blob]:
+def zip_members(blob: ByteSource) -> dict[str, ByteSource]:
     """The files of a zip by name. They are streamed, and never written to disk."""
 
     with contextlib.ExitStack() as stack, _zip_errors(blob):
@@ -135,18 +135,18 @@ def zip_members(blob: Blob) -> dict[str, Blob]:
         check_unpacked(blob, sum(entry.file_size for entry in entries), blob.size())
         weakref.finalize(archive, stack.pop_all().close)  # One index serves all the members.
 
-    def member(entry: zipfile.ZipInfo) -> Blob:
+    def member(entry: zipfile.ZipInfo) -> ByteSource:
         def opener() -> IO[bytes]:
             with _zip_errors(blob):
                 return archive.open(entry)
 
-        return Blob(f"{blob}/{entry.filename}", opener)
+        return ByteSource(f"{blob}/{entry.filename}", opener)
 
     return {entry.filename: member(entry) for entry in entries}
 
 
 @contextlib.contextmanager
-def _zip_errors(blob: Blob) -> Iterator[None]:
+def _zip_errors(blob: ByteSource) -> Iterator[None]:
     try:
         yield
     except InputError:

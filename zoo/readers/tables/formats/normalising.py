@@ -5,8 +5,8 @@ import re
 import statistics
 from collections.abc import Sequence
 
-from zoo.readers.tables.formats.headers import is_value
-from zoo.readers.tables.time.timestamps import looks_like_clock
+from zoo.readers.tables.formats.layout import is_value
+from zoo.readers.tables.time.timestamps import looks_like_time_of_day
 
 # Runs of spaces; any space that is not inside a time; any space.
 _GAPS = (r" {2,}", r" +(?![ ]|\d\d?:\d\d|[AP]M\b)", r" +")
@@ -16,7 +16,7 @@ _WRAPPED = re.compile(r'(?m)^"((?:[^"\n]|"")*)"[;,]*$')
 
 
 @dataclasses.dataclass(frozen=True)
-class Rewriting:
+class LineNormaliser:
     """What stands between a file and plain CSV.
 
     Attributes:
@@ -25,7 +25,7 @@ class Rewriting:
       is_wrapped: Whether a spreadsheet took each line for one cell, and put it in quotes.
     """
 
-    gap: str | None = None
+    space_pattern: str | None = None
     is_guarded: bool = False
     is_wrapped: bool = False
 
@@ -34,18 +34,18 @@ class Rewriting:
             text = _WRAPPED.sub(lambda line: line[1].replace('""', '"'), text)
         if self.is_guarded:
             text = _GUARDED.sub(_unguarded, text)
-        return text if self.gap is None else _with_tabs(text, self.gap)
+        return text if self.space_pattern is None else _with_tabs(text, self.space_pattern)
 
 
-def find_rewriting(lines: Sequence[str]) -> Rewriting:
+def detect_normaliser(lines: Sequence[str]) -> LineNormaliser:
     late = [line.rstrip("\n")[:10_000] for line in lines if line.strip()][-_JUDGED_LINES:]
     inner = [found[1] for found in map(_WRAPPED.fullmatch, late) if found]
     is_split = all(re.search(r"[\t;,]", line) and not is_value(line) for line in inner)
     if len(inner) == len(late) > 1 and is_split:
-        return Rewriting(is_wrapped=True)
+        return LineNormaliser(is_wrapped=True)
     if 2 * sum(_GUARDED.search(line) is not None for line in late) >= len(late):
-        return Rewriting(is_guarded=True)
-    return Rewriting(_find_gap(lines))
+        return LineNormaliser(is_guarded=True)
+    return LineNormaliser(_find_gap(lines))
 
 
 def _unguarded(cell: re.Match[str]) -> str:
@@ -70,7 +70,7 @@ def _find_gap(lines: Sequence[str]) -> str | None:
         width = statistics.mode(map(len, rows))
         is_named = not above or any(len(re.split(gap, line[:10_000])) == width for line in above)
         is_whole = not any(re.search(r"\d\.\d+ +-?\d+(?![\d:])", cell) for cell in cells)
-        values = sum(is_value(cell) or looks_like_clock(cell) for cell in cells)
+        values = sum(is_value(cell) or looks_like_time_of_day(cell) for cell in cells)
         if width > 1 and is_named and is_whole and 3 * values >= 2 * len(cells):
             return gap
     return None

@@ -6,14 +6,14 @@ import numpy as np
 
 from zoo.readers.tables.columns.numbers import looks_like_number
 from zoo.readers.tables.columns.vocabulary import is_time_name, mentions_time
-from zoo.readers.tables.raw import Batch, RawTable, trimmed
+from zoo.readers.tables.raw import RawBatch, RawTable, strip_cells
 from zoo.readers.tables.time.date_order import DateOrderCheck
 from zoo.readers.tables.time.time_columns import CellSamples, holds_moments, mostly
-from zoo.readers.tables.time.time_source import TimeSource
+from zoo.readers.tables.time.time_source import TimeColumns
 
 
 def second_table_start(
-    raw: RawTable, first: Batch, samples: CellSamples, time: TimeSource | None
+    raw: RawTable, first: RawBatch, samples: CellSamples, time: TimeColumns | None
 ) -> int:
     """The first column of a table that stands beside the first one, else the table's width."""
     width, names = len(raw.names), raw.names
@@ -31,9 +31,9 @@ def second_table_start(
         repeats = range(time.column + period, width - is_gap[-1], period)
         is_regular = all(j in dated or not samples[j] for j in repeats) and repeats[-1] < width - 1
         if is_regular and all(mentions_time(names[j]) or "Unnamed" in names[j] for j in repeats):
-            witness, own = DateOrderCheck(first, time), trimmed(first.columns[time.column])
+            witness, own = DateOrderCheck(first, time), strip_cells(first.columns[time.column])
             for j in repeats:
-                cells = trimmed(first.columns[j])
+                cells = strip_cells(first.columns[j])
                 is_renamed = _stem(names[j]) != _stem(names[time.column])
                 is_copy = cells.equals(own) or (is_renamed and witness.orders_copied_by(j))
                 if samples[j] and not is_copy:
@@ -46,8 +46,8 @@ def _stem(name: str) -> str:
     return "".join(re.findall(r"[^\W\d_]+", name.casefold())[-1:])
 
 
-def _is_short_list(first: Batch, samples: CellSamples, column: int) -> bool:
+def _is_short_list(first: RawBatch, samples: CellSamples, column: int) -> bool:
     """True of a few captions at the top, as of totals beside the data."""
-    filled = np.flatnonzero(trimmed(first.columns[column]).to_numpy(zero_copy_only=False) != "")
+    filled = np.flatnonzero(strip_cells(first.columns[column]).to_numpy(zero_copy_only=False) != "")
     is_short = len(filled) and 2 * filled[-1] < len(first.positions)
     return bool(is_short and not mostly(looks_like_number, samples[column]))

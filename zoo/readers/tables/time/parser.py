@@ -9,43 +9,43 @@ import pandas as pd
 from jaxtyping import Bool, Int64
 
 from zoo.errors import InputError
-from zoo.readers.tables.columns.assets import Assets, rows_by_asset
+from zoo.readers.tables.columns.assets import Assets, group_rows_by_asset
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import Batch, RawTable, trimmed
-from zoo.readers.tables.time.time_source import TimeSource, moments_at
+from zoo.readers.tables.raw import RawBatch, RawTable, strip_cells
+from zoo.readers.tables.time.time_source import TimeColumns, moments_at
 from zoo.readers.tables.time.timestamps import (
-    INVALID,
-    ORDERS,
+    DATE_ORDERS,
+    NAT,
     SECOND,
 )
 from zoo.utils.text import quote
 
-_ORDERS_BY_DAYFIRST = {None: ORDERS, True: ("dmy",), False: ("mdy", "ymd")}
+_ORDERS_BY_DAYFIRST = {None: DATE_ORDERS, True: ("dmy",), False: ("mdy", "ymd")}
 _CLEARLY_MORE_REGULAR = 1.5
 _PART_ROWS = 1 << 18
 
 
 def read_times(
     raw: RawTable,
-    table: Batch,
+    table: RawBatch,
     rows: Int64[np.ndarray, " rows"],
-    source: TimeSource,
+    source: TimeColumns,
     options: TableOptions,
     assets: Assets | None = None,
 ) -> pd.DatetimeIndex:
     """The times of some rows of a whole table, in the order of `rows`."""
 
-    def part(start: int) -> tuple[Batch, Assets | None]:
+    def part(start: int) -> tuple[RawBatch, Assets | None]:
         taken = rows[start : start + _PART_ROWS]
         used = {j: table.columns[j].take(taken) for j in source.columns}
-        batch = Batch([used.get(j) for j in range(len(raw.names))], table.positions[taken])
+        batch = RawBatch([used.get(j) for j in range(len(raw.names))], table.positions[taken])
         return batch, None if assets is None else assets[taken]
 
     order = None
     while True:
-        clock = Clock(raw, source, options, order)
+        clock = TimeParser(raw, source, options, order)
         first, *later = (clock.read(*part(start)) for start in range(0, len(rows), _PART_ROWS))
-        if not (order := clock.correction()):
+        if not (order := clock.resolve_order()):
             return first.append(later)
 
 
@@ -68,11 +68,11 @@ class _Extent:
         return max(1.0, (self.last - self.first) / self.step)
 
 
-class Clock:
+class TimeParser:
     """Reads the times of one pass over a table, and gathers evidence on the order of dates."""
 
     def __init__(
-        self, raw: RawTable, source: TimeSource, options: TableOptions, order: str | None = None
+        self, raw: RawTable, source: TimeColumns, options: TableOptions, order: str | None = None
     ) -> None:
         self._raw, self._source, self._timezone = raw, source, options.timezone
         orders = [order] if order else _ORDERS_BY_DAYFIRST[options.dayfirst]
@@ -80,15 +80,15 @@ class Clock:
         self._doubt: tuple[str, str] | None = None
         self._zoned: bool | None = None
         # The last two times, which tell the two runs of an hour apart. In a fleet, by asset.
-        self.recent: Any = []
+        self.recent_times: Any = []
         self._direction = 0
         self._zone_error: InputError | None = None
         self._orders_used: set[str] = set()
 
-    def read(self, batch: Batch, assets: Assets | None = None) -> pd.DatetimeIndex:
+    def read(self, batch: RawBatch, assets: Assets | None = None) -> pd.DatetimeIndex:
         """The batch's times in the likeliest order so far."""
         moments = moments_at(batch, self._source, list(self._extents))
-        valid = {order: moments.by_order[order] != INVALID for order in self._extents}
+        valid = {order: moments.by_order[order] != NAT for order in self._extents}
         if not any(rows.all() for rows in valid.values()):
             place, cell = self._cell(batch, max(int(rows.argmin()) for rows in valid.values()))
             raise InputError(
@@ -108,7 +108,7 @@ class Clock:
             self._orders_used.add(order)
         return self._index(batch, moments.by_order[order], moments.zoned, assets)
 
-    def correction(self) -> str | None:
+    def resolve_order(self) -> str | None:
         """After the last batch: the order in which to read again, or None if all was right."""
         best, *others = self._ranking()
         if others and self._doubt:
@@ -130,6 +130,7 @@ class Clock:
             raise self._zone_error
         return None
 
+    @property
     def proven_order(self) -> str | None:
         """The likeliest order, unless all orders have read the dates so far alike."""
         return self._ranking()[0] if self._doubt or len(self._extents) == 1 else None
@@ -145,14 +146,14 @@ class Clock:
 
         return sorted(self._extents, key=irregularity)
 
-    def _cell(self, batch: Batch, row: int) -> tuple[str, str]:
+    def _cell(self, batch: RawBatch, row: int) -> tuple[str, str]:
         columns = self._source.columns
-        text = " ".join(trimmed(batch.columns[c][row : row + 1])[0].as_py() for c in columns)
-        return self._raw.place(batch.positions[row], self._source.column), quote(text)
+        text = " ".join(strip_cells(batch.columns[c][row : row + 1])[0].as_py() for c in columns)
+        return self._raw.locate(batch.positions[row], self._source.column), quote(text)
 
     def _index(
         self,
-        batch: Batch,
+        batch: RawBatch,
         times: Int64[np.ndarray, " rows"],
         zoned: Bool[np.ndarray, " rows"],
         assets: Assets | None,
@@ -172,7 +173,7 @@ class Clock:
 
     def _to_utc(
         self,
-        batch: Batch,
+        batch: RawBatch,
         times: Int64[np.ndarray, " rows"],
         zoned: Bool[np.ndarray, " rows"],
         assets: Assets | None,
@@ -182,32 +183,34 @@ class Clock:
             local.tz_localize(self._timezone, np.full(len(local), summer), "NaT").asi8
             for summer in (True, False)
         ]
-        series = {} if assets is None else rows_by_asset(assets)
+        series = {} if assets is None else group_rows_by_asset(assets)
         runs = [times[rows] for rows in series.values()] or [times]
         steps = (np.sign(np.diff(run)).sum() for run in runs)
         self._direction = self._direction or int(np.sign(sum(steps)))
         direction = self._direction or 1
         first, second = np.where(zoned, times, np.sort(both, axis=0)[::direction])
-        if len(skipped := np.flatnonzero(first == INVALID)):  # 02:00 may end the last interval.
+        if len(skipped := np.flatnonzero(first == NAT)):  # 02:00 may end the last interval.
             before_gap = (local[skipped] - pd.Timedelta(1, "s")).tz_localize(
                 self._timezone, "NaT", "NaT"
             )
             first[skipped] = second[skipped] = (
                 (before_gap + pd.Timedelta(1, "s")).as_unit("ns").asi8
             )
-        if (first == INVALID).any() and self._zone_error is None:
-            place, cell = self._cell(batch, int((first == INVALID).argmax()))
+        if (first == NAT).any() and self._zone_error is None:
+            place, cell = self._cell(batch, int((first == NAT).argmax()))
             self._zone_error = InputError(
                 f"{place}: clocks in {self._timezone} skipped {cell}; if the logger keeps no "
                 "summer time, give its offset, such as --timezone=+01:00."
             )
         if assets is None:
-            first, self.recent = _unfold(first, second, self.recent, direction)
+            first, self.recent_times = _unfold(first, second, self.recent_times, direction)
             return first
-        self.recent = dict(self.recent)
+        self.recent_times = dict(self.recent_times)
         for asset, rows in series.items():
-            recent = self.recent.get(asset, [])
-            first[rows], self.recent[asset] = _unfold(first[rows], second[rows], recent, direction)
+            recent = self.recent_times.get(asset, [])
+            first[rows], self.recent_times[asset] = _unfold(
+                first[rows], second[rows], recent, direction
+            )
         return first
 
 
