@@ -1,6 +1,7 @@
-"""Learn-then-test over all pairs of cuts, from counts. Nothing here has an axis of samples.
+"""Learn then Test over all pairs of candidate thresholds ("cuts"), from counts of samples.
 
-A pair (i, j), i <= j, calls normal what is at or below cut i, and anomalous what is above cut j.
+A pair (i, j), with i <= j, calls a score normal at or below cut i, and anomalous above cut j. The
+cost does not depend on the number of samples.
 """
 
 import functools
@@ -14,24 +15,38 @@ from jaxtyping import Array, Bool, Float, Int
 from kernels import pvalues
 
 Counts = Float[Array, "2 2 cuts"]
-"""Of normal and of anomalous samples: how many are at or below each cut, and how many above."""
+"""For normal and for anomalous samples, the number at or below each cut and above it."""
 
 
 class Hypothesis(NamedTuple):
-    """The hypothesis that a mean loss is above `alpha`.
+    """The null hypothesis that a mean loss is above `alpha`.
 
-    Tables are by label, then by decision: normal, review, anomalous.
+    Both tables have a row for each label, and the columns normal, review and anomalous.
+
+    Attributes:
+      counts: The samples on which it is tested.
+      losses: The loss of each pair of label and decision.
+      counted: 1 for the pairs over which the mean is taken.
+      alpha: The limit on the mean loss.
+      units: The number of independent groups, or 0 if each counted sample is one draw.
     """
 
     counts: Counts
     losses: Float[Array, "2 3"]
-    counted: Float[Array, "2 3"]  # 1 for the cells that the mean is over
+    counted: Float[Array, "2 3"]
     alpha: Float[Array, ""]
-    units: Float[Array, ""]  # independent groups; or 0, to take the samples that are counted
+    units: Float[Array, ""]
 
 
 class RiskKind(NamedTuple):
-    """What is known of a test before the data."""
+    """The properties of a risk that are known at compile time.
+
+    Attributes:
+      uses_low: The risk depends on the lower threshold.
+      uses_high: The risk depends on the upper threshold.
+      monotone: The risk changes in one direction with its one threshold.
+      binary: Each draw's loss is 0 or 1, so that the binomial p-value is valid.
+    """
 
     uses_low: bool
     uses_high: bool
@@ -54,14 +69,23 @@ def _p_value(test: Hypothesis, binary: bool, low: Array, high: Array) -> Float[A
 def reject_by_holm(
     p: Float[Array, " m"], family: Int[Array, ""], delta: Array
 ) -> Bool[Array, " m"]:
-    """Holm's step-down rejections. Entries beyond the `family` are 1."""
+    """Applies Holm's step-down correction.
+
+    Args:
+      p: P-values in any order, padded with ones.
+      family: The number of hypotheses, without the padding.
+      delta: The family-wise error rate.
+
+    Returns:
+      True for each rejected hypothesis.
+    """
     ordered = jnp.sort(p)
     failing = ordered * jnp.maximum(family - jnp.arange(p.size), 1) > delta
     return p < jnp.min(jnp.where(failing, ordered, jnp.inf))
 
 
 def list_ordered_pairs(size: int) -> tuple[Int[Array, " pairs"], Int[Array, " pairs"]]:
-    """`jnp.triu_indices` in closed form: under `jit` that one takes longer than all the tests."""
+    """Returns `jnp.triu_indices(size)` in closed form, which is far faster under `jit`."""
     left = jnp.arange(size * (size + 1) // 2)[::-1]
     row = ((jnp.sqrt(8.0 * left + 1) - 1) / 2).astype(left.dtype)
     row += ((row + 1) * (row + 2) // 2 <= left).astype(left.dtype) - (row * (row + 1) // 2 > left)
@@ -78,17 +102,28 @@ def find_best_pair(
     bonferroni: bool,
     sharding: NamedSharding | None = None,
 ) -> tuple[Int[Array, ""], Int[Array, ""], Int[Array, ""]]:
-    """The certified pair with the least FNR + FPR + review rate, and how many are certified.
+    """Tests every pair of cuts, and picks the certified one with the least error.
 
-    Only the first `cuts` of the counts are real; padding keeps the shapes, and the code, the same.
-    `sharding` splits the hypotheses, and the rows of the square of pairs, among devices.
+    The error is the sum of the false negative, false positive and review rates.
+
+    Args:
+      tests: A hypothesis for each risk. A pair is certified if it rejects all of them.
+      kinds: The kind of each risk.
+      counts: The counts of all samples, from which the error is computed.
+      cuts: The number of real cuts. The rest are padding, which saves compiling again.
+      delta: The family-wise error rate.
+      bonferroni: Whether to correct by Bonferroni, and not by a fixed sequence or Holm.
+      sharding: Splits the hypotheses, and the rows of the square of pairs, among devices.
+
+    Returns:
+      The indices of the low and the high cut, and the number of certified pairs.
     """
 
     def split(array: Array) -> Array:
         return array if sharding is None else jax.lax.with_sharding_constraint(array, sharding)
 
     singles = jnp.arange(counts.shape[-1])
-    # On a square, what depends on one threshold is broadcast, which is far cheaper than gathered.
+    # On a square of pairs, per-threshold values broadcast, which is far cheaper than a gather.
     lows, highs = split(singles)[:, None], singles[None, :]
     certified = real = (lows <= highs) & (highs < cuts)
     for test, kind in zip(tests, kinds, strict=True):
@@ -99,7 +134,7 @@ def find_best_pair(
         p = jnp.where(tested[1] < cuts, p, 1.0)
         if bonferroni:
             rejected = p * real.sum() <= delta
-        elif kind.monotone:  # a fixed sequence, whose p-values only rise
+        elif kind.monotone:  # This is a fixed sequence, since the p-values only rise.
             rejected = p <= delta / len(tests)
         else:
             rejected = reject_by_holm(p, real.sum() if both else cuts, delta / len(tests))
@@ -111,7 +146,7 @@ def find_best_pair(
 
     def cost(low: Array, high: Array) -> Float[Array, ""]:
         both = missed[low] + false[high] + (below[high] - below[low]) / sizes.sum()
-        # With one class there is nothing to trade: one threshold, as far in as is certified.
+        # With one class there is no trade-off, so the most sensitive single threshold wins.
         alone = jnp.where(low == high, jnp.where(sizes[1] == 0, high, -high), jnp.inf)
         return jnp.where(sizes.min() > 0, both, alone)
 

@@ -1,4 +1,4 @@
-"""P-values for the hypothesis that a risk is above alpha. In float32 they err high, never low.
+"""P-values for the hypothesis that a risk is above alpha. Their float32 error is always upward.
 
 `jax.scipy.special.betainc` subtracts log-gammas of size n log n, and at n = 1e6 is 40% too low.
 Here the binomial tail is the probability at k, by Stirling's series around the mean (Loader,
@@ -20,7 +20,7 @@ _SMALLEST = 1e-37
 
 @functools.cache
 def _gauss_legendre() -> tuple[list[float], list[float]]:
-    """Nodes and weights on (0, 1), by Newton's method in Python's float64."""
+    """Returns quadrature nodes and weights on (0, 1), by Newton's method in float64."""
     nodes, weights = [], []
     for i in range(_NODES):
         x = math.cos(math.pi * (i + 0.75) / (_NODES + 0.5))
@@ -36,21 +36,21 @@ def _gauss_legendre() -> tuple[list[float], list[float]]:
 
 
 def _log1p_minus_x(x: Array) -> Array:
-    """log(1 + x) - x, without cancellation."""
+    """Returns log(1 + x) - x, without cancellation."""
     r = x / (2 + x)
     series = 2 * r**3 * (1 / 3 + r**2 * (1 / 5 + r**2 * (1 / 7 + r**2 / 9))) - x * r
     return jnp.where(jnp.abs(x) < 0.3, series, jnp.log1p(x) - x)
 
 
 def _deviance(count: Scalar, mean: Scalar, excess: Scalar) -> Scalar:
-    """count log(count / mean) - excess, where excess = count - mean."""
+    """Returns count log(count / mean) - excess, where excess = count - mean."""
     near = -count * _log1p_minus_x(-excess / count)
     far = count * jnp.log(count / mean) - excess
     return jnp.where(count == 0, mean, jnp.where(jnp.abs(excess) < 0.3 * count, near, far))
 
 
 def _divergence(k: Scalar, n: Scalar, alpha: Scalar) -> tuple[Scalar, Scalar]:
-    """n KL(k / n, alpha), and k - n alpha."""
+    """Returns n KL(k / n, alpha), and k - n alpha."""
     excess = jnp.where(alpha < 0.5, k - n * alpha, n * (1 - alpha) - (n - k))
     return _deviance(k, n * alpha, excess) + _deviance(n - k, n * (1 - alpha), -excess), excess
 
@@ -68,7 +68,7 @@ def _log_probability(k: Scalar, n: Scalar, alpha: Scalar) -> Scalar:
 
 
 def _tail_over_probability(k: Scalar, rest: Scalar, a: Scalar, b: Scalar, slope: Scalar) -> Scalar:
-    """(rest + 1) / b times the integral of (1 + u/a)^k (1 - u/b)^rest from 0 to b.
+    """Returns (rest + 1) / b times the integral of (1 + u/a)^k (1 - u/b)^rest from 0 to b.
 
     The integrand's logarithm is concave, and starts at 0 with a `slope` of 0 or less.
     """
@@ -86,7 +86,7 @@ def _tail_over_probability(k: Scalar, rest: Scalar, a: Scalar, b: Scalar, slope:
 
 
 def _round_alpha_down(alpha: Scalar | float) -> Scalar:
-    """Lower by more than float32 rounds alpha and n alpha."""
+    """Lowers alpha by more than float32 can round alpha and n alpha upward."""
     return jnp.float32(alpha) * (1 - 2.4e-7)
 
 
@@ -96,7 +96,13 @@ def _round_up(p: Scalar) -> Scalar:
 
 
 def binomial(errors: Scalar, n: Scalar, alpha: Scalar | float) -> Scalar:
-    """P(Binomial(n, alpha) <= errors): exact for losses of 0 and 1."""
+    """Returns the exact p-value for losses of 0 and 1: P(Binomial(n, alpha) <= errors).
+
+    Args:
+      errors: The number of losses that are 1.
+      n: The number of independent draws.
+      alpha: The limit on the mean loss.
+    """
     alpha, k = _round_alpha_down(alpha), errors
     slope = (_divergence(k, n, alpha)[1] + alpha) / (alpha * (1 - alpha))
     # Past the mean it is the other tail that is small, and that is a lower tail of the successes.
@@ -110,7 +116,17 @@ def binomial(errors: Scalar, n: Scalar, alpha: Scalar | float) -> Scalar:
 
 
 def hoeffding_bentkus(total_loss: Scalar, n: Scalar, alpha: Scalar | float) -> Scalar:
-    """For n independent losses in [0, 1] (Bates and others, 2021)."""
+    """Returns a p-value for any losses in [0, 1] (Bates and others, 2021).
+
+    With the mean loss r = total_loss / n, it is
+
+        min(exp(-n KL(min(r, alpha), alpha)), e P(Binomial(n, alpha) <= ceil(n r))).
+
+    Args:
+      total_loss: The sum of the losses.
+      n: The number of independent draws.
+      alpha: The limit on the mean loss.
+    """
     divergence, excess = _divergence(total_loss, n, _round_alpha_down(alpha))
     hoeffding = jnp.where(excess < 0, _round_up(jnp.exp(-divergence)), 1.0)
     return jnp.minimum(hoeffding, math.e * binomial(jnp.ceil(total_loss), n, alpha))

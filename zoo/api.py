@@ -1,4 +1,8 @@
-"""Read, fit, score and watch: the library above the protocol."""
+"""The main functions of the library: `read`, `fit`, `score` and `watch`.
+
+They join the layers below: a reader makes a `SignalTable` or an `ImageSet`, `start` makes an
+untrained `Model` for it, `zoo.training` fits that, and a `zoo.inference.Stream` scores with it.
+"""
 
 import dataclasses
 import itertools
@@ -40,20 +44,23 @@ _FLEET_CHUNK_ROWS = 128_000  # more, since many assets share them
 
 
 def read(source: Any, **options: Any) -> Data:
-    """Reads a file, several files, a folder, a zip, a manifest, a DataFrame or an array.
-
-    A DataFrame's DatetimeIndex is its time. An array of three or four axes is a set of images.
+    """Reads a table of signals or a set of images.
 
     Args:
-      source: What to read. What was read already is returned as it is.
-      **options: What the command's flags of the same names settle, such as `signals`, `ignore`,
+      source: A file, a list of files, a folder, a zip, a manifest of images, a DataFrame or an
+        array. A DataFrame's DatetimeIndex is its time. An array of three or four axes is a set of
+        images. A result of `read` is returned as it is.
+      **options: The same choices as the command's flags, such as `signals`, `ignore`,
         `time_column`, `label_column` and `asset_column`. An array of images also takes `labels`,
         `classes`, `groups`, `sites` and `times`, with one value an image. `unit` says what pixels
-        mean. `kind` and `step` overrule what is recognised of some signals, as
+        mean. `kind` and `step` override a signal's recognised kind and resolution, as in
         `kind={"energy": "counter"}` and `step={"temperature": 0.5}`.
 
+    Returns:
+      A `SignalTable` or an `ImageSet`. Both can be sliced by rows.
+
     Raises:
-      InputError: It cannot be read; the message says where, and what to do.
+      InputError: The source cannot be read. The message names the place and the remedy.
 
     Example:
       >>> import numpy as np, zoo
@@ -90,15 +97,18 @@ def start(
     limits: Limits | None = None,
     look_ahead: bool = True,
 ) -> Model:
-    """Returns a model for data like `data` that has learned nothing.
+    """Returns an untrained model, with preprocessing that suits `data`.
 
     Args:
-      detector: Such as `zoo.AID()`.
-      data: What `read` gives.
-      seed: For all that is random.
+      detector: The method and its settings, such as `zoo.AID()`.
+      data: A result of `read`.
+      seed: The seed of the detector's initial state.
       limits: Physical limits, as {signal: (low, high)}.
-      look_ahead: Recognise the kinds of signals from all of `data`. Otherwise the model does so
-        from the rows that it watches, as they come.
+      look_ahead: Whether to recognise the kinds of signals from all of `data`. If False, the model
+        recognises them from the first rows that it watches.
+
+    Raises:
+      InputError: The detector does not take this kind of data.
     """
     if isinstance(detector, type) or not isinstance(detector, Detector):
         raise InputError(f"{detector!r} is no detector: give one such as zoo.AID()")
@@ -143,18 +153,25 @@ def fit(
     resume: bool = False,
     asset_column: str | None = None,
 ) -> Model:
-    """Learns what is normal from `data`.
+    """Trains a detector on `data`, which is taken to be normal unless labels say otherwise.
 
     Args:
-      detector: Such as `zoo.AID()`.
-      data: Whatever `read` takes.
-      seed: For all that is random.
-      limits: Physical limits that clip the moving ones, as {signal: (low, high)}.
-      max_minutes: Fits the whole schedule into about this time.
-      validation: Data for early stopping and the default threshold, in place of a part of `data`.
-      checkpoints: A folder that keeps the state of training until it ends.
-      resume: Go on from that state, as if never stopped.
-      asset_column: Makes a fleet, in which each asset named in this column has its own state.
+      detector: The method and its settings, such as `zoo.AID()`.
+      data: Anything that `read` takes.
+      seed: The seed of the initial state, the validation split and the order of batches.
+      limits: Physical limits, as {signal: (low, high)}. The learned limits stay within them.
+      max_minutes: A time budget. The training schedule is shortened to fit into about this time.
+      validation: Data for early stopping and the default threshold. By default a part of `data`
+        is held out.
+      checkpoints: A folder in which the state of training is saved until training ends.
+      resume: Whether to continue from the checkpoint in that folder.
+      asset_column: The column that names each row's asset. Each asset then has its own state.
+
+    Returns:
+      A `Model`, for `score`, `watch` and `save`.
+
+    Raises:
+      InputError: The data cannot be read, or does not suit the detector.
 
     Example:
       >>> import numpy as np, zoo
@@ -176,7 +193,17 @@ def fit(
 
 
 def fit_in_memory(model: Model, data: Data, fit_options: FitOptions, validation: Any) -> Model:
-    """For a detector that needs all of the data at once."""
+    """Fits a detector that needs all of the data at once.
+
+    Args:
+      model: The result of `start`.
+      data: The training data.
+      options: The seed, the time budget and the folder for checkpoints.
+      validation: Data for early stopping and the threshold, or None to hold out part of `data`.
+
+    Returns:
+      The trained model.
+    """
     if hooks.learns_history(model.detector) and isinstance(data, SignalTable):
         return fit_history(model, data, fit_options, validation)
     if isinstance(data, SignalTable) and data.assets is not None:
@@ -185,24 +212,50 @@ def fit_in_memory(model: Model, data: Data, fit_options: FitOptions, validation:
 
 
 def score(model: Model, data: Any) -> pd.DataFrame:
-    """Judges whatever `read` takes, and learns nothing. Returns the table of scores.csv."""
+    """Scores data without learning from it.
+
+    Args:
+      model: A result of `fit`, `scan`, `watch` or `load`.
+      data: Anything that `read` takes. Columns are matched to the model's signals by name.
+
+    Returns:
+      The table of scores.csv, with a row for each sample: its `time` or `path`, `score` and
+      `decision`. Detectors of signals may add `root_cause` and each signal's limits.
+
+    Raises:
+      InputError: The data cannot be read, or lacks one of the model's signals.
+
+    Example:
+      >>> import numpy as np, zoo
+      >>> model = zoo.fit(zoo.AID(), np.random.default_rng(0).normal(size=(500, 3)))
+      >>> zoo.score(model, np.array([[0.0, 15.0, 0.0]])).root_cause.tolist()
+      ['1']
+    """
     return _run_stream(make_stream(_check_model(model), learn=False), read_like_model(model, data))
 
 
 def watch(
     model: Model | Detector, data: Any, *, asset_column: str | None = None
 ) -> tuple[Model, pd.DataFrame]:
-    """Scores each sample, then learns from it. A trained network only keeps it as context.
+    """Scores each sample, and then learns from it.
 
-    Rows give the same results one at a time, in chunks, or across `save` and `load`.
+    Rows give the same results one at a time, in chunks, or across `save` and `load`. A trained
+    network does not change its weights: it only keeps recent frames as context.
 
     Args:
-      model: A model, or a detector that learns online, to start one from nothing.
-      data: Whatever `read` takes.
-      asset_column: Makes a fleet, as in `fit`. A fleet's model remembers it.
+      model: A model, or an `Online` detector, which then starts untrained.
+      data: Anything that `read` takes.
+      asset_column: The column that names each row's asset. A fleet's model remembers it.
 
     Returns:
-      The model for what follows, and the table of scores.csv.
+      A new model that has seen `data`, and the same table that `score` gives.
+
+    Example:
+      >>> import numpy as np, zoo
+      >>> rows = np.random.default_rng(0).normal(size=(500, 3))
+      >>> model, table = zoo.watch(zoo.AID(), rows)
+      >>> table.decision.iloc[[0, -1]].tolist()
+      ['learning', 'normal']
     """
     data = read_like_model(model if isinstance(model, Model) else None, data, asset_column)
     if not isinstance(model, Model):
@@ -213,7 +266,7 @@ def watch(
 
 
 def read_like_model(model: Model | None, data: Any, asset_column: str | None = None) -> Data:
-    """Returns `data` as read, and as a fleet if `asset_column` or the model names its assets."""
+    """Reads `data`, as a fleet if `asset_column` or the model names a column of assets."""
     if isinstance(data, Data) and asset_column in (None, getattr(data, "asset_column", None)):
         return data
     column = asset_column or (model and model.asset_column)
@@ -221,6 +274,7 @@ def read_like_model(model: Model | None, data: Any, asset_column: str | None = N
 
 
 def check_online(detector: Detector) -> Detector:
+    """Returns `detector`, or raises an `InputError` if it must be fitted before it can watch."""
     if isinstance(detector, Detector) and not isinstance(detector, Online):
         raise InputError(
             f"{type(detector).__name__} cannot learn while it watches: fit it first, and watch "
@@ -251,7 +305,7 @@ def _run_stream(stream: Stream, data: Data) -> pd.DataFrame:
 
 
 def _concatenate(tables: Iterator[pd.DataFrame], rows: int) -> pd.DataFrame:
-    """Floats, the bulk, go straight to their place: `concat` would hold them all twice."""
+    """Joins tables of scores, with less memory than `pd.concat`, which holds every float twice."""
     first, start, others = next(tables), 0, []
     if len(first) == rows:
         return first

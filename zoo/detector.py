@@ -1,4 +1,4 @@
-"""The protocol that every detector follows, its batches, and what it says of a sample."""
+"""The protocol that every detector follows, with the types of its batches and verdicts."""
 
 import enum
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
@@ -10,7 +10,14 @@ State = PyTree[Array]
 
 
 class Decision(enum.IntEnum):
-    """What is said of a sample. The names, in lower case, are those of scores.csv."""
+    """The decision on one sample. scores.csv has these names in lower case.
+
+    Attributes:
+      LEARNING: The detector has seen too little data to decide.
+      REVIEW: The sample is neither clearly normal nor clearly anomalous, or could not be scored.
+      NORMAL: No alarm.
+      ANOMALOUS: An alarm.
+    """
 
     LEARNING = -2
     REVIEW = -1
@@ -19,14 +26,14 @@ class Decision(enum.IntEnum):
 
 
 MAX_QUIET_ROWS = 5
-"""Alarms with at most so many other samples between them are one episode."""
+"""Alarms with at most this many other samples between them are one episode."""
 
 
 class SignalKind(enum.IntEnum):
     """What a column of `Signals.values` holds, after preprocessing."""
 
     ANALOG = 0
-    """A measurement. An angle that keeps near one direction, or near another angle, is one too."""
+    """A measurement, or an angle that stays near one direction or near another angle."""
     COUNTER = 1
     """The rate of a counter: its rise in one usual time step."""
     ANGLE = 2
@@ -34,7 +41,7 @@ class SignalKind(enum.IntEnum):
     STATE = 3
     """A flag, a state or a set point. It explains other signals, and has no limits of its own."""
     COMPUTED = 4
-    """A linear formula of other columns, which therefore is no evidence that they are right."""
+    """A linear formula of other columns. It cannot confirm that they are right."""
 
 
 class Signals(NamedTuple):
@@ -43,13 +50,18 @@ class Signals(NamedTuple):
     Attributes:
       values: Readings, centred so that float32 holds their variation. NaN is missing.
       gaps: Seconds since the row before, NaN where unknown. None if the rows have no times.
-      valid: False for padding, which a detector passes over. None means that all rows count.
+      valid: False for padding, which a detector ignores. None means that all rows count.
       bounds: Physical low and high limits, centred like `values`. None, or infinite, for none.
       kinds: The `SignalKind` of each value. None means that all are analog.
       steps: The sensor's resolution, in the units of `values`. None, or 0, where it is unknown.
-      time_of_day: The share of the day that has passed, from 0 to 1. None, or NaN, for unknown.
+      time_of_day: The fraction of the day that has passed, from 0 to 1. None, or NaN, for unknown.
       peers: In a fleet, the median of the other assets' values at the same time. NaN is missing.
-      excluded: True for a row that is judged but not learned, such as one during maintenance.
+      excluded: True for a row that is scored but not learned, such as one during maintenance.
+
+    Example:
+      >>> import jax.numpy as jnp, zoo
+      >>> zoo.Signals(jnp.zeros((100, 3)), gaps=jnp.full(100, 60.0)).values.shape
+      (100, 3)
     """
 
     values: Float[Array, "rows signals"]
@@ -67,8 +79,8 @@ class Frames(NamedTuple):
     """A batch of images, in time order where they have times.
 
     Attributes:
-      images: Pixels, after the model's preprocessing.
-      valid: False for padding, which a detector passes over. None means that all images count.
+      images: The pixels, after the model's preprocessing.
+      valid: False for padding, which a detector ignores. None means that all images count.
       labels: 0 normal, 1 anomalous, -1 unknown.
       classes: The kind of fault, as an index into the model's class names; -1 unknown.
       gaps: Seconds since the frame before. NaN if no earlier frame belongs to its context.
@@ -84,7 +96,7 @@ class Frames(NamedTuple):
 
 
 class SignalVerdict(NamedTuple):
-    """What a detector says of each row of `Signals`. All but the score may be None.
+    """The score of each row of `Signals`, with the reasons. All but the score may be None.
 
     Attributes:
       score: Higher is more anomalous.
@@ -110,7 +122,13 @@ class SignalVerdict(NamedTuple):
 
 
 class Camera(enum.IntEnum):
-    """The state of a fixed camera. The names, in lower case, are those of scores.csv."""
+    """The health of a fixed camera. scores.csv has these names in lower case.
+
+    Attributes:
+      WORKING: The frame can be scored.
+      BLACK: The frame shows nothing.
+      FROZEN: The camera repeats one frame.
+    """
 
     WORKING = 0
     BLACK = 1
@@ -118,7 +136,7 @@ class Camera(enum.IntEnum):
 
 
 class FrameVerdict(NamedTuple):
-    """What a detector says of each image of `Frames`. All but the score may be None.
+    """The score of each image of `Frames`, with the reasons. All but the score may be None.
 
     Attributes:
       score: Higher is more anomalous.
@@ -138,10 +156,10 @@ class FrameVerdict(NamedTuple):
 
 
 Batch = Signals | Frames
-"""What a detector is given."""
+"""The input of a detector's methods."""
 
 Verdict = SignalVerdict | FrameVerdict
-"""What a detector says of each sample of a batch."""
+"""The scores of a batch, with decisions and reasons."""
 
 StateT = TypeVar("StateT")
 BatchT = TypeVar("BatchT", contravariant=True)
@@ -149,10 +167,22 @@ BatchT = TypeVar("BatchT", contravariant=True)
 
 @runtime_checkable
 class Detector(Protocol[StateT, BatchT]):
-    """A frozen, hashable dataclass of settings with three pure methods.
+    """The protocol of every detector: a frozen dataclass of settings with three pure methods.
 
-    All three work under `jax.jit`, and under `jax.vmap` for a fleet. `batch_type` is `Signals`
-    or `Frames`.
+    Do not inherit from it: any class with these members is a detector. `init`, `update` and
+    `score` must work under `jax.jit`, and under `jax.vmap` for a fleet. `check_detector` tests it.
+
+    Attributes:
+      batch_type: `Signals` or `Frames`.
+
+    Example:
+      >>> import jax, zoo
+      >>> rows = zoo.Signals(jax.random.normal(jax.random.key(0), (500, 3)))
+      >>> detector = zoo.AID()
+      >>> state = detector.init(jax.random.key(1), rows)
+      >>> state, info = jax.jit(detector.update)(state, rows)
+      >>> jax.jit(detector.score)(state, rows).shape
+      (500,)
     """
 
     batch_type: ClassVar[type]
@@ -161,13 +191,38 @@ class Detector(Protocol[StateT, BatchT]):
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:
-        """The published method with the published settings, but for those given."""
+        """Returns the detector with its paper's settings, changed by those in `settings`."""
 
     def init(self, key: PRNGKeyArray, example: BatchT) -> StateT:
-        """A state that has learned nothing, for batches like `example`."""
+        """Creates the untrained state.
+
+        Args:
+          key: A random key.
+          example: A batch with the number of signals, or the size of image, of later batches.
+
+        Returns:
+          A pytree of arrays, whose structure, shapes and dtypes `update` keeps.
+        """
 
     def update(self, state: StateT, batch: BatchT) -> tuple[StateT, PyTree]:
-        """Learns from `batch`. Returns the new state and diagnostics."""
+        """Learns from a batch.
+
+        Args:
+          state: The detector's state.
+          batch: Samples, oldest first. Those whose `valid` is False must have no effect.
+
+        Returns:
+          The new state, and any pytree of diagnostics, such as a loss.
+        """
 
     def score(self, state: StateT, batch: BatchT) -> Float[Array, " samples"]:
-        """One float a sample, higher for more anomalous. It never depends on later samples."""
+        """Scores a batch without changing anything.
+
+        Args:
+          state: The detector's state.
+          batch: Samples, oldest first.
+
+        Returns:
+          One float for each sample, higher for more anomalous. A score may depend on earlier
+          samples, but not on later ones, the batch size or the padding.
+        """

@@ -1,11 +1,14 @@
-"""What the library raises and warns of when the user, not the code, must act."""
+"""The error and the warning for problems that the user, not the code, must mend."""
 
 import inspect
 import warnings
 
 
 class InputError(ValueError):
-    """A file, setting or model that cannot be used. One line names the cause and the remedy."""
+    """A file, setting or model cannot be used. The message names the cause and the remedy.
+
+    The command prints the message as one line, and exits with code 2.
+    """
 
 
 class InputWarning(UserWarning):
@@ -13,7 +16,7 @@ class InputWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """An `InputWarning`, attributed to the line that called the library."""
+    """Issues an `InputWarning` that points to the user's line, not to one inside the library."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "zoo":
         frame, level = frame.f_back, level + 1

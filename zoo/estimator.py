@@ -1,4 +1,4 @@
-"""Any detector as a scikit-learn outlier detector."""
+"""Wraps any detector as a scikit-learn outlier detector."""
 
 from typing import Any, Self
 
@@ -16,20 +16,20 @@ from zoo.detectors.aid import AID
 
 
 class Estimator(OutlierMixin, BaseEstimator):
-    """A detector for a scikit-learn Pipeline, with scikit-learn's signs: outliers are negative.
+    """Wraps a detector for a scikit-learn Pipeline, in which outliers have negative scores.
 
     X is [rows, signals], with NaN for missing readings, or [images, height, width]. Its rows are
     taken in the order given, and a DataFrame's ascending DatetimeIndex is their time. y is used
     for images only, where 1 is a fault and 0 is normal.
 
     Args:
-      detector: Such as `zoo.SupCon()`. None is `zoo.AID()`.
-      seed: For all that is random.
-      max_minutes: Fits the whole schedule into about this time.
+      detector: The method and its settings. The default is `zoo.AID()`.
+      seed: The seed that is passed to `zoo.fit`.
+      max_minutes: A time budget for training.
 
     Attributes:
       model_: The fitted `zoo.Model`.
-      offset_: `decision_function` is `score_samples` less this.
+      offset_: The threshold, which `decision_function` subtracts from `score_samples`.
 
     Example:
       >>> import numpy as np, zoo
@@ -47,32 +47,40 @@ class Estimator(OutlierMixin, BaseEstimator):
         self.detector, self.seed, self.max_minutes = detector, seed, max_minutes
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Learns what is normal, and takes the model's default threshold."""
+        """Trains the detector, and takes the model's default threshold as `offset_`.
+
+        Args:
+          X: Signals as [rows, signals], or images as [images, height, width].
+          y: For images, 1 for a fault and 0 for normal. It is ignored for signals.
+
+        Returns:
+          This estimator.
+        """
         detector, data = self.detector or AID(), self._read(X, y, reset=True)
         self.model_ = model = api.fit(detector, data, seed=self.seed, max_minutes=self.max_minutes)
         if model.thresholds and np.isfinite(model.thresholds.high):
             self.offset_ = -model.thresholds.high
         elif (threshold := hooks.get_own_threshold(detector, model.state)) is not None:
             self.offset_ = -threshold
-        else:  # too few samples were held out to certify one
+        else:  # Too few samples were held out to certify a threshold.
             self.offset_ = -float(api.score(model, data)["score"].max())
         return self
 
     def score_samples(self, X: Any) -> Float64[np.ndarray, " n"]:
-        """The opposite of `zoo.score`'s scores, so that higher is more normal."""
+        """Returns the negated scores of `zoo.score`, so that higher is more normal."""
         check_is_fitted(self)
         return -api.score(self.model_, self._read(X))["score"].to_numpy()
 
     def decision_function(self, X: Any) -> Float64[np.ndarray, " n"]:
-        """Negative for an outlier."""
+        """Returns `score_samples(X) - offset_`, which is negative for an outlier."""
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: Any) -> Int[np.ndarray, " n"]:
-        """-1 for an outlier, else 1. There is no review band: `zoo.score` has one."""
+        """Returns -1 for an outlier and 1 otherwise. Only `zoo.score` has a review band."""
         return np.where(self.decision_function(X) < 0, -1, 1)
 
     def _read(self, X: Any, y: Any = None, reset: bool = False) -> Data:
-        # `zoo.read` would sort the rows and pass over columns that look like counters.
+        # `zoo.read` would sort the rows and drop columns that look like row numbers.
         values = validate_data(self, X, reset=reset, allow_nd=True, ensure_all_finite="allow-nan")
         if values.ndim > 2:
             return api.read(values, labels=y)

@@ -1,4 +1,8 @@
-"""Optional methods of a detector, each called through a function that has its default."""
+"""Calls a detector's optional methods, and supplies the default where it lacks one.
+
+Shared code never tests for an optional method itself. The classes at the end of `zoo.abilities`
+give the signatures of most of these methods.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,12 +16,12 @@ from zoo.utils import devices
 
 
 class SignalIntake(NamedTuple):
-    """Which optional fields of `Signals` a detector is given.
+    """The optional fields of `Signals` that a detector asks for, through `signal_intake()`.
 
     Attributes:
-      kinds: Counters become rates and angles are unwrapped; `kinds` and `steps` are filled in.
-      time_of_day: The rows' clock times are given as a share of the day.
-      peers: In a fleet, each row comes with what the other assets read at that time.
+      kinds: Counters become rates and angles are unwrapped, and `kinds` and `steps` are filled in.
+      time_of_day: Each row's clock time is given as a fraction of the day.
+      peers: In a fleet, each row comes with the other assets' median at that time.
     """
 
     kinds: bool = False
@@ -120,15 +124,22 @@ def get_score_unit(detector: Detector) -> str:
 def get_scan_method(
     detector: Detector,
 ) -> Callable[[State, Signals], tuple[State, SignalVerdict]] | None:
-    """Returns the detector's own way to learn a history with faults in it and judge it, if any."""
+    """Returns the detector's `scan`, which learns and scores a history with faults, if any."""
     return getattr(detector, "scan", None)
 
 
 def mark_healthy(detector: Detector, state: State, healthy: bool) -> State:
-    """Returns the state with which a one-pass `fit` begins (True) or ends (False).
+    """Tells a detector that a healthy period begins or ends, as a one-pass `fit` does.
 
-    In between, a detector may learn rows that it would reject in `watch`. The state may be a
-    stack of a fleet's. By default it stays as it is.
+    During that period, a detector may learn rows that it would reject in `watch`.
+
+    Args:
+      detector: Any detector.
+      state: Its state, or the stacked states of a fleet.
+      healthy: True at the beginning, and False at the end.
+
+    Returns:
+      The state to go on with. By default it is the same state.
     """
     method = getattr(detector, "mark_healthy", None)
     return method(state, healthy) if method else state

@@ -1,4 +1,4 @@
-"""A fitted model: all that turns a user's data into decisions."""
+"""`Model`, which holds everything that turns a user's data into decisions."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -17,26 +17,47 @@ from zoo.errors import InputError
 
 
 class Group(NamedTuple):
-    """Assets whose states have the same shapes, stacked along a first axis."""
+    """Assets whose states have the same shapes, stacked along a first axis.
+
+    Attributes:
+      members: Each asset's index in `Model.assets`.
+      states: Their states, in that order.
+    """
 
     members: Int[np.ndarray, " assets"]
     states: State
 
 
 class FleetState(NamedTuple):
+    """The states of a fleet's assets, in a form that does not depend on the devices.
+
+    Attributes:
+      fresh: The untrained state, with which a new asset starts.
+      groups: The states of the known assets.
+    """
+
     fresh: State  # what an asset that joins begins with
     groups: tuple[Group, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    """What `fit` returns, and what `save` keeps. No function changes one.
+    """A trained detector with its preprocessing and thresholds.
+
+    `fit`, `scan`, `watch` and `load` return one. It is immutable: no function changes a model.
 
     Attributes:
       detector: The method and its settings.
-      state: What the detector has learned; in a fleet, of each asset.
-      preprocessing: How data becomes the detector's batches.
-      thresholds: If given, they decide, in place of the detector's own rule.
+      state: What the detector has learned. A fleet's model has a state for each asset.
+      preprocessing: Turns data into the detector's batches.
+      thresholds: If not None, these give the decisions in place of the detector's own rule.
+
+    Example:
+      >>> import numpy as np, zoo
+      >>> data = zoo.read(np.random.default_rng(0).normal(size=(500, 3)))
+      >>> model = zoo.fit(zoo.AID(), data)
+      >>> model.detector.score(model.state, model.batch(data[:10])).shape
+      (10,)
     """
 
     detector: Detector
@@ -46,18 +67,25 @@ class Model:
 
     @property
     def assets(self) -> tuple[str, ...] | None:
-        """The assets that it knows. None unless it is a fleet's."""
+        """The names of a fleet's assets, or None for a single asset."""
         return getattr(self.preprocessing, "assets", None)
 
     @property
     def asset_column(self) -> str | None:
-        """The column that named a fleet's assets, and that names them in later data."""
+        """The column that names a fleet's assets, or None for a single asset."""
         return getattr(self.preprocessing, "asset_column", None)
 
     def batch(self, data: Data) -> Signals | Frames:
-        """What the detector sees of `data`, for calling its own methods with `state`.
+        """Preprocesses data, so that you can call the detector's own methods with `state`.
 
-        It is one batch, in memory, and leaves out unreadable images. `data` is what `read` gives.
+        Args:
+          data: A result of `read`.
+
+        Returns:
+          One batch in memory, which leaves out unreadable images.
+
+        Raises:
+          InputError: The data is empty or of the wrong kind, or this is a fleet's model.
         """
         if not isinstance(data, Data):
             raise InputError(f"a batch is made of what zoo.read gives, not {type(data).__name__}")
@@ -73,5 +101,9 @@ class Model:
         return images.batch(np.arange(len(images)))
 
     def with_thresholds(self, thresholds: Thresholds | None) -> "Model":
-        """This model, deciding by the result of `calibrate`."""
+        """Returns a copy of this model that decides by other thresholds.
+
+        Args:
+          thresholds: The result of `calibrate`, or None to remove the model's thresholds.
+        """
         return dataclasses.replace(self, thresholds=thresholds)

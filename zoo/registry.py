@@ -1,4 +1,4 @@
-"""Detectors by name. A class is imported when first asked for, since some need heavy libraries."""
+"""Maps names to detector classes, which are imported at first use since some need flax."""
 
 import dataclasses
 import pkgutil
@@ -29,14 +29,27 @@ _CLASSES: dict[str, str | type] = {
 
 
 def detector_names() -> list[str]:
-    """The names that `make_detector` and `--detector` take."""
+    """Returns the names that `make_detector` and the flag `--detector` take.
+
+    Example:
+      >>> import zoo
+      >>> zoo.detector_names()[:3]
+      ['aid', 'nbm', 'esn']
+    """
     return list(_CLASSES)
 
 
 def register(name: str, cls: type) -> None:
-    """Adds a detector class of your own, so that its models can be saved and loaded.
+    """Adds your own detector class, so that its models can be saved and loaded.
 
-    A class that is defined again, as when a notebook's cell is run again, takes its own place.
+    A class may be registered again after it is redefined, as when a notebook's cell is rerun.
+
+    Args:
+      name: The name under which models are saved, and which `make_detector` takes.
+      cls: A frozen dataclass that follows the `Detector` protocol.
+
+    Raises:
+      InputError: Another class has that name.
     """
     known = get_class(name) if name in _CLASSES else cls
     if (known.__module__, known.__qualname__) != (cls.__module__, cls.__qualname__):
@@ -45,6 +58,7 @@ def register(name: str, cls: type) -> None:
 
 
 def get_class(name: str) -> Any:
+    """Returns the class registered as `name`, or raises an `InputError` that lists the names."""
     if name not in _CLASSES:
         raise InputError(f"there is no detector {name!r}: choose from {', '.join(_CLASSES)}")
     entry = _CLASSES[name]
@@ -52,6 +66,7 @@ def get_class(name: str) -> Any:
 
 
 def get_name(detector: Detector) -> str:
+    """Returns the name of a detector's class, or raises an `InputError` if it has none."""
     cls = type(detector)
     for name, entry in _CLASSES.items():
         may_match = not isinstance(entry, str) or entry.endswith(f":{cls.__name__}")
@@ -61,18 +76,30 @@ def get_name(detector: Detector) -> str:
 
 
 def get_settings(detector: Any) -> dict[str, Any]:
+    """Returns a detector's settings by name, as model.json stores them."""
     return dataclasses.asdict(detector)
 
 
 def make_detector(
     name: str, preset: str = "default", settings: Mapping[str, Any] | None = None
 ) -> Detector:
-    """The detector of this name, as `--detector`, `--preset` and `--set` would give it.
+    """Builds a detector by name, as the flags `--detector`, `--preset` and `--set` do.
 
     Args:
       name: One of `detector_names()`.
-      preset: "default" or "paper".
+      preset: "default" for our settings, or "paper" for the published ones.
       settings: Changes to the preset, as values or as text.
+
+    Returns:
+      The detector.
+
+    Raises:
+      InputError: The name, the preset or a setting is not valid.
+
+    Example:
+      >>> import zoo
+      >>> zoo.make_detector("aid", settings={"grace": "100"}) == zoo.AID(grace=100)
+      True
     """
     cls = get_class(name)
     if preset not in ("default", "paper"):

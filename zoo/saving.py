@@ -1,4 +1,4 @@
-"""Saved models: a folder with model.json and the Orbax checkpoint that it names."""
+"""Saves and loads models. A model is a folder with model.json and an Orbax checkpoint."""
 
 import json
 import os
@@ -25,7 +25,11 @@ _INDEX = "model.json"
 
 
 def holds_model(folder: Path) -> bool:
-    """Whether `folder` has a saved model. Raises if it is something that `save` must not touch."""
+    """Returns whether `folder` holds a saved model.
+
+    Raises:
+      InputError: It holds something else, which `save` must not overwrite.
+    """
     if (folder / _INDEX).exists():
         return True
     if folder.exists() and not (folder.is_dir() and all(map(_is_leftover, folder.iterdir()))):
@@ -34,7 +38,7 @@ def holds_model(folder: Path) -> bool:
 
 
 def check_target(folder: Path) -> None:
-    """Raises unless `save` may write to `folder`."""
+    """Raises an `InputError` unless `save` may write to `folder`."""
     if holds_model(folder):
         _read_index(folder)
 
@@ -46,28 +50,48 @@ def _is_leftover(path: Path) -> bool:
 
 @hosts.run_on_primary
 def save(model: Model, path: str | os.PathLike) -> None:
-    """Writes `model` to the folder `path`. A model that is there stays whole until this one is.
+    """Writes a model to a folder, which holds no pickle.
+
+    The write is atomic: a model that is already there stays whole until the new one is complete.
+
+    Args:
+      model: The model to save. Its detector's class must be registered.
+      path: A new or empty folder, or one that holds a model.
 
     Raises:
-      InputError: `path` holds something else, or a model that is damaged or of a newer format;
-        or another process is writing there.
+      InputError: The folder holds other files, a damaged model or one of a newer format, or
+        another process is writing there.
+
+    Example:
+      >>> import tempfile, numpy as np, zoo
+      >>> model = zoo.fit(zoo.AID(), np.random.default_rng(0).normal(size=(500, 3)))
+      >>> with tempfile.TemporaryDirectory() as folder:
+      ...     zoo.save(model, folder)
+      ...     zoo.load(folder).detector == model.detector
+      True
     """
     folder = Path(path)
     check_target(folder)
     with locking.lock_model_folder(folder):
         old = _read_index(folder) if holds_model(folder) else {}
-        # New thresholds on the same state must not make `watch` forget where it was.
+        # Saving new thresholds with the same state must keep the position of a stopped watch.
         same = old.get("watch") and old.get("sha256") == checkpoints.compute_digest(model.state)
         save_with_ledger(model, folder, old["watch"] if same else None)
 
 
 def read_ledger(folder: Path) -> dict[str, Any] | None:
-    """What `zoo watch` recorded with the model in `folder`, of how far it had come."""
+    """Returns the position in its source and outputs that `zoo watch` saved here, if any."""
     return _read_index(folder).get("watch") if holds_model(folder) else None
 
 
 def save_with_ledger(model: Model, folder: Path, ledger: dict[str, Any] | None) -> None:
-    """For the holder of the folder's lock. The model and its ledger change in one step."""
+    """Saves a model and the position of its watch in one atomic step.
+
+    Args:
+      model: The model to save.
+      folder: The model's folder. The caller must hold its lock.
+      ledger: The watch's position in its source and outputs, or None.
+    """
     preprocessing = model.preprocessing
     index = {
         "format_version": FORMAT_VERSION,
@@ -84,10 +108,16 @@ def save_with_ledger(model: Model, folder: Path, ledger: dict[str, Any] | None) 
 
 
 def load(path: str | os.PathLike) -> Model:
-    """Opens a model that `save` wrote, on any number of devices. No saved code is run.
+    """Opens a saved model, on any number of devices. Nothing in the folder is run as code.
+
+    Args:
+      path: A folder that `save` or the flag `--model` wrote, with this or an earlier release.
+
+    Returns:
+      The model, with its preprocessing and thresholds.
 
     Raises:
-      InputError: There is no model at `path`, or it is damaged, or of a newer format.
+      InputError: There is no model at `path`, or it is damaged, or its format is newer.
     """
     folder = Path(path)
     if not (folder / _INDEX).is_file():
@@ -165,7 +195,7 @@ def _restore_fleet(folder: Path, index: dict[str, Any], like: Any, assets: int) 
 
 
 def _check_shapes(state: Any, like: Any, stacked: int = 0) -> None:
-    """Only a leading axis may differ: that of a queue which has grown, or of a neighbour bank."""
+    """Checks all but the leading axis, which differs once a queue or a neighbour bank has grown."""
     for saved, fresh in zip(jax.tree.leaves(state), jax.tree.leaves(like), strict=True):
         if saved.shape[1 + stacked :] != fresh.shape[1:]:
             raise ValueError(f"the checkpoint does not fit {_INDEX}")

@@ -1,4 +1,4 @@
-"""Judging data of which no part is known to be healthy: each stretch by all the others."""
+"""`scan`, which finds faults in data of which no part is known to be healthy."""
 
 import dataclasses
 from typing import Any
@@ -17,7 +17,7 @@ from zoo.readers.events import read_events
 from zoo.training.history import learn_per_asset
 
 DEFAULT_DETECTOR = "nbm"
-_STRETCHES = 5
+_FOLDS = 5
 
 
 def scan(
@@ -29,21 +29,23 @@ def scan(
     limits: Limits | None = None,
     asset_column: str | None = None,
 ) -> tuple[Model, pd.DataFrame]:
-    """Learns from all of `data` and judges all of it, although faults may be anywhere in it.
+    """Learns from all of `data` and scores all of it, although faults may be anywhere in it.
 
-    No row is judged by a model that has learned it. Labels are only passed on to the table.
+    This is cross-validation in time: no row is scored by a model that has learned it. Labels are
+    only copied to the table.
 
     Args:
       data: Signals, as anything that `read` takes.
-      detector: None is `zoo.NBM()`, which keeps the faults that it finds out of what it learns.
-        Any other is fitted on four fifths of the data to judge each fifth, faults and all.
-      events: A log of maintenance or stops, as `read_events` takes it. Its rows are not learned.
-      seed: For all that is random.
-      limits: Physical limits that clip the moving ones, as {signal: (low, high)}.
-      asset_column: Makes a fleet, as in `fit`.
+      detector: By default `zoo.NBM()`, which does not learn the faults that it finds. Any other
+        detector scores each fifth of the data after a fit on the rest, faults included.
+      events: A log of maintenance or stops, as `read_events` takes it. Rows inside an event are
+        scored but not learned.
+      seed: The seed of the detector's initial state.
+      limits: Physical limits, as {signal: (low, high)}. The learned limits stay within them.
+      asset_column: The column that names each row's asset. Each asset then has its own state.
 
     Returns:
-      A model that is ready to `watch` what follows, and the table of scores.csv.
+      A model that is ready to `watch` later data, and the same table that `score` gives.
 
     Example:
       >>> import numpy as np, zoo
@@ -72,12 +74,12 @@ def scan(
 def _cross_validate(
     detector: Detector, data: SignalTable, seed: int, limits: Limits | None
 ) -> tuple[Model, pd.DataFrame]:
-    if len(data) < 2 * _STRETCHES:
+    if len(data) < 2 * _FOLDS:
         raise InputError(f"{data.source} has too few rows to judge some by the others: add more")
     unlabelled = dataclasses.replace(data, labels=None)
-    stretches, tables = np.arange(len(data)) * _STRETCHES // len(data), []
-    for stretch in range(_STRETCHES):
-        model = api.fit(detector, unlabelled[stretches != stretch], seed=seed, limits=limits)
-        tables.append(api.score(model, data[stretches == stretch]))
+    folds, tables = np.arange(len(data)) * _FOLDS // len(data), []
+    for fold in range(_FOLDS):
+        model = api.fit(detector, unlabelled[folds != fold], seed=seed, limits=limits)
+        tables.append(api.score(model, data[folds == fold]))
     model = api.fit(detector, unlabelled, seed=seed, limits=limits)
     return model, pd.concat(tables, ignore_index=True)

@@ -1,4 +1,4 @@
-"""A detector's settings as text and as JSON, checked against the types of its fields."""
+"""Parses and checks a detector's settings, by the type annotations of its fields."""
 
 import dataclasses
 import difflib
@@ -15,7 +15,17 @@ _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: 
 
 
 def require(settings: object, name: str, holds: bool, wanted: str) -> None:
-    """Refuses the setting `name` unless `holds`."""
+    """Validates one setting, usually in `__post_init__`.
+
+    Args:
+      settings: The detector, or another dataclass.
+      name: The field to name in the message.
+      holds: Whether its value is valid.
+      wanted: The valid values in words, such as "a positive number".
+
+    Raises:
+      InputError: `holds` is False.
+    """
     if not holds:
         raise InputError(f"{name} is {getattr(settings, name)!r}: give {wanted}")
 
@@ -37,7 +47,7 @@ def list_former_settings(cls: type) -> dict[str, Any]:
 
 
 def split_assignments(assignments: Iterable[str]) -> dict[str, str]:
-    """{"window": "7d"} from ["window=7d"]."""
+    """Turns the values of `--set`, such as ["window=7d"], into {"window": "7d"}."""
     settings = {}
     for assignment in assignments:
         name, equals, text = assignment.partition("=")
@@ -48,7 +58,18 @@ def split_assignments(assignments: Iterable[str]) -> dict[str, str]:
 
 
 def parse_settings(cls: type, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Keyword arguments for the dataclass `cls`, from text or from JSON values."""
+    """Converts settings to the types of a dataclass's fields.
+
+    Args:
+      cls: The dataclass.
+      given: Values by field name, as text or as read from JSON.
+
+    Returns:
+      Keyword arguments for `cls`.
+
+    Raises:
+      InputError: A name is unknown, or a value does not fit its type.
+    """
     hints = typing.get_type_hints(cls)
     names = [field.name for field in dataclasses.fields(cls)]
     typed = {}

@@ -1,4 +1,4 @@
-"""Risks as tables of loss by label and decision, and their tests."""
+"""Represents a risk as a table of losses, and turns it into a hypothesis for `kernels.ltt`."""
 
 import math
 import numbers
@@ -14,8 +14,8 @@ from zoo.errors import InputError
 
 Loss = Callable[[int, int], float]
 
-_DECISIONS = (0, -1, 1)  # the tables' columns; their rows are the labels
-_BUILT_IN = {  # the losses, and the cells that their mean is over
+_DECISIONS = (0, -1, 1)  # These are the columns of the tables, whose rows are the labels.
+_BUILT_IN = {  # Each entry is a `Risk`'s `losses` and `counted`.
     "fpr": ([[0, 0, 1], [0, 0, 0]], [[1, 1, 1], [0, 0, 0]]),
     "fnr": ([[0, 0, 0], [1, 0, 0]], [[0, 0, 0], [1, 1, 1]]),
     "fdr": ([[0, 0, 1], [0, 0, 0]], [[0, 0, 1], [0, 0, 1]]),
@@ -25,13 +25,25 @@ _SAMPLES = {"fpr": "normal", "fnr": "anomalous", "fdr": "anomalous", "f1": "anom
 
 
 class Risk(NamedTuple):
+    """A mean loss that must stay within a limit.
+
+    Both tables have a row for each label, and the columns normal, review and anomalous.
+
+    Attributes:
+      name: Such as "fpr".
+      alpha: The limit on the mean loss.
+      losses: The loss of each pair of label and decision, from 0 to 1.
+      counted: 1 for the pairs over which the mean is taken, and 0 for the rest.
+    """
+
     name: str
-    alpha: float  # the limit on the mean loss
+    alpha: float
     losses: Float64[np.ndarray, "2 3"]
     counted: Float64[np.ndarray, "2 3"]
 
     @property
     def monotone(self) -> bool:
+        """Whether the risk depends on one threshold, and changes in one direction with it."""
         return self.name in ("fpr", "fnr")
 
     @property
@@ -39,7 +51,8 @@ class Risk(NamedTuple):
         """Whether the thresholds decide which samples the mean is over."""
         return bool((self.counted != self.counted[:, :1]).any())
 
-    def kind(self, grouped: bool, exact: bool) -> RiskKind:
+    def classify(self, grouped: bool, exact: bool) -> RiskKind:
+        """Returns what the kernel needs to know of this risk at compile time."""
         tables = np.concatenate([self.losses, self.counted])
         uses_low, uses_high = (bool((tables[:, 1] != tables[:, i]).any()) for i in (0, 2))
         binary = exact and not grouped and bool(np.isin(self.losses, (0, 1)).all())
@@ -47,12 +60,14 @@ class Risk(NamedTuple):
 
 
 def check_fraction(name: str, value: object) -> float:
+    """Returns `value` as a float, or raises an `InputError` unless it lies between 0 and 1."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} is {value!r}: give a share between 0 and 1, such as 0.05")
     return float(value)
 
 
 def make_risks(limits: Mapping[str, float], losses: Mapping[str, Loss]) -> list[Risk]:
+    """Returns a `Risk` for each limit, from a built-in name or from one of the user's losses."""
     if not isinstance(limits, Mapping) or not limits:
         raise InputError('no risk is given: give one with its limit, as {"fpr": 0.05}')
     for name in losses:
@@ -76,21 +91,22 @@ def make_risks(limits: Mapping[str, float], losses: Mapping[str, Loss]) -> list[
 
 
 def count_sides(
-    ordered: tuple[np.ndarray, ...], cuts: np.ndarray
+    sorted_scores: tuple[np.ndarray, ...], cuts: np.ndarray
 ) -> Float64[np.ndarray, "2 2 cuts"]:
-    """From each class's sorted scores, how many are at or below each cut, and how many above."""
-    below = [np.searchsorted(scores, cuts, side="right") for scores in ordered]
-    return np.array([(n, len(s) - n) for n, s in zip(below, ordered, strict=True)], float)
+    """Counts each class's sorted scores at or below each cut, and above it."""
+    below = [np.searchsorted(scores, cuts, side="right") for scores in sorted_scores]
+    return np.array([(n, len(s) - n) for n, s in zip(below, sorted_scores, strict=True)], float)
 
 
 def make_sample_hypothesis(risk: Risk, counts: Float64[np.ndarray, "2 2 cuts"]) -> Hypothesis:
+    """Returns the hypothesis that `risk` exceeds its limit, with each sample as one draw."""
     return Hypothesis(*(np.float32(x) for x in (counts, risk.losses, risk.counted, risk.alpha, 0)))  # type: ignore[arg-type]
 
 
 def make_group_hypothesis(
     risk: Risk, samples: Samples, cuts: Float64[np.ndarray, " cuts"]
 ) -> Hypothesis:
-    """Each group is one draw, whose loss is the mean over its samples."""
+    """Returns that hypothesis with each group as one draw, whose loss is its samples' mean."""
     losses = risk.losses
     if risk.is_ratio:
         # E[loss] / E[counted] <= alpha exactly if this loss, also in [0, 1], has a mean <= alpha.
@@ -109,7 +125,17 @@ def make_group_hypothesis(
 def count_samples_needed(
     risk: Risk, samples: Samples, level: float, tested_share: float
 ) -> tuple[int, str]:
-    """The fewest samples or groups that could certify `risk`, and how it stands, in words."""
+    """Works out why a risk could not be certified.
+
+    Args:
+      risk: The risk that failed.
+      samples: The calibration set.
+      level: The significance level of one test, after the correction.
+      tested_share: The fraction of the samples that is tested.
+
+    Returns:
+      The fewest samples or groups that could certify the risk, and a clause that says so.
+    """
     needed = math.ceil(math.log(level) / math.log1p(-risk.alpha) / tested_share)
     what = _SAMPLES.get(risk.name, "labelled")
     if what != "labelled":

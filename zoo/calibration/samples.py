@@ -1,4 +1,4 @@
-"""Scores, labels and groups, checked."""
+"""Validates the scores, labels and groups of a calibration set."""
 
 from typing import Any, NamedTuple
 
@@ -9,13 +9,21 @@ from jaxtyping import Bool, Float64, Int
 from zoo.errors import InputError, warn
 
 _STRONG_CORRELATION = 0.3
-_ENOUGH_TO_TELL = 10_000
+_MAX_CORRELATED_SAMPLES = 10_000
 
 
 class Samples(NamedTuple):
+    """A calibration set.
+
+    Attributes:
+      scores: Anomaly scores, without NaN.
+      faulty: True for an anomalous sample.
+      groups: Each sample's group, numbered from 0, or None if the samples are independent.
+    """
+
     scores: Float64[np.ndarray, " n"]
     faulty: Bool[np.ndarray, " n"]
-    groups: Int[np.ndarray, " n"] | None  # numbered from 0
+    groups: Int[np.ndarray, " n"] | None
 
     def where(self, rows: Bool[np.ndarray, " n"]) -> "Samples":
         groups = None if self.groups is None else self.groups[rows]
@@ -25,7 +33,7 @@ class Samples(NamedTuple):
         return np.sort(self.scores[~self.faulty]), np.sort(self.scores[self.faulty])
 
 
-def _numbers(name: str, values: Any) -> Float64[np.ndarray, " n"]:
+def _check_numbers(name: str, values: Any) -> Float64[np.ndarray, " n"]:
     try:
         numbers = np.asarray(values, np.float64)
     except (TypeError, ValueError):
@@ -36,8 +44,9 @@ def _numbers(name: str, values: Any) -> Float64[np.ndarray, " n"]:
 
 
 def check_samples(scores: Any, labels: Any, group: Any = None) -> Samples:
-    scores = _numbers("scores", scores)
-    labels = np.zeros(len(scores)) if labels is None else _numbers("labels", labels)
+    """Returns the arguments of `calibrate` as `Samples`, or raises an `InputError`."""
+    scores = _check_numbers("scores", scores)
+    labels = np.zeros(len(scores)) if labels is None else _check_numbers("labels", labels)
     groups = None if group is None else pd.factorize(pd.Series(group))[0]
     for name, values in {"labels": labels, "groups": groups}.items():
         if values is not None and len(values) != len(scores):
@@ -54,9 +63,9 @@ def check_samples(scores: Any, labels: Any, group: Any = None) -> Samples:
 
 
 def warn_if_dependent(samples: Samples) -> None:
-    """By the rank correlation of each score with the next one of its class."""
+    """Warns if scores have a high rank correlation with the next score of their class."""
     for faulty in (False, True):
-        scores = samples.scores[samples.faulty == faulty][:_ENOUGH_TO_TELL]
+        scores = samples.scores[samples.faulty == faulty][:_MAX_CORRELATED_SAMPLES]
         ranks = pd.Series(scores).rank().to_numpy() - (len(scores) + 1) / 2
         if not ranks.any():
             continue

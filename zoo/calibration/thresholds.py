@@ -1,4 +1,4 @@
-"""Two thresholds, and what is promised of them."""
+"""`Thresholds`, which turn scores into decisions and state their guarantee."""
 
 import dataclasses
 import math
@@ -21,17 +21,24 @@ _CLAIMS = {
 
 @dataclasses.dataclass(frozen=True)
 class Thresholds:
-    """A score at or below `low` is normal, one at or above `high` anomalous, the rest for review.
+    """Two thresholds that divide scores into normal, for review, and anomalous.
+
+    A score at or below `low` is normal, and one at or above `high` is anomalous.
 
     Attributes:
-      low: -inf if nothing is normal.
-      high: +inf if nothing is anomalous.
-      risks: The limit on each risk.
-      delta: The chance that calibration gave thresholds which break a limit.
-      grouped: The promise is about groups, not single samples.
+      low: The lower threshold. It is -inf if no score is normal.
+      high: The upper threshold. It is +inf if no score is anomalous.
+      risks: The limit on each risk, by name.
+      delta: The probability that calibration gave thresholds which break a limit.
+      grouped: Whether the guarantee is about groups, and not single samples.
       samples_needed: If nothing was certified, the fewest samples or groups that each risk needs.
-      note: If nothing was certified, why.
-      reference: The calibration scores in brief, for the report and the drift check.
+      note: Why there is no guarantee, if there is none.
+      reference: A histogram of the calibration scores, for the report and the drift check.
+
+    Example:
+      >>> import zoo
+      >>> zoo.Thresholds(low=1.0, high=3.0).decide([0.5, 2.0, 4.0]).tolist()
+      [0, -1, 1]
     """
 
     low: float
@@ -45,11 +52,18 @@ class Thresholds:
 
     @property
     def certified(self) -> bool:
-        """Whether these come with a promise and decide anything."""
+        """Whether calibration succeeded, so that the thresholds come with a guarantee."""
         return bool(self.risks) and math.isfinite(self.high)
 
     def decide(self, scores: Any) -> Int8[np.ndarray, "*n"]:
-        """0 normal, 1 anomalous, -1 review. A NaN is for review."""
+        """Turns scores into decisions.
+
+        Args:
+          scores: Anomaly scores of any shape.
+
+        Returns:
+          An array of that shape: 0 for normal, 1 for anomalous, and -1 for review or a NaN.
+        """
         scores = np.asarray(scores, np.float64)
         decisions = np.full(scores.shape, Decision.REVIEW, np.int8)
         decisions[(scores <= self.low) & (self.low > -math.inf)] = Decision.NORMAL
@@ -57,7 +71,14 @@ class Thresholds:
         return decisions
 
     def drift(self, scores: Any) -> Drift:
-        """How far `scores` are from the calibration scores; see `drifted` of the result."""
+        """Tests whether new scores resemble the calibration scores, as the guarantee assumes.
+
+        Args:
+          scores: Recent anomaly scores, [samples].
+
+        Returns:
+          The test's `distance` and `tolerance`. Its `drifted` is True if the scores have changed.
+        """
         if self.reference is None:
             return Drift(0.0, 1.0)
         return self.reference.drift(self.reference.histogram(np.asarray(scores, np.float64)))
@@ -82,11 +103,13 @@ class Thresholds:
         )
 
     def to_json(self) -> dict[str, Any]:
+        """Returns the fields as model.json stores them."""
         reference = self.reference._asdict() if self.reference else None
         return dataclasses.asdict(self) | {"reference": reference}
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Self:
+        """Rebuilds thresholds from the result of `to_json`."""
         reference = saved["reference"]
         if reference:
             edges, normal, anomalous = (tuple(reference[name]) for name in Reference._fields[:3])

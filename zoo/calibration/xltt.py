@@ -1,4 +1,4 @@
-"""xLTT: two thresholds whose risks are bounded with a stated confidence."""
+"""Extended Learn then Test (xLTT): two thresholds whose risks are bounded with confidence."""
 
 import math
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from zoo.calibration.thresholds import Thresholds
 from zoo.errors import InputError, warn
 from zoo.utils import devices
 
-_MONOTONE_CUTS = 252  # for monotone risks, where more cuts cost no power
+_MONOTONE_CUTS = 252  # A fixed sequence needs no correction, so more cuts cost no power.
 _CORRECTED_CUTS = 32
 _MAX_CUTS = 4096
 
@@ -34,25 +34,40 @@ def calibrate(
     grid: Any = None,
     seed: int = 0,
 ) -> Thresholds:
-    """Thresholds that keep every risk within its limit, with probability 1 - `delta`.
+    """Finds thresholds that keep every risk within its limit, with probability 1 - `delta`.
 
-    Each pair low <= high of a grid is tested, with a correction for their number. Of those that
-    pass, the one with the least FNR + FPR + review rate is returned. If none does, the result is
-    (-inf, +inf), with a warning. The method is xLTT, which extends Learn then Test (Angelopoulos
-    and others, 2021).
+    The method is xLTT, which extends Learn then Test to a pair of thresholds with a review band
+    between them. For each pair low <= high of a grid, it tests the hypothesis that a risk R is
+    above its limit alpha. With a correction for the number of tests, the pairs that pass satisfy
+
+        P(R(low, high) <= alpha) >= 1 - delta,
+
+    if the samples are independent and new samples are like them. Of those pairs, it returns the
+    one with the least sum of false negative rate, false positive rate and review rate.
+
+    The defaults are more powerful than the published procedure, which is
+    `correction="bonferroni"` with `p_value="hoeffding_bentkus"`.
 
     Args:
-      scores: Of any detector, higher for more anomalous, on samples that it has not learned.
-      labels: 0 normal, 1 anomalous. None means that all are normal.
-      risks: Limits on "fpr", "fnr", "fdr", "f1" (1 - F1), or names in `losses`. By default, "fpr"
-        is limited to 0.05.
-      delta: The chance of failure that is accepted.
-      group: Each sample's day or module, where samples within one are not independent.
-      losses: Your own, as {name: loss(decision, label)} in [0, 1], averaged over all samples.
-      correction: "auto" is a fixed sequence for "fpr" and "fnr", and Holm for other risks.
-      p_value: "auto" is the exact binomial where it is valid, else Hoeffding-Bentkus.
-      grid: How many cuts to try, or the cuts themselves, chosen without a look at these scores.
-      seed: Picks the samples that choose the grid, for risks other than "fpr" and "fnr".
+      scores: Any detector's scores, [samples], on samples that it has not learned. Higher is
+        more anomalous.
+      labels: 0 for normal and 1 for anomalous. None means that all samples are normal.
+      risks: Limits by name: "fpr" (false positive rate), "fnr" (false negative rate), "fdr"
+        (false discovery rate), "f1" (1 - F1), or a key of `losses`. The default is {"fpr": 0.05}.
+      delta: The accepted probability that a limit is broken.
+      group: Each sample's day or module, if samples within one are not independent.
+      losses: Your own losses, as {name: loss(decision, label)}. Each lies in [0, 1], and is
+        averaged over all samples.
+      correction: "auto" tests "fpr" and "fnr" as a fixed sequence, and other risks by Holm's
+        method.
+      p_value: "auto" uses the exact binomial where it is valid, and else Hoeffding-Bentkus.
+      grid: The number of candidate thresholds, or the candidates themselves, which must be
+        chosen without a look at these scores.
+      seed: The seed of the split that chooses the grid, for risks other than "fpr" and "fnr".
+
+    Returns:
+      The thresholds. If no pair passes, they are (-inf, +inf), which sends every sample to
+      review, and a warning says how many samples are needed.
 
     Example:
       >>> import numpy as np, zoo
@@ -61,6 +76,12 @@ def calibrate(
       >>> cut = zoo.calibrate(scores, labels, risks={"fpr": 0.05, "fnr": 0.1}, delta=0.1)
       >>> cut.decide([-1.0, 1.0, 3.0]).tolist()
       [0, -1, 1]
+
+    References:
+      Estievenart, Patra and Ben Taieb (2025). Risk-Based Thresholding for Reliable Anomaly
+      Detection in Concentrated Solar Power Plants.
+
+      Angelopoulos and others (2021). Learn then Test.
     """
     limits = {"fpr": 0.05} if risks is None else risks
     chosen = risk_tests.make_risks(limits, losses or {})
@@ -73,15 +94,15 @@ def calibrate(
     if group is None:
         warn_if_dependent(samples)
 
-    ordered, monotone = samples.sorted_by_class(), all(risk.monotone for risk in chosen)
+    sorted_scores, monotone = samples.sorted_by_class(), all(risk.monotone for risk in chosen)
     free, level = monotone and not bonferroni, delta / len(chosen)
-    cuts, tested, size = _make_grid(samples, ordered, grid, monotone, free, seed)
+    cuts, tested, size = _make_grid(samples, sorted_scores, grid, monotone, free, seed)
     if free and grid is None:
         cuts = grids.merge_cuts(
-            cuts, *(grids.find_critical_cuts(ordered, risk, level) for risk in chosen)
+            cuts, *(grids.find_critical_cuts(sorted_scores, risk, level) for risk in chosen)
         )
     padded = np.pad(cuts, (0, 32 * math.ceil(max(size, len(cuts)) / 32) - len(cuts)), "edge")
-    counts = risk_tests.count_sides(ordered, padded)
+    counts = risk_tests.count_sides(sorted_scores, padded)
     if group is None:
         seen = (
             counts
@@ -91,7 +112,7 @@ def calibrate(
         tests = tuple(risk_tests.make_sample_hypothesis(risk, seen) for risk in chosen)
     else:
         tests = tuple(risk_tests.make_group_hypothesis(risk, tested, padded) for risk in chosen)
-    kinds = tuple(risk.kind(group is not None, p_value == "auto") for risk in chosen)
+    kinds = tuple(risk.classify(group is not None, p_value == "auto") for risk in chosen)
     sharding = devices.make_row_sharding(devices.get_local_mesh())
     found = ltt.find_best_pair(
         tests, kinds, np.float32(counts), len(cuts), delta, bonferroni, sharding
@@ -102,7 +123,7 @@ def calibrate(
         "risks": {name: float(limit) for name, limit in limits.items()},
         "delta": delta,
         "grouped": group is not None,
-        "reference": Reference.of(ordered, units),
+        "reference": Reference.from_sorted(sorted_scores, units),
     }
     if not found[2]:
         pairs = size * (size + 1) // 2
@@ -112,15 +133,15 @@ def calibrate(
         ]
         return _report_uncertified(chosen, levels, samples, tested is samples, terms)
     low, high = float(cuts[int(found[0])]), float(cuts[int(found[1])])
-    if monotone and grid is None and all(map(len, ordered)):
-        low, high = grids.centre_cut(low, ordered), grids.centre_cut(high, ordered)
+    if monotone and grid is None and all(map(len, sorted_scores)):
+        low, high = grids.centre_cut(low, sorted_scores), grids.centre_cut(high, sorted_scores)
     return Thresholds(low, math.nextafter(high, math.inf), **terms)
 
 
 def _make_grid(
-    samples: Samples, ordered: tuple, grid: Any, monotone: bool, free: bool, seed: int
+    samples: Samples, sorted_scores: tuple, grid: Any, monotone: bool, free: bool, seed: int
 ) -> tuple[np.ndarray, Samples, int]:
-    """The cuts, the samples to test them on, and how many cuts there could be."""
+    """Returns the cuts, the samples to test them on, and the most cuts that there could be."""
     if grid is not None and np.ndim(grid):
         cuts = grids.merge_cuts(np.asarray(grid, np.float64).ravel())
         if not 0 < len(cuts) <= _MAX_CUTS or np.isnan(cuts).any():
@@ -130,8 +151,8 @@ def _make_grid(
     if not isinstance(size, int | np.integer) or not 2 <= size <= _MAX_CUTS:
         raise InputError(f"the grid is {grid!r}: give 2 to {_MAX_CUTS} cuts")
     size = int(size)
-    if monotone:  # any grid is valid: see docs/calibration.md
-        return grids.merge_cuts(grids.choose_cuts(ordered, size)), samples, size
+    if monotone:  # A grid from the tested scores is valid here: see docs/calibration.md.
+        return grids.merge_cuts(grids.choose_cuts(sorted_scores, size)), samples, size
     aside = grids.draw_grid_split(samples, seed)
     cuts = grids.choose_cuts(samples.where(aside).sorted_by_class(), size)
     return grids.merge_cuts(cuts), samples.where(~aside), size

@@ -1,4 +1,4 @@
-"""The checks that every detector must pass, ours and yours."""
+"""The conformance suite: `harness` fits a detector on synthetic data, and `checks` tests it."""
 
 import warnings
 
@@ -11,15 +11,18 @@ __all__ = ["CHECKS", "Harness", "check_detector"]
 
 
 def check_detector(detector: Detector) -> None:
-    """Runs the conformance suite on made-up data. The detector's class must be registered.
+    """Tests that a detector follows the protocol, on synthetic data.
 
     It checks that jit equals eager, vmap equals a loop, the state keeps its structure, nothing is
     traced twice, scores are causal and independent of batching and padding, a seed repeats, a
     saved model gives the same scores, a planted fault outscores normal data, and that the code
     lowers for CUDA and TPU.
 
+    Args:
+      detector: An instance of a class that was given to `register`.
+
     Raises:
-      AssertionError: The first check that fails, with its name in a note.
+      AssertionError: A check fails. A note on the exception names it.
     """
     harness = Harness(detector)
     for check in CHECKS:

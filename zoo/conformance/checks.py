@@ -1,4 +1,4 @@
-"""One function for each promise of the protocol. None knows a detector by name."""
+"""One check for each promise of the protocol. A check's name states the promise."""
 
 import copy
 import dataclasses
@@ -17,7 +17,7 @@ from zoo.detector import Detector
 
 
 def _assert_close(left: Any, right: Any) -> None:
-    """Equal but for the order in which float32 was rounded."""
+    """Asserts that two results differ only by the order in which float32 was rounded."""
     np.testing.assert_allclose(left, right, rtol=2e-3, atol=2e-3 * np.abs(right).mean())
 
 
@@ -90,9 +90,9 @@ def vmap_equals_a_loop(harness: Harness) -> None:
 
 def batch_size_does_not_matter(harness: Harness) -> None:
     state, batch, scores = harness.state, harness.batch(harness.faulty), []
-    for piece in batching.batches(batch, SAMPLES // 4):
-        scores.append(harness.score(state, piece))
-        state = jax.jit(hooks.advance, static_argnums=0)(harness.detector, state, piece)
+    for part in batching.batches(batch, SAMPLES // 4):
+        scores.append(harness.score(state, part))
+        state = jax.jit(hooks.advance, static_argnums=0)(harness.detector, state, part)
     _assert_close(np.concatenate(scores), harness.score(harness.state, batch))
 
 

@@ -1,4 +1,4 @@
-"""A detector, made-up data of its kind, and a model fitted on that data."""
+"""Synthetic signals and frames, and a model that is fitted on them once for all checks."""
 
 import functools
 from typing import Any
@@ -22,7 +22,7 @@ _SHORT_GAP, _LONG_GAP = 2, 5  # minutes
 _STEPS = 60
 
 
-def _signals(rows: int, seed: int, faulty: Any = False) -> SignalTable:
+def _simulate_signals(rows: int, seed: int, faulty: Any = False) -> SignalTable:
     rng = np.random.default_rng(seed)
     values = 50 + rng.normal(size=(rows, 1)) + 0.3 * rng.normal(size=(rows, 3))
     values[:, 1] += 8 * faulty
@@ -30,7 +30,7 @@ def _signals(rows: int, seed: int, faulty: Any = False) -> SignalTable:
     return SignalTable(("a", "b", "c"), values, times)
 
 
-def _frames(count: int, seed: int, faulty: Any = False) -> ImageSet:
+def _simulate_frames(count: int, seed: int, faulty: Any = False) -> ImageSet:
     """A bright plate on a dark ground that warms a little each day.
 
     A fault is a dark patch on a plate that has cooled a little. Days of training mix short and long
@@ -52,11 +52,19 @@ def _frames(count: int, seed: int, faulty: Any = False) -> ImageSet:
 
 
 class Harness:
-    """What the checks share, so that a detector is fitted and compiled once."""
+    """A detector with the data and the fitted model that all checks share.
+
+    Attributes:
+      training: The data that `model` is fitted on.
+      normal: `SAMPLES` later samples without a fault.
+      faulty: `SAMPLES` later samples with a fault.
+      update: The detector's `update` under `jax.jit`.
+      score: The detector's `score` under `jax.jit`.
+    """
 
     def __init__(self, detector: Detector) -> None:
         self.detector = detector
-        make: Any = _frames if detector.batch_type is Frames else _signals
+        make: Any = _simulate_frames if detector.batch_type is Frames else _simulate_signals
         some_faults = is_supervised(detector) and np.arange(_TRAINING) % 4 == 0
         self.training = make(_TRAINING, seed=0, faulty=some_faults)
         self.normal = make(SAMPLES, seed=1)

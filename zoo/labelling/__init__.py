@@ -1,4 +1,8 @@
-"""Labels a receiver's frames by rule. No person has looked at them, so they are a first draft."""
+"""Labels a solar receiver's frames by rule, as a first draft that no person has checked.
+
+`label` splits each day into phases and applies the rules of Patra et al. (2024), whose measures
+are in `rules`. `writing` saves the result as a manifest.
+"""
 
 import dataclasses
 
@@ -16,19 +20,21 @@ _MIN_FRAMES = 2 * rules.TEMPLATES
 _SHORT_DAY = 0.25  # of the usual number of frames
 _COLD_DAY = 0.5  # of the usual rise
 _TREND = 0.03  # of the usual rise: 5 degrees where a day warms by 170
-_FRAMES_FOR_THE_SCENE = 64
+_BACKGROUND_FRAMES = 64
 
 
 @dataclasses.dataclass(frozen=True)
 class Rules:
-    """The rules' thresholds. The percentiles are the paper's.
+    """The thresholds of the rules. The percentiles are the paper's.
 
     Attributes:
-      trend: How far, in the pixels' unit, a start may fall back or an end rise. The paper allows 5
-        degrees. None is 3% of a usual day's rise.
-      difference_percentile: R1 and R3 mark the scores above it.
-      cold_percentile: R2 marks the scores below it.
-      edge_deviations: R4 marks the scores so many robust standard deviations above their median.
+      trend: How far the mean may fall during a start, or rise during an end, in the pixels' unit.
+        The paper allows 5 degrees. None is 3% of a usual day's rise.
+      difference_percentile: R1 (a jump from the last frame) and R3 (a drift from the day's first
+        frames) fire above this percentile.
+      cold_percentile: R2 (a cold frame) fires below this percentile.
+      edge_deviations: R4 (a sharp edge) fires this many robust standard deviations above the
+        median.
     """
 
     trend: float | None = None
@@ -44,10 +50,19 @@ class Rules:
 
 
 def label(data: ImageSet, settings: Rules | None = None) -> pd.DataFrame:
-    """A manifest with a row for each frame of `data`. Each site is judged by itself.
+    """Labels each frame by the rules, one site at a time.
 
-    Beside a manifest's columns it has `phase`, `rules` (all that fired; `class` is the first),
-    `left_out` (why a frame has no label), `labelled_by`, and `given_label` if `data` has labels.
+    Args:
+      data: Frames with times, of whole operating days.
+      settings: The rules' thresholds. The default is `Rules()`.
+
+    Returns:
+      A manifest with a row for each frame. It also has `phase`, `rules` (all that fired; `class`
+      is the first), `left_out` (why a frame has no label), `labelled_by`, and `given_label` if
+      `data` has labels.
+
+    Raises:
+      InputError: The frames have no times, differ in size, or make up no whole day.
     """
     if data.times is None:
         raise InputError(
@@ -56,9 +71,9 @@ def label(data: ImageSet, settings: Rules | None = None) -> pd.DataFrame:
     sites = np.full(len(data), "", object) if data.sites is None else data.sites
     table = pd.DataFrame({"path": data.paths, "time": data.times, "site": sites})
     days = find_operating_days(data.times, sites, {})[0].numbers
-    table["group"] = _day_names(table, days)
+    table["group"] = _name_days(table, days)
     found = pd.concat(
-        _judge_site(data[places], days[places], settings or Rules()).set_axis(places)
+        _label_site(data[places], days[places], settings or Rules()).set_axis(places)
         for site in pd.unique(sites)
         if len(places := np.flatnonzero((sites == site) & data.readable))
     )
@@ -78,28 +93,28 @@ def label(data: ImageSet, settings: Rules | None = None) -> pd.DataFrame:
     return table
 
 
-def _day_names(table: pd.DataFrame, days: np.ndarray) -> pd.Series:
-    """The date on which each frame's day began; with its hour too if two days share a date."""
+def _name_days(table: pd.DataFrame, days: np.ndarray) -> pd.Series:
+    """Returns the date on which each frame's day began, with the time if two days share it."""
     began = table["time"].groupby(days).transform("min")
     dates = began.dt.strftime("%Y-%m-%d")
     shared = began.groupby([table["site"], dates]).transform("nunique") > 1
     return dates.mask(shared, began.dt.strftime("%Y-%m-%d %H:%M"))
 
 
-def _judge_site(data: ImageSet, days: np.ndarray, settings: Rules) -> pd.DataFrame:
+def _label_site(data: ImageSet, days: np.ndarray, settings: Rules) -> pd.DataFrame:
     _check_sizes(data)
     means = [data.pixels.image(index).mean(dtype=float) for index in data.indices]
     frames = pd.DataFrame({"index": data.indices, "day": days, "mean": means, "phase": ""})
-    frames["left_out"], rise = _left_out(frames)
+    frames["left_out"], rise = _find_unusable_days(frames)
     names = ["R1", "R2", "R3", "R4", "trend"]
     fired = pd.DataFrame(False, frames.index, names)
     for _, day in frames[frames["left_out"] == ""].groupby("day"):
-        course = day["mean"].to_numpy()
-        frames.loc[day.index, "phase"] = phase = rules.find_phases(course)
+        means = day["mean"].to_numpy()
+        frames.loc[day.index, "phase"] = phase = rules.find_phases(means)
         margin = settings.trend or _TREND * rise
-        fired.loc[day.index, "trend"] = rules.mark_trend_reversals(course, phase, margin)
+        fired.loc[day.index, "trend"] = rules.mark_trend_reversals(means, phase, margin)
     if len(middle := frames[frames["phase"] == "middle"]):
-        fired.loc[middle.index, names[:4]] = _middle_rules(data, middle, settings)
+        fired.loc[middle.index, names[:4]] = _apply_middle_rules(data, middle, settings)
     frames["rules"] = ["+".join(fired.columns[row]) for row in fired.to_numpy()]
     return frames[["phase", "rules", "left_out"]]
 
@@ -108,15 +123,15 @@ def _check_sizes(data: ImageSet) -> None:
     sizes = data.pixels.sizes[data.indices]
     kinds, counts = np.unique(sizes, axis=0, return_counts=True)
     height, width = kinds[counts.argmax()]
-    if (odd := (sizes != (height, width)).any(axis=1)).any():
+    if (differs := (sizes != (height, width)).any(axis=1)).any():
         raise InputError(
-            f"{data.source}: {data.paths[odd.argmax()]} is not {height} by {width} like the other "
+    """Returns the reason to leave out each frame's day, or "", and a usual day's rise."""
             "frames: resize or remove it, or give each camera a site of its own"
         )
 
 
-def _left_out(frames: pd.DataFrame) -> tuple[np.ndarray, float]:
-    """Why each frame's day cannot be judged, or ""; and how far a usual day's mean rises."""
+def _find_unusable_days(frames: pd.DataFrame) -> tuple[np.ndarray, float]:
+    """Returns why each frame's day is left out, or "", and a usual day's rise in the mean."""
     by_day = frames.groupby("day")["mean"]
     counts, plateaus = by_day.size(), by_day.agg(rules.find_plateau)
     short = counts < max(_MIN_FRAMES, _SHORT_DAY * counts.median())
@@ -126,12 +141,12 @@ def _left_out(frames: pd.DataFrame) -> tuple[np.ndarray, float]:
     return reasons[counts.index.get_indexer(pd.Index(frames["day"]))], float(rise)
 
 
-def _middle_rules(data: ImageSet, middle: pd.DataFrame, settings: Rules) -> np.ndarray:
-    """Whether R1 to R4 fire, for each frame. Only a few images are in memory at a time."""
+def _apply_middle_rules(data: ImageSet, middle: pd.DataFrame, settings: Rules) -> np.ndarray:
+    """Returns whether R1 to R4 fire on each frame, with few images in memory at a time."""
     image = data.pixels.image
-    step = -(-len(middle) // _FRAMES_FOR_THE_SCENE)
+    step = -(-len(middle) // _BACKGROUND_FRAMES)
     # The panel's own edges are stronger than a fault's, so R4 looks at what differs from them.
-    scene = np.median([image(index) for index in middle["index"].iloc[::step]], axis=0)
+    background = np.median([image(index) for index in middle["index"].iloc[::step]], axis=0)
     scores = []
     for _, day in middle.groupby("day"):
         templates = [image(index) for index in day["index"].iloc[: rules.TEMPLATES]]
@@ -140,8 +155,8 @@ def _middle_rules(data: ImageSet, middle: pd.DataFrame, settings: Rules) -> np.n
             now = image(index)
             drift = np.mean([rules.measure_difference(now, template) for template in templates])
             edges = (
-                rules.measure_horizontal_edges(now - scene),
-                rules.measure_vertical_edges(now - scene),
+                rules.measure_horizontal_edges(now - background),
+                rules.measure_vertical_edges(now - background),
             )
             scores.append((rules.measure_difference(now, before), excess, drift, *edges))
             before = now

@@ -1,4 +1,4 @@
-"""The phases of a receiver's day, and the rules' scores, after Patra et al. (2024), section 3.2."""
+"""The phases of a receiver's day and the rules' measures (Patra et al. 2024, section 3.2)."""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -12,12 +12,12 @@ _PEAK_REACHED = 0.9  # of the way from the day's lowest mean to its plateau
 
 
 def find_plateau(means: Series) -> float:
-    """High enough to pass over a long cold spell, and low enough to pass over a spike."""
+    """Returns the day's working level: a quantile that ignores cold spells and spikes."""
     return float(np.quantile(means, 0.75))
 
 
 def find_phases(means: Series) -> np.ndarray:
-    """The middle runs from the first frame near the plateau to the last."""
+    """Returns each frame's phase. The middle spans all frames that are near the plateau."""
     lowest = means.min()
     hot = np.flatnonzero(means - lowest >= _PEAK_REACHED * (find_plateau(means) - lowest))
     passed = np.searchsorted([hot[0], hot[-1] + 1], np.arange(len(means)), side="right")
@@ -27,7 +27,7 @@ def find_phases(means: Series) -> np.ndarray:
 def mark_trend_reversals(
     means: Series, phase: np.ndarray, margin: float
 ) -> Bool[np.ndarray, " frames"]:
-    """Where a start has fallen below its highest so far, or an end has risen above its lowest."""
+    """Marks where a start has fallen below its peak, or an end has risen above its minimum."""
     wrong = np.zeros(len(means), bool)
     for name, sign in (("start", 1), ("end", -1)):
         rising = sign * means[phase == name]
@@ -36,23 +36,23 @@ def mark_trend_reversals(
 
 
 def measure_difference(image: Image, other: Image) -> float:
-    """R1's and R3's measure: the 95th percentile of the squared differences."""
+    """Returns the measure of R1 and R3: the 95th percentile of the squared differences."""
     return float(np.quantile(np.square(image - other), 0.95))
 
 
 def measure_horizontal_edges(image: Image) -> float:
-    """R4: the largest step from one row to the next."""
+    """Returns R4's largest step from one row to the next."""
     return float(np.abs(np.diff(image, axis=0)).max(initial=0))
 
 
 def measure_vertical_edges(image: Image) -> float:
-    """R4: the mean response of a Sobel filter to the steps from one column to the next."""
+    """Returns R4's mean Sobel response to the steps from one column to the next."""
     edges = ndimage.sobel(np.diff(image, axis=1), axis=1)
     return float(np.abs(edges).mean()) if edges.size else 0.0
 
 
 def mark_outliers(scores: Series, deviations: float) -> Bool[np.ndarray, " frames"]:
-    """Above the median by so many robust standard deviations."""
+    """Marks the scores that exceed the median by `deviations` robust standard deviations."""
     median = np.median(scores)
     spread = 1.4826 * np.median(np.abs(scores - median))
     # Without noise the spread is nil, and rounding alone would pass it.

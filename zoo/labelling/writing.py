@@ -14,7 +14,7 @@ _INTEGERS = {"8-bit": "u1", "16-bit": "u2"}
 
 
 def choose_manifest_path(source: Path, folder: Path) -> Path:
-    """Where the labels of `source` go, unless that would replace its own."""
+    """Returns the new manifest's path, or raises an `InputError` if it is the input's own."""
     path = folder / "manifest.csv"
     if path.exists() and path.resolve() in (source.resolve(), (source / path.name).resolve()):
         raise InputError(f"{path} would be overwritten by its new labels: give another --out")
@@ -22,7 +22,14 @@ def choose_manifest_path(source: Path, folder: Path) -> Path:
 
 
 def write_manifest(table: pd.DataFrame, data: ImageSet, source: Path, path: Path) -> None:
-    """Points to the frames of `source`. Those that are no files, as in a zip, are copied."""
+    """Writes the labels as a manifest whose paths are relative to it.
+
+    Args:
+      table: The result of `label`.
+      data: The labelled frames. Those that are not files of their own, as in a zip, are copied.
+      source: The file or folder that `data` was read from.
+      path: The manifest to write.
+    """
     base, folder = (source if source.is_dir() else source.parent).resolve(), path.parent.resolve()
     if all((base / name).is_file() for name in data.paths[data.readable]):
         paths = [_relative(base / name, folder) for name in data.paths]

@@ -1,1 +1,1 @@
-"""Plant simulators, which write labelled data sets."""
+"""Simulators of labelled data. Each has a `write` function, which `zoo simulate` calls."""

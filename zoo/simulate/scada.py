@@ -16,6 +16,8 @@ _OUTAGE = (3.1, 90)  # day, minutes
 
 
 class Fault(NamedTuple):
+    """An offset in one signal that ramps up, lasts for a while, and ends."""
+
     name: str
     signal: str
     day: float
@@ -41,7 +43,15 @@ def _low_pass(drive: Float[np.ndarray, " rows"], minutes: float) -> Float[np.nda
 def simulate(
     seed: int | list[int] = 0, planted: tuple[Fault, ...] = FAULTS
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Six days of readings a minute apart, the first two normal, and the list of faults."""
+    """Simulates six days of one pump at a row a minute. The first two days are normal.
+
+    Args:
+      seed: The seed of the load, the weather, the noise and the faults' exact times.
+      planted: The faults to add.
+
+    Returns:
+      The readings with `time` and `label`, and a table of the faults.
+    """
     rng = np.random.default_rng(seed)
     rows = _DAYS * _ROWS_PER_DAY
     day = np.arange(rows) / _ROWS_PER_DAY
@@ -84,7 +94,10 @@ def simulate(
 
 
 def simulate_fleet(assets: int, seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Pumps of different sizes. Every fifth has one fault, and some join late or stop early."""
+    """Simulates pumps of different sizes, and returns the same two tables with an `asset`.
+
+    Every fifth pump has one fault, and some of the others join late or stop early.
+    """
     tables, lists = [], []
     for number in range(assets):
         rng, name = (
@@ -107,7 +120,7 @@ def simulate_fleet(assets: int, seed: int = 0) -> tuple[pd.DataFrame, pd.DataFra
 
 
 def write(folder: Path, seed: int = 0, assets: int | None = None) -> Path:
-    """Writes scada.csv and faults.csv, and returns the path of the first."""
+    """Writes scada.csv and faults.csv, for one pump or a fleet, and returns the first's path."""
     tables = simulate_fleet(assets, seed) if assets else simulate(seed)
     for name, table in zip(("scada.csv", "faults.csv"), tables, strict=True):
         csv_writer.write(folder / name, table)

@@ -1,4 +1,4 @@
-"""New days of frames, drawn from a fitted model."""
+"""Draws synthetic days of frames from a trained generative model."""
 
 import os
 from collections.abc import Iterator
@@ -16,24 +16,30 @@ from zoo.errors import InputError
 from zoo.model import Model
 from zoo.utils import csv_writer
 
-_WHOLE_NUMBERS: dict[str, Any] = {"8-bit": np.uint8, "16-bit": np.uint16}
+_INTEGER_TYPES: dict[str, Any] = {"8-bit": np.uint8, "16-bit": np.uint16}
 _FIRST_MORNING = pd.Timestamp("2000-01-01 08:00")
 
 
 def synthesise(
     model: Model, folder: str | os.PathLike, days: int = 3, hours: float = 9.0, seed: int = 0
 ) -> Path:
-    """Writes synthetic days like those that a `Glow` learned. Returns the path of their manifest.
+    """Writes synthetic days of frames, like those that a `Glow` model was trained on.
 
-    Frames are 1 to 5 minutes apart, and each is drawn given those before it. They are no copies of
-    training frames, but they do show the plant: this is no formal guarantee of privacy.
+    Frames are 1 to 5 minutes apart, and each is drawn given those before it. They are not copies
+    of training frames, but they do show the plant: this is no formal guarantee of privacy.
 
     Args:
-      model: Of a detector that can sample.
-      folder: For images/ and manifest.csv.
-      days: How many.
-      hours: The length of each, which should be that of the training days.
-      seed: For all that is random.
+      model: A model whose detector has a `sample` method.
+      folder: Where images/ and manifest.csv are written.
+      days: The number of days.
+      hours: The length of each day, which should be that of the training days.
+      seed: The seed of the frames and their times.
+
+    Returns:
+      The path of manifest.csv.
+
+    Raises:
+      InputError: The detector cannot draw frames, or `days` or `hours` is out of range.
     """
     if hooks.get_sample_method(model.detector) is None:
         raise InputError(f"{type(model.detector).__name__} cannot draw frames: fit a glow model")
@@ -68,10 +74,10 @@ def _day(model: Any, draw: Any, key: Any, elapsed: np.ndarray) -> Iterator[np.nd
 
 
 def _save(image: Float32[np.ndarray, "h w"], preprocessing: Any, folder: Path, stem: str) -> str:
-    """In the size and the unit of the training frames."""
+    """Saves a frame in the size and unit of the training frames, and returns its path."""
     (centre, scale), size = preprocessing.normalisation, preprocessing.camera or preprocessing.size
     picture = Image.fromarray(image * scale + centre).resize(size[::-1], Image.Resampling.BILINEAR)
-    if whole := _WHOLE_NUMBERS.get(preprocessing.unit):
+    if whole := _INTEGER_TYPES.get(preprocessing.unit):
         values = np.asarray(picture).round().clip(0, np.iinfo(whole).max)
         picture = Image.fromarray(values.astype(whole))
     path = stem + (".png" if whole else ".tiff")

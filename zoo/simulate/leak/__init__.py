@@ -35,11 +35,11 @@ def write(
 
     Args:
       folder: Where to write. Frames are 8-bit grey PNG files, a minute apart.
-      seed: Decides the framings, the leaks, the light and the noise.
-      cameras: How many; they are named A, B and so on.
-      normal: Frames before the leak.
-      leaking: Frames in which it grows from a few dozen pixels to 400.
-      noise: The share of salt and pepper. By default 1%, 10%, 0.1% and none, for A to D.
+      seed: The seed of the framings, the leaks, the light and the noise.
+      cameras: The number of cameras, which are named A, B and so on.
+      normal: The number of frames before the leak.
+      leaking: The number of frames in which it grows from a few dozen pixels to 400.
+      noise: The fraction of salt-and-pepper noise. By default A to D have 1%, 10%, 0.1% and 0.
     """
     if not 1 <= cameras <= len(_NAMES):
         raise InputError(f"Cannot simulate {cameras} cameras: ask for 1 to {len(_NAMES)}.")

@@ -28,10 +28,16 @@ class Footage(NamedTuple):
 def simulate_footage(
     seed: int, camera: int, normal: int, leaking: int, noise: float, binary: bool = False
 ) -> Footage:
-    """The scene and the leak depend on `seed` and `camera` alone.
+    """Simulates one camera. The scene and the leak depend only on `seed` and `camera`.
 
-    Grey frames have grain and changing light, and the share `noise` of their pixels is set to
-    black or white. Binary ones are in steady light, and that share of their pixels is inverted.
+    Args:
+      seed: The seed of the simulation.
+      camera: The camera's number.
+      normal: The number of frames before the leak.
+      leaking: The number of frames in which the leak grows.
+      noise: The fraction of pixels that are set to black or white, or inverted if `binary`.
+      binary: Whether frames are black and white in steady light. Grey frames have sensor grain
+        and changing light.
     """
     rng = np.random.default_rng([seed, camera])
     scene = draw_scene(rng)
@@ -43,15 +49,17 @@ def simulate_footage(
     if binary:
         flipped = rng.random(oil.shape, np.float32) < noise
         return Footage(np.uint8(255) * ((shades > _BINARY_SHADE) ^ flipped), oil, mask_joint(scene))
-    levels = 230 * shades * _lighting(rng, len(oil))
+    levels = 230 * shades * _simulate_light(rng, len(oil))
     levels += _GRAIN * rng.standard_normal(oil.shape, np.float32)
     draws = rng.random(oil.shape, np.float32)
     levels = np.where(draws < noise, 255 * (draws < noise / 2), levels)
     return Footage(levels.round().clip(0, 255).astype(np.uint8), oil, mask_joint(scene))
 
 
-def _lighting(rng: np.random.Generator, frames: int) -> Float[np.ndarray, "frames height width"]:
-    """It swings and tilts slowly, and a lamp dims for good within the last third of the frames."""
+def _simulate_light(
+    rng: np.random.Generator, frames: int
+) -> Float[np.ndarray, "frames height width"]:
+    """Returns light that swings and tilts slowly, and dims for good in the last third."""
     time = np.arange(frames)[:, None, None]
 
     def swing(size: float) -> np.ndarray:

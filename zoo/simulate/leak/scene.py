@@ -16,10 +16,10 @@ class Scene(NamedTuple):
     """One camera's view.
 
     Attributes:
-      shades: From 0 to 1, in standard light.
+      shades: The brightness from 0 to 1, in standard light.
       along: Pixels from the joint's edge along the shaft; negative on the bracket.
       across: Pixels from the shaft's axis.
-      radius: Of the shaft, in pixels.
+      radius: The shaft's radius, in pixels.
     """
 
     shades: Image
@@ -29,7 +29,7 @@ class Scene(NamedTuple):
 
 
 def draw_scene(rng: np.random.Generator) -> Scene:
-    """The camera's roll, distance and aim differ, and the shaft is painted or bare steel."""
+    """Draws a view with a random roll, distance and aim, of a painted or a bare shaft."""
     angle, radius = rng.uniform(0, 2 * np.pi), rng.uniform(30, 52)
     y, x = np.indices((HEIGHT, WIDTH)) - np.array([HEIGHT, WIDTH])[:, None, None] / 2
     y, x = y + rng.uniform(-10, 10), x + rng.uniform(-20, 20)
@@ -37,7 +37,7 @@ def draw_scene(rng: np.random.Generator) -> Scene:
     v = (y * np.cos(angle) - x * np.sin(angle)) / radius
 
     def paint(under: Image, distance: Image, shade: Image | float) -> Image:
-        """Where `distance`, in radii, is negative; with an edge one pixel wide."""
+        """Paints `shade` where `distance`, in radii, is negative, with a one-pixel edge."""
         return under + np.clip(0.5 - distance * radius, 0, 1) * (shade - under)
 
     ring = np.hypot(u / 0.55, v)
@@ -58,7 +58,7 @@ def draw_scene(rng: np.random.Generator) -> Scene:
 
 
 def rank_wetting_order(scene: Scene, rng: np.random.Generator) -> Image:
-    """Each pixel's rank as oil spreads along the shaft from a point of the joint."""
+    """Ranks the pixels in the order in which oil from a point of the joint reaches them."""
     start, stretch = rng.uniform(-0.55, 0.55) * scene.radius, rng.uniform(0.7, 3.0)
     along, across = scene.along / stretch, scene.across - start
     bearing = np.arctan2(across, along)
@@ -69,7 +69,7 @@ def rank_wetting_order(scene: Scene, rng: np.random.Generator) -> Image:
 
 
 def mask_joint(scene: Scene, blocks: int = 30) -> Bool[np.ndarray, "height width"]:
-    """A mask of the 16 by 16 blocks that are nearest to where oil appears."""
+    """Returns a mask of the 16 by 16 blocks that are nearest to where oil appears."""
     beyond = np.maximum(np.abs(scene.across) - 0.7 * scene.radius, 0)
     distance = np.hypot(scene.along - 12, beyond).reshape(HEIGHT // 16, 16, -1, 16).mean((1, 3))
     nearest = distance.ravel().argsort().argsort().reshape(distance.shape) < blocks

@@ -32,16 +32,16 @@ class Module(NamedTuple):
 
 
 def survey(plant: Plant, rng: np.random.Generator, modules: int, views: int) -> Iterator[Module]:
-    """One flight over a plant."""
-    for kind in _kinds(rng, modules, plant.fault_share):
+    """Yields the modules of one drone flight over a plant."""
+    for kind in _draw_kinds(rng, modules, plant.fault_share):
         surface = draw_healthy_module(plant, rng)
         if kind != NORMAL:
             surface = surface + plant.contrast * FAULTS[kind](plant.cells, rng)
         yield Module(kind, photograph(surface, plant, rng, views))
 
 
-def _kinds(rng: np.random.Generator, modules: int, fault_share: float) -> list[str]:
-    """Every fault occurs once if there is room; beyond that, each plant has its usual ones."""
+def _draw_kinds(rng: np.random.Generator, modules: int, fault_share: float) -> list[str]:
+    """Draws each module's class. Every fault occurs once if there is room for it."""
     faulty = max(round(modules * fault_share), int(fault_share > 0))
     names = list(FAULTS)
     usual = rng.choice(names, faulty, p=rng.dirichlet(np.full(len(names), 2.0)))
@@ -61,11 +61,11 @@ def write(
 
     Args:
       folder: Where to write. Images are 16-bit PNG files in hundredths of a kelvin.
-      seed: Decides the modules and the views. A plant looks the same under every seed.
-      plants: How many; they are named A, B and so on.
-      modules: In each plant.
-      views: Of each module.
-      fault_share: Of every plant's modules. By default 20%, 25%, 12% and 2%, for A to D.
+      seed: The seed of the modules and the views. A plant looks the same under every seed.
+      plants: The number of plants, which are named A, B and so on.
+      modules: The number of modules in each plant.
+      views: The number of images of each module.
+      fault_share: The fraction of faulty modules. By default A to D have 20%, 25%, 12% and 2%.
     """
     if not 1 <= plants <= len(_NAMES):
         raise InputError(f"Cannot simulate {plants} plants: ask for 1 to {len(_NAMES)}.")

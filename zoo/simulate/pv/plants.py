@@ -10,7 +10,7 @@ JUNCTION_BOX_DOWN = 0.07
 
 
 class Plant(NamedTuple):
-    """Temperatures are in degrees Celsius, and their differences in kelvin."""
+    """One plant's look. Temperatures are in degrees Celsius, and differences in kelvin."""
 
     level: float  # of a healthy module
     ground: float  # what shows around a loose crop, against `level`
@@ -34,7 +34,7 @@ _PLANTS = (
 
 
 def make_plant(number: int) -> Plant:
-    """The first four are fixed by the table above, and the rest are variations of them."""
+    """Returns one of the four plants in the table, or beyond those a variation of one."""
     plant = _PLANTS[number % len(_PLANTS)]
     if number < len(_PLANTS):
         return plant
@@ -45,7 +45,7 @@ def make_plant(number: int) -> Plant:
 
 
 def draw_healthy_module(plant: Plant, rng: np.random.Generator) -> Surface:
-    """Not uniform: wind, mismatched cells, dirt and the junction box all resemble mild faults."""
+    """Draws a healthy surface, on which wind, dirt and the junction box resemble mild faults."""
     wind = rng.normal(0.5, 0.8) * (0.5 - DOWN) + rng.normal(0, 0.6) * (ACROSS - 0.5)
     mismatch = from_cells(rng.normal(0, rng.uniform(0.08, 0.3), plant.cells))
     box = plant.junction_box * rng.uniform(0.6, 1.4) * spot(JUNCTION_BOX_DOWN, 0.5, 0.09)

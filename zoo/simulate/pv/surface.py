@@ -18,18 +18,18 @@ def from_cells(values: Float[np.ndarray, "rows columns"]) -> Surface:
 
 
 def spot(down: float, across: float, radius: float) -> Surface:
-    """A round bump of height 1. `radius` is its standard deviation, in module widths."""
+    """Returns a Gaussian bump of height 1, whose `radius` is in module widths."""
     distance = ((DOWN - down) * HEIGHT / WIDTH) ** 2 + (ACROSS - across) ** 2
     return np.exp(-distance / (2 * radius**2))
 
 
 def cell_gaps(cells: Cells) -> Surface:
-    """1 on the lines between cells, 0 at their centres."""
+    """Returns a pattern that is 1 on the lines between cells, and 0 at their centres."""
     rows, columns = cells
     return np.maximum(np.cos(np.pi * DOWN * rows) ** 8, np.cos(np.pi * ACROSS * columns) ** 8)
 
 
 def rim(width: float) -> Surface:
-    """1 at the edge, fading inwards over `width` module widths."""
+    """Returns a pattern that is 1 at the edge, and fades over `width` module widths."""
     inwards = np.minimum((0.5 - abs(DOWN - 0.5)) * HEIGHT / WIDTH, 0.5 - abs(ACROSS - 0.5))
     return np.exp(-((inwards / width) ** 2))

@@ -35,7 +35,7 @@ class Recording(NamedTuple):
     manifest: pd.DataFrame
 
     def images(self) -> ImageSet:
-        """What `zoo.fit` and `zoo.score` take, in the order of `manifest`."""
+        """Returns the frames as `zoo.fit` and `zoo.score` take them, in the manifest's order."""
         columns = (self.manifest[name] for name in ("label", "class", "group", "site", "time"))
         labels, classes, groups, sites, times = columns
         return from_arrays(self.frames, labels, classes, groups, sites, times, unit="16-bit")
@@ -49,21 +49,24 @@ def record(
     size: tuple[int, int] | None = None,
     shrink: int = 4,
 ) -> Recording:
-    """One split of one plant, in memory. With the default days, it is what `write` writes.
+    """Simulates one split of one plant in memory. By default it equals what `write` writes.
 
     Args:
       site: "a" or "b".
       split: "train", which has no faults, "calibration" or "test".
-      seed: Decides the days. A plant looks the same under every seed.
-      days: How many; by default as in `DAYS`.
-      size: Height and width of the frames.
+      seed: The seed of the weather and the faults. A plant looks the same under every seed.
+      days: The number of days. The default is that in `DAYS`.
+      size: The height and width of the frames.
       shrink: Without a `size`, each side is that of the plant's camera divided by this.
+
+    Returns:
+      The frames and their manifest.
     """
     if split not in DAYS:
         raise InputError(f"There is no split {split!r}: choose from {', '.join(DAYS)}.")
     counts = DAYS | {split: DAYS[split] if days is None else days}
-    shape = _checked_size(site, size, shrink, counts)
-    frames, manifests = zip(*_days(site, split, seed, counts, shape), strict=True)
+    shape = _check_size(site, size, shrink, counts)
+    frames, manifests = zip(*_simulate_days(site, split, seed, counts, shape), strict=True)
     return Recording(np.concatenate(frames), pd.concat(manifests, ignore_index=True))
 
 
@@ -85,11 +88,11 @@ def write(
     counts = dict(zip(DAYS, (train_days, calibration_days, test_days), strict=True))
     if not sites:
         raise InputError(f"Cannot simulate no plant: choose from {', '.join(PLANTS)}.")
-    shapes = {site: _checked_size(site, size, shrink, counts) for site in sites}
+    shapes = {site: _check_size(site, size, shrink, counts) for site in sites}
     listed = []
     for site, shape in shapes.items():
         for split in counts:
-            days = _days(site, split, seed, counts, shape)
+            days = _simulate_days(site, split, seed, counts, shape)
             manifest = pd.concat([_write_day(folder / site, day) for day in days])
             csv_writer.write(folder / site / f"{split}.csv", manifest)
             listed.append(manifest.assign(path=f"{site}/" + manifest["path"], split=split))
@@ -97,7 +100,7 @@ def write(
     return folder / "manifest.csv"
 
 
-def _checked_size(
+def _check_size(
     site: str, size: tuple[int, int] | None, shrink: int, counts: dict[str, int]
 ) -> tuple[int, int]:
     if site not in PLANTS:
@@ -114,10 +117,10 @@ def _checked_size(
     return height, width
 
 
-def _days(
+def _simulate_days(
     site: str, split: str, seed: int, counts: dict[str, int], size: tuple[int, int]
 ) -> Iterator[Recording]:
-    """The splits follow one another in the calendar."""
+    """Yields each day of a split. The splits follow one another in the calendar."""
     turn = list(DAYS).index(split)
     earlier = sum(list(counts.values())[:turn])
     for number in range(counts[split]):
@@ -126,7 +129,7 @@ def _days(
         morning += pd.Timedelta(seconds=int(rng.integers(-900, 900)))
         day = operation.draw_schedule(PLANTS[site], rng)
         planned = [] if split == "train" else faults.plan_faults(number, day, rng)
-        frames, truth = _film(PLANTS[site], day, planned, size, rng)
+        frames, truth = _simulate_frames(PLANTS[site], day, planned, size, rng)
         times = morning + pd.to_timedelta(np.round(60 * day.minutes), unit="s")
         manifest = pd.DataFrame(
             {"path": times.strftime("images/%Y-%m-%d/%H%M%S.png"), "time": times}
@@ -138,14 +141,14 @@ def _days(
         yield Recording(frames, manifest)
 
 
-def _film(
+def _simulate_frames(
     plant: Plant,
     day: operation.Schedule,
     planned: list[faults.Fault],
     size: tuple[int, int],
     rng: np.random.Generator,
 ) -> tuple[UInt16[np.ndarray, "frames height width"], pd.DataFrame]:
-    """The day's frames, labelled by how far they are from the same day without its faults."""
+    """Returns a day's frames, labelled by their distance from the same day without faults."""
     height, width = size
     weather = operation.draw_weather(day, rng)
     sway = 0.001 * weather.wind * rng.standard_normal(len(day.minutes))

@@ -1,4 +1,4 @@
-"""Faults that last: some change the load, and some mark a part of the panel."""
+"""Lasting faults of a receiver. Some change the load, and some heat or cool part of the panel."""
 
 from typing import NamedTuple
 
@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float
 from zoo.simulate.receiver.operation import MIN_LOAD, Schedule, Series
 from zoo.simulate.receiver.panel import centres
 
-# A frame is anomalous once the fault changes some pixel by so many kelvin. A mark has sharp edges,
-# which no weather draws, and need only stand out from the noise. A change of load must exceed
-# what a cloud, or a slower or faster ramp, could do.
+# A frame is anomalous once the fault changes some pixel by so many kelvin. A local fault has
+# sharp edges, which weather never causes, and need only stand out from the noise. A change of load
+# must exceed what a cloud, or a slower or faster ramp, could do.
 VISIBLE = {
     "frozen_tubes": 8.0,
     "cold_patch": 8.0,
@@ -34,7 +34,7 @@ class Fault(NamedTuple):
 
 
 def plan_faults(number: int, day: Schedule, rng: np.random.Generator) -> list[Fault]:
-    """The faults of the day of this number. Two days show every kind; each sixth day has none."""
+    """Draws the faults of day `number`. Two days show every kind, and each sixth has none."""
     if number % 6 == 5:
         return []
     faults = []
@@ -66,6 +66,7 @@ def _place_fault(kind: str, day: Schedule, others: list[Fault], rng: np.random.G
 
 
 def disturb_load(fault: Fault, day: Schedule, load: Series) -> Series:
+    """Returns the load with the fault's effect, if it is of a kind that changes the load."""
     since = np.maximum(day.minutes - fault.begins, 0)
     settled = 1 - np.exp(-since / _WALL_LAG)
     progress = since / (fault.ends - fault.begins)
@@ -85,7 +86,7 @@ def disturb_load(fault: Fault, day: Schedule, load: Series) -> Series:
 def draw_footprint(
     fault: Fault, tubes: int, width: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "tubes width"]:
-    """What the fault adds to the wall at full load, in kelvin."""
+    """Draws what a local fault adds to the wall's temperature at full load, in kelvin."""
     along, across = centres(width), centres(tubes)[:, None]
     kelvin = 15 * 6**fault.severity
     if fault.kind == "frozen_tubes":  # Past the plug, too little salt moves to cool the wall.
@@ -103,7 +104,7 @@ def draw_footprint(
 
 
 def compute_footprint_strength(fault: Fault, minutes: Series, load: Series) -> Series:
-    """How much of its mark each frame shows. It deepens with time and with the load."""
+    """Returns the fraction of the footprint in each frame, which grows with time and load."""
     grown = 1 - 0.3 * np.exp(-np.maximum(minutes - fault.begins, 0) / 10)
     return fault.lasts(minutes) * grown * (0.6 + 0.4 * load)
 

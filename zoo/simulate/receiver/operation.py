@@ -14,7 +14,7 @@ _MINUTE_SHARES = (0.25, 0.25, 0.2, 0.3)  # of gaps from 1 to 2 minutes, 2 to 3, 
 
 
 class Schedule(NamedTuple):
-    """In minutes since the day's first frame."""
+    """The times of one day's frames and phases, in minutes since its first frame."""
 
     minutes: Series
     middle: float  # when the start phase is over
@@ -26,7 +26,7 @@ class Schedule(NamedTuple):
         return np.array(["start", "middle", "end"])[passed]
 
     def load(self, minutes: Series) -> Series:
-        """The share of the mirrors that are aimed at the receiver."""
+        """Returns the fraction of the mirrors that are aimed at the receiver."""
         ramp = np.interp(minutes, [0, self.middle, self.end, self.close], [0, 1, 1, 0])
         eased = 0.7 * ramp + 0.3 * np.sin(np.pi / 2 * ramp) ** 2
         return MIN_LOAD + (1 - MIN_LOAD) * eased
@@ -54,12 +54,12 @@ def draw_weather(day: Schedule, rng: np.random.Generator) -> Weather:
     grid = np.arange(int(day.close) + 2)
 
     def wander(minutes: float) -> Float[np.ndarray, " grid"]:
-        """Smooth noise of unit variance that changes over so many minutes."""
+        """Returns smooth noise of unit variance with a time scale of `minutes`."""
         kernel = np.exp(-0.5 * np.linspace(-3, 3, int(6 * minutes) + 1) ** 2)
         noise = rng.standard_normal(len(grid) + len(kernel) - 1)
         return np.convolve(noise, kernel / np.linalg.norm(kernel), "valid")
 
-    def seen(series: np.ndarray) -> Series:
+    def at_frames(series: np.ndarray) -> Series:
         return np.interp(day.minutes, grid, series)
 
     noon = grid / day.close - 0.5
@@ -71,10 +71,10 @@ def draw_weather(day: Schedule, rng: np.random.Generator) -> Weather:
     drift = (0.02 * noon, 0.1 * noon)  # The mirrors' images move with the sun.
     aim = [slow + 0.008 * rng.normal() + 0.01 * wind * wander(3) for slow in drift]
     return Weather(
-        sun=seen(sun),
+        sun=at_frames(sun),
         flow=np.interp(day.minutes - 2, grid, sun) ** 0.7,
-        shadow=np.stack([seen(part) for part in shadow], axis=1),
-        aim=np.stack([seen(part) for part in aim], axis=1),
-        wind=seen(wind),
-        inlet=seen(rng.normal(0, 2.5) + wander(60)),
+        shadow=np.stack([at_frames(part) for part in shadow], axis=1),
+        aim=np.stack([at_frames(part) for part in aim], axis=1),
+        wind=at_frames(wind),
+        inlet=at_frames(rng.normal(0, 2.5) + wander(60)),
     )

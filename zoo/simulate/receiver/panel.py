@@ -1,4 +1,4 @@
-"""The heat balance of the tubes, and what the camera makes of them."""
+"""The heat balance of the tubes, and the camera that looks at them."""
 
 import numpy as np
 from jaxtyping import Float
@@ -19,7 +19,7 @@ def centres(count: int) -> Float[np.ndarray, " count"]:
 
 
 def compute_wall_temperatures(plant: Plant, load: Series, weather: Weather, width: int) -> Tubes:
-    """The salt gathers the flux along each tube, and the wall is hotter by the local flux."""
+    """Returns the wall's temperature: that of the salt, which warms along a tube, plus flux."""
     along, across = centres(width), centres(plant.tubes)
     worn = draw_wear(plant, along)
     shapes = [
@@ -41,8 +41,8 @@ def compute_wall_temperatures(plant: Plant, load: Series, weather: Weather, widt
 
 
 def render_frames(plant: Plant, tubes: Tubes, sway: Series, height: int) -> Images:
-    """Without noise. The tower's `sway` is a share of the frame's height."""
-    still, shifted = (_optics(plant.tubes, height, shift) for shift in (0, 1 / _FINE_ROWS))
+    """Returns frames without noise. The tower's `sway` is a fraction of the frame's height."""
+    still, shifted = (_compute_optics(plant.tubes, height, shift) for shift in (0, 1 / _FINE_ROWS))
     images = (still + _per_frame(sway) * _FINE_ROWS * (shifted - still)) @ tubes
     return (images[..., ::-1] if plant.flows_left else images).astype(np.float32)
 
@@ -54,8 +54,8 @@ def add_sensor_errors(plant: Plant, images: Images, rng: np.random.Generator) ->
     return images * _per_frame(gain).astype(np.float32) + pattern.astype(np.float32) + noise
 
 
-def _optics(tubes: int, height: int, shift: float) -> Float[np.ndarray, "height tubes"]:
-    """How much of each tube's temperature a row of pixels shows."""
+def _compute_optics(tubes: int, height: int, shift: float) -> Float[np.ndarray, "height tubes"]:
+    """Returns the weight of each tube's temperature in each row of pixels."""
     fine = centres(_FINE_ROWS)
     place = (fine - _SHIELD) / (1 - 2 * _SHIELD) * tubes
     crown = 1 - 0.03 * np.cos(np.pi * place) ** 2  # A tube's flanks get less light.

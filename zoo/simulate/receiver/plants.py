@@ -7,16 +7,16 @@ from jaxtyping import Float
 
 
 class Plant(NamedTuple):
-    """The camera lies on its side, so the tubes run along a frame's width.
+    """One receiver. Its camera lies on its side, so the tubes run along a frame's width.
 
     Attributes:
-      full_size: Of the real camera's frames.
+      full_size: The height and width of the real camera's frames.
       flows_left: Whether the salt enters on the right.
-      tubes: In the panel.
+      tubes: The number of tubes in the panel.
       inlet: The salt's temperature on entry, in degrees Celsius.
       salt_rise: How much the salt warms along a tube at full load, in kelvin.
       wall_rise: How much hotter than the salt the wall is at the peak of the flux, in kelvin.
-      aim: Where the flux peaks, as a share of the way from the inlet.
+      aim: Where the flux peaks, as a fraction of the way from the inlet.
       hours: The length of a usual day.
       ramp: The minutes that a usual start or end takes.
     """
@@ -39,14 +39,14 @@ PLANTS = {
 
 
 class Wear(NamedTuple):
-    """What marks a healthy panel, each as a factor near 1."""
+    """The fixed unevenness of a healthy panel, as factors near 1."""
 
     flow: Float[np.ndarray, "tubes 1"]
     coating: Float[np.ndarray, "tubes width"]
 
 
 def draw_wear(plant: Plant, along: Float[np.ndarray, " width"]) -> Wear:
-    """The same under every seed, and at every size of frame."""
+    """Returns a plant's wear, which is the same under every seed and at every frame size."""
     rng = np.random.default_rng(plant.full_size)
     flow = 1 + 0.015 * rng.standard_normal((plant.tubes, 1))
     waves = np.cos(np.pi * np.arange(1, 13)[:, None] * along)
