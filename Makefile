@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-slow lint
+.PHONY: install demo test test-quick test-slow lint docs
 
 install: .venv/installed
 
@@ -30,3 +30,7 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Builds the manual in site/, and fails on a broken link.
+docs: install
+	$(BIN)/mkdocs build --strict

@@ -1,11 +1,10 @@
 """AID on the public SKAB and battery data: `python -m experiments.aid --data=FOLDER`.
 
-AID draws only stand-ins for missing readings, so on complete data all seeds give one result.
+AID uses random numbers only to impute missing readings, so here the seed has no effect.
 """
 
 import functools
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,23 +17,25 @@ from zoo.readers.tables import read_table
 
 FLAGS = flags.FLAGS
 TRAINING_ROWS = 400  # as on SKAB's leaderboard
-_PLAIN_PAPER: dict[str, Any] = {"threshold": 0.99735, "adaptation": None}
+_paper_at_3_sigma = functools.partial(zoo.AID.paper, threshold=0.99735, adaptation=None)
 
 
 def read_skab_runs(folder: Path) -> dict[Path, zoo.SignalTable]:
+    """Returns SKAB's labelled runs by path, in the order of their folders and numbers."""
     paths = [path for path in folder.glob("*/*.csv") if path.stem.isdigit()]
     paths.sort(key=lambda path: (path.parent.name, int(path.stem)))
     return {path: read_table(path) for path in paths}
 
 
 def measure_rates(table: pd.DataFrame) -> dict[str, float]:
+    """Returns the F1, false alarm rate and missed alarm rate of a table of scores."""
     # Both protocols count a row without a verdict as no alarm.
     found = compute_metrics(table.replace({"decision": {"learning": "normal"}}))
     return {name: found[name] for name in ("f1", "false_alarm_rate", "missed_alarm_rate")}
 
 
 def run_paper_protocol(runs: dict[Path, zoo.SignalTable]) -> pd.DataFrame:
-    """All runs joined into one stream, watched with the published settings."""
+    """Joins all runs into one stream, and watches it with the published settings."""
     frames = [
         pd.DataFrame(run.values, run.times, run.names).assign(label=run.labels)
         for run in runs.values()
@@ -51,7 +52,10 @@ def run_paper_protocol(runs: dict[Path, zoo.SignalTable]) -> pd.DataFrame:
 def score_runs(
     detector: zoo.Detector, runs: dict[Path, zoo.SignalTable], learn: bool = False, seed: int = 0
 ) -> dict[Path, pd.DataFrame]:
-    """Each run's later rows, judged by a model of its first ones."""
+    """Fits a model on each run's first rows, and returns its table of scores for the rest.
+
+    With `learn`, the model watches the rest, and so goes on learning.
+    """
     tables = {}
     for path, run in runs.items():
         model, rest = zoo.fit(detector, run[:TRAINING_ROWS], seed=seed), run[TRAINING_ROWS:]
@@ -62,8 +66,8 @@ def score_runs(
 def run_leaderboard_protocol(
     runs: dict[Path, zoo.SignalTable], seed: int, out: Path
 ) -> pd.DataFrame:
-    """Counts pooled over runs, with no point adjustment. Settings were chosen on even files."""
-    published = zoo.AID.paper(**_PLAIN_PAPER, grace=TRAINING_ROWS - 1)
+    """Pools counts over runs, with no point adjustment. Settings were chosen on even files."""
+    published = _paper_at_3_sigma(grace=TRAINING_ROWS - 1)
     judged = functools.partial(score_runs, runs=runs, seed=seed)
     default = judged(zoo.AID())
     _plot_runs(default, out / "skab_runs.png")
@@ -74,12 +78,21 @@ def run_leaderboard_protocol(
         "published at 3 sigma, watch": judged(published, learn=True),
         "always alarm": {path: t.assign(decision="anomalous") for path, t in default.items()},
     }
-    rows = []
-    for method, tables in methods.items():
-        for files, parities in (("even", [0]), ("odd", [1]), ("all", [0, 1])):
-            if part := [t for path, t in tables.items() if int(path.stem) % 2 in parities]:
-                rows.append({"method": method, "files": files, **measure_rates(pd.concat(part))})
-    return pd.DataFrame(rows)
+    return pd.DataFrame(
+        {"method": method, "files": files, **measure_rates(pd.concat(part))}
+        for method, tables in methods.items()
+        for files, part in split_by_parity(tables).items()
+    )
+
+
+def split_by_parity(tables: dict[Path, pd.DataFrame]) -> dict[str, list[pd.DataFrame]]:
+    """Returns the tables of the "even", the "odd" and "all" files, leaving out an empty group."""
+    groups = {"even": [0], "odd": [1], "all": [0, 1]}
+    return {
+        files: part
+        for files, parities in groups.items()
+        if (part := [table for path, table in tables.items() if int(path.stem) % 2 in parities])
+    }
 
 
 def _plot_runs(tables: dict[Path, pd.DataFrame], path: Path) -> None:
@@ -92,14 +105,14 @@ def _plot_runs(tables: dict[Path, pd.DataFrame], path: Path) -> None:
 
 
 def run_fan_fault(folder: Path) -> pd.DataFrame:
+    """Measures the delay and the alarm rates on the battery whose cooling fan failed."""
     data = read_table(folder / "kokam_norm.csv")
     truth = read_table(folder / "kokam_ground_truth.csv")
     faulty = pd.Series(truth.values[:, 0] >= 0.5, truth.times)[data.times].to_numpy()
     start, rows = int(faulty.argmax()), []
-    spans: dict[str, Any] = {"window": "7d", "grace": "1d"}
     methods = {
-        "AID()": zoo.AID(**spans),
-        "published at 3 sigma": zoo.AID.paper(**_PLAIN_PAPER, **spans),
+        "AID()": zoo.AID(window="7d", grace="1d"),
+        "published at 3 sigma": _paper_at_3_sigma(window="7d", grace="1d"),
     }
     for method, detector in methods.items():
         table = zoo.watch(detector, data)[1]
@@ -119,7 +132,7 @@ def run_fan_fault(folder: Path) -> pd.DataFrame:
 
 
 def run_moved_storage(folder: Path, out: Path) -> pd.DataFrame:
-    """The unit that was moved outdoors, with the spans of the paper's case study."""
+    """Lists the change points and outages of the battery that was moved outdoors."""
     data = read_table(folder / "data_BESS_norm.csv")
     table = zoo.watch(zoo.AID(window="4d", grace="1d", adaptation="3h"), data)[1]
     gap = table.time.diff()
@@ -155,7 +168,7 @@ def _plot_storage(
 
 def main() -> None:
     data, out, quick = Path(FLAGS.data), Path(FLAGS.out), FLAGS.size == "quick"
-    skab = common.find_folder(data, "valve1", ["skab", "data"])
+    skab = common.find_skab(data)
     battery = common.find_folder(data, "kokam_norm.csv", ["battery"])
     if not skab and not battery:
         raise zoo.InputError(f"{data} holds neither SKAB's valve1/ nor kokam_norm.csv")
@@ -170,6 +183,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    common.define_flags("aid", "SKAB's data folder, the battery files' folder, or their parent.")
-    common.define_size_and_seed()
-    common.run(main)
+    common.run(main, "aid", "SKAB's data folder, the battery files' folder, or their parent.")

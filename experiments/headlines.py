@@ -35,7 +35,7 @@ def _receiver(seed: int, quick: bool, out: Path) -> Figures:
     common.save_table(out, "simulated_defaults", table)
     for name in ("convlstm", "glow"):
         yield f"{name}, AUROC", table.set_index("method").auroc[name]
-    plant = study.plant("a")
+    plant = study.simulate("a")
     scores = zoo.score(study.fit("pca", plant.train), plant.test)
     yield "pca, AUROC", receiver.measure_quality(scores, plant.phases)["auroc"]
 
@@ -75,7 +75,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    common.define_flags("headlines", "The infrared PV modules: a folder or a zip.", required=False)
-    common.define_size_and_seed()
     flags.DEFINE_list("parts", list(_PARTS), "Which figures to measure.")
-    common.run(main)
+    common.run(
+        main, "headlines", "The infrared PV modules: a folder or a zip.", data_required=False
+    )

@@ -8,7 +8,6 @@ import dataclasses
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,8 @@ from absl import flags
 
 import zoo
 from experiments import common
-from zoo import api
+from zoo import api, registry
+from zoo.data.modality import Data
 from zoo.detectors.esn import ESN
 from zoo.export import emulator
 from zoo.simulate.leak import simulate_footage
@@ -29,7 +29,7 @@ _SMALL_LEAK = 64  # pixels
 _GAMMAS = np.geomspace(0.2, 20, 200)
 
 
-def make_default_detectors() -> dict[str, Any]:
+def make_default_detectors() -> dict[str, zoo.Detector]:
     return {
         "ESN()": ESN(),
         "ESN(), wrong pixels alone": ESN(least_wrong=5, least_shaded=None),
@@ -39,9 +39,9 @@ def make_default_detectors() -> dict[str, Any]:
     }
 
 
-def make_paper_detectors(size: str) -> dict[str, Any]:
-    """With gamma 1, so that a score is the gamma at which its frame begins to pass as normal."""
-    detectors: dict[str, Any] = {}
+def make_paper_detectors(size: str) -> dict[str, zoo.Detector]:
+    """Returns the paper's variants with gamma 1, so that a score is the gamma that passes it."""
+    detectors: dict[str, zoo.Detector] = {}
     choices = (False, True), (True, False), ("lexicographic", "random")
     for quantised, recurrent, order in itertools.product(*choices):
         if size == "full" or (recurrent and order == "lexicographic"):
@@ -54,21 +54,33 @@ def make_paper_detectors(size: str) -> dict[str, Any]:
     return detectors
 
 
-def _watch(detector: Any, data: Any, seed: int, mask: Any = None) -> pd.DataFrame:
-    model = api.start(dataclasses.replace(detector, mask=mask), data, seed=seed)
+def _watch(
+    detector: zoo.Detector, data: Data, seed: int, mask: np.ndarray | None = None
+) -> pd.DataFrame:
+    settings = registry.get_settings(detector) | {"mask": mask}
+    model = api.start(type(detector)(**settings), data, seed=seed)
     # The zone is now in the state, so all masks of one size can share the compiled step.
     return zoo.watch(dataclasses.replace(model, detector=detector), data)[1]
 
 
 def watch_scenes(
-    detectors: dict[str, Any],
+    detectors: dict[str, zoo.Detector],
     scenes: int,
     seed: int,
     binary: bool,
     masked: bool,
     noises: tuple[float, ...] = NOISES,
 ) -> pd.DataFrame:
-    """A row for each detector, noise, scene and frame after the learning."""
+    """Watches simulated scenes, and returns the scores of the frames after learning.
+
+    Args:
+      detectors: The detectors, by the name that the `detector` column shows.
+      scenes: The number of cameras.
+      seed: The seed of the scenes and the detectors.
+      binary: Whether the frames are black and white, as in the paper.
+      masked: Whether only the zone around the joint is watched.
+      noises: The fractions of noisy pixels to try.
+    """
     tables = []
     for noise, scene in itertools.product(noises, range(scenes)):
         footage = simulate_footage(seed, scene, _LEARNING + _NORMAL, _LEAKING, noise, binary)
@@ -92,7 +104,7 @@ def _measure_group(part: pd.DataFrame) -> dict[str, float]:
 def measure_rates(
     table: pd.DataFrame, by: tuple[str, ...] = ("detector", "noise_%")
 ) -> pd.DataFrame:
-    """Of the detectors' own decisions."""
+    """Returns the error rates of the detectors' own decisions, grouped `by` some columns."""
     groups = table.groupby(list(by))
     return pd.DataFrame(
         dict(zip(by, key, strict=True)) | _measure_group(part) for key, part in groups
@@ -100,7 +112,7 @@ def measure_rates(
 
 
 def measure_tuned_rates(table: pd.DataFrame) -> pd.DataFrame:
-    """With gamma chosen on the answers for each detector and noise, as the paper does."""
+    """Returns the error rates with gamma tuned on the test labels, as the paper does."""
     rows = []
     for (name, noise), part in table.groupby(["detector", "noise_%"]):
         alarms, leaks = part.score.to_numpy() >= _GAMMAS[:, None], part.label.to_numpy()
@@ -113,7 +125,7 @@ def measure_tuned_rates(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def run_on_manifest(path: Path, seed: int) -> pd.DataFrame:
-    """Each site of a labelled manifest is a camera, whose first frames must be normal."""
+    """Watches each site of a labelled manifest as a camera whose first frames are normal."""
     data = zoo.read(path)
     if not isinstance(data, zoo.ImageSet) or data.labels is None:
         raise zoo.InputError(f"{path} has no labelled frames: give a manifest with path and label")
@@ -129,8 +141,8 @@ def run_on_manifest(path: Path, seed: int) -> pd.DataFrame:
     return measure_rates(judged, ("site", "detector"))
 
 
-def measure_microcontroller(seed: int, size: str) -> Iterator[dict[str, Any]]:
-    """Bytes on the emulated Cortex-M7, and the share of its scores that equal JAX's."""
+def measure_microcontroller(seed: int, size: str) -> Iterator[dict[str, object]]:
+    """Yields the bytes used on an emulated Cortex-M7, and how many scores equal JAX's."""
     footage = simulate_footage(seed, 0, _LEARNING + 5, 5, noise=0.01)
     for mask in (footage.mask, None) if size == "full" else (footage.mask,):
         model, table = zoo.watch(ESN(mask=mask), footage.frames)
@@ -154,7 +166,7 @@ def measure_microcontroller(seed: int, size: str) -> Iterator[dict[str, Any]]:
 
 
 def draw(table: pd.DataFrame, path: Path) -> None:
-    """Scores against the leak's size, at the most noise."""
+    """Plots scores against the leak's size, at the highest noise level."""
     parts = table[table["noise_%"] == table["noise_%"].max()].groupby("detector", sort=False)
     with common.save_figure(path, columns=len(parts), sharey=True) as axes:
         for axis, (name, part) in zip(axes, parts, strict=True):
@@ -188,6 +200,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    common.define_flags("leak", "A labelled manifest, in place of simulated ones.", required=False)
-    common.define_size_and_seed()
-    common.run(main)
+    common.run(
+        main, "leak", "A labelled manifest, in place of simulated ones.", data_required=False
+    )

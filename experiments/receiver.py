@@ -7,12 +7,13 @@ import dataclasses
 import time
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 from absl import flags
+from matplotlib.axes import Axes
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 import zoo
@@ -24,7 +25,7 @@ from zoo.simulate import receiver
 FLAGS = flags.FLAGS
 _PARTS = ("defaults", "baselines", "ablations", "paper", "real")
 _BASELINES = ("time_of_day", "frame_mean", "frame_max", "frame_std", "pca", "autoencoder")
-_ABLATIONS: dict[str, dict[str, Any]] = {
+_ABLATIONS: dict[str, dict[str, object]] = {
     "default": {},
     "no gap": {"use_gap": False},
     "no time since the start": {"use_elapsed": False},
@@ -37,36 +38,42 @@ _LASTING, _RETURN = 10, 5  # frames
 
 
 class Plant(NamedTuple):
-    train: Any
-    calibration: Any
-    test: Any
+    train: zoo.ImageSet
+    calibration: zoo.ImageSet
+    test: zoo.ImageSet
     phases: pd.Series
 
 
 @dataclasses.dataclass(frozen=True)
 class Study:
+    """The choices that all of this runner's experiments share."""
+
     seed: int
     quick: bool
     out: Path
 
-    def plant(self, site: str) -> Plant:
-        options: dict[str, Any] = {"days": 3, "size": (16, 32)} if self.quick else {}
+    def simulate(self, site: str) -> Plant:
+        days, size = (3, (16, 32)) if self.quick else (None, None)
         names = ("train", "calibration", "test")
-        splits = [receiver.record(site, name, self.seed, **options) for name in names]
+        splits = [receiver.record(site, name, self.seed, days, size) for name in names]
         train, calibration, test = (split.images() for split in splits)
         return Plant(train, calibration, test, splits[-1].manifest["phase"])
 
     def fit(
-        self, name: str, data: Any, most_steps: int | None = None, **settings: Any
+        self,
+        name: str,
+        data: zoo.ImageSet,
+        max_steps: int | None = None,
+        settings: dict[str, object] | None = None,
     ) -> zoo.Model:
         detector = zoo.make_detector(name, settings=settings)
-        if (steps := 10 if self.quick else most_steps) and isinstance(detector, zoo.Trainable):
-            detector = zoo.make_detector(name, settings=settings | {"steps": steps})
+        if (steps := 10 if self.quick else max_steps) and isinstance(detector, zoo.Trainable):
+            detector = zoo.make_detector(name, settings=(settings or {}) | {"steps": steps})
         return zoo.fit(detector, data, seed=self.seed, max_minutes=10)
 
 
 def measure_quality(table: pd.DataFrame, phases: pd.Series) -> dict[str, float]:
-    """The three test set-ups; and alarms deep in a fault, just after one, and in normal frames."""
+    """Returns AUROC by phase, and alarm rates late in a fault, just after one, and otherwise."""
     faulty, alarm, middle = table.label == 1, table.decision == "anomalous", phases == "middle"
     alarm = alarm.where(table.decision != "review").astype(float)  # no threshold gives no rate
     by_day = faulty.groupby(table.group)
@@ -96,7 +103,7 @@ def run_defaults(study: Study, sites: list[str]) -> pd.DataFrame:
     rows = []
     with common.save_figure(study.out / "a_test_day.png", 2, sharex=True) as axes:
         for site in sites:
-            plant = study.plant(site)
+            plant = study.simulate(site)
             for name, plot in zip(("convlstm", "glow"), axes, strict=True):
                 began, model = time.monotonic(), study.fit(name, plant.train)
                 minutes, models = (time.monotonic() - began) / 60, {name: model}
@@ -114,12 +121,12 @@ def run_defaults(study: Study, sites: list[str]) -> pd.DataFrame:
 
 
 def _switch_measure(model: zoo.Model, measure: str) -> zoo.Model:
-    """The same weights. The threshold was for another score, so it goes."""
+    """Returns GLOW with the same weights and another score, without the old score's threshold."""
     detector = dataclasses.replace(model.detector, measure=measure)  # type: ignore[type-var]
     return dataclasses.replace(model, detector=detector, thresholds=None)
 
 
-def _draw_day(axes: Any, table: pd.DataFrame, name: str) -> None:
+def _draw_day(axes: Axes, table: pd.DataFrame, name: str) -> None:
     day = table[table.group == table.group[0]]
     axes.semilogy(day.time, day.score, color="grey")
     axes.scatter(day.time, day.score, 9, np.where(day.label == 1, "red", "grey"))
@@ -129,7 +136,7 @@ def _draw_day(axes: Any, table: pd.DataFrame, name: str) -> None:
 def run_baselines(study: Study, sites: list[str]) -> pd.DataFrame:
     rows = []
     for site in sites:
-        plant = study.plant(site)
+        plant = study.simulate(site)
         for name in _BASELINES:
             table = zoo.score(study.fit(name, plant.train, 1000), plant.test)
             rows.append({"plant": site, "method": name} | measure_quality(table, plant.phases))
@@ -137,25 +144,22 @@ def run_baselines(study: Study, sites: list[str]) -> pd.DataFrame:
 
 
 def run_ablations(study: Study, site: str) -> pd.DataFrame:
-    plant, rows = study.plant(site), []
+    plant, rows = study.simulate(site), []
     for name, settings in _ABLATIONS.items():
-        table = zoo.score(study.fit("convlstm", plant.train, 500, **settings), plant.test)
+        table = zoo.score(study.fit("convlstm", plant.train, 500, settings), plant.test)
         rows.append({"convlstm": name} | measure_quality(table, plant.phases))
     return pd.DataFrame(rows)
 
 
 def run_paper_networks(study: Study) -> pd.DataFrame:
-    """The loss of the published networks on one run of full-size frames."""
+    """Checks that the published networks' loss falls on one batch of full-size frames."""
     day, rows = receiver.record("a", seed=study.seed, days=1, shrink=1).images(), []
-    for name in ("convlstm", "glow"):
-        detector: Any = zoo.make_detector(name, "paper")
-        model: Any = api.start(detector, day, seed=study.seed)
-        batch = model.preprocessing.prepare(day)[1].batch(np.arange(detector.plan().batch_size))
-        state, update, losses = (
-            detector.paced(model.state, np.float32(0.5)),
-            jax.jit(detector.update),
-            [],
-        )
+    for name, cls in (("convlstm", zoo.ConvLSTM), ("glow", zoo.Glow)):
+        detector = cls.paper()
+        model = api.start(detector, day, seed=study.seed)
+        batch = model.batch(day[: detector.plan().batch_size])
+        state = detector.paced(model.state, jax.numpy.float32(0.5))
+        update, losses = jax.jit(detector.update), []
         for _ in range(2 if study.quick else 12):
             state, info = update(state, batch)
             losses.append(float(info.loss))
@@ -167,7 +171,9 @@ def run_pv_modules(study: Study, data: Path) -> pd.DataFrame:
     train, _, test = (split[:: 20 if study.quick else 1] for split in read_splits(data))
     rows = []
     for name in ("glow", "autoencoder"):
-        model = study.fit(name, train[train.labels == 0], 1000, context=0, fixed_camera=False)
+        model = study.fit(
+            name, train[np.asarray(train.labels) == 0], 1000, {"context": 0, "fixed_camera": False}
+        )
         for measure in ("combined", "likelihood", "latent") if name == "glow" else ("",):
             table = zoo.score(_switch_measure(model, measure) if measure else model, test)
             auroc = roc_auc_score(table.label, table.score)
@@ -198,8 +204,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    common.define_flags("receiver", "The infrared PV modules: a folder or a zip.", required=False)
-    common.define_size_and_seed()
     flags.DEFINE_list("parts", list(_PARTS), "Which experiments to run.")
     flags.DEFINE_list("sites", ["a", "b"], "The simulated plants.")
-    common.run(main)
+    common.run(main, "receiver", "The infrared PV modules: a folder or a zip.", data_required=False)

@@ -6,7 +6,6 @@ PATH is a folder or a zip with train.csv, calibration.csv and test.csv.
 import dataclasses
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,26 +14,32 @@ from absl import flags
 import zoo
 from experiments import common
 from zoo.metrics import compute_metrics
+from zoo.readers.images import read_images
 from zoo.simulate import pv
 
 FLAGS = flags.FLAGS
-# One of each family of faults, so that what is left out has a relative in training.
+# These classes are left out of training in one comparison. Each has a related class that stays in.
 UNKNOWN = ("Cell-Multi", "Diode-Multi", "Hot-Spot", "Soiling", "Vegetation")
 _SET = "InfraredSolarModules"
+ZIP = f"{_SET}.zip"
 _PARTS = ("real", "comparisons", "plants")
 _RISKS = {"fpr": 0.05, "fnr": 0.1}
 
 
-def read_splits(data: Path) -> list[Any]:
-    """Of the zip or the folder, given itself or by a folder above it."""
-    if holder := common.find_folder(data, f"{_SET}.zip", ["pv_modules"]):
-        data = holder / f"{_SET}.zip"
-    root = (
-        data / _SET
-        if data.suffix == ".zip"
-        else common.find_folder(data, "train.csv", [_SET]) or data
-    )
-    return [zoo.read(root / f"{name}.csv") for name in ("train", "calibration", "test")]
+def find_modules(data: Path) -> Path | None:
+    """Returns the modules' zip or unpacked folder, given itself or a folder above it."""
+    if data.suffix == ".zip" and data.is_file():
+        return data
+    if folder := common.find_folder(data, ZIP, ["pv_modules"]):
+        return folder / ZIP
+    return common.find_folder(data, "train.csv", [_SET, "pv_modules", f"pv_modules/{_SET}"])
+
+
+def read_splits(data: Path) -> list[zoo.ImageSet]:
+    """Returns the training, calibration and test sets that `find_modules` finds."""
+    root = find_modules(data) or data
+    root = root / _SET if root.suffix == ".zip" else root
+    return [read_images(root / f"{name}.csv") for name in ("train", "calibration", "test")]
 
 
 def _measure_quality(table: pd.DataFrame) -> dict[str, float]:
@@ -43,7 +48,9 @@ def _measure_quality(table: pd.DataFrame) -> dict[str, float]:
     return {name: metrics[name] for name in names}
 
 
-def run_real_modules(model: zoo.Model, calibration: Any, test: Any, out: Path) -> None:
+def run_real_modules(
+    model: zoo.Model, calibration: zoo.ImageSet, test: zoo.ImageSet, out: Path
+) -> None:
     known = zoo.score(model, calibration)
     cut = zoo.calibrate(known.score, known.label, _RISKS, delta=0.1)
     table = zoo.score(model, test)
@@ -56,22 +63,20 @@ def run_real_modules(model: zoo.Model, calibration: Any, test: Any, out: Path) -
     common.save_table(out, "recall_by_class", recall.rename_axis("class").reset_index())
     with common.save_figure(out / "scores.png") as (axes,):
         for label, scores in table.groupby("label").score:
-            axes.hist(
-                scores,
-                50,
-                range=(0, 1),
-                log=True,
-                alpha=0.6,
-                label=("normal", "faulty")[label == 1],
-            )
+            name = "faulty" if label == 1 else "normal"
+            axes.hist(scores, 50, range=(0, 1), log=True, alpha=0.6, label=name)
         axes.axvspan(*np.clip([cut.low, cut.high], 0, 1), color="orange", alpha=0.2, label="review")
         axes.set(xlabel="score on test.csv", ylabel="modules")
         axes.legend()
 
 
-def run_comparisons(detector: Any, train: Any, test: Any, seed: int) -> pd.DataFrame:
-    """With the same steps: against the classifier, and without five kinds of fault."""
+def run_comparisons(
+    detector: zoo.SupCon, train: zoo.ImageSet, test: zoo.ImageSet, seed: int
+) -> pd.DataFrame:
+    """Compares with a classifier, and with five classes left out, at equal steps."""
     shared = {name: getattr(detector, name) for name in ("steps", "widths")}
+    if train.classes is None or test.classes is None:
+        raise zoo.InputError(f"{train.source} has no `class` column: leave out this part")
     rows, unknown = [], np.isin(test.classes, UNKNOWN) | (test.labels == 0)
     fewer = train[~np.isin(train.classes, UNKNOWN)]
     runs = {
@@ -86,16 +91,16 @@ def run_comparisons(detector: Any, train: Any, test: Any, seed: int) -> pd.DataF
     return pd.DataFrame(rows)
 
 
-def run_plant_to_plant(detector: Any, plants: int, modules: int, seed: int) -> pd.DataFrame:
-    """AUROC over modules. Targets are another flight, so the diagonal is no training data."""
+def run_plant_to_plant(detector: zoo.SupCon, plants: int, modules: int, seed: int) -> pd.DataFrame:
+    """Trains on each plant, and returns the AUROC on a second flight over every plant."""
     with tempfile.TemporaryDirectory() as folder:
         sources, targets = (
-            zoo.read(pv.write(Path(folder) / str(flight), 2 * seed + flight, plants, modules))
+            read_images(pv.write(Path(folder) / str(flight), 2 * seed + flight, plants, modules))
             for flight in range(2)
         )
         rows = []
-        for site in pd.unique(sources.sites):  # type: ignore[union-attr]
-            model = zoo.fit(detector, sources[sources.sites == site], seed=seed)  # type: ignore[union-attr]
+        for site in pd.unique(sources.sites):
+            model = zoo.fit(detector, sources[sources.sites == site], seed=seed)
             by_site = zoo.score(model, targets).groupby("site")
             rows.append(
                 {"source": site} | {name: compute_metrics(t)["auroc"] for name, t in by_site}
@@ -107,7 +112,7 @@ def run(data: Path, out: Path, seed: int, quick: bool, parts: list[str], saved: 
     common.check_parts(parts, _PARTS)
     detector = zoo.SupCon(widths=(8, 8), steps=20) if quick else zoo.SupCon()
 
-    def shorter(steps: int) -> Any:
+    def shorten(steps: int) -> zoo.SupCon:
         return dataclasses.replace(detector, steps=min(steps, detector.steps))
 
     if {"real", "comparisons"} & set(parts):
@@ -116,9 +121,9 @@ def run(data: Path, out: Path, seed: int, quick: bool, parts: list[str], saved: 
         model = zoo.load(saved) if saved else zoo.fit(detector, train, seed=seed, max_minutes=15)
         run_real_modules(model, calibration, test, out)
     if "comparisons" in parts:
-        common.save_table(out, "equal_budgets", run_comparisons(shorter(2000), train, test, seed))
+        common.save_table(out, "equal_budgets", run_comparisons(shorten(2000), train, test, seed))
     if "plants" in parts:
-        table = run_plant_to_plant(shorter(400), *((2, 20) if quick else (4, 300)), seed)
+        table = run_plant_to_plant(shorten(400), *((2, 20) if quick else (4, 300)), seed)
         common.save_table(out, "simulated_plants", table)
 
 
@@ -128,8 +133,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    common.define_flags("supcon", "The infrared modules: a folder or a zip.")
-    common.define_size_and_seed()
     flags.DEFINE_list("parts", list(_PARTS), "Which experiments to run.")
     flags.DEFINE_string("model", None, "What `zoo fit` made of train.csv, in place of a new fit.")
-    common.run(main)
+    common.run(main, "supcon", "The infrared modules: a folder or a zip.")

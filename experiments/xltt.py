@@ -22,8 +22,8 @@ _RISKS = {"fpr": "FPR", "f1": "1 - F1"}
 
 
 def read_scores(data: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Scores and labels from a CSV, or of AID on the SKAB runs."""
-    if skab := common.find_folder(data, "valve1", ["skab", "data"]):
+    """Returns scores and labels from a CSV, or those of AID on the SKAB runs."""
+    if skab := common.find_skab(data):
         table = pd.concat(aid.score_runs(zoo.AID(), aid.read_skab_runs(skab)).values())
         return table.score.to_numpy(), table.label.to_numpy()
     columns = read_columns(data)
@@ -41,6 +41,7 @@ def _measure_risks(cut: zoo.Thresholds, scores: np.ndarray, labels: np.ndarray) 
 def run_trials(
     scores: np.ndarray, labels: np.ndarray, size: int, count: int, seed: int
 ) -> pd.DataFrame:
+    """Calibrates on `count` draws of `size` samples, and returns each method's true risks."""
     rng, rows = np.random.default_rng(seed), []
     for _ in range(count):
         drawn = rng.integers(len(scores), size=size)
@@ -92,7 +93,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    common.define_flags("xltt", "SKAB's data folder, or any CSV with score and label.")
     flags.DEFINE_integer("samples", 2000, "The size of a calibration set.")
-    common.define_size_and_seed()
-    common.run(main)
+    common.run(main, "xltt", "SKAB's data folder, or any CSV with score and label.")

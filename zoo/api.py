@@ -7,13 +7,14 @@ untrained `Model` for it, `zoo.training` fits that, and a `zoo.inference.Stream`
 import dataclasses
 import itertools
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from zoo import hooks
 from zoo.abilities import Online
@@ -39,8 +40,13 @@ from zoo.training.fleet import fit_fleet_offline
 from zoo.training.history import fit_history
 from zoo.training.one_pass import fit_online
 
+Source: TypeAlias = (
+    Data | str | os.PathLike | Sequence[str | os.PathLike] | pd.DataFrame | ArrayLike
+)
+"""Anything that `read` takes."""
+
 _CHUNK_ROWS = 65536
-_FLEET_CHUNK_ROWS = 128_000  # more, since many assets share them
+_FLEET_CHUNK_ROWS = 128_000  # A fleet's assets share the rows of a chunk.
 
 
 def read(source: Any, **options: Any) -> Data:
@@ -72,21 +78,23 @@ def read(source: Any, **options: Any) -> Data:
             raise InputError(f"{source.source} is read already: give options with its source")
         return source
     names = ("labels", "classes", "groups", "sites", "times", "unit")
-    of_images = {name: given for name in names if (given := options.pop(name, None)) is not None}
+    image_options = {
+        name: given for name in names if (given := options.pop(name, None)) is not None
+    }
     kinds, steps = options.pop("kind", None), options.pop("step", None)
-    reading = TableOptions(**options)
-    if holds_images(source, reading):
+    table_options = TableOptions(**options)
+    if holds_images(source, table_options):
         if kinds or steps:
             raise InputError(
                 "kinds and steps are for signals, and these are images: leave them out"
             )
-        return read_images(source, reading, **of_images)
-    if of_images:
+        return read_images(source, table_options, **image_options)
+    if image_options:
         raise InputError(
-            f"{', '.join(of_images)} can be given with images, as [n, height, width]: for signals, "
-            "give a DataFrame with a DatetimeIndex and a `label` column"
+            f"{', '.join(image_options)} can be given with images, as [n, height, width]: for "
+            "signals, give a DataFrame with a DatetimeIndex and a `label` column"
         )
-    return apply_overrides(read_table(source, reading), kinds, steps)
+    return apply_overrides(read_table(source, table_options), kinds, steps)
 
 
 def start(
@@ -113,42 +121,46 @@ def start(
     if isinstance(detector, type) or not isinstance(detector, Detector):
         raise InputError(f"{detector!r} is no detector: give one such as zoo.AID()")
     check_data(detector, data)
-    preprocessing: SignalPreprocessing | ImagePreprocessing
-    head = None
-    if not isinstance(data, ImageSet):
-        preprocessing = SignalPreprocessing.start(
-            data.names, limits, hooks.get_signal_intake(detector)
-        )
-        preprocessing = preprocessing.recognise(data if look_ahead else data[:0])
-        if preprocessing.intake.kinds:
-            head = None if look_ahead else WarmupBuffer(seed, dict(data.units))
-        elif data.kinds or data.steps:
-            warn("kinds and steps have no effect: this detector takes every signal as analog")
-    elif limits:
+    preprocessing = (
+        _start_images(detector, data, limits)
+        if isinstance(data, ImageSet)
+        else _start_signals(detector, data, limits, seed, look_ahead)
+    )
+    state = detector.init(jax.random.key(seed), preprocessing.example())
+    is_fleet = isinstance(preprocessing, FleetPreprocessing)
+    return Model(detector, FleetState(state) if is_fleet else state, preprocessing)
+
+
+def _start_images(detector: Detector, data: ImageSet, limits: Limits | None) -> ImagePreprocessing:
+    if limits:
         raise InputError(f"{data.source} has images, and limits are for signals: leave them out")
-    elif not data.readable.any():
+    if not data.readable.any():
         raise InputError(f"{data.source} has no image that can be read")
-    else:
-        preprocessing = ImagePreprocessing.start(hooks.get_image_intake(detector), data)
-    key = jax.random.key(seed)
-    if isinstance(data, SignalTable) and data.assets is not None:
-        assert isinstance(preprocessing, SignalPreprocessing)
-        fleet = FleetPreprocessing.start(preprocessing, data.asset_column)
-        fleet = dataclasses.replace(fleet, warmup=head)
-        return Model(detector, FleetState(detector.init(key, fleet.example())), fleet)
-    if isinstance(preprocessing, SignalPreprocessing):
-        preprocessing = dataclasses.replace(preprocessing, warmup=head)
-    return Model(detector, detector.init(key, preprocessing.example()), preprocessing)
+    return ImagePreprocessing.start(hooks.get_image_intake(detector), data)
+
+
+def _start_signals(
+    detector: Detector, data: SignalTable, limits: Limits | None, seed: int, look_ahead: bool
+) -> SignalPreprocessing | FleetPreprocessing:
+    intake = hooks.get_signal_intake(detector)
+    single = SignalPreprocessing.start(data.names, limits, intake)
+    single = single.recognise(data if look_ahead else data[:0])
+    if not intake.kinds and (data.kinds or data.steps):
+        warn("kinds and steps have no effect: this detector takes every signal as analog")
+    warmup = WarmupBuffer(seed, dict(data.units)) if intake.kinds and not look_ahead else None
+    if data.assets is None:
+        return dataclasses.replace(single, warmup=warmup)
+    return dataclasses.replace(FleetPreprocessing.start(single, data.asset_column), warmup=warmup)
 
 
 def fit(
     detector: Detector,
-    data: Any,
+    data: Source,
     *,
     seed: int = 0,
     limits: Limits | None = None,
     max_minutes: float | None = None,
-    validation: Any = None,
+    validation: Source | None = None,
     checkpoints: str | os.PathLike | None = None,
     resume: bool = False,
     asset_column: str | None = None,
@@ -157,7 +169,7 @@ def fit(
 
     Args:
       detector: The method and its settings, such as `zoo.AID()`.
-      data: Anything that `read` takes.
+      data: Sourcething that `read` takes.
       seed: The seed of the initial state, the validation split and the order of batches.
       limits: Physical limits, as {signal: (low, high)}. The learned limits stay within them.
       max_minutes: A time budget. The training schedule is shortened to fit into about this time.
@@ -180,19 +192,19 @@ def fit(
       ['normal', 'anomalous']
     """
     folder = None if checkpoints is None else Path(checkpoints)
-    fit_options = FitOptions(seed, max_minutes, folder, resume)
+    options = FitOptions(seed, max_minutes, folder, resume)
     data = read_like_model(None, data, asset_column)
     model = start(detector, data, seed=seed, limits=limits)
     validation = None if validation is None else read_like_model(model, validation)
     if hooks.learns_in_one_pass(detector):
-        return fit_online(model, _split_into_chunks(data), fit_options, validation)
-    model = fit_in_memory(model, data, fit_options, validation)
+        return fit_online(model, _split_into_chunks(data), options, validation)
+    model = fit_in_memory(model, data, options, validation)
     if folder:
         checkpointing.discard(folder)
     return model
 
 
-def fit_in_memory(model: Model, data: Data, fit_options: FitOptions, validation: Any) -> Model:
+def fit_in_memory(model: Model, data: Data, options: FitOptions, validation: Data | None) -> Model:
     """Fits a detector that needs all of the data at once.
 
     Args:
@@ -204,19 +216,22 @@ def fit_in_memory(model: Model, data: Data, fit_options: FitOptions, validation:
     Returns:
       The trained model.
     """
-    if hooks.learns_history(model.detector) and isinstance(data, SignalTable):
-        return fit_history(model, data, fit_options, validation)
-    if isinstance(data, SignalTable) and data.assets is not None:
-        return fit_fleet_offline(model, data, fit_options, validation)
-    return fit_offline(model, data, fit_options, validation)
+    if validation is not None:
+        check_data(model.detector, validation)
+    if isinstance(data, SignalTable) and not isinstance(validation, ImageSet):
+        if hooks.learns_history(model.detector):
+            return fit_history(model, data, options, validation)
+        if data.assets is not None:
+            return fit_fleet_offline(model, data, options, validation)
+    return fit_offline(model, data, options, validation)
 
 
-def score(model: Model, data: Any) -> pd.DataFrame:
+def score(model: Model, data: Source) -> pd.DataFrame:
     """Scores data without learning from it.
 
     Args:
       model: A result of `fit`, `scan`, `watch` or `load`.
-      data: Anything that `read` takes. Columns are matched to the model's signals by name.
+      data: Sourcething that `read` takes. Columns are matched to the model's signals by name.
 
     Returns:
       The table of scores.csv, with a row for each sample: its `time` or `path`, `score` and
@@ -235,7 +250,7 @@ def score(model: Model, data: Any) -> pd.DataFrame:
 
 
 def watch(
-    model: Model | Detector, data: Any, *, asset_column: str | None = None
+    model: Model | Detector, data: Source, *, asset_column: str | None = None
 ) -> tuple[Model, pd.DataFrame]:
     """Scores each sample, and then learns from it.
 
@@ -244,7 +259,7 @@ def watch(
 
     Args:
       model: A model, or an `Online` detector, which then starts untrained.
-      data: Anything that `read` takes.
+      data: Sourcething that `read` takes.
       asset_column: The column that names each row's asset. A fleet's model remembers it.
 
     Returns:
@@ -265,7 +280,7 @@ def watch(
     return stream.to_model(), table
 
 
-def read_like_model(model: Model | None, data: Any, asset_column: str | None = None) -> Data:
+def read_like_model(model: Model | None, data: Source, asset_column: str | None = None) -> Data:
     """Reads `data`, as a fleet if `asset_column` or the model names a column of assets."""
     if isinstance(data, Data) and asset_column in (None, getattr(data, "asset_column", None)):
         return data
@@ -292,7 +307,7 @@ def _check_model(model: Model) -> Model:
 def _split_into_chunks(data: Data) -> Iterable[Data]:
     if not len(data):
         raise InputError(f"{data.source} has no rows")
-    if isinstance(data, ImageSet):  # its pixels are not in memory
+    if isinstance(data, ImageSet):  # Its pixels are read in batches anyway.
         return [data]
     size = _CHUNK_ROWS if data.assets is None else _FLEET_CHUNK_ROWS
     return rechunk_by_time_step(data[first : first + size] for first in range(0, len(data), size))

@@ -1,11 +1,13 @@
 """Wraps any detector as a scikit-learn outlier detector."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float64, Int
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, OutlierMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from zoo import api, hooks
@@ -46,7 +48,7 @@ class Estimator(OutlierMixin, BaseEstimator):
     ) -> None:
         self.detector, self.seed, self.max_minutes = detector, seed, max_minutes
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
         """Trains the detector, and takes the model's default threshold as `offset_`.
 
         Args:
@@ -66,20 +68,20 @@ class Estimator(OutlierMixin, BaseEstimator):
             self.offset_ = -float(api.score(model, data)["score"].max())
         return self
 
-    def score_samples(self, X: Any) -> Float64[np.ndarray, " n"]:
+    def score_samples(self, X: ArrayLike) -> Float64[np.ndarray, " n"]:
         """Returns the negated scores of `zoo.score`, so that higher is more normal."""
         check_is_fitted(self)
         return -api.score(self.model_, self._read(X))["score"].to_numpy()
 
-    def decision_function(self, X: Any) -> Float64[np.ndarray, " n"]:
+    def decision_function(self, X: ArrayLike) -> Float64[np.ndarray, " n"]:
         """Returns `score_samples(X) - offset_`, which is negative for an outlier."""
         return self.score_samples(X) - self.offset_
 
-    def predict(self, X: Any) -> Int[np.ndarray, " n"]:
+    def predict(self, X: ArrayLike) -> Int[np.ndarray, " n"]:
         """Returns -1 for an outlier and 1 otherwise. Only `zoo.score` has a review band."""
         return np.where(self.decision_function(X) < 0, -1, 1)
 
-    def _read(self, X: Any, y: Any = None, reset: bool = False) -> Data:
+    def _read(self, X: ArrayLike, y: ArrayLike | None = None, reset: bool = False) -> Data:
         # `zoo.read` would sort the rows and drop columns that look like row numbers.
         values = validate_data(self, X, reset=reset, allow_nd=True, ensure_all_finite="allow-nan")
         if values.ndim > 2:
@@ -91,7 +93,7 @@ class Estimator(OutlierMixin, BaseEstimator):
         names = getattr(self, "feature_names_in_", range(values.shape[1]))
         return SignalTable(tuple(map(str, names)), values.astype(float), times)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
         return tags

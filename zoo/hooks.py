@@ -134,7 +134,7 @@ def mark_healthy(detector: Detector, state: State, healthy: bool) -> State:
     During that period, a detector may learn rows that it would reject in `watch`.
 
     Args:
-      detector: Any detector.
+      detector: The detector.
       state: Its state, or the stacked states of a fleet.
       healthy: True at the beginning, and False at the end.
 

@@ -3,13 +3,13 @@
 import dataclasses
 import pkgutil
 from collections.abc import Mapping
-from typing import Any
 
 from zoo.detector import Detector
 from zoo.errors import InputError
 from zoo.settings import parse_settings
+from zoo.utils.files import JsonDict
 
-_CLASSES: dict[str, str | type] = {
+_CLASSES: dict[str, str | type[Detector]] = {
     "aid": "zoo.detectors.aid:AID",
     "nbm": "zoo.detectors.nbm:NBM",
     "esn": "zoo.detectors.esn:ESN",
@@ -39,7 +39,7 @@ def detector_names() -> list[str]:
     return list(_CLASSES)
 
 
-def register(name: str, cls: type) -> None:
+def register(name: str, cls: type[Detector]) -> None:
     """Adds your own detector class, so that its models can be saved and loaded.
 
     A class may be registered again after it is redefined, as when a notebook's cell is rerun.
@@ -57,7 +57,7 @@ def register(name: str, cls: type) -> None:
     _CLASSES[name] = cls
 
 
-def get_class(name: str) -> Any:
+def get_class(name: str) -> type[Detector]:
     """Returns the class registered as `name`, or raises an `InputError` that lists the names."""
     if name not in _CLASSES:
         raise InputError(f"there is no detector {name!r}: choose from {', '.join(_CLASSES)}")
@@ -75,13 +75,14 @@ def get_name(detector: Detector) -> str:
     raise InputError(f"{cls.__name__} is not registered: call zoo.register(name, {cls.__name__})")
 
 
-def get_settings(detector: Any) -> dict[str, Any]:
+def get_settings(detector: Detector) -> JsonDict:
     """Returns a detector's settings by name, as model.json stores them."""
+    assert dataclasses.is_dataclass(detector)
     return dataclasses.asdict(detector)
 
 
 def make_detector(
-    name: str, preset: str = "default", settings: Mapping[str, Any] | None = None
+    name: str, preset: str = "default", settings: Mapping[str, object] | None = None
 ) -> Detector:
     """Builds a detector by name, as the flags `--detector`, `--preset` and `--set` do.
 

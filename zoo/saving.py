@@ -3,7 +3,6 @@
 import json
 import os
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,11 +12,13 @@ from zoo.calibration.thresholds import Thresholds
 from zoo.data.fleet_preprocessing import FleetPreprocessing
 from zoo.data.image_preprocessing import ImagePreprocessing
 from zoo.data.signal_preprocessing import SignalPreprocessing
+from zoo.detector import State
 from zoo.errors import InputError
 from zoo.model import FleetState, Group, Model
 from zoo.settings import list_former_settings
 from zoo.training import checkpointing
 from zoo.utils import checkpoints, hosts, locking
+from zoo.utils.files import JsonDict
 
 FORMAT_VERSION = 1
 JOURNALS = ".zoo-watch"
@@ -79,12 +80,12 @@ def save(model: Model, path: str | os.PathLike) -> None:
         save_with_ledger(model, folder, old["watch"] if same else None)
 
 
-def read_ledger(folder: Path) -> dict[str, Any] | None:
+def read_ledger(folder: Path) -> JsonDict | None:
     """Returns the position in its source and outputs that `zoo watch` saved here, if any."""
     return _read_index(folder).get("watch") if holds_model(folder) else None
 
 
-def save_with_ledger(model: Model, folder: Path, ledger: dict[str, Any] | None) -> None:
+def save_with_ledger(model: Model, folder: Path, ledger: JsonDict | None) -> None:
     """Saves a model and the position of its watch in one atomic step.
 
     Args:
@@ -134,7 +135,7 @@ def load(path: str | os.PathLike) -> Model:
                 raise
 
 
-def _open(folder: Path, index: dict[str, Any]) -> Model:
+def _open(folder: Path, index: JsonDict) -> Model:
     try:
         return _restore(folder, index)
     except InputError as error:
@@ -145,7 +146,7 @@ def _open(folder: Path, index: dict[str, Any]) -> Model:
         raise _make_damage_error(folder, str(error).partition("\n")[0]) from error
 
 
-def _read_index(folder: Path) -> dict[str, Any]:
+def _read_index(folder: Path) -> JsonDict:
     try:
         index = json.loads((folder / _INDEX).read_bytes())
     except ValueError as error:
@@ -161,10 +162,10 @@ def _read_index(folder: Path) -> dict[str, Any]:
     return index
 
 
-def _restore(folder: Path, index: dict[str, Any]) -> Model:
+def _restore(folder: Path, index: JsonDict) -> Model:
     settings = list_former_settings(registry.get_class(index["detector"])) | index["settings"]
     detector = registry.make_detector(index["detector"], settings=settings)
-    preprocessing: Any
+    preprocessing: SignalPreprocessing | FleetPreprocessing | ImagePreprocessing
     if index["signals"] is None:
         preprocessing = ImagePreprocessing.from_json(index["preprocessing"])
     else:
@@ -181,7 +182,7 @@ def _restore(folder: Path, index: dict[str, Any]) -> Model:
     return Model(detector, state, preprocessing, thresholds)
 
 
-def _restore_fleet(folder: Path, index: dict[str, Any], like: Any, assets: int) -> Any:
+def _restore_fleet(folder: Path, index: JsonDict, like: State, assets: int) -> FleetState:
     if not 0 <= index["fleet_groups"] <= assets:
         raise ValueError(f"{_INDEX} has more groups than assets")
     groups = (Group(np.zeros(1, np.int32), like),) * index["fleet_groups"]
@@ -194,7 +195,7 @@ def _restore_fleet(folder: Path, index: dict[str, Any], like: Any, assets: int) 
     return state
 
 
-def _check_shapes(state: Any, like: Any, stacked: int = 0) -> None:
+def _check_shapes(state: State, like: State, stacked: int = 0) -> None:
     """Checks all but the leading axis, which differs once a queue or a neighbour bank has grown."""
     for saved, fresh in zip(jax.tree.leaves(state), jax.tree.leaves(like), strict=True):
         if saved.shape[1 + stacked :] != fresh.shape[1:]:

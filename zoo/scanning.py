@@ -1,7 +1,6 @@
 """`scan`, which finds faults in data of which no part is known to be healthy."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,10 +20,10 @@ _FOLDS = 5
 
 
 def scan(
-    data: Any,
+    data: api.Source,
     detector: Detector | None = None,
     *,
-    events: Any = None,
+    events: api.Source | None = None,
     seed: int = 0,
     limits: Limits | None = None,
     asset_column: str | None = None,
@@ -36,7 +35,7 @@ def scan(
 
     Args:
       data: Signals, as anything that `read` takes.
-      detector: By default `zoo.NBM()`, which does not learn the faults that it finds. Any other
+      detector: By default `zoo.NBM()`, which does not learn the faults that it finds. Another
         detector scores each fifth of the data after a fit on the rest, faults included.
       events: A log of maintenance or stops, as `read_events` takes it. Rows inside an event are
         scored but not learned.

@@ -6,9 +6,11 @@ import math
 import types
 import typing
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from zoo.errors import InputError
+
+T = TypeVar("T")
 
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
@@ -30,7 +32,7 @@ def require(settings: object, name: str, holds: bool, wanted: str) -> None:
         raise InputError(f"{name} is {getattr(settings, name)!r}: give {wanted}")
 
 
-def added_setting(default: Any, *, former: Any) -> Any:
+def added_setting(default: T, *, former: object) -> T:
     """Returns a dataclass field for a setting that older saved models lack.
 
     Args:
@@ -40,7 +42,7 @@ def added_setting(default: Any, *, former: Any) -> Any:
     return dataclasses.field(default=default, metadata={"former": former})
 
 
-def list_former_settings(cls: type) -> dict[str, Any]:
+def list_former_settings(cls: type) -> dict[str, object]:
     """Returns the value that each `added_setting` of `cls` takes in a model that lacks it."""
     fields = dataclasses.fields(cls)
     return {field.name: field.metadata["former"] for field in fields if "former" in field.metadata}
@@ -57,7 +59,7 @@ def split_assignments(assignments: Iterable[str]) -> dict[str, str]:
     return settings
 
 
-def parse_settings(cls: type, given: Mapping[str, Any]) -> dict[str, Any]:
+def parse_settings(cls: type, given: Mapping[str, object]) -> dict[str, Any]:
     """Converts settings to the types of a dataclass's fields.
 
     Args:
@@ -85,7 +87,7 @@ def parse_settings(cls: type, given: Mapping[str, Any]) -> dict[str, Any]:
     return typed
 
 
-def _convert(kind: Any, value: Any) -> Any:
+def _convert(kind: type, value: Any) -> object:
     origin, choices, text = typing.get_origin(kind), typing.get_args(kind), str(value)
     if origin in (types.UnionType, typing.Union):
         if type(None) in choices and text.lower() == "none":
@@ -107,7 +109,7 @@ def _convert(kind: Any, value: Any) -> Any:
     raise ValueError(text)
 
 
-def _describe(kind: Any) -> str:
+def _describe(kind: type) -> str:
     origin, choices = typing.get_origin(kind), typing.get_args(kind)
     if origin is Literal:
         return "one of " + ", ".join(choices)

@@ -51,14 +51,10 @@ def main() -> None:
     if "quality" in FLAGS.parts and not FLAGS.data:
         print("\nFor quality beside river and anomalib, give --data.")
     elif "quality" in FLAGS.parts:
-        usual = ["skab", "pv", "supcon"]
-        quality.run(Path(FLAGS.data), out, FLAGS.seed, quick, usual, FLAGS.anomalib, FLAGS.model)
+        quality.run(list(quality.DEFAULT_PARTS))
 
 
 if __name__ == "__main__":
-    common.define_flags("benchmarks", "The public data sets, for quality.", required=False)
-    common.define_size_and_seed()
-    flags.DEFINE_string("anomalib", None, "The python of an environment that has anomalib.")
-    flags.DEFINE_string("model", None, "SupCon as fitted on train.csv, in place of a new fit.")
+    quality.define_flags()
     flags.DEFINE_list("parts", list(_PARTS), "Which benchmarks to run.")
-    common.run(main)
+    common.run(main, "benchmarks", "The public data sets, for quality.", data_required=False)

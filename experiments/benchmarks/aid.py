@@ -21,7 +21,7 @@ _ROUNDS = 9
 
 
 def simulate_readings(rows: int, signals: int, first_row: int = 0) -> pd.DataFrame:
-    """A row a second. Values lie in 0 to 1, as HalfSpaceTrees expects."""
+    """Returns a row a second, with values from 0 to 1 as HalfSpaceTrees expects."""
     rng = np.random.default_rng(first_row)
     values = 0.5 + 0.05 * (rng.normal(size=(rows, 1)) + rng.normal(size=(rows, signals)))
     times = pd.to_datetime(1.7e9 + first_row + np.arange(rows), unit="s")

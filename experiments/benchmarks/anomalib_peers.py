@@ -1,14 +1,14 @@
 """PatchCore and PaDiM, in anomalib's own environment: `python anomalib_peers.py FOLDER`.
 
 FOLDER has normal.npy and judged.npy, grey images from 0 to 255, and trials.json, a list of
-arguments for `trial`. The results go to results.json. This file imports nothing of the project.
+arguments for `run_trial`. The results go to results.json. This file imports nothing of the project.
 """
 
 import json
 import sys
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,21 +18,21 @@ _BACKBONE = "resnet18.a1_in1k"
 _BATCH = 32  # anomalib's default
 
 
-def _batches(images: np.ndarray, transform: Any) -> Any:
+def _batches(images: np.ndarray, transform: Callable) -> Iterator[torch.Tensor]:
     for grey in torch.tensor(images / 255, dtype=torch.float32).split(_BATCH):
         yield transform(grey[:, None].expand(-1, 3, -1, -1))
 
 
-def trial(
+def run_trial(
     normal: np.ndarray,
     judged: np.ndarray,
     name: str,
     seed: int,
     zoom: int,
     most_images: int | None = None,
-    **settings: Any,
-) -> dict[str, Any]:
-    """The steps of anomalib's Engine, without its logging, thresholds and pictures."""
+    **settings: object,
+) -> dict[str, object]:
+    """Fits and scores as anomalib's Engine does, without its logging, thresholds and pictures."""
     torch.manual_seed(seed)
     np.random.seed(seed)  # noqa: NPY002 - the coreset's projection draws from the global one
     cls = {"PatchCore": Patchcore, "PaDiM": Padim}[name]
@@ -68,7 +68,7 @@ def trial(
 def main(folder: Path) -> None:
     normal, judged = (np.load(folder / f"{name}.npy") for name in ("normal", "judged"))
     trials = json.loads((folder / "trials.json").read_text())
-    results = [trial(normal, judged, **arguments) for arguments in trials]
+    results = [run_trial(normal, judged, **arguments) for arguments in trials]
     (folder / "results.json").write_text(json.dumps(results))
 
 

@@ -15,7 +15,7 @@ _SIGNALS = 8
 
 
 def _watch(assets: int, rows: int, is_read: bool) -> tuple[Work, int]:
-    """Each second has a row of every asset."""
+    """Sets up a fleet in which every asset has a row each second."""
     frame = aid.simulate_readings(assets * rows, _SIGNALS)
     frame.index = pd.to_datetime(1_700_000_000 + np.arange(len(frame)) // assets, unit="s")
     frame["asset"] = np.tile([f"pump {i}" for i in range(assets)], rows)

@@ -1,8 +1,7 @@
-"""The other libraries' sides of the list_benchmarks."""
+"""The other libraries' sides of the benchmarks. Each function here is a `timing.Setup`."""
 
 import importlib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from experiments.benchmarks.timing import Work
 
 
 def half_space_trees(rows: pd.DataFrame) -> tuple[Work, int]:
-    """One model, which stays in the cache: river at its best."""
+    """Times a single model, which stays in the CPU's cache and so shows river at its best."""
     from river.anomaly import HalfSpaceTrees
 
     trees, records = HalfSpaceTrees(seed=0), rows.to_dict("records")
@@ -51,7 +50,7 @@ def faiss(queries: np.ndarray, bank: np.ndarray, k: int) -> tuple[Work, int]:
 
 
 def reservoirpy(package: str, blocks: np.ndarray, images: int) -> tuple[Work, int]:
-    """Two reservoirs of 256, and a readout of both."""
+    """Times two reservoirs of 256 units with one readout, as in our network."""
     nodes = importlib.import_module(f"{package}.nodes")
     arrays = importlib.import_module("jax.numpy") if package.endswith("jax") else np
     dense = {"input_connectivity": 1.0, "rc_connectivity": 1.0}
@@ -60,17 +59,17 @@ def reservoirpy(package: str, blocks: np.ndarray, images: int) -> tuple[Work, in
     )
     readout = nodes.Ridge(ridge=1.0)
 
-    def states(inputs: Any) -> Any:
+    def run_reservoirs(inputs: np.ndarray) -> np.ndarray:
         inner = first.run(inputs)
         return arrays.hstack([inner, second.run(inner)])
 
-    readout.fit(states(blocks[:130])[50:], blocks[50:130])
+    readout.fit(run_reservoirs(blocks[:130])[50:], blocks[50:130])
 
-    def wrong(inputs: Any) -> Any:
-        return ((readout.run(states(inputs)) >= 0) != (inputs > 0)).sum(1)
+    def count_errors(inputs: np.ndarray) -> np.ndarray:
+        return ((readout.run(run_reservoirs(inputs)) >= 0) != (inputs > 0)).sum(1)
 
-    # Left to itself, it compiles its scans again at every call.
-    judge = wrong if arrays is np else importlib.import_module("jax").jit(wrong)
+    # Without `jit`, reservoirpy compiles its scans again at every call.
+    judge = count_errors if arrays is np else importlib.import_module("jax").jit(count_errors)
     return lambda: judge(blocks), images
 
 

@@ -18,22 +18,12 @@ import pandas as pd
 from absl import flags
 
 import zoo
-from experiments import aid, common
+from experiments import aid, common, supcon
 from experiments.benchmarks import quality_pv, quality_skab
 
 FLAGS = flags.FLAGS
-_USUAL_PARTS = ("skab", "pv", "supcon")
+DEFAULT_PARTS = ("skab", "pv", "supcon")
 _PV_PARTS = ("pv", "supcon", "pv_search")
-_ZIP = "InfraredSolarModules.zip"
-
-
-def find_modules(data: Path) -> Path | None:
-    if data.suffix == ".zip" and data.is_file():
-        return data
-    if folder := common.find_folder(data, _ZIP, ["pv_modules"]):
-        return folder / _ZIP
-    unzipped = ["InfraredSolarModules", "pv_modules", "pv_modules/InfraredSolarModules"]
-    return common.find_folder(data, "train.csv", unzipped)
 
 
 def _skip(what: str, why: str) -> None:
@@ -85,21 +75,16 @@ def _modules(study: quality_pv.Study, out: Path, parts: list[str]) -> None:
             axis.set(xlabel=label, xmargin=0.1)
 
 
-def run(
-    data: Path,
-    out: Path,
-    seed: int,
-    quick: bool,
-    parts: list[str],
-    anomalib: str | None = None,
-    saved: str | None = None,
-) -> None:
+def run(parts: list[str]) -> None:
+    """Runs the comparisons named in `parts`, with the other choices taken from the flags."""
+    data, out, seed, quick = Path(FLAGS.data), Path(FLAGS.out), FLAGS.seed, FLAGS.size == "quick"
+    anomalib, saved = FLAGS.anomalib, FLAGS.model
     common.check_parts(parts, ("skab", *_PV_PARTS))
     if anomalib and not shutil.which(anomalib):
         raise zoo.InputError(f"{anomalib} is no program: give --anomalib its environment's python")
     if saved and "supcon" in parts:
         zoo.load(saved)  # A wrong folder should not be found out after the other parts.
-    skab, modules = common.find_folder(data, "valve1", ["skab", "data"]), find_modules(data)
+    skab, modules = common.find_skab(data), supcon.find_modules(data)
     if not skab and not modules:
         raise zoo.InputError(f"{data} holds neither SKAB's valve1/ nor the PV modules' train.csv")
     if "skab" in parts:
@@ -111,18 +96,27 @@ def run(
         if modules:
             _modules(quality_pv.Study(modules, seed, quick, anomalib, saved), out, parts)
         else:
-            _skip("The PV modules are", f"{data} has neither train.csv nor {_ZIP}")
+            _skip("The PV modules are", f"{data} has neither train.csv nor {supcon.ZIP}")
 
 
-def main() -> None:
-    data, out, quick = Path(FLAGS.data), Path(FLAGS.out), FLAGS.size == "quick"
-    run(data, out, FLAGS.seed, quick, FLAGS.parts, FLAGS.anomalib, FLAGS.model)
+def define_flags() -> None:
+    """Defines the flags of `run`, as flags of the main module so that --help lists them."""
+    flags.DEFINE_string(
+        "anomalib", None, "The python of an environment that has anomalib.", module_name=sys.argv[0]
+    )
+    flags.DEFINE_string(
+        "model",
+        None,
+        "SupCon as fitted on train.csv, in place of a new fit.",
+        module_name=sys.argv[0],
+    )
 
 
 if __name__ == "__main__":
-    common.define_flags("quality", "SKAB's folder, the infrared PV modules, or their parent.")
-    common.define_size_and_seed()
-    flags.DEFINE_list("parts", list(_USUAL_PARTS), "pv_search adds the trials on calibration.csv.")
-    flags.DEFINE_string("anomalib", None, "The python of an environment that has anomalib.")
-    flags.DEFINE_string("model", None, "SupCon as fitted on train.csv, in place of a new fit.")
-    common.run(main)
+    flags.DEFINE_list("parts", list(DEFAULT_PARTS), "pv_search adds the trials on calibration.csv.")
+    define_flags()
+    common.run(
+        lambda: run(FLAGS.parts),
+        "quality",
+        "SKAB's folder, the infrared PV modules, or their parent.",
+    )

@@ -11,21 +11,22 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 import zoo
+from experiments.benchmarks.timing import measure_peak_megabytes
 from experiments.supcon import read_splits
+from zoo.utils.files import JsonDict
 
-Trial = tuple[str, dict[str, Any]]  # a detector's name and its settings
-Row = dict[str, Any]
+Trial = tuple[str, JsonDict]  # a detector's name and its settings
 
 _SCRIPT = Path(__file__).with_name("anomalib_peers.py")
 _PLAIN_IMAGES = {"context": 0, "fixed_camera": False, "steps": 1000}
-_NEEDED: dict[str, dict[str, Any]] = {  # for images with no times
+_NEEDED: dict[str, JsonDict] = {  # for images with no times
     "pca": {"use_time": False},
     "autoencoder": _PLAIN_IMAGES,
     "glow": _PLAIN_IMAGES,
@@ -54,11 +55,11 @@ class Study:
     anomalib: str | None = None  # an interpreter
     saved: str | None = None  # SupCon's folder
 
-    def splits(self) -> list[Any]:
+    def splits(self) -> list[zoo.ImageSet]:
         return [split[:: 40 if self.quick else 1] for split in read_splits(self.data)]
 
 
-def _row(trial: Trial, judged: Any, scores: Any, **costs: float) -> Row:
+def _measure(trial: Trial, judged: zoo.ImageSet, scores: ArrayLike, **costs: float) -> JsonDict:
     name, settings = trial
     return {
         "method": ", ".join([name, *(f"{key}={value}" for key, value in settings.items())]),
@@ -67,7 +68,7 @@ def _row(trial: Trial, judged: Any, scores: Any, **costs: float) -> Row:
     } | costs
 
 
-def _fit(study: Study, trial: Trial, train: Any) -> zoo.Model:
+def _fit(study: Study, trial: Trial, train: zoo.ImageSet) -> zoo.Model:
     name, settings = trial
     if name == "supcon":
         detector = zoo.SupCon(widths=(8, 8), steps=20) if study.quick else zoo.SupCon()
@@ -75,39 +76,44 @@ def _fit(study: Study, trial: Trial, train: Any) -> zoo.Model:
     settings = _NEEDED[name] | settings
     if study.quick and "steps" in settings:
         settings["steps"] = 10
-    normal = train[train.labels == 0]
+    normal = train[np.asarray(train.labels) == 0]
     return zoo.fit(zoo.make_detector(name, settings=settings), normal, seed=study.seed)
 
 
-def _run_detector(study: Study, trial: Trial, train: Any, judged: Any) -> Row:
+def _run_detector(
+    study: Study, trial: Trial, train: zoo.ImageSet, judged: zoo.ImageSet
+) -> JsonDict:
     saved, began = study.saved if trial[0] == "supcon" else None, time.process_time()
     model = zoo.load(saved) if saved else _fit(study, trial, train)
     fitted = time.process_time()
     scores = zoo.score(model, judged).score
     fit_s, score_s = np.nan if saved else fitted - began, time.process_time() - fitted
-    return _row(trial, judged, scores, fit_s=fit_s, score_s=score_s)
+    return _measure(trial, judged, scores, fit_s=fit_s, score_s=score_s)
 
 
-def _run_on_test_set(study: Study, trial: Trial) -> Row:
+def _run_on_test_set(study: Study, trial: Trial) -> JsonDict:
     train, _, test = study.splits()
-    row = _run_detector(study, trial, train, test)
-    kilobytes = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
-    return row | {"peak_MB": int(kilobytes) / 1024}
+    return _run_detector(study, trial, train, test) | {"peak_MB": measure_peak_megabytes()}
 
 
-def _run_in_new_process(study: Study, trial: Trial) -> Row:
-    """It keeps no compiled code, so its times include compiling."""
+def _run_in_new_process(study: Study, trial: Trial) -> JsonDict:
+    """Runs a trial in a process with no compiled code, so that its times include compiling."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_run_on_test_set, study, trial).result()
 
 
-def run_anomalib(study: Study, trials: list[Trial], train: Any, judged: Any) -> list[Row]:
-    """In one process of anomalib's, which gets the pixels that our reader decoded and no label."""
+def run_anomalib(
+    study: Study, trials: list[Trial], train: zoo.ImageSet, judged: zoo.ImageSet
+) -> list[JsonDict]:
+    """Runs trials in anomalib's environment, on the pixels that our reader decoded."""
     if not study.anomalib:
         return []
     with tempfile.TemporaryDirectory() as name:
         folder, size = Path(name), train.pixels.sizes[train.indices[0]].tolist()
-        for file, images in {"normal": train[train.labels == 0], "judged": judged}.items():
+        for file, images in {
+            "normal": train[np.asarray(train.labels) == 0],
+            "judged": judged,
+        }.items():
             np.save(folder / f"{file}.npy", images.pixels.batch(images.indices, *size))
         arguments = [{"name": name, "seed": study.seed} | settings for name, settings in trials]
         (folder / "trials.json").write_text(json.dumps(arguments))
@@ -121,21 +127,23 @@ def run_anomalib(study: Study, trials: list[Trial], train: Any, judged: Any) -> 
                 "make its environment"
             )
         results = json.loads((folder / "results.json").read_text())
-    return [_row(trial, judged, **result) for trial, result in zip(trials, results, strict=True)]
+    return [
+        _measure(trial, judged, **result) for trial, result in zip(trials, results, strict=True)
+    ]
 
 
 def search(study: Study) -> pd.DataFrame:
-    """The trials by which anomalib's settings were chosen, on a third of calibration.csv."""
+    """Runs the trials that chose anomalib's settings, on a third of calibration.csv."""
     train, calibration, _ = study.splits()
     rows = run_anomalib(study, _CANDIDATES, train, calibration[::3])
     return pd.DataFrame(rows).drop(columns="peak_MB", errors="ignore")
 
 
-def run_unsupervised(study: Study) -> list[Row]:
+def run_unsupervised(study: Study) -> list[JsonDict]:
     train, _, test = study.splits()
     rows = [row for trial in _BEST_CANDIDATES for row in run_anomalib(study, [trial], train, test)]
     return rows + [_run_in_new_process(study, (name, {})) for name in _NEEDED]
 
 
-def run_supervised(study: Study) -> Row:
+def run_supervised(study: Study) -> JsonDict:
     return _run_in_new_process(study, ("supcon", {})) | {"method": "supcon, with labels"}

@@ -1,33 +1,38 @@
-"""AID and streaming peers under SKAB's leaderboard protocol. All choosing is on the even files."""
+"""AID and streaming peers under SKAB's leaderboard protocol. Only even files are for tuning."""
 
 import itertools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from sklearn.metrics import precision_recall_curve, roc_auc_score
 
 import zoo
 from experiments import aid
 from experiments.aid import TRAINING_ROWS
+from zoo.utils.files import JsonDict
+
+if TYPE_CHECKING:
+    from river import base, compose
 
 Runs = dict[Path, zoo.SignalTable]
 Scores = Float[np.ndarray, " rows"]  # of a whole run, the learned rows first
 
 _SEEDS = 3
 _SMOOTHINGS = (1, 4, 16, 32)  # rows; AID's is 4
-_GUARD = 0.99
-_MODES = {"frozen": ("nothing",), "learning": ("everything", "the usual")}
+_LOW_SCORE_QUANTILE = 0.99
+_MODES = {"frozen": ("nothing",), "learning": ("everything", "low scores")}
 
 
 class Pipeline(NamedTuple):
-    """Objects with river's methods. `sign` makes a higher score more anomalous."""
+    """A scaler and a detector from river. `sign` makes a higher score more anomalous."""
 
-    scaler: Any
-    detector: Any
+    scaler: "base.Transformer"
+    detector: "base.AnomalyDetector"
     sign: int = 1
 
     def score(self, row: dict[str, float]) -> float:
@@ -35,20 +40,29 @@ class Pipeline(NamedTuple):
 
 
 class Peer(NamedTuple):
+    """One of river's detectors.
+
+    Attributes:
+      name: Its name in the tables.
+      documented: Builds it from a seed, with a scaler and a filter, as river's manual does.
+      build: Builds it from the signals' names, a seed and settings.
+      candidates: The settings to search.
+    """
+
     name: str
-    documented: Callable[[int], Any]  # from a seed to a scaler and a filter in one pipeline
-    build: Callable[..., Pipeline]  # from the signals' names, a seed and settings
-    candidates: list[dict[str, Any]]
+    documented: Callable[[int], "compose.Pipeline"]
+    build: Callable[..., Pipeline]
+    candidates: list[JsonDict]
 
 
 class Rule(NamedTuple):
-    """Alarms on the mean of the last scores, raw or standardised by those of the learned rows."""
+    """A threshold on a moving mean of scores, raw or standardised by the training rows."""
 
     smoothing: int
     standardised: bool
     threshold: float = np.inf
 
-    def evidence(self, scores: Scores) -> Float[np.ndarray, " judged"]:
+    def smooth(self, scores: Scores) -> Float[np.ndarray, " judged"]:
         if self.standardised:
             learned = scores[:TRAINING_ROWS]
             scores = (scores - learned.mean()) / (learned.std() or 1.0)
@@ -63,13 +77,13 @@ def _labels(run: zoo.SignalTable) -> np.ndarray:
     return np.asarray(run.labels)[TRAINING_ROWS:]
 
 
-def _table(run: zoo.SignalTable, scores: Any, alarms: Any) -> pd.DataFrame:
+def _table(run: zoo.SignalTable, scores: ArrayLike, alarms: ArrayLike) -> pd.DataFrame:
     decisions = np.where(alarms, "anomalous", "normal")
     return pd.DataFrame({"score": scores, "decision": decisions, "label": _labels(run)})
 
 
-def run_as_documented(model: Any, run: zoo.SignalTable, learn: bool) -> pd.DataFrame:
-    """The loop of river's manual, in which the pipeline's filter decides."""
+def run_as_documented(model: "compose.Pipeline", run: zoo.SignalTable, learn: bool) -> pd.DataFrame:
+    """Runs the loop of river's manual, in which the pipeline's filter decides."""
     verdicts = []
     for number, row in enumerate(_records(run)):
         if number >= TRAINING_ROWS:
@@ -81,14 +95,18 @@ def run_as_documented(model: Any, run: zoo.SignalTable, learn: bool) -> pd.DataF
 
 
 def score_run(pipeline: Pipeline, run: zoo.SignalTable, learns: str) -> Scores:
-    """Each later row is scored before it is learned. "the usual" are those with a usual score."""
+    """Scores each later row, and then `learns` "nothing", "everything" or "low scores"."""
     rows, (scaler, detector, _) = _records(run), pipeline
     for row in rows[:TRAINING_ROWS]:
         scaler.learn_one(row)  # first, so that the detector learns on a scale that stands still
     for row in rows[:TRAINING_ROWS]:
         detector.learn_one(scaler.transform_one(row))
     scores = [pipeline.score(row) for row in rows[:TRAINING_ROWS]]
-    limits = {"nothing": -np.inf, "the usual": np.quantile(scores, _GUARD), "everything": np.inf}
+    limits = {
+        "nothing": -np.inf,
+        "low scores": np.quantile(scores, _LOW_SCORE_QUANTILE),
+        "everything": np.inf,
+    }
     for row in rows[TRAINING_ROWS:]:
         scores.append(pipeline.score(row))
         if scores[-1] <= limits[learns]:
@@ -98,19 +116,19 @@ def score_run(pipeline: Pipeline, run: zoo.SignalTable, learns: str) -> Scores:
 
 
 def find_best_rule(scores: list[Scores], labels: np.ndarray) -> tuple[float, Rule]:
-    """The highest pooled F1 that any threshold gives, and the rule that gives it."""
+    """Returns the highest pooled F1 that any threshold gives, and the rule that gives it."""
     found = []
     for smoothing, standardised in itertools.product(_SMOOTHINGS, (False, True)):
         rule = Rule(smoothing, standardised)
-        evidence = np.concatenate([rule.evidence(one) for one in scores])
-        precision, recall, thresholds = precision_recall_curve(labels, evidence)
+        smoothed = np.concatenate([rule.smooth(one) for one in scores])
+        precision, recall, thresholds = precision_recall_curve(labels, smoothed)
         f1 = (2 * precision * recall / np.maximum(precision + recall, 1e-12))[:-1]
         found.append((f1.max(), rule._replace(threshold=thresholds[f1.argmax()])))
     return max(found, key=lambda pair: pair[0])
 
 
 def search(peer: Peer, runs: Runs, seed: int) -> pd.DataFrame:
-    """Every candidate in every mode with its best rule, the best first. It sees no odd file."""
+    """Tries every candidate in every mode on the even files, and returns them best first."""
     even = [run for path, run in runs.items() if int(path.stem) % 2 == 0]
     labels, rows = np.concatenate([_labels(run) for run in even]), []
     for settings, (mode, ways) in itertools.product(peer.candidates, _MODES.items()):
@@ -122,8 +140,10 @@ def search(peer: Peer, runs: Runs, seed: int) -> pd.DataFrame:
     return pd.DataFrame(rows).sort_values("f1", ascending=False, kind="stable")
 
 
-def _run_best_settings(peer: Peer, best: Any, runs: Runs, seed: int) -> dict[Path, pd.DataFrame]:
-    """Another seed gives scores on another scale, so each has its threshold from the even files."""
+def _run_best_settings(
+    peer: Peer, best: pd.Series, runs: Runs, seed: int
+) -> dict[Path, pd.DataFrame]:
+    """Scores all runs. Each seed needs its own threshold, since its scores have another scale."""
     scores = {
         path: score_run(peer.build(run.names, seed, **best.settings), run, best.learns)
         for path, run in runs.items()
@@ -131,23 +151,23 @@ def _run_best_settings(peer: Peer, best: Any, runs: Runs, seed: int) -> dict[Pat
     even = [path for path in runs if int(path.stem) % 2 == 0]
     labels = np.concatenate([_labels(runs[path]) for path in even])
     rule = find_best_rule([scores[path] for path in even], labels)[1]
-    evidence = {path: rule.evidence(one) for path, one in scores.items()}
-    return {path: _table(runs[path], one, one >= rule.threshold) for path, one in evidence.items()}
+    smoothed = {path: rule.smooth(one) for path, one in scores.items()}
+    return {path: _table(runs[path], one, one >= rule.threshold) for path, one in smoothed.items()}
 
 
 def measure_runs(method: str, mode: str, tables: dict[Path, pd.DataFrame]) -> pd.DataFrame:
-    """Rates from counts pooled over runs, and the mean of the runs' own AUROCs."""
-    areas, rows = {}, []
-    for path, table in tables.items():
-        scored = table[table.score.notna()]
-        both = scored.label.nunique() == 2
-        areas[path] = roc_auc_score(scored.label, scored.score) if both else np.nan
-    for files, parities in (("even", [0]), ("odd", [1]), ("all", [0, 1])):
-        if paths := [path for path in tables if int(path.stem) % 2 in parities]:
-            rates = aid.measure_rates(pd.concat([tables[path] for path in paths]))
-            auroc = np.nanmean([areas[path] for path in paths])
-            rows.append({"method": method, "mode": mode, "files": files, **rates, "auroc": auroc})
-    return pd.DataFrame(rows)
+    """Returns rates from counts pooled over runs, and the mean of the runs' own AUROCs."""
+    return pd.DataFrame(
+        {"method": method, "mode": mode, "files": files}
+        | aid.measure_rates(pd.concat(part))
+        | {"auroc": np.nanmean([_compute_auroc(table) for table in part])}
+        for files, part in aid.split_by_parity(tables).items()
+    )
+
+
+def _compute_auroc(table: pd.DataFrame) -> float:
+    scored = table[table.score.notna()]
+    return roc_auc_score(scored.label, scored.score) if scored.label.nunique() == 2 else np.nan
 
 
 def run_aid(runs: Runs) -> pd.DataFrame:
@@ -158,7 +178,7 @@ def run_aid(runs: Runs) -> pd.DataFrame:
 def run_peer(
     peer: Peer, runs: Runs, first_seed: int, quick: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Its figures for each seed, and the search, which has the first seed."""
+    """Returns a peer's figures for each seed, and the search, which uses the first seed."""
     trials = search(
         peer._replace(candidates=peer.candidates[: 2 if quick else None]), runs, first_seed
     )
@@ -176,6 +196,6 @@ def run_peer(
 
 
 def average_seeds(table: pd.DataFrame) -> pd.DataFrame:
-    """Means, and standard deviations where there are several seeds."""
+    """Returns the means over seeds, with the standard deviations of F1 and AUROC."""
     groups = table.groupby(["method", "mode", "files"], sort=False)
     return groups.mean().join(groups[["f1", "auroc"]].std().add_suffix("_std")).reset_index()

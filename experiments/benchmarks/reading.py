@@ -20,7 +20,7 @@ _DATES = {"iso": "%Y-%m-%d %H:%M:%S", "day first": "%d.%m.%Y %H:%M:%S"}
 
 
 def write_table(path: Path, rows: int, dates: str) -> None:
-    """A clean CSV: a time every second, and readings with four decimals."""
+    """Writes a clean CSV with a row a second, and readings with four decimals."""
     rng, names = np.random.default_rng(0), [f"signal{j}" for j in range(_SIGNALS)]
     options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
     with path.open("wb") as file:

@@ -3,15 +3,14 @@
 The peer is the same network, given K + 1 frames for each target.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Array, PyTree
 
 import zoo
 from experiments.benchmarks.timing import KEEP_MEMORY, Benchmark, Work
@@ -20,10 +19,12 @@ from zoo.nets.forecasting.encoders import PaperEncoder, SmallEncoder
 from zoo.simulate import receiver
 
 
-def _afresh(method: Any, context: int) -> Any:
-    """`method`, with the encoder run on every frame of every window, and no other work added."""
+def _encode_each_window(method: Callable, context: int) -> Callable:
+    """Returns `method` with the encoder run on every frame of every window."""
 
-    def intercept(call: Any, arguments: tuple, keywords: dict, place: Any) -> Any:
+    def intercept(
+        call: Callable, arguments: tuple, keywords: dict, place: nn.module.InterceptorContext
+    ) -> Array:
         if place.method_name != "__call__" or not isinstance(
             place.module, SmallEncoder | PaperEncoder
         ):
@@ -33,7 +34,7 @@ def _afresh(method: Any, context: int) -> Any:
         codes = call(images[windows], valid[windows], train)
         return codes.reshape(len(images), context, *codes.shape[1:]).mean(1)
 
-    def run(*arguments: Any) -> Any:
+    def run(*arguments: PyTree) -> PyTree:
         with nn.intercept_methods(intercept):
             return method(*arguments)
 
@@ -41,12 +42,12 @@ def _afresh(method: Any, context: int) -> Any:
 
 
 def _step(name: str, method: str, afresh: bool) -> tuple[Work, int]:
-    detector: Any = zoo.make_detector(name)
+    detector = {"convlstm": zoo.ConvLSTM, "glow": zoo.Glow}[name]()
     day, size = receiver.record(days=1).images(), detector.plan().batch_size
-    model: Any = api.start(detector, day)
-    batch = model.preprocessing.prepare(day)[1].batch(np.arange(size))
+    model = api.start(detector, day)
+    batch = model.batch(day[:size])
     plain = getattr(detector, method)
-    step = jax.jit(_afresh(plain, detector.context) if afresh else plain)
+    step = jax.jit(_encode_each_window(plain, detector.context) if afresh else plain)
     return lambda: step(model.state, batch), size
 
 

@@ -1,8 +1,6 @@
 """river's HalfSpaceTrees and OneClassSVM: as its manual builds them, and the settings to search."""
 
-from typing import Any
-
-from river import anomaly, feature_extraction, optim, preprocessing
+from river import anomaly, compose, feature_extraction, optim, preprocessing
 from sklearn.model_selection import ParameterGrid
 
 from experiments.benchmarks.quality_skab import Peer, Pipeline
@@ -10,12 +8,12 @@ from experiments.benchmarks.quality_skab import Peer, Pipeline
 _RBF_COMPONENTS = 20  # for each signal
 
 
-def _documented_trees(seed: int) -> Any:
+def _documented_trees(seed: int) -> compose.Pipeline:
     trees = anomaly.HalfSpaceTrees(seed=seed)
     return preprocessing.MinMaxScaler() | anomaly.QuantileFilter(trees, q=0.95)
 
 
-def _documented_svm(_: int) -> Any:
+def _documented_svm(_: int) -> compose.Pipeline:
     svm = anomaly.OneClassSVM(nu=0.2)
     return preprocessing.StandardScaler() | anomaly.QuantileFilter(svm, q=0.995)
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,12 +15,15 @@ from kernels.neighbours import find_nearest
 _NEIGHBOURS = 100
 
 
-def _resnet(task: str, images: Any, labels: Any) -> tuple[Work, int]:
-    detector, batch = zoo.SupCon.paper(), jax.device_put(zoo.Frames(images, labels=labels))
+def _resnet(task: str, images: np.ndarray, labels: np.ndarray) -> tuple[Work, int]:
+    detector, batch = (
+        zoo.SupCon.paper(),
+        zoo.Frames(jax.device_put(images), labels=jax.device_put(labels)),
+    )
     state = detector.init(jax.random.key(0), batch)
     embed, update = jax.jit(detector.embed), jax.jit(detector.update, donate_argnums=0)
 
-    def train() -> Any:
+    def train() -> object:
         nonlocal state
         state, info = update(state, batch)
         return info

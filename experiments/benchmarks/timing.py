@@ -1,7 +1,7 @@
-"""Times our work beside a peer's. Each side has a process of its own, and they take turns.
+"""Times our code beside a peer's. Each side runs in its own process, and they take turns.
 
-So a busy moment hits all alike, and each side's peak memory is its own. A side imports only what
-it needs, which is why this module and `peers` import no JAX.
+A busy moment thus slows all sides alike, and each side has its own peak of memory. A side imports
+only what it needs, which is why this module and `peers` import no JAX.
 """
 
 import contextlib
@@ -13,27 +13,31 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 
-Work = Callable[[], Any]
+Work = Callable[[], object]
 Setup = Callable[[], tuple[Work, int]]
-"""Sets up, and returns the work and how many items one call of it does. It must pickle."""
+"""A picklable function that returns the work to time, and the items that one call handles."""
 
 _SECONDS_TO_END = 5
-_ENVIRONMENT = {"JAX_ENABLE_COMPILATION_CACHE": "false"}  # compiling is to be measured
-# What the training loop asks of glibc; see `zoo.training.memory`.
+_ENVIRONMENT = {"JAX_ENABLE_COMPILATION_CACHE": "false"}  # Compiling is measured too.
+# These are the training loop's settings for glibc; see `zoo.training.memory`.
 KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
 
 
 @dataclasses.dataclass(frozen=True)
 class Benchmark:
-    """`work` names one item. Ratios are to the fastest of the `peers`.
+    """One piece of work, done by us and by peers.
 
-    A first call compiles, and `rounds` more follow. With none, the time includes compiling.
+    Attributes:
+      work: A description of one item, such as "a row of 8 signals".
+      ours: Our ways to do it, by name.
+      peers: Other libraries' ways. Ratios are to the fastest of them.
+      rounds: The number of calls after the first, which compiles. With 0, the time includes that.
+      environment: Environment variables for every side.
     """
 
     work: str
@@ -44,7 +48,7 @@ class Benchmark:
 
 
 def run(benchmark: Benchmark) -> pd.DataFrame:
-    """A row a side. A peer that is not installed is left out, with a line on stderr."""
+    """Returns a row of timings for each side. A peer that is not installed is left out."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch.dict(os.environ, {**_ENVIRONMENT, **benchmark.environment}))
         sides, items = {}, []
@@ -81,7 +85,7 @@ def _start_process(side: Setup) -> Iterator[Connection]:
     try:
         yield near
     finally:
-        near.close()  # which ends it, so that it can tidy up
+        near.close()  # This ends the process, and lets it clean up.
         process.join(_SECONDS_TO_END)
         process.kill()
         process.join()
@@ -93,7 +97,7 @@ def _time_one_call(pipe: Connection) -> tuple[float, float]:
 
 
 def _serve(side: Setup, pipe: Connection) -> None:
-    if jax := sys.modules.get("jax"):  # our sides run as under the `zoo` command
+    if jax := sys.modules.get("jax"):  # The `zoo` command makes the same setting.
         jax.config.update("jax_cpu_enable_async_dispatch", False)
     try:
         work, items = side()
@@ -110,9 +114,9 @@ def _serve(side: Setup, pipe: Connection) -> None:
             jax.block_until_ready(result)
         seconds = time.perf_counter() - start
         del result
-        pipe.send((seconds, _peak_megabytes()))
+        pipe.send((seconds, measure_peak_megabytes()))
 
 
-def _peak_megabytes() -> float:
-    """On Linux. A child's ru_maxrss starts from its parent's size; VmHWM does not."""
+def measure_peak_megabytes() -> float:
+    """Returns the process's peak memory on Linux, where ru_maxrss would include its parent's."""
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024

@@ -34,7 +34,7 @@ def _network() -> nn.Module:
 
 
 def steps(images: np.ndarray, labels: np.ndarray, channels_last: bool) -> dict[str, Callable]:
-    """Inference and a training step, on grey `images` copied to three channels."""
+    """Returns functions for inference and a training step, on grey images in three channels."""
     layout = torch.channels_last if channels_last else torch.contiguous_format
     network = _network().to(memory_format=layout)
     batch = torch.tensor(images.repeat(3, -1)).permute(0, 3, 1, 2).contiguous(memory_format=layout)

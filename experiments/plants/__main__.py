@@ -139,11 +139,9 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    common.define_flags("plants", "The folder with plants/, benchmarks/, exports/ and skab/.")
-    common.define_size_and_seed()
     flags.DEFINE_list("parts", list(_PARTS), "Which figures to measure.")
     flags.DEFINE_list("plants", [], "Names from plants.json, for the scorecard. Unset, all.")
     flags.DEFINE_list("modes", list(_MODES), "How the scorecard runs the detector.")
     flags.DEFINE_string("detector", "nbm", "The detector for `watch` and `score`.")
     flags.DEFINE_bool("peers", True, "Also measure scikit-learn's detectors.")
-    common.run(main)
+    common.run(main, "plants", "The folder with plants/, benchmarks/, exports/ and skab/.")

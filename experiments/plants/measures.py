@@ -1,14 +1,15 @@
 """Measures of alarms, row by row and with no point adjustment."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from zoo.utils.files import JsonDict
+
 Mask = Bool[np.ndarray, " rows"]
-Window = Mapping[str, Any]  # with a `start` and an `end`, which are both inside it
+Window = JsonDict  # It has a `start` and an `end`, which are both inside it.
 
 EPISODE_GAP = 6  # rows
 

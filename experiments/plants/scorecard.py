@@ -8,9 +8,8 @@ no known fault count as healthy, though some hold faults that nobody logged.
 
 import functools
 import json
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,8 +17,9 @@ import pandas as pd
 from experiments.plants import measures
 from experiments.plants.comparing import Task
 from experiments.plants.measures import EPISODE_GAP, Mask, mark_windows, percent
+from zoo.utils.files import JsonDict
 
-Plant = Mapping[str, Any]  # an entry of plants.json
+Plant = JsonDict  # an entry of plants.json
 
 _FOUND_SHARE = 0.2
 _MAX_FAULTS, _TRIES = 12, 50

@@ -1,9 +1,10 @@
 """The usual ways to pick one threshold. None of them bounds a risk."""
 
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from zoo.calibration import grid, risks
 from zoo.calibration.samples import check_samples
@@ -12,8 +13,8 @@ from zoo.errors import InputError
 
 
 def classic_threshold(
-    scores: Any,
-    labels: Any = None,
+    scores: ArrayLike,
+    labels: ArrayLike | None = None,
     method: Literal["f1", "gmean", "zscore"] = "f1",
     sigmas: float = 3.0,
 ) -> Thresholds:

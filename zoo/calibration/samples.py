@@ -1,10 +1,11 @@
 """Validates the scores, labels and groups of a calibration set."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float64, Int
+from numpy.typing import ArrayLike
 
 from zoo.errors import InputError, warn
 
@@ -33,7 +34,7 @@ class Samples(NamedTuple):
         return np.sort(self.scores[~self.faulty]), np.sort(self.scores[self.faulty])
 
 
-def _check_numbers(name: str, values: Any) -> Float64[np.ndarray, " n"]:
+def _check_numbers(name: str, values: ArrayLike) -> Float64[np.ndarray, " n"]:
     try:
         numbers = np.asarray(values, np.float64)
     except (TypeError, ValueError):
@@ -43,7 +44,9 @@ def _check_numbers(name: str, values: Any) -> Float64[np.ndarray, " n"]:
     return numbers
 
 
-def check_samples(scores: Any, labels: Any, group: Any = None) -> Samples:
+def check_samples(
+    scores: ArrayLike, labels: ArrayLike | None, group: ArrayLike | None = None
+) -> Samples:
     """Returns the arguments of `calibrate` as `Samples`, or raises an `InputError`."""
     scores = _check_numbers("scores", scores)
     labels = np.zeros(len(scores)) if labels is None else _check_numbers("labels", labels)

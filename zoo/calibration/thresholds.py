@@ -3,13 +3,15 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from jaxtyping import Int8
+from numpy.typing import ArrayLike
 
 from zoo.calibration.drift import Drift, Reference
 from zoo.detector import Decision
+from zoo.utils.files import JsonDict
 
 _CLAIMS = {
     "fpr": "at most {} of normal samples raise an alarm",
@@ -55,7 +57,7 @@ class Thresholds:
         """Whether calibration succeeded, so that the thresholds come with a guarantee."""
         return bool(self.risks) and math.isfinite(self.high)
 
-    def decide(self, scores: Any) -> Int8[np.ndarray, "*n"]:
+    def decide(self, scores: ArrayLike) -> Int8[np.ndarray, "*n"]:
         """Turns scores into decisions.
 
         Args:
@@ -70,7 +72,7 @@ class Thresholds:
         decisions[(scores >= self.high) & (self.high < math.inf)] = Decision.ANOMALOUS
         return decisions
 
-    def drift(self, scores: Any) -> Drift:
+    def drift(self, scores: ArrayLike) -> Drift:
         """Tests whether new scores resemble the calibration scores, as the guarantee assumes.
 
         Args:
@@ -102,13 +104,13 @@ class Thresholds:
             f"{', with the same share of faults' if set(self.risks) - {'fpr', 'fnr'} else ''}."
         )
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> JsonDict:
         """Returns the fields as model.json stores them."""
         reference = self.reference._asdict() if self.reference else None
         return dataclasses.asdict(self) | {"reference": reference}
 
     @classmethod
-    def from_json(cls, saved: Mapping[str, Any]) -> Self:
+    def from_json(cls, saved: JsonDict) -> Self:
         """Rebuilds thresholds from the result of `to_json`."""
         reference = saved["reference"]
         if reference:

@@ -1,10 +1,12 @@
 """Extended Learn then Test (xLTT): two thresholds whose risks are bounded with confidence."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kernels import ltt
 from zoo.calibration import grid as grids
@@ -22,16 +24,16 @@ _MAX_CUTS = 4096
 
 
 def calibrate(
-    scores: Any,
-    labels: Any = None,
+    scores: ArrayLike,
+    labels: ArrayLike | None = None,
     risks: Mapping[str, float] | None = None,
     delta: float = 0.1,
     *,
-    group: Any = None,
+    group: ArrayLike | None = None,
     losses: Mapping[str, Loss] | None = None,
     correction: Literal["auto", "bonferroni"] = "auto",
     p_value: Literal["auto", "hoeffding_bentkus"] = "auto",
-    grid: Any = None,
+    grid: ArrayLike | None = None,
     seed: int = 0,
 ) -> Thresholds:
     """Finds thresholds that keep every risk within its limit, with probability 1 - `delta`.
@@ -49,7 +51,7 @@ def calibrate(
     `correction="bonferroni"` with `p_value="hoeffding_bentkus"`.
 
     Args:
-      scores: Any detector's scores, [samples], on samples that it has not learned. Higher is
+      scores: A detector's scores, [samples], on samples that it has not learned. Higher is
         more anomalous.
       labels: 0 for normal and 1 for anomalous. None means that all samples are normal.
       risks: Limits by name: "fpr" (false positive rate), "fnr" (false negative rate), "fdr"
@@ -95,51 +97,58 @@ def calibrate(
         warn_if_dependent(samples)
 
     sorted_scores, monotone = samples.sorted_by_class(), all(risk.monotone for risk in chosen)
-    free, level = monotone and not bonferroni, delta / len(chosen)
-    cuts, tested, size = _make_grid(samples, sorted_scores, grid, monotone, free, seed)
-    if free and grid is None:
+    sequential, level = monotone and not bonferroni, delta / len(chosen)
+    cuts, tested, size = _make_grid(samples, sorted_scores, grid, monotone, sequential, seed)
+    if sequential and grid is None:
         cuts = grids.merge_cuts(
             cuts, *(grids.find_critical_cuts(sorted_scores, risk, level) for risk in chosen)
         )
     padded = np.pad(cuts, (0, 32 * math.ceil(max(size, len(cuts)) / 32) - len(cuts)), "edge")
     counts = risk_tests.count_sides(sorted_scores, padded)
     if group is None:
-        seen = (
+        tested_counts = (
             counts
             if tested is samples
             else risk_tests.count_sides(tested.sorted_by_class(), padded)
         )
-        tests = tuple(risk_tests.make_sample_hypothesis(risk, seen) for risk in chosen)
+        tests = tuple(risk_tests.make_sample_hypothesis(risk, tested_counts) for risk in chosen)
     else:
         tests = tuple(risk_tests.make_group_hypothesis(risk, tested, padded) for risk in chosen)
     kinds = tuple(risk.classify(group is not None, p_value == "auto") for risk in chosen)
     sharding = devices.make_row_sharding(devices.get_local_mesh())
-    found = ltt.find_best_pair(
+    low_index, high_index, certified = ltt.find_best_pair(
         tests, kinds, np.float32(counts), len(cuts), delta, bonferroni, sharding
     )
 
     units = len(samples.scores) if samples.groups is None else int(samples.groups.max()) + 1
-    terms: dict[str, Any] = {
-        "risks": {name: float(limit) for name, limit in limits.items()},
-        "delta": delta,
-        "grouped": group is not None,
-        "reference": Reference.from_sorted(sorted_scores, units),
-    }
-    if not found[2]:
+    undecided = Thresholds(
+        -math.inf,
+        math.inf,
+        risks={name: float(limit) for name, limit in limits.items()},
+        delta=delta,
+        grouped=group is not None,
+        reference=Reference.from_sorted(sorted_scores, units),
+    )
+    if not certified:
         pairs = size * (size + 1) // 2
         levels = [
             delta / pairs if bonferroni else level / _count_hypotheses(kind, size, pairs)
             for kind in kinds
         ]
-        return _report_uncertified(chosen, levels, samples, tested is samples, terms)
-    low, high = float(cuts[int(found[0])]), float(cuts[int(found[1])])
+        return _report_uncertified(chosen, levels, samples, tested is samples, undecided)
+    low, high = float(cuts[int(low_index)]), float(cuts[int(high_index)])
     if monotone and grid is None and all(map(len, sorted_scores)):
         low, high = grids.centre_cut(low, sorted_scores), grids.centre_cut(high, sorted_scores)
-    return Thresholds(low, math.nextafter(high, math.inf), **terms)
+    return dataclasses.replace(undecided, low=low, high=math.nextafter(high, math.inf))
 
 
 def _make_grid(
-    samples: Samples, sorted_scores: tuple, grid: Any, monotone: bool, free: bool, seed: int
+    samples: Samples,
+    sorted_scores: tuple,
+    grid: ArrayLike | None,
+    monotone: bool,
+    sequential: bool,
+    seed: int,
 ) -> tuple[np.ndarray, Samples, int]:
     """Returns the cuts, the samples to test them on, and the most cuts that there could be."""
     if grid is not None and np.ndim(grid):
@@ -147,15 +156,15 @@ def _make_grid(
         if not 0 < len(cuts) <= _MAX_CUTS or np.isnan(cuts).any():
             raise InputError(f"the grid is unusable: give 1 to {_MAX_CUTS} cuts, none NaN")
         return cuts, samples, len(cuts)
-    size = (_MONOTONE_CUTS if free else _CORRECTED_CUTS) if grid is None else grid
+    size = (_MONOTONE_CUTS if sequential else _CORRECTED_CUTS) if grid is None else grid
     if not isinstance(size, int | np.integer) or not 2 <= size <= _MAX_CUTS:
         raise InputError(f"the grid is {grid!r}: give 2 to {_MAX_CUTS} cuts")
     size = int(size)
     if monotone:  # A grid from the tested scores is valid here: see docs/calibration.md.
         return grids.merge_cuts(grids.choose_cuts(sorted_scores, size)), samples, size
-    aside = grids.draw_grid_split(samples, seed)
-    cuts = grids.choose_cuts(samples.where(aside).sorted_by_class(), size)
-    return grids.merge_cuts(cuts), samples.where(~aside), size
+    for_grid = grids.draw_grid_split(samples, seed)
+    cuts = grids.choose_cuts(samples.where(for_grid).sorted_by_class(), size)
+    return grids.merge_cuts(cuts), samples.where(~for_grid), size
 
 
 def _count_hypotheses(kind: ltt.RiskKind, cuts: int, pairs: int) -> int:
@@ -163,7 +172,11 @@ def _count_hypotheses(kind: ltt.RiskKind, cuts: int, pairs: int) -> int:
 
 
 def _report_uncertified(
-    risks: list[Risk], levels: list[float], samples: Samples, all_tested: bool, terms: dict
+    risks: list[Risk],
+    levels: list[float],
+    samples: Samples,
+    all_tested: bool,
+    undecided: Thresholds,
 ) -> Thresholds:
     share = 1 if all_tested else 1 - grids.GRID_SHARE
     needs = {
@@ -176,4 +189,4 @@ def _report_uncertified(
     )
     warn(note)
     needed = {name: number for name, (number, _) in needs.items()}
-    return Thresholds(-math.inf, math.inf, samples_needed=needed, note=note, **terms)
+    return dataclasses.replace(undecided, samples_needed=needed, note=note)

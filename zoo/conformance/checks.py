@@ -3,30 +3,30 @@
 import copy
 import dataclasses
 import tempfile
-from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from zoo import api, hooks, saving
 from zoo.conformance.harness import SAMPLES, Harness
 from zoo.data import batching
-from zoo.detector import Detector
+from zoo.detector import Batch, Detector, State
 
 
-def _assert_close(left: Any, right: Any) -> None:
+def _assert_close(left: Array | np.ndarray, right: Array | np.ndarray) -> None:
     """Asserts that two results differ only by the order in which float32 was rounded."""
     np.testing.assert_allclose(left, right, rtol=2e-3, atol=2e-3 * np.abs(right).mean())
 
 
-def _stack(*trees: Any) -> Any:
+def _stack(*trees: PyTree) -> PyTree:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
 def settings_are_frozen_and_hashable(harness: Harness) -> None:
-    detector: Any = harness.detector
+    detector = harness.detector
     assert isinstance(detector, Detector) and isinstance(type(detector).paper(), type(detector))
     assert (
         dataclasses.is_dataclass(detector) and vars(type(detector))["__dataclass_params__"].frozen
@@ -52,7 +52,7 @@ def nothing_is_traced_twice(harness: Harness) -> None:
     traces: list[None] = []
 
     @jax.jit
-    def step(state: Any, batch: Any) -> tuple[Any, Any]:
+    def step(state: State, batch: Batch) -> tuple[State, Array]:
         traces.append(None)
         return harness.update(state, batch)[0], harness.score(state, batch)
 
@@ -99,19 +99,18 @@ def batch_size_does_not_matter(harness: Harness) -> None:
 def padding_does_not_matter(harness: Harness) -> None:
     whole, real = harness.batch(harness.normal), np.arange(SAMPLES) < SAMPLES - 5
     zeros = batching.pad(batching.take(whole, real), SAMPLES)
-    samples = np.array(whole[0])
-    samples[~real] = np.nan
-    rubbish = type(whole)(samples, *whole[1:])._replace(valid=real)
+    samples = jnp.asarray(whole[0]).at[~real].set(jnp.nan)
+    with_nans = type(whole)(samples, *whole[1:])._replace(valid=jnp.asarray(real))
     _assert_close(
-        harness.score(harness.state, rubbish)[real], harness.score(harness.state, whole)[real]
+        harness.score(harness.state, with_nans)[real], harness.score(harness.state, whole)[real]
     )
-    learned = [harness.update(harness.state, batch)[0] for batch in (zeros, rubbish)]
+    learned = [harness.update(harness.state, batch)[0] for batch in (zeros, with_nans)]
     _assert_close(*(harness.score(state, whole) for state in learned))
 
 
 def scores_are_causal(harness: Harness) -> None:
     batch, half = harness.batch(harness.normal), SAMPLES // 2
-    samples = np.concatenate([batch[0][:half], harness.batch(harness.faulty)[0][half:]])
+    samples = jnp.concatenate([batch[0][:half], harness.batch(harness.faulty)[0][half:]])
     changed = harness.score(harness.state, type(batch)(samples, *batch[1:]))
     _assert_close(changed[:half], harness.score(harness.state, batch)[:half])
 

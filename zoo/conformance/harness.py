@@ -1,17 +1,19 @@
 """Synthetic signals and frames, and a model that is fitted on them once for all checks."""
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from zoo import api
 from zoo.abilities import Online
 from zoo.data.image_set import ImageSet
+from zoo.data.modality import Data
 from zoo.data.table import SignalTable
-from zoo.detector import Detector, Frames
+from zoo.detector import Batch, Detector, Frames, State
+from zoo.model import Model
 from zoo.readers.images import from_arrays
 from zoo.training.fitting import FitOptions, fit_offline, is_supervised
 
@@ -22,7 +24,9 @@ _SHORT_GAP, _LONG_GAP = 2, 5  # minutes
 _STEPS = 60
 
 
-def _simulate_signals(rows: int, seed: int, faulty: Any = False) -> SignalTable:
+def _simulate_signals(
+    rows: int, seed: int, faulty: bool | Bool[np.ndarray, " n"] = False
+) -> SignalTable:
     rng = np.random.default_rng(seed)
     values = 50 + rng.normal(size=(rows, 1)) + 0.3 * rng.normal(size=(rows, 3))
     values[:, 1] += 8 * faulty
@@ -30,12 +34,14 @@ def _simulate_signals(rows: int, seed: int, faulty: Any = False) -> SignalTable:
     return SignalTable(("a", "b", "c"), values, times)
 
 
-def _simulate_frames(count: int, seed: int, faulty: Any = False) -> ImageSet:
-    """A bright plate on a dark ground that warms a little each day.
+def _simulate_frames(
+    count: int, seed: int, faulty: bool | Bool[np.ndarray, " n"] = False
+) -> ImageSet:
+    """Returns frames of a bright plate on a dark ground that warms a little each day.
 
     A fault is a dark patch on a plate that has cooled a little. Days of training mix short and long
     gaps, and a day of faults has the long ones, so it reaches later hours than a normal one. Thus
-    the fault shows in whatever a detector goes by: shape, level, peak, spread or time.
+    the fault shows in whatever a detector looks at: shape, level, peak, spread or time.
     """
     rng = np.random.default_rng(seed)
     days = np.arange(count) // _FRAMES_A_DAY
@@ -64,7 +70,7 @@ class Harness:
 
     def __init__(self, detector: Detector) -> None:
         self.detector = detector
-        make: Any = _simulate_frames if detector.batch_type is Frames else _simulate_signals
+        make = _simulate_frames if detector.batch_type is Frames else _simulate_signals
         some_faults = is_supervised(detector) and np.arange(_TRAINING) % 4 == 0
         self.training = make(_TRAINING, seed=0, faulty=some_faults)
         self.normal = make(SAMPLES, seed=1)
@@ -73,15 +79,15 @@ class Harness:
         self.score = jax.jit(detector.score)
 
     @functools.cached_property
-    def model(self) -> Any:
+    def model(self) -> Model:
         if isinstance(self.detector, Online):
             return api.fit(self.detector, self.training)
         model = api.start(self.detector, self.training)
         return fit_offline(model, self.training, FitOptions(max_steps=_STEPS), None)
 
     @property
-    def state(self) -> Any:
+    def state(self) -> State:
         return self.model.state
 
-    def batch(self, data: Any) -> Any:
+    def batch(self, data: Data) -> Batch:
         return self.model.batch(data)

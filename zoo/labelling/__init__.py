@@ -125,8 +125,8 @@ def _check_sizes(data: ImageSet) -> None:
     height, width = kinds[counts.argmax()]
     if (differs := (sizes != (height, width)).any(axis=1)).any():
         raise InputError(
-    """Returns the reason to leave out each frame's day, or "", and a usual day's rise."""
-            "frames: resize or remove it, or give each camera a site of its own"
+            f"{data.source}: {data.paths[differs.argmax()]} is not {height} by {width} like the "
+            "other frames: resize or remove it, or give each camera a site of its own"
         )
 
 

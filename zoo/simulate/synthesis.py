@@ -1,22 +1,22 @@
 """Draws synthetic days of frames from a trained generative model."""
 
 import os
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float32
+from jaxtyping import Array, Float32, PRNGKeyArray
 from PIL import Image
 
 from zoo import hooks
+from zoo.data.image_preprocessing import ImagePreprocessing
+from zoo.detector import State
 from zoo.errors import InputError
 from zoo.model import Model
 from zoo.utils import csv_writer
 
-_INTEGER_TYPES: dict[str, Any] = {"8-bit": np.uint8, "16-bit": np.uint16}
+_INTEGER_TYPES: dict[str, type[np.integer]] = {"8-bit": np.uint8, "16-bit": np.uint16}
 _FIRST_MORNING = pd.Timestamp("2000-01-01 08:00")
 
 
@@ -41,45 +41,44 @@ def synthesise(
     Raises:
       InputError: The detector cannot draw frames, or `days` or `hours` is out of range.
     """
-    if hooks.get_sample_method(model.detector) is None:
+    sample, preprocessing = hooks.get_sample_method(model.detector), model.preprocessing
+    if sample is None or not isinstance(preprocessing, ImagePreprocessing):
         raise InputError(f"{type(model.detector).__name__} cannot draw frames: fit a glow model")
     if days < 1 or not 0 < hours <= 18:
         raise InputError(f"cannot draw {days} days of {hours} hours: give 1 or more, of up to 18")
     folder, rng, rows = Path(folder), np.random.default_rng(seed), []
     (folder / "images").mkdir(parents=True, exist_ok=True)
-    draw = jax.jit(lambda state, key, batch: _drawn(model.detector, state, key, batch))
+
+    @jax.jit
+    def draw(state: State, key: PRNGKeyArray, times: Array) -> tuple[State, Array]:
+        batch = preprocessing.example()._replace(gaps=times[:1], elapsed=times[1:])
+        images = sample(state, key, batch)
+        return hooks.advance(model.detector, state, batch._replace(images=images)), images
+
     for day in range(days):
         elapsed = np.r_[0, rng.integers(60, 301, int(60 * hours)).cumsum()]
         elapsed = elapsed[elapsed <= 3600 * hours]
-        key = jax.random.fold_in(jax.random.key(seed), day)
-        for seconds, image in zip(elapsed, _day(model, draw, key, elapsed), strict=True):
+        state, key = model.state, jax.random.fold_in(jax.random.key(seed), day)
+        times = np.c_[np.diff(elapsed, prepend=np.nan), elapsed].astype(np.float32)
+        for number, seconds in enumerate(elapsed):
+            state, images = draw(state, jax.random.fold_in(key, number), times[number])
+            image = np.asarray(images[0, ..., 0])
             time = _FIRST_MORNING + pd.Timedelta(days=day, seconds=seconds)
-            path = _save(image, model.preprocessing, folder, f"images/{time:%Y%m%d-%H%M%S}")
+            path = _save(image, preprocessing, folder, f"images/{time:%Y%m%d-%H%M%S}")
             rows.append({"path": path, "time": time, "label": 0, "group": f"{time:%Y-%m-%d}"})
     csv_writer.write(folder / "manifest.csv", pd.DataFrame(rows))
     return folder / "manifest.csv"
 
 
-def _drawn(detector: Any, state: Any, key: Any, batch: Any) -> tuple[Any, Any]:
-    images = detector.sample(state, key, batch)
-    return hooks.advance(detector, state, batch._replace(images=images)), images[0, ..., 0]
-
-
-def _day(model: Any, draw: Any, key: Any, elapsed: np.ndarray) -> Iterator[np.ndarray]:
-    state, blank = model.state, model.preprocessing.example()
-    for number, times in enumerate(np.c_[np.diff(elapsed, prepend=np.nan), elapsed].astype("f")):
-        batch = blank._replace(gaps=times[:1], elapsed=times[1:])
-        state, image = draw(state, jax.random.fold_in(key, number), batch)
-        yield np.asarray(image)
-
-
-def _save(image: Float32[np.ndarray, "h w"], preprocessing: Any, folder: Path, stem: str) -> str:
+def _save(
+    image: Float32[np.ndarray, "h w"], preprocessing: ImagePreprocessing, folder: Path, stem: str
+) -> str:
     """Saves a frame in the size and unit of the training frames, and returns its path."""
     (centre, scale), size = preprocessing.normalisation, preprocessing.camera or preprocessing.size
     picture = Image.fromarray(image * scale + centre).resize(size[::-1], Image.Resampling.BILINEAR)
-    if whole := _INTEGER_TYPES.get(preprocessing.unit):
-        values = np.asarray(picture).round().clip(0, np.iinfo(whole).max)
-        picture = Image.fromarray(values.astype(whole))
-    path = stem + (".png" if whole else ".tiff")
+    if dtype := _INTEGER_TYPES.get(preprocessing.unit):
+        values = np.asarray(picture).round().clip(0, np.iinfo(dtype).max)
+        picture = Image.fromarray(values.astype(dtype))
+    path = stem + (".png" if dtype else ".tiff")
     picture.save(folder / path)
     return path
