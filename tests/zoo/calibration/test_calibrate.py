@@ -142,3 +142,35 @@ def test_with_enough_samples_the_warning_names_what_else_is_in_the_way():
         assert zoo.calibrate(scores).high == np.inf
     with pytest.warns(zoo.InputWarning, match=r"has 9\. Add samples"):
         zoo.calibrate(scores[1:10])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_risks_get_half_of_delta_each(seed):
+    (scores, labels), grid = sample(2000, 1, seed), np.linspace(-1.5, 2.5, 800)
+    false = (scores[labels == 0] > grid[:, None]).sum(1)
+    missed = (scores[labels == 1] <= grid[:, None]).sum(1)
+    cut = zoo.calibrate(scores, labels, {"fpr": 0.1, "fnr": 0.1}, delta=0.1, grid=grid)
+    most = max(k for k in range(1000) if stats.binom.cdf(k, 1000, 0.1) <= 0.05)
+    assert most - 10 <= false[grid < cut.high][-1] <= most
+    assert most - 10 <= missed[grid == cut.low][0] <= most
+
+
+@pytest.mark.filterwarnings("ignore::zoo.InputWarning")
+def test_a_risk_that_is_not_monotone_pays_for_each_cut_that_it_tries():
+    # 30 true alarms and no false one have the p-value 0.9 ** 30 = 0.04, at the first cut only.
+    scores, labels = np.repeat([0.0, 2.0], 30), np.repeat([0, 1], 30)
+    few, many = (
+        zoo.calibrate(scores, labels, {"fdr": 0.1}, delta=0.1, grid=np.arange(1, 2 * cuts, 2))
+        for cuts in (2, 3)
+    )
+    assert few.certified and not many.certified
+
+
+@pytest.mark.filterwarnings("ignore::zoo.InputWarning")
+def test_samples_that_chose_the_grid_are_not_tested():
+    def calibrate(each):
+        scores, labels = np.repeat([0.0, 2.0], each), np.repeat([0, 1], each)
+        return zoo.calibrate(scores, labels, {"fdr": 0.1}, delta=0.1)
+
+    # Two cuts need 29 true alarms, and a fifth of the samples is spent on the grid.
+    assert not calibrate(30).certified and calibrate(45).certified
