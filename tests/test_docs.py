@@ -1,8 +1,12 @@
-"""The manual: its examples run, its links lead somewhere, and it names the whole API."""
+"""Checks that the manual's examples run, that its links work, and that it covers the whole API."""
 
+import ast
 import gzip
+import html
 import importlib
+import inspect
 import os
+import pkgutil
 import re
 import shlex
 import shutil
@@ -22,11 +26,13 @@ from zoo.simulate import leak, pv, receiver, scada
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LINKED_PAGES = [*PAGES, ROOT / "CONTRIBUTING.md"]
+# Commands that never end, or that need another host. Only their flags are checked.
 ENDLESS = ("://", "--follow", "logger |", "--coordinator")
 TESTED_ELSEWHERE = ("make ", "pip ", "python", "source ", "zoo demo", "openssl ", "out/", ".venv/")
 
 
-def blocks(page):
+def find_examples(page):
     return re.findall(r"(?ms)^```(sh|python)\n(.*?)^```", page.read_text())
 
 
@@ -58,11 +64,14 @@ def files(tmp_path_factory):
 
 
 @pytest.fixture
-def inside(files, tmp_path, monkeypatch):
+def working_folder(files, tmp_path, monkeypatch):
+    """Changes to a fresh copy of those files, and makes the image simulators write less."""
     monkeypatch.chdir(shutil.copytree(files, tmp_path / "page"))
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     small = {"train_days": 3, "calibration_days": 1, "test_days": 1, "size": (16, 32)}
     monkeypatch.setattr(receiver, "write", lambda *a, f=receiver.write, **k: f(*a, **small | k))
+    few = {"plants": 2, "modules": 60, "views": 1}
+    monkeypatch.setattr(pv, "write", lambda *a, f=pv.write, **k: f(*a, **few | k))
 
 
 def run_line(line):
@@ -83,14 +92,14 @@ def run_line(line):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::zoo.InputWarning")
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
-def test_the_examples_run(page, inside, quick_compiling):
-    if page.name == "microcontroller.md":  # it goes on from the ESN's page
+@pytest.mark.parametrize("page", [*filter(find_examples, PAGES)], ids=lambda page: page.name)
+def test_the_examples_run(page, working_folder, quick_compiling):
+    if page.name == "microcontroller.md":  # That page uses the model from the ESN's page.
         Path("camera-a.model").rename("a.model")
-    if page.name == "fleets.md":  # it computes so much that quickly compiled code takes minutes
+    if page.name == "fleets.md":  # Its examples take minutes in unoptimised code.
         jax.config.update("jax_disable_most_optimizations", False)
     names = {"__name__": __name__}
-    for language, text in blocks(page):
+    for language, text in find_examples(page):
         if language == "python":
             exec(compile(text, page.name, "exec"), names)
             continue
@@ -99,12 +108,12 @@ def test_the_examples_run(page, inside, quick_compiling):
                 run_line(line)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", LINKED_PAGES, ids=lambda page: page.name)
 def test_links_lead_to_a_file_and_a_heading(page):
     for name, heading in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / name if name else page
         assert target.exists(), name
-        if heading:
+        if heading and target.name != "reference.md":  # The site's build checks generated headings.
             titles = re.findall(r"(?m)^#+ (.*)", target.read_text().lower())
             assert heading in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles], name
 
@@ -113,3 +122,63 @@ def test_the_readme_lists_every_page_and_the_api_every_name():
     readme, api = PAGES[0].read_text(), (ROOT / "docs/api.md").read_text()
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
     assert [name for name in zoo.__all__ if not re.search(f"`{name}[`(]", api)] == []
+
+
+@pytest.mark.parametrize("page", LINKED_PAGES, ids=lambda page: page.name)
+def test_the_code_that_a_page_names_exists(page):
+    text = page.read_text()
+    for name in re.findall(r"`(zoo(?:\.\w+)+)[`(]", text):
+        pkgutil.resolve_name(name)
+    for path in re.findall(r"`((?:zoo|kernels|tests|docs|notebooks)/[\w./]*)`", text):
+        assert (ROOT / path).exists(), path
+
+
+def build_site(config, folder):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "-f", config, "-d", folder]
+    return subprocess.run(command, capture_output=True, text=True, check=False)
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("site")
+    result = build_site(ROOT / "mkdocs.yml", folder)
+    assert result.returncode == 0, result.stderr
+    return folder
+
+
+def keep_letters(text):
+    return re.sub(r"[\W_]", "", text)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("site")
+def test_the_reference_has_every_public_name_with_its_docstring(site):
+    parts = re.split(r'<h2 id="zoo\.(\w+)"', (site / "reference.html").read_text())
+    sections = dict(zip(parts[1::2], parts[2::2], strict=True))
+    assert sorted(sections) == sorted(zoo.__all__)
+    for name, section in sections.items():
+        # `__doc__` will not do, because a dataclass or a NamedTuple makes one up if it has none.
+        definition = ast.parse(inspect.getsource(getattr(zoo, name))).body[0]
+        docstring = ast.get_docstring(definition)
+        assert docstring, name
+        shown = html.unescape(re.sub(r"<[^>]+>", "", section))
+        assert keep_letters(docstring.splitlines()[0]) in keep_letters(shown), name
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("site")
+def test_the_site_loads_nothing_from_other_hosts(site):
+    remote = r"""<(?:script|img|link|iframe)\b[^>]*\b(?:src|href)=["']?(?:https?:)?//[^>]*"""
+    assert [tag for p in site.glob("*.html") for tag in re.findall(remote, p.read_text())] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("link", ["absent.md", "index.md#absent"])
+def test_a_broken_link_fails_the_build(link, tmp_path):
+    (tmp_path / "docs").mkdir()
+    (tmp_path / "docs/index.md").write_text(f"# Home\n\n[A link]({link})\n")
+    config = tmp_path / "mkdocs.yml"
+    config.write_text(f"INHERIT: {ROOT / 'mkdocs.yml'}\nnav: [index.md]\nplugins: []\n")
+    result = build_site(config, tmp_path / "site")
+    assert result.returncode != 0
+    assert re.search(f"WARNING.*link '{link}'", result.stderr)
