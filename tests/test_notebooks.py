@@ -38,7 +38,7 @@ def test_a_notebook_is_valid_has_no_outputs_and_uses_public_names(name):
 
 @pytest.fixture
 def install(monkeypatch, tmp_path):
-    """Runs the cell among the given packages. Gives what pip was asked for, and its constraints."""
+    """Runs the install cell as if these packages were installed, and returns the calls of pip."""
     monkeypatch.chdir(tmp_path)
 
     def run(packages, source="", exit_code=0):
@@ -105,7 +105,7 @@ def test_a_failure_of_pip_stops_the_notebook(install):
 
 @pytest.fixture
 def execute(monkeypatch, tmp_path):
-    """Runs a notebook at its small size, and then gives the value of each expression."""
+    """Runs a notebook at its small size, and returns the value of each expression."""
     monkeypatch.setenv("ZOO_NOTEBOOK_SIZE", "small")
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
     monkeypatch.delenv("MPLBACKEND", raising=False)
@@ -153,7 +153,7 @@ def test_pv_modules_ranks_faults_first(execute):
 
 
 @pytest.mark.slow
-def test_receiver_finds_faults_and_makes_no_promise_from_few_days(execute):
+def test_receiver_finds_faults_and_certifies_nothing_from_few_days(execute):
     found = execute(
         "receiver",
         auroc="auroc['glow']",
