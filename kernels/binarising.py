@@ -1,4 +1,4 @@
-"""From 8-bit images to binary blocks, in arithmetic that C repeats bit for bit."""
+"""Turns 8-bit images into binary blocks, in arithmetic that the C export repeats bit for bit."""
 
 from typing import NamedTuple
 
@@ -6,74 +6,101 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, Shaped, UInt8, UInt32
 
-SIDE = 16
-FINE = 64  # mean grey levels are whole numbers of 1/64
-MOST_PIXELS = 2**18  # so that FINE times their sum fits in 32 bits
+BLOCK_SIDE = 16
+LEVEL_SCALE = 64  # Mean grey levels are fixed-point numbers, in units of 1 / LEVEL_SCALE.
+MAX_PIXELS = 2**18  # LEVEL_SCALE times the sum of this many bytes still fits in 32 bits.
 
 
-def _sorted(a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
+def _sort_three(a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
     low, high = jnp.minimum(a, b), jnp.maximum(a, b)
     return jnp.minimum(low, c), jnp.clip(c, low, high), jnp.maximum(high, c)
 
 
 def median_3x3(image: UInt8[Array, "height width"]) -> UInt8[Array, "height width"]:
-    """Beyond the border, the outer pixel goes on."""
+    """Returns the median of each pixel's 3x3 neighbourhood, repeating the edge pixels outwards."""
     height, width = image.shape
-    # Written in place: XLA would fuse a concatenation into the median, and not vectorise that.
+    # The border is written in place. XLA would fuse a concatenation into the median, and then
+    # fail to vectorise it.
     padded = jnp.pad(image, 1)
     for axis, length in enumerate(image.shape):
         for source, target in ((1, 0), (length, length + 1)):
             line = jax.lax.slice_in_dim(padded, source, source + 1, axis=axis)
             padded = jax.lax.dynamic_update_slice_in_dim(padded, line, target, axis)
     columns = (
-        _sorted(*(padded[y : y + height, x : x + width] for y in range(3))) for x in range(3)
+        _sort_three(*(padded[y : y + height, x : x + width] for y in range(3))) for x in range(3)
     )
-    lows, middles, highs = zip(*columns, strict=True)
-    return _sorted(_sorted(*lows)[2], _sorted(*middles)[1], _sorted(*highs)[0])[1]
+    lows, middles, highs = (_sort_three(*row) for row in zip(*columns, strict=True))
+    return _sort_three(lows[2], middles[1], highs[0])[1]
 
 
 def to_blocks(images: Shaped[Array, "n height width"]) -> Shaped[Array, "n blocks 256"]:
-    """Blocks in reading order, and so the pixels of each."""
+    """Cuts images into 16x16 blocks. Blocks, and the pixels in each, are in row-major order."""
     count, height, width = images.shape
-    tiles = images.reshape(count, height // SIDE, SIDE, width // SIDE, SIDE)
-    return tiles.swapaxes(2, 3).reshape(count, -1, SIDE * SIDE)
+    tiles = images.reshape(count, height // BLOCK_SIDE, BLOCK_SIDE, width // BLOCK_SIDE, BLOCK_SIDE)
+    return tiles.swapaxes(2, 3).reshape(count, -1, BLOCK_SIDE * BLOCK_SIDE)
 
 
 def histogram(pixels: UInt8[Array, "*shape"]) -> Int[Array, " 256"]:
+    """Returns the number of pixels at each grey level."""
     return jnp.zeros(256, jnp.int32).at[pixels.ravel()].add(1, mode="promise_in_bounds")
 
 
 class Split(NamedTuple):
-    """Two classes of pixels: the size of the darker, and the mean of each in units of 1/FINE."""
+    """A division of pixels into a dark and a bright class.
+
+    Attributes:
+      dark_pixels: The size of the dark class.
+      dark_mean: Its mean grey level, times `LEVEL_SCALE`.
+      bright_mean: The same for the bright class. The threshold lies midway between the means.
+    """
 
     dark_pixels: Int[Array, ""]
-    dark: Int[Array, ""]
-    bright: Int[Array, ""]
+    dark_mean: Int[Array, ""]
+    bright_mean: Int[Array, ""]
 
 
-def otsu(counts: Int[Array, " 256"], fewest: Array | int = 0, most: Array | int = 2**30) -> Split:
-    """The split with the most variance between its classes. Its threshold lies midway.
+def otsu(
+    counts: Int[Array, " 256"], min_dark: Array | int = 0, max_dark: Array | int = 2**30
+) -> Split:
+    """Finds the split of a histogram with the greatest variance between classes (Otsu, 1979).
 
-    Splits with `fewest` to `most` dark pixels are preferred, if there is one. An image of one
-    level has no dark pixels, and that level for both means.
+    It maximises
+
+        dark_pixels * bright_pixels * (bright_mean - dark_mean)^2
+
+    Args:
+      counts: The histogram of at most `MAX_PIXELS` pixels.
+      min_dark: Splits with at least this many dark pixels are preferred, if there are any.
+      max_dark: The upper end of that preferred range.
+
+    Returns:
+      The best split. An image of one grey level has no dark pixels, and that level as both means.
+
+    Example:
+      >>> split = otsu(histogram(jnp.uint8([10, 12, 200, 202, 204])))
+      >>> int(split.dark_pixels), int(split.dark_mean) // LEVEL_SCALE
+      (2, 11)
     """
     below = jnp.cumsum(counts)
-    sums = jnp.cumsum(counts * jnp.arange(256, dtype=jnp.int32)).astype(jnp.uint32) * FINE
+    sums = jnp.cumsum(counts * jnp.arange(256, dtype=jnp.int32)).astype(jnp.uint32) * LEVEL_SCALE
     above = below[-1] - below
     dark = (sums // jnp.maximum(below, 1).astype(jnp.uint32)).astype(jnp.int32)
     bright = ((sums[-1] - sums) // jnp.maximum(above, 1).astype(jnp.uint32)).astype(jnp.int32)
     gap = jnp.float32(bright - dark)
-    # Products alone: no compiler can fuse them into an operation that rounds differently.
-    merit = (jnp.float32(below) * jnp.float32(above)) * (gap * gap)
+    # This has products only, so no compiler can fuse it into a multiply-add that rounds otherwise.
+    variance = (jnp.float32(below) * jnp.float32(above)) * (gap * gap)
     possible = (below > 0) & (above > 0)
-    preferred = possible & (below >= fewest) & (below <= most)
-    best = jnp.argmax(jnp.where(jnp.where(preferred.any(), preferred, possible), merit, -1))
-    found, plain = Split(below[best], dark[best], bright[best]), Split(0 * best, dark[-1], dark[-1])
-    return jax.tree.map(lambda a, b: jnp.where(possible.any(), a, b).astype("int32"), found, plain)
+    preferred = possible & (below >= min_dark) & (below <= max_dark)
+    best = jnp.argmax(jnp.where(jnp.where(preferred.any(), preferred, possible), variance, -1))
+    split, flat = Split(below[best], dark[best], bright[best]), Split(0 * best, dark[-1], dark[-1])
+    return jax.tree.map(lambda a, b: jnp.where(possible.any(), a, b).astype("int32"), split, flat)
 
 
-def fingerprints(images: UInt8[Array, "n height width"]) -> UInt32[Array, " n"]:
-    """A weighted sum. The weights are odd, so a change of any one pixel changes it."""
+def hash_images(images: UInt8[Array, "n height width"]) -> UInt32[Array, " n"]:
+    """Returns a fingerprint of each image: a weighted sum of its pixels, modulo 2^32.
+
+    No weight is even, so a change to any single pixel changes the fingerprint.
+    """
     mixed = jnp.arange(1, images[0].size + 1, dtype=jnp.uint32) * jnp.uint32(0x9E3779B1)
     weights = (mixed ^ (mixed >> 15)) * jnp.uint32(0x85EBCA6B)
     weights = (weights ^ (weights >> 13)) | 1

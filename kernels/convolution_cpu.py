@@ -1,11 +1,16 @@
-"""A convolution and its two gradients, in the forms that XLA runs fastest on CPUs."""
+"""A convolution and its two gradients, in the forms that XLA runs fastest on CPUs.
+
+Each function chooses by shape between Winograd's algorithm, XLA's convolution, and im2col: one
+matrix product with the image patches as rows.
+"""
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from kernels import winograd
@@ -16,36 +21,42 @@ Outputs = Float[Array, "n new_h new_w o"]
 Shape = tuple[int, ...]
 
 
-class Layer(NamedTuple):
-    """All that is static about a convolution."""
+class ConvSpec(NamedTuple):
+    """The static description of a convolution.
+
+    Attributes:
+      images: The shape of the input.
+      kernel: The shape of the weights.
+      outputs: The shape of the result.
+      stride: The step along both axes.
+      pads: The zeros on each side, for the vertical and the horizontal axis.
+      matmul_only: Whether XLA's convolution is to be avoided.
+      factor_dtype: The type that the factors of products may be rounded to.
+    """
 
     images: Shape
     kernel: Shape
     outputs: Shape
     stride: int
     pads: Shape
-    as_product: bool
-    factors: Any
+    matmul_only: bool
+    factor_dtype: DTypeLike
 
 
-def plain(images: Images, kernel: Kernel, stride: int, pads: Shape) -> Outputs:
-    return lax.conv_general_dilated(
-        images,
-        kernel,
-        (stride, stride),
-        [(pad, pad) for pad in pads],
-        dimension_numbers=("NHWC", "HWIO", "NHWC"),
-    )
+def lax_conv(images: Images, kernel: Kernel, stride: int, pads: Shape) -> Outputs:
+    """Calls XLA's convolution, with channels last and `pads` zeros on both ends of each axis."""
+    edges, layout = [(pad, pad) for pad in pads], ("NHWC", "HWIO", "NHWC")
+    return lax.conv_general_dilated(images, kernel, (stride,) * 2, edges, dimension_numbers=layout)
 
 
-def _product(left: Array, right: Array, factors: Any) -> Array:
-    sums = jnp.promote_types(left.dtype, jnp.float32)
-    return jnp.dot(left.astype(factors), right.astype(factors), preferred_element_type=sums)
+def _matmul(left: Array, right: Array, dtype: DTypeLike) -> Array:
+    sum_dtype = jnp.promote_types(left.dtype, jnp.float32)
+    return jnp.dot(left.astype(dtype), right.astype(dtype), preferred_element_type=sum_dtype)
 
 
-def _patches(images: Images, window: Shape, stride: int, before: Shape, grid: Shape) -> Array:
-    """One row for each place of the window on a grid, the first `before` the images' corner."""
-    spans = [(places - 1) * stride + 1 for places in grid]
+def _im2col(images: Images, window: Shape, stride: int, before: Shape, grid: Shape) -> Array:
+    """Returns one row for each window position on `grid`, starting `before` the top left corner."""
+    spans = [(positions - 1) * stride + 1 for positions in grid]
     edges = [
         (before[axis], spans[axis] + window[axis] - 1 - before[axis] - images.shape[1 + axis], 0)
         for axis in range(2)
@@ -60,73 +71,75 @@ def _patches(images: Images, window: Shape, stride: int, before: Shape, grid: Sh
 
 
 def _correlate(
-    images: Images, kernel: Kernel, stride: int, before: Shape, grid: Shape, layer: Layer
+    images: Images, kernel: Kernel, stride: int, before: Shape, grid: Shape, spec: ConvSpec
 ) -> Outputs:
-    patches = _patches(images, kernel.shape[:2], stride, before, grid)
-    product = _product(patches, kernel.reshape(-1, kernel.shape[3]), layer.factors)
+    patches = _im2col(images, kernel.shape[:2], stride, before, grid)
+    product = _matmul(patches, kernel.reshape(-1, kernel.shape[3]), spec.factor_dtype)
     return product.reshape(len(images), *grid, kernel.shape[3])
 
 
-def _suits_xla(layer: Layer) -> bool:
-    roomy = all(layer.images[1 + axis] >= layer.kernel[axis] > 1 for axis in range(2))
-    return roomy and not layer.as_product
-
-
-def _suits_winograd(layer: Layer) -> bool:
-    """Its transforms pay only with many channels, many tiles, and few that overhang."""
-    count, height, width, _ = layer.images
+def _is_winograd_faster(spec: ConvSpec) -> bool:
+    """Winograd's transforms pay only with many channels and many tiles, of which few overhang."""
+    count, height, width, _ = spec.images
     tiles = math.ceil(height / 2) * math.ceil(width / 2)
-    shaped = (layer.kernel[:2], layer.stride, layer.pads) == ((3, 3), 1, (1, 1))
-    large = min(layer.kernel[2:]) >= 64 and count * tiles >= 64
-    return shaped and large and 4 * tiles <= 1.3 * height * width
+    is_3x3 = (spec.kernel[:2], spec.stride, spec.pads) == ((3, 3), 1, (1, 1))
+    is_large = min(spec.kernel[2:]) >= 64 and count * tiles >= 64
+    return is_3x3 and is_large and 4 * tiles <= 1.3 * height * width
 
 
-def forward(images: Images, kernel: Kernel, layer: Layer) -> Outputs:
-    if _suits_winograd(layer):
-        return winograd.forward(images, kernel, functools.partial(_product, factors=layer.factors))
-    if _suits_xla(layer):
-        return plain(images, kernel, layer.stride, layer.pads)
-    return _correlate(images, kernel, layer.stride, layer.pads, layer.outputs[1:3], layer)
+def forward(images: Images, kernel: Kernel, spec: ConvSpec) -> Outputs:
+    """Returns the convolution's outputs."""
+    if _is_winograd_faster(spec):
+        return winograd.forward(images, kernel, functools.partial(_matmul, dtype=spec.factor_dtype))
+    if not spec.matmul_only and all(spec.images[1 + i] >= spec.kernel[i] > 1 for i in range(2)):
+        return lax_conv(images, kernel, spec.stride, spec.pads)
+    return _correlate(images, kernel, spec.stride, spec.pads, spec.outputs[1:3], spec)
 
 
-def kernel_gradient(images: Images, outputs: Outputs, layer: Layer) -> Kernel:
+def kernel_gradient(images: Images, outputs: Outputs, spec: ConvSpec) -> Kernel:
+    """Returns the gradient by the kernel, given the gradient by the `outputs`."""
     # A product with a transposed factor gains nothing from bfloat16.
-    product = functools.partial(_product, factors=images.dtype)
-    if _suits_winograd(layer):
-        return winograd.kernel_gradient(images, outputs, product)
-    height, width, channels, features = layer.kernel
-    if layer.stride > 1 or width * channels + height * features >= height * width * channels:
-        patches = _patches(images, (height, width), layer.stride, layer.pads, layer.outputs[1:3])
-        return product(patches.T, outputs.reshape(-1, features)).reshape(layer.kernel)
-    # Images shifted sideways and outputs shifted upwards copy less than whole patches do.
-    grid = (layer.images[1], layer.outputs[2])
-    across = _patches(images, (1, width), 1, (0, layer.pads[1]), grid)
-    down = _patches(outputs, (height, 1), 1, (height - 1 - layer.pads[0], 0), grid)
-    sums = product(across.T, down).reshape(width, channels, height, features)
+    matmul = functools.partial(_matmul, dtype=images.dtype)
+    if _is_winograd_faster(spec):
+        return winograd.kernel_gradient(images, outputs, matmul)
+    height, width, channels, features = spec.kernel
+    if spec.stride > 1 or width * channels + height * features >= height * width * channels:
+        patches = _im2col(images, (height, width), spec.stride, spec.pads, spec.outputs[1:3])
+        return matmul(patches.T, outputs.reshape(-1, features)).reshape(spec.kernel)
+    # Shifting the images sideways and the outputs upwards copies less than whole patches do.
+    grid = (spec.images[1], spec.outputs[2])
+    across = _im2col(images, (1, width), 1, (0, spec.pads[1]), grid)
+    down = _im2col(outputs, (height, 1), 1, (height - 1 - spec.pads[0], 0), grid)
+    sums = matmul(across.T, down).reshape(width, channels, height, features)
     return sums.transpose(2, 0, 1, 3)[::-1]
 
 
-def images_gradient(kernel: Kernel, outputs: Outputs, layer: Layer) -> Images:
-    """Pixels alike modulo the stride meet the same taps, so each such phase is a convolution."""
-    if _suits_winograd(layer):  # Transposing the kernel first would take longer than all else.
-        return winograd.forward(outputs, kernel[::-1, ::-1], lambda a, b: _product(a, b.T, a.dtype))
-    pads = tuple(layer.kernel[axis] - 1 - layer.pads[axis] for axis in range(2))
-    if layer.stride == 1 and min(pads) >= 0:
-        turned = kernel[::-1, ::-1].swapaxes(2, 3)
-        back = layer._replace(images=layer.outputs, kernel=turned.shape, outputs=layer.images)
-        return forward(outputs, turned, back._replace(pads=pads))
-    stride, (count, height, width, channels) = layer.stride, layer.images
+def images_gradient(kernel: Kernel, outputs: Outputs, spec: ConvSpec) -> Images:
+    """Returns the gradient by the images, given the gradient by the `outputs`.
+
+    Pixels whose positions are equal modulo the stride meet the same kernel taps. Each such phase
+    is one convolution of stride 1.
+    """
+    if _is_winograd_faster(spec):
+        # The product transposes the kernel. Doing so beforehand would take longer than all else.
+        return winograd.forward(outputs, kernel[::-1, ::-1], lambda a, b: _matmul(a, b.T, a.dtype))
+    pads = tuple(spec.kernel[axis] - 1 - spec.pads[axis] for axis in range(2))
+    if spec.stride == 1 and min(pads) >= 0:
+        flipped = kernel[::-1, ::-1].swapaxes(2, 3)
+        reverse = spec._replace(images=spec.outputs, kernel=flipped.shape, outputs=spec.images)
+        return forward(outputs, flipped, reverse._replace(pads=pads))
+    stride, (count, height, width, channels) = spec.stride, spec.images
     grid = (-(-height // stride), -(-width // stride))
 
-    def phase(*offsets: int) -> Array:
-        reaches = [divmod(offsets[axis] + layer.pads[axis], stride) for axis in range(2)]
-        shifts, firsts = zip(*reaches, strict=True)
-        taps = kernel[firsts[0] :: stride, firsts[1] :: stride]
+    def compute_phase(*offsets: int) -> Array:
+        divisions = [divmod(offsets[axis] + spec.pads[axis], stride) for axis in range(2)]
+        shifts, starts = zip(*divisions, strict=True)
+        taps = kernel[starts[0] :: stride, starts[1] :: stride]
         if taps.size == 0:
             return jnp.zeros((count, *grid, channels), outputs.dtype)
         before = tuple(taps.shape[axis] - 1 - shifts[axis] for axis in range(2))
-        return _correlate(outputs, taps[::-1, ::-1].swapaxes(2, 3), 1, before, grid, layer)
+        return _correlate(outputs, taps[::-1, ::-1].swapaxes(2, 3), 1, before, grid, spec)
 
-    lines = [jnp.stack([phase(i, j) for j in range(stride)], 3) for i in range(stride)]
-    whole = jnp.stack(lines, 2).reshape(count, grid[0] * stride, grid[1] * stride, channels)
-    return whole[:, :height, :width]
+    lines = [jnp.stack([compute_phase(i, j) for j in range(stride)], 3) for i in range(stride)]
+    padded = jnp.stack(lines, 2).reshape(count, grid[0] * stride, grid[1] * stride, channels)
+    return padded[:, :height, :width]

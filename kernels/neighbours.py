@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,78 +10,101 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-_PAIRS_AT_ONCE = 2**23
-_GROUP = 32
-_FAR = 1e37
+Neighbours = tuple[Float[Array, "q k"], Int[Array, "q k"]]
+"""For each query, a value for each of k neighbours and their indices."""
+
+_MAX_PAIRS = 2**23  # The distances held in memory at one time.
+_GROUP_SIZE = 32
+_PADDING_NORM = 1e37  # Rows that pad the bank get this norm, so they are never the nearest.
 
 
-def _in_chunks(work: Callable[[Array], Any], rows: Array, most: int) -> Any:
-    """`work(rows)`, done on at most so many rows at a time."""
-    chunks = max(math.ceil(len(rows) / max(most, 1)), 1)
+def _map_chunks(search: Callable[[Array], Neighbours], rows: Array, max_rows: int) -> Neighbours:
+    """Returns `search(rows)`, computed on equal chunks of at most `max_rows`."""
+    chunks = max(math.ceil(len(rows) / max(max_rows, 1)), 1)
     size = math.ceil(len(rows) / chunks)
     padded = jnp.pad(rows, ((0, chunks * size - len(rows)), (0, 0)))
-    results = lax.map(work, padded.reshape(chunks, size, rows.shape[1]))
+    results = lax.map(search, padded.reshape(chunks, size, rows.shape[1]))
     return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[: len(rows)], results)
 
 
-def _top_k(values: Float[Array, "q b"], k: int) -> tuple[Float[Array, "q k"], Int[Array, "q k"]]:
-    """The k greatest lie in the k groups with the greatest maxima, which are cheap to find."""
-    count, groups = len(values), values.shape[1] // _GROUP
+def _top_k(values: Float[Array, "q b"], k: int) -> Neighbours:
+    """A faster `lax.top_k`: the k greatest values lie in the k groups with the greatest maxima."""
+    count, groups = len(values), values.shape[1] // _GROUP_SIZE
     if groups < 4 * k:
         return lax.top_k(values, k)
-    grouped = values.reshape(count, groups, _GROUP)
-    chosen = lax.top_k(grouped.max(2), k)[1]
-    candidates = jax.vmap(lambda rows, some: rows[some])(grouped, chosen)
-    best, places = lax.top_k(candidates.reshape(count, -1), k)
-    return best, jnp.take_along_axis(chosen, places // _GROUP, 1) * _GROUP + places % _GROUP
+    grouped = values.reshape(count, groups, _GROUP_SIZE)
+    best_groups = lax.top_k(grouped.max(2), k)[1]
+    candidates = jax.vmap(lambda row, indices: row[indices])(grouped, best_groups)
+    best, indices = lax.top_k(candidates.reshape(count, -1), k)
+    starts = jnp.take_along_axis(best_groups, indices // _GROUP_SIZE, 1) * _GROUP_SIZE
+    return best, starts + indices % _GROUP_SIZE
 
 
 @functools.partial(jax.jit, static_argnames="k")
-def find_nearest(
-    queries: Float[Array, "q d"], bank: Float[Array, "b d"], k: int
-) -> tuple[Float[Array, "q k"], Int[Array, "q k"]]:
-    """Squared Euclidean distances to the k nearest rows of the bank, ascending, and which rows."""
+def find_nearest(queries: Float[Array, "q d"], bank: Float[Array, "b d"], k: int) -> Neighbours:
+    """Finds the k rows of `bank` that are nearest to each query.
+
+    Returns:
+      The squared Euclidean distances in ascending order, and the rows' indices.
+
+    Raises:
+      ValueError: `k` is below 1 or above the number of rows.
+
+    Example:
+      >>> distances, rows = find_nearest(jnp.array([[4.0]]), jnp.array([[0.0], [3.0], [6.0]]), 2)
+      >>> distances.tolist(), rows.tolist()
+      ([[1.0, 4.0]], [[1, 2]])
+    """
     if not 1 <= k <= len(bank):
         raise ValueError(f"k must be from 1 to the bank's {len(bank)} rows, not {k}")
-    spare = -len(bank) % _GROUP
-    # With the norms as one more row, q.b - |b|^2 / 2 is one product and no further pass.
-    half_norms = jnp.pad(jnp.square(bank).sum(1) / 2, (0, spare), constant_values=_FAR)
-    columns = jnp.vstack([jnp.pad(bank, ((0, spare), (0, 0))).T, -half_norms])
+    padding = (0, -len(bank) % _GROUP_SIZE)
+    # With the norms as one more row, q.b - |b|^2 / 2 takes one product and no further pass.
+    half_norms = jnp.pad(jnp.square(bank).sum(1) / 2, padding, constant_values=_PADDING_NORM)
+    columns = jnp.vstack([jnp.pad(bank, (padding, (0, 0))).T, -half_norms])
 
-    def search(chunk: Array) -> tuple[Array, Array]:
+    def search(chunk: Array) -> Neighbours:
         extended = jnp.pad(chunk, ((0, 0), (0, 1)), constant_values=1)
-        closeness = jnp.dot(extended, columns, precision=lax.Precision.HIGHEST)
-        best, rows = _top_k(closeness, k)
+        best, rows = _top_k(jnp.dot(extended, columns, precision="highest"), k)
         return jnp.maximum(jnp.square(chunk).sum(1, keepdims=True) - 2 * best, 0), rows
 
-    return _in_chunks(search, queries, _PAIRS_AT_ONCE // len(bank))
+    return _map_chunks(search, queries, _MAX_PAIRS // len(bank))
 
 
 def find_nearest_sharded(
     queries: Float[Array, "q d"], bank: Float[Array, "b d"], k: int, axis: str
-) -> tuple[Float[Array, "q k"], Int[Array, "q k"]]:
-    """`find_nearest`, for a bank that is split evenly along an `axis` of the current mesh.
+) -> Neighbours:
+    """Does `find_nearest` for a bank that is split evenly along `axis` of the current mesh.
 
-    Each device searches its own rows, so only queries and candidates travel.
+    Each device searches its shard, so only queries and candidates move between devices.
     """
 
-    def search(queries: Array, own: Array) -> tuple[Array, Array]:
-        distances, rows = find_nearest(queries, own, min(k, len(own)))
-        return distances, rows + len(own) * lax.axis_index(axis)
+    def search(queries: Array, shard: Array) -> Neighbours:
+        distances, rows = find_nearest(queries, shard, min(k, len(shard)))
+        return distances, rows + len(shard) * lax.axis_index(axis)
 
-    given, found = (PartitionSpec(), PartitionSpec(axis)), PartitionSpec(None, axis)
-    distances, rows = jax.shard_map(search, in_specs=given, out_specs=found)(queries, bank)
-    best, places = lax.top_k(-distances, k)
-    return -best, jnp.take_along_axis(rows, places, 1)
+    in_specs, out_specs = (PartitionSpec(), PartitionSpec(axis)), PartitionSpec(None, axis)
+    distances, rows = jax.shard_map(search, in_specs=in_specs, out_specs=out_specs)(queries, bank)
+    best, indices = lax.top_k(-distances, k)
+    return -best, jnp.take_along_axis(rows, indices, 1)
 
 
 @functools.partial(jax.jit, static_argnames=("clusters", "iterations"))
 def kmeans(
     key: PRNGKeyArray, points: Float[Array, "n d"], clusters: int, iterations: int = 10
 ) -> tuple[Float[Array, "clusters d"], Int[Array, " n"]]:
-    """Lloyd's algorithm from random points: the centres, and the nearest centre to each point.
+    """Clusters points by Lloyd's algorithm. A centre that loses all its points stays where it is.
 
-    A centre that loses all its points stays where it is.
+    Args:
+      key: Chooses the points that are the first centres.
+      points: One row a point.
+      clusters: The number of centres.
+      iterations: How often the centres move.
+
+    Returns:
+      The centres, and the index of the nearest centre to each point.
+
+    Raises:
+      ValueError: `clusters` is below 1 or above the number of points.
     """
     if not 1 <= clusters <= len(points):
         raise ValueError(f"clusters must be from 1 to the {len(points)} points, not {clusters}")
@@ -90,12 +112,12 @@ def kmeans(
     def assign(centres: Array) -> Array:
         return find_nearest(points, centres, 1)[1][:, 0]
 
-    def improve(_: int, centres: Array) -> Array:
+    def move_centres(_: int, centres: Array) -> Array:
         assignment = assign(centres)
         counts = jnp.bincount(assignment, length=clusters)[:, None]
         moves = jax.ops.segment_sum(points - centres[assignment], assignment, clusters)
         return centres + moves / jnp.maximum(counts, 1)
 
     start = jax.random.choice(key, points, (clusters,), replace=False)
-    centres = lax.fori_loop(0, iterations, improve, start)
+    centres = lax.fori_loop(0, iterations, move_centres, start)
     return centres, assign(centres)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-LEARNING = 105
+LEARNING_FRAMES = 105
 
 
 def frames(count, noise=0.0, seed=0, size=(48, 64)):
-    """A bright bar and plate on a dark ground, with salt and pepper."""
+    """Returns frames of a bright bar and plate on a dark ground, with salt-and-pepper noise."""
     y, x = np.indices(size) / np.array(size)[:, None, None]
     bright = (np.abs(y - 0.5 - 0.1 * x) < 0.27) | ((x > 0.72) & (y > 0.1))
     draws = np.random.default_rng(seed).random((count, *size))
@@ -14,6 +14,7 @@ def frames(count, noise=0.0, seed=0, size=(48, 64)):
 
 
 def leaking(images, top=21, left=20, side=6, level=30):
+    """Returns a copy of the frames with a square of one grey level in each."""
     images = images.copy()
     images[:, top : top + side, left : left + side] = level
     return images

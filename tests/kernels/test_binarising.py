@@ -6,7 +6,7 @@ from scipy.ndimage import median_filter
 
 from kernels import binarising
 
-median, fingerprints = jax.jit(binarising.median_3x3), jax.jit(binarising.fingerprints)
+median, hash_images = jax.jit(binarising.median_3x3), jax.jit(binarising.hash_images)
 otsu = jax.jit(binarising.otsu)
 
 
@@ -25,13 +25,13 @@ def test_otsu_leaves_the_least_variance_within_its_classes(seed):
         return sum(p.var() * p.size for p in (pixels[pixels <= level], pixels[pixels > level]))
 
     split = otsu(np.bincount(pixels, minlength=256))
-    midway = int(split.dark + split.bright) / 2 / binarising.FINE
+    midway = int(split.dark_mean + split.bright_mean) / 2 / binarising.LEVEL_SCALE
     assert within(midway) <= 1.01 * min(map(within, np.unique(pixels)[:-1]))
 
 
 def test_otsu_takes_the_largest_frame_one_level_and_a_preferred_split():
     counts = np.zeros(256, int)
-    counts[255] = binarising.MOST_PIXELS
+    counts[255] = binarising.MAX_PIXELS
     assert tuple(otsu(counts)) == (0, 255 * 64, 255 * 64)
     counts[[0, 120, 255]] = 100
     assert otsu(counts).dark_pixels == 200
@@ -39,7 +39,7 @@ def test_otsu_takes_the_largest_frame_one_level_and_a_preferred_split():
 
 
 @given(st.integers(0, 511), st.integers(1, 255))
-def test_any_change_of_one_pixel_changes_the_fingerprint(place, level):
+def test_any_change_of_one_pixel_changes_the_fingerprint(index, level):
     images = np.zeros((2, 16, 32), np.uint8)
-    images[1].flat[place] = level
-    assert len(set(fingerprints(images).tolist())) == 2
+    images[1].flat[index] = level
+    assert len(set(hash_images(images).tolist())) == 2

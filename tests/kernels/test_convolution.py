@@ -17,7 +17,7 @@ def reference(images, kernel, stride=1, padding=None):
     return lax.conv_general_dilated(images, kernel, (stride,) * 2, pads, dimension_numbers=layout)
 
 
-def normal(*shapes):
+def draw_normal(*shapes):
     rng = np.random.default_rng(0)
     return [rng.standard_normal(shape, np.float32) for shape in shapes]
 
@@ -26,7 +26,7 @@ def value_and_gradients(function, images, kernel):
     @jax.jit
     def evaluate(images, kernel):
         value, pull_back = jax.vjp(function, images, kernel)
-        return value, *pull_back(*normal(value.shape))
+        return value, *pull_back(*draw_normal(value.shape))
 
     return evaluate(images, kernel)
 
@@ -43,37 +43,37 @@ def assert_close(ours, expected, tolerance=2e-5):
     window=st.tuples(st.integers(1, 4), st.integers(1, 4)),
     stride=st.integers(1, 3),
     padding=st.none() | st.integers(0, 3),
-    as_product=st.booleans(),
+    matmul_only=st.booleans(),
 )
 @example((2, 2, 2, 8), (3, 3), 1, None, False)
 @example((2, 1, 1, 8), (3, 3), 1, None, False)
 @example((2, 5, 3, 8), (1, 1), 2, None, False)
 @example((2, 10, 7, 16), (3, 3), 2, None, False)
 @example((2, 12, 9, 1), (7, 7), 2, None, False)
-def test_values_and_gradients_equal_lax(images, window, stride, padding, as_product):
+def test_values_and_gradients_equal_lax(images, window, stride, padding, matmul_only):
     assume(padding is None or all(images[1 + i] + 2 * padding >= window[i] for i in range(2)))
-    arrays = normal(images, (*window, images[3], 4))
-    ours = functools.partial(convolve, stride=stride, padding=padding, as_product=as_product)
+    arrays = draw_normal(images, (*window, images[3], 4))
+    ours = functools.partial(convolve, stride=stride, padding=padding, matmul_only=matmul_only)
     theirs = functools.partial(reference, stride=stride, padding=padding)
     assert_close(value_and_gradients(ours, *arrays), value_and_gradients(theirs, *arrays))
 
 
 @pytest.mark.parametrize("stride", [1, 2])
 def test_bfloat16_factors_give_float32_results_close_to_exact(stride):
-    arrays = normal((4, 6, 5, 32), (3, 3, 32, 32))
+    arrays = draw_normal((4, 6, 5, 32), (3, 3, 32, 32))
     ours = functools.partial(convolve, stride=stride, dtype=jnp.bfloat16)
     theirs = functools.partial(reference, stride=stride)
     assert_close(value_and_gradients(ours, *arrays), value_and_gradients(theirs, *arrays), 1e-2)
 
 
-def scanned(conv):
+def differentiate_scan(conv):
     def last(images, kernel):
         return lax.scan(lambda x, _: (jnp.tanh(conv(x, kernel)), None), images, length=3)[0].sum()
 
     return jax.grad(last, (0, 1))
 
 
-def fleet(conv):
+def differentiate_vmap(conv):
     def total(images, kernel):
         return jnp.sin(jax.vmap(conv)(jnp.stack([images, -images]), jnp.stack([kernel] * 2))).var()
 
@@ -81,8 +81,8 @@ def fleet(conv):
 
 
 TRANSFORMS = {
-    "scan": scanned,
-    "vmap": fleet,
+    "scan": differentiate_scan,
+    "vmap": differentiate_vmap,
     "jacfwd": lambda conv: jax.jacfwd(conv, (0, 1)),
     "jacrev": lambda conv: jax.jacrev(conv, (0, 1)),
     "hessian": lambda conv: jax.hessian(lambda x, w: jnp.square(conv(x, w)).sum(), (0, 1)),
@@ -91,13 +91,13 @@ TRANSFORMS = {
 
 @pytest.mark.parametrize("name", TRANSFORMS)
 def test_transforms_equal_those_of_lax(name):
-    arrays, transform = normal((2, 4, 3, 2), (3, 3, 2, 2)), TRANSFORMS[name]
-    ours = jax.jit(transform(functools.partial(convolve, as_product=True)))(*arrays)
+    arrays, transform = draw_normal((2, 4, 3, 2), (3, 3, 2, 2)), TRANSFORMS[name]
+    ours = jax.jit(transform(functools.partial(convolve, matmul_only=True)))(*arrays)
     assert_close(ours, jax.jit(transform(reference))(*arrays), 1e-4)
 
 
 def test_runs_eagerly():
-    arrays = normal((2, 4, 3, 2), (3, 3, 2, 2))
+    arrays = draw_normal((2, 4, 3, 2), (3, 3, 2, 2))
     assert_close(convolve(*arrays), reference(*arrays))
     with jax.disable_jit():
         assert_close(convolve(*arrays, 2), reference(*arrays, 2))
@@ -106,18 +106,20 @@ def test_runs_eagerly():
 @pytest.mark.parametrize(("platform", "convolutions"), [("cpu", 0), ("cuda", 3), ("tpu", 3)])
 def test_only_accelerators_get_convolutions_for_a_small_map(platform, convolutions):
     step = jax.jit(jax.value_and_grad(lambda x, w: convolve(x, w).sum(), (0, 1)))
-    exported = jax.export.export(step, platforms=[platform])(*normal((2, 2, 2, 3), (3, 3, 3, 4)))
+    exported = jax.export.export(step, platforms=[platform])(
+        *draw_normal((2, 2, 2, 3), (3, 3, 3, 4))
+    )
     assert exported.mlir_module().count("stablehlo.convolution") == convolutions
 
 
 @pytest.mark.parametrize("kernel", [(3, 3, 5, 4), (5, 5, 3, 4)])
 def test_a_kernel_that_does_not_fit_is_refused(kernel):
     with pytest.raises(ValueError, match="a kernel of shape"):
-        convolve(*normal((1, 4, 4, 3), kernel), padding=0)
+        convolve(*draw_normal((1, 4, 4, 3), kernel), padding=0)
 
 
 @pytest.mark.parametrize("images", [(64, 2, 2, 64), (4, 7, 8, 64)])
 def test_winograd_values_and_gradients_equal_lax(images):
-    arrays = normal(images, (3, 3, 64, 72))
+    arrays = draw_normal(images, (3, 3, 64, 72))
     assert jax.jit(convolve).lower(*arrays).as_text().count("dot_general") == 16
     assert_close(value_and_gradients(convolve, *arrays), value_and_gradients(reference, *arrays))

@@ -23,7 +23,7 @@ def test_memory_does_not_grow_with_the_queries():
         shapes = [jax.ShapeDtypeStruct((n, 8), "float32") for n in (queries, 100_000)]
         return find_nearest.lower(*shapes, 10).compile().memory_analysis().temp_size_in_bytes
 
-    assert working_bytes(20_000) < 12 * neighbours._PAIRS_AT_ONCE
+    assert working_bytes(20_000) < 12 * neighbours._MAX_PAIRS
 
 
 def test_kmeans_ends_at_the_means_of_its_clusters():

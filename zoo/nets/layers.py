@@ -2,63 +2,77 @@
 
 import functools
 from pathlib import Path
-from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from kernels.convolution import convolve
 from kernels.normalising import batch_normalise
 
-he_normal = nn.initializers.variance_scaling(2.0, "fan_out", "normal")
+Maps = Float[Array, "n h w c"]
+"""A batch of images or feature maps, with channels last."""
+
+Valid = Bool[Array, " n"]
+"""False for the samples that only pad a batch."""
+
+_HE_NORMAL = nn.initializers.variance_scaling(2.0, "fan_out", "normal")
 
 
 @functools.cache
 def cpu_has_bfloat16() -> bool:
-    """Whether this CPU multiplies bfloat16 itself. Emulated, it is slower than float32."""
+    """Returns whether this CPU multiplies bfloat16 natively. Emulation is slower than float32."""
     try:
-        flags = Path("/proc/cpuinfo").read_text().split()
+        return "avx512_bf16" in Path("/proc/cpuinfo").read_text().split()
     except OSError:
         return False
-    return "avx512_bf16" in flags
 
 
-def maximum(values: Float[Array, "*shape"], axis: int) -> Float[Array, "*rest"]:
-    """The gradient of `max` is NaN where XLA computes the values twice and rounds them apart."""
+def safe_max(values: Float[Array, "*shape"], axis: int) -> Float[Array, "*rest"]:
+    """Returns the maximum along `axis`, with a gradient that is always finite.
+
+    The gradient of `jnp.max` is NaN where XLA computes the values twice and rounds them otherwise.
+    """
     return jnp.take_along_axis(values, values.argmax(axis, keepdims=True), axis).squeeze(axis)
 
 
 class Conv(nn.Module):
-    """A square convolution, padded by half its size. `dtype` is that of the products' factors."""
+    """A square convolution, padded by half its size. On CPUs it is faster than `nn.Conv`.
+
+    Attributes:
+      features: The output channels.
+      size: The kernel's height and width.
+      stride: The step along both axes.
+      use_bias: Whether to add a learned bias.
+      kernel_init: The kernel's initialiser.
+      dtype: The type that the factors of products may be rounded to.
+      channels: The kernel's input channels, if they are not the input's. An input of one channel
+        then stands for this many identical ones.
+    """
 
     features: int
     size: int = 3
     stride: int = 1
     use_bias: bool = False
-    kernel_init: nn.initializers.Initializer = he_normal
-    as_product: bool = False
-    dtype: Any = jnp.float32
+    kernel_init: nn.initializers.Initializer = _HE_NORMAL
+    dtype: DTypeLike = jnp.float32
     channels: int | None = None
-    """The kernel's input channels. If given, one channel stands for so many identical ones."""
 
     @nn.compact
-    def __call__(
-        self, images: Float[Array, "n h w c"], gain: Float[Array, " features"] | None = None
-    ) -> Float[Array, "n new_h new_w features"]:
-        """`gain` multiplies the result, at the cost of multiplying the kernel."""
-        shape = (self.size, self.size, self.channels or images.shape[-1], self.features)
+    def __call__(self, maps: Maps, gain: Float[Array, " features"] | None = None) -> Maps:
+        """Convolves `maps`. `gain` scales the kernel, which costs less than scaling the result."""
+        shape = (self.size, self.size, self.channels or maps.shape[-1], self.features)
         kernel = self.param("kernel", self.kernel_init, shape, jnp.float32)
-        if images.shape[-1] == 1:
+        if maps.shape[-1] == 1:
             kernel = kernel.sum(2, keepdims=True)
         if gain is not None:
             kernel = kernel * gain
-        maps = convolve(images, kernel, self.stride, as_product=self.as_product, dtype=self.dtype)
-        if not self.use_bias:
-            return maps
-        bias = self.param("bias", nn.initializers.zeros, (self.features,), jnp.float32)
-        return maps + (bias if gain is None else bias * gain)
+        maps = convolve(maps, kernel, self.stride, dtype=self.dtype)
+        if self.use_bias:
+            maps += self.param("bias", nn.initializers.zeros, (self.features,), jnp.float32)
+        return maps
 
 
 class BatchNorm(nn.Module):

@@ -21,7 +21,7 @@ def model():
     return zoo.fit(PCA(components=8), receiver.record(days=10, size=SIZE).images())
 
 
-def test_statistics_are_those_of_the_files_own_values():
+def test_statistics_are_those_of_the_unscaled_values():
     day = receiver.record(days=1, size=(8, 12))
     hours = (day.manifest.time - day.manifest.time[0]).dt.total_seconds() / 3600
     wanted = {
@@ -35,20 +35,22 @@ def test_statistics_are_those_of_the_files_own_values():
         np.testing.assert_allclose(zoo.score(fitted, day.images()).score, scores, rtol=1e-4)
 
 
-def test_pca_in_pieces_equals_pca_at_once_and_passes_over_faults():
+def test_pca_in_batches_equals_pca_at_once_and_skips_faults():
     rng = np.random.default_rng(0)
     rows = 5 + (rng.normal(size=(90, 4)) * [8, 4, 2, 1]) @ rng.normal(size=(4, 64))
-    rows[45:] += rows[0]  # The mean moves between pieces.
+    rows[45:] += rows[0]  # The mean moves between batches.
     faulty = np.arange(90) % 7 == 0
     images = np.where(faulty[:, None], 99, rows).reshape(-1, 8, 8, 1)
     frames, detector = zoo.Frames(images, np.ones(90, bool), np.int32(faulty)), PCA(components=3)
     state = detector.init(jax.random.key(0), frames)
-    for piece in batching.batches(frames, 16):
-        state, _ = jax.jit(detector.update)(state, piece)
+    for batch in batching.batches(frames, 16):
+        state, _ = jax.jit(detector.update)(state, batch)
     whole = decomposition.PCA(3).fit(rows[~faulty])
     np.testing.assert_allclose(state.mean.ravel(), whole.mean_, atol=1e-3)
-    np.testing.assert_allclose(state.strengths[:3], whole.singular_values_, rtol=1e-3)
-    np.testing.assert_allclose(np.abs(state.axes[:3] @ whole.components_.T), np.eye(3), atol=1e-3)
+    np.testing.assert_allclose(state.singular_values[:3], whole.singular_values_, rtol=1e-3)
+    np.testing.assert_allclose(
+        np.abs(state.components[:3] @ whole.components_.T), np.eye(3), atol=1e-3
+    )
 
 
 def test_pca_finds_marks_and_cold_spells_on_new_days(model):

@@ -11,34 +11,34 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import zoo
-from tests.scenes import LEARNING, frames, leaking
+from tests.scenes import LEARNING_FRAMES, frames, leaking
 from zoo import api
 from zoo.data import batching
 from zoo.data.quantisation import box_resize
-from zoo.detectors.esn.zone import zone_blocks
+from zoo.detectors.esn.zone import find_zone_blocks
 from zoo.inference.steps import Stepper
 
 
 @functools.cache
-def fitted(noise):
+def fit_esn(noise):
     return zoo.fit(zoo.ESN(), frames(110, noise))
 
 
-def decisions(model, images):
+def decide(model, images):
     return zoo.score(model, images).decision.tolist()
 
 
-def as_batch(images):
-    """Filled up to the batch that `zoo.score` has compiled."""
-    model = fitted(0)
+def to_batch(images):
+    """Returns a batch that is padded to the size that `zoo.score` has compiled."""
+    model = fit_esn(0)
     batch = model.preprocessing.prepare(zoo.read(images))[1].batch(np.arange(len(images)))
     return batching.pad(batch, model.preprocessing.batch_size)
 
 
 @pytest.mark.parametrize("noise", [0, 0.0003, 0.01, 0.1])
 def test_a_leak_of_three_dozen_pixels_is_found_without_tuning(noise):
-    assert decisions(fitted(noise), frames(100, noise, seed=1)).count("normal") >= 99
-    assert set(decisions(fitted(noise), leaking(frames(30, noise, seed=2)))) == {"anomalous"}
+    assert decide(fit_esn(noise), frames(100, noise, seed=1)).count("normal") >= 99
+    assert set(decide(fit_esn(noise), leaking(frames(30, noise, seed=2)))) == {"anomalous"}
 
 
 @pytest.mark.parametrize(
@@ -57,35 +57,35 @@ def test_a_leak_of_three_dozen_pixels_is_found_without_tuning(noise):
 def test_any_kind_of_frame_will_do(convert):
     model, new = zoo.fit(zoo.ESN(), convert(frames(110, 0.02))), frames(4, 0.02, seed=1)
     new[2:] = leaking(new[2:])
-    assert decisions(model, convert(new)) == ["normal", "normal", "anomalous", "anomalous"]
+    assert decide(model, convert(new)) == ["normal", "normal", "anomalous", "anomalous"]
 
 
 def test_light_that_was_never_seen_is_no_leak():
     lit = (frames(3) * np.array([0.5, 1.25, 0.8])[:, None, None] + 5) * np.linspace(0.92, 1, 64)
-    assert set(decisions(fitted(0), lit)) == {"normal"}
-    assert set(decisions(fitted(0), leaking(lit, level=20))) == {"anomalous"}
+    assert set(decide(fit_esn(0), lit)) == {"normal"}
+    assert set(decide(fit_esn(0), leaking(lit, level=20))) == {"anomalous"}
 
 
 @pytest.mark.parametrize("level", [30, 255])
 def test_a_zone_of_one_shade_shows_dark_and_bright_leaks(level):
     plain = np.random.default_rng(0).normal(150, 4, (120, 48, 64)).astype(np.uint8)
     model = zoo.fit(zoo.ESN(), plain[:110])
-    assert set(decisions(model, plain[110:])) == {"normal"}
-    assert set(decisions(model, leaking(plain[110:], level=level))) == {"anomalous"}
+    assert set(decide(model, plain[110:])) == {"normal"}
+    assert set(decide(model, leaking(plain[110:], level=level))) == {"anomalous"}
 
 
 @pytest.mark.parametrize("leak", [(21, 20, 6), (16, 16, 16)], ids=["small", "the whole block"])
 def test_only_the_leaking_block_is_hot(leak):
-    model, batch = fitted(0.01), as_batch(leaking(frames(2, 0.01, 1), *leak))
+    model, batch = fit_esn(0.01), to_batch(leaking(frames(2, 0.01, 1), *leak))
     verdict = Stepper(model.detector, model.state, learn=False).step(batch)
     assert np.argwhere(verdict.heat[0] >= 1).tolist() == [[1, 1]]
 
 
 def test_the_network_itself_reproduces_normal_blocks_and_not_a_leak():
-    model, images = fitted(0), np.concatenate([frames(1), leaking(frames(1), side=8)])
+    model, images = fit_esn(0), np.concatenate([frames(1), leaking(frames(1), side=8)])
     blocks = (images > 120).reshape(2, 3, 16, 4, 16).swapaxes(2, 3).reshape(24, 256)
-    expected = jax.jit(lambda n: n.reproduce(blocks, np.ones(24, bool))[1])
-    wrong = (expected(model.state.memory.network) != blocks).sum(1)
+    expected = jax.jit(lambda n: n.reconstruct(blocks, np.ones(24, bool))[1])
+    wrong = (expected(model.state.reconstructor.network) != blocks).sum(1)
     assert wrong[12 + 5] > 32 and np.delete(wrong, 12 + 5).max() <= 4
 
 
@@ -93,7 +93,10 @@ def test_watch_turns_to_judging_whatever_the_chunks_and_never_learns_a_leak():
     images = frames(260, 0.01)
     images[120:] = leaking(images[120:])
     model, whole = zoo.watch(zoo.ESN(), images)
-    assert list(whole.decision) == ["learning"] * LEARNING + ["normal"] * 15 + ["anomalous"] * 140
+    assert (
+        list(whole.decision)
+        == ["learning"] * LEARNING_FRAMES + ["normal"] * 15 + ["anomalous"] * 140
+    )
     chunked, tables = zoo.ESN(), []
     for chunk in np.split(images, [3, 5, 70, 104, 106]):
         chunked, table = zoo.watch(chunked, chunk)
@@ -103,14 +106,20 @@ def test_watch_turns_to_judging_whatever_the_chunks_and_never_learns_a_leak():
 
 
 def test_cameras_at_different_stages_are_one_vmap():
-    detector, batches = zoo.ESN(), [as_batch(leaking(frames(64, 0.01, seed))) for seed in (1, 2)]
-    states = [fitted(0.01).state, api.start(detector, zoo.read(frames(1))).state]
+    detector, batches = (
+        zoo.ESN(),
+        [to_batch(leaking(frames(64, 0.01, seed))) for seed in (1, 2)],
+    )
+    states = [fit_esn(0.01).state, api.start(detector, zoo.read(frames(1))).state]
     stacked = (jax.tree.map(lambda *x: jnp.stack(x), *parts) for parts in (states, batches))
     fleet, verdicts = jax.vmap(detector.update)(*stacked)
     assert set(verdicts.decision[0].tolist()) == {1} and set(verdicts.decision[1].tolist()) == {-2}
     alone = Stepper(detector, states[1], learn=True)
     alone.step(batches[1])
-    readouts = np.int32(fleet.memory.network.readout[1]), alone.state.memory.network.readout
+    readouts = (
+        np.int32(fleet.reconstructor.network.readout[1]),
+        alone.state.reconstructor.network.readout,
+    )
     np.testing.assert_allclose(*readouts, atol=1)
 
 
@@ -119,19 +128,19 @@ def test_a_black_camera_is_for_review(noise):
     rng = np.random.default_rng(0)
     dark = rng.integers(12, size=(48, 64))
     black = np.uint8([0 * dark, dark, np.where(rng.random(dark.shape) < 0.1, 255, dark)])
-    table = zoo.score(fitted(noise), black)
+    table = zoo.score(fit_esn(noise), black)
     assert set(table.decision) == {"review"} and set(table.camera) == {"black"}
 
 
 def test_frozen_means_identical_at_the_sensor_in_a_camera_that_has_noise():
     still = frames(1, 0.01, seed=1).repeat(6, 0)
-    table = zoo.score(fitted(0.01), np.concatenate([still, frames(1, 0.01, seed=2)]))
+    table = zoo.score(fit_esn(0.01), np.concatenate([still, frames(1, 0.01, seed=2)]))
     assert list(table.camera) == ["working"] * 2 + ["frozen"] * 4 + ["working"]
     assert list(table.decision[2:]) == ["review"] * 4 + ["normal"]
     still[:, 0, 0] += np.arange(6, dtype=np.uint8)  # which no binary image shows
-    assert set(decisions(fitted(0.01), still)) == {"normal"}
-    assert set(decisions(fitted(0), frames(600))) == {"normal"}
-    assert zoo.score(fitted(0.0003), frames(60)).camera.iloc[-1] == "frozen"
+    assert set(decide(fit_esn(0.01), still)) == {"normal"}
+    assert set(decide(fit_esn(0), frames(600))) == {"normal"}
+    assert zoo.score(fit_esn(0.0003), frames(60)).camera.iloc[-1] == "frozen"
 
 
 def test_black_and_frozen_frames_are_not_learned():
@@ -158,7 +167,7 @@ def test_a_mask_is_kept_in_the_model_and_hides_the_rest(tmp_path):
 
 def test_training_covers_the_zone_in_either_order_and_the_paper_takes_80_blocks():
     def sources(detector):
-        return np.asarray(detector._empty_memory(jax.random.key(0), 108).sources)
+        return np.asarray(detector._init_reconstructor(jax.random.key(0), 108).sources)
 
     for order in ("lexicographic", "random"):
         trained = sources(zoo.ESN(order=order))[50:]
@@ -186,7 +195,7 @@ def test_the_published_float_network_finds_a_leak_among_identical_frames():
 
 
 def test_mistakes_get_a_clear_error(tmp_path):
-    model = fitted(0)
+    model = fit_esn(0)
     (tmp_path / "text.png").write_text("no image")
     mistakes = {
         "camera's frames are 48 by 64": lambda: zoo.score(model, frames(2, size=(64, 48))),
@@ -211,7 +220,7 @@ def test_a_mask_of_any_size_keeps_the_block_under_its_one_pixel(height, width, d
     y, x = data.draw(st.integers(0, height - 1)), data.draw(st.integers(0, width - 1))
     mask = np.zeros((height, width), bool)
     mask[y, x] = True
-    rows, columns = np.divmod(zone_blocks(zoo.ESN(mask=mask).mask, 3, 4), 4)
+    rows, columns = np.divmod(find_zone_blocks(zoo.ESN(mask=mask).mask, 3, 4), 4)
     assert len(rows)
     assert (np.abs((rows + 0.5) / 3 - (y + 0.5) / height) <= 1 / 6 + 1 / height).all()
     assert (np.abs((columns + 0.5) / 4 - (x + 0.5) / width) <= 1 / 8 + 1 / width).all()

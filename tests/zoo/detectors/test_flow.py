@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import norm
 
 import zoo
-from zoo.detectors.glow.flow import Flow, latent_shapes, log_density
+from zoo.detectors.glow.flow import Flow, Latents, list_latent_shapes
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 
@@ -31,11 +31,13 @@ def test_the_inverse_and_the_log_determinant_against_the_full_jacobian(wavelets)
         return latents, log_det, back, jax.jacfwd(flat)(images[0].ravel())
 
     latents, log_det, back, jacobian = evaluate(images)
-    assert [latent.shape[1:] for latent in latents] == latent_shapes(4, 8, 2)
+    assert [latent.shape[1:] for latent in latents] == list_latent_shapes(4, 8, 2)
     np.testing.assert_allclose(back, images, atol=2e-3)
     assert float(log_det[0]) == pytest.approx(np.linalg.slogdet(np.float64(jacobian))[1], abs=2e-3)
     expected = float(log_det[0]) + sum(norm.logpdf(latent[0]).sum() for latent in latents)
-    assert float(log_density(latents, log_det)[0]) == pytest.approx(expected, rel=1e-5)
+    assert float(Latents(latents, log_det).compute_log_density()[0]) == pytest.approx(
+        expected, rel=1e-5
+    )
 
 
 def test_actnorm_is_set_once_by_the_first_batch_that_is_not_flat_and_never_on_load(tmp_path):

@@ -16,8 +16,8 @@ FRAMES = 60
 FAULT, AFTER = slice(22, 40), slice(40, 45)  # three contexts long
 
 
-def days(count, seed):
-    """A panel that warms in the morning, across midnight in UTC."""
+def draw_days(count, seed):
+    """Returns the frames and times of a panel that warms in the morning, across midnight in UTC."""
     rng = np.random.default_rng(seed)
     minutes = rng.uniform(3, 5, (count, FRAMES)).cumsum(1)
     minutes -= minutes[:, :1]
@@ -28,7 +28,7 @@ def days(count, seed):
     return images, pd.Timestamp("2025-06-01 22:00") + pd.to_timedelta(minutes.ravel(), "min")
 
 
-def scored(model, images, times):
+def score_frames(model, images, times):
     return zoo.score(model, zoo.read(images, times=times))
 
 
@@ -36,37 +36,37 @@ def scored(model, images, times):
     scope="module", params=[pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in DETECTORS]
 )
 def model(request):
-    images, times = days(24, seed=0)
+    images, times = draw_days(24, seed=0)
     return zoo.fit(DETECTORS[request.param], zoo.read(images, times=times))
 
 
 @pytest.mark.parametrize("kind", ["morning at noon", "patch", "flat and cold"])
 def test_a_lasting_fault_stays_flagged_and_the_return_to_normal_is_not(model, kind):
-    images, times = days(1, seed=1)
+    images, times = draw_days(1, seed=1)
     if kind == "patch":
         images[FAULT, 2:5, 4:8] -= 30
     else:
-        images[FAULT] = days(18, seed=2)[0][3::FRAMES] if kind == "morning at noon" else 290
-    alarms = scored(model, images, times).decision == "anomalous"
+        images[FAULT] = draw_days(18, seed=2)[0][3::FRAMES] if kind == "morning at noon" else 290
+    alarms = score_frames(model, images, times).decision == "anomalous"
     assert alarms[FAULT].all() and alarms[AFTER].sum() <= 1 and alarms[:22].sum() <= 1
 
 
 def test_the_map_and_the_forecast_show_the_fault(model):
-    images, times = days(1, seed=1)
+    images, times = draw_days(1, seed=1)
     healthy = images.copy()
     images[FAULT, 2:5, 4:8] -= 30
     stream = zoo.inference.make_stream(model, learn=False)
     stream.push(zoo.read(images, times=times))
-    scene = stream.alarm_frames.list_worst()[0]
-    row, column = np.unravel_index(scene.heat.argmax(), scene.heat.shape)
-    assert 1 <= row <= 5 and 3 <= column <= 8 and scene.frames >= 18
-    assert np.abs(scene.expected - healthy[scene.position]).max() < 20
+    worst = stream.alarm_frames.list_worst()[0]
+    row, column = np.unravel_index(worst.heat.argmax(), worst.heat.shape)
+    assert 1 <= row <= 5 and 3 <= column <= 8 and worst.frames >= 18
+    assert np.abs(worst.expected - healthy[worst.position]).max() < 20
 
 
 def test_frame_by_frame_and_unordered_equal_the_whole_day(model):
-    images, times = (part[FRAMES - 9 : FRAMES + 9] for part in days(2, seed=3))
-    whole, live = scored(model, images, times).score, []
-    np.testing.assert_array_equal(scored(model, images[::-1], times[::-1]).score, whole)
+    images, times = (part[FRAMES - 9 : FRAMES + 9] for part in draw_days(2, seed=3))
+    whole, live = score_frames(model, images, times).score, []
+    np.testing.assert_array_equal(score_frames(model, images[::-1], times[::-1]).score, whole)
     for i in range(18):
         model, table = zoo.watch(model, zoo.read(images[i : i + 1], times=times[i : i + 1]))
         live.append(table.score[0])
@@ -74,33 +74,33 @@ def test_frame_by_frame_and_unordered_equal_the_whole_day(model):
 
 
 def test_context_crosses_no_night_and_no_site_and_ends_after_k_frames(model):
-    images, times = days(2, seed=4)
-    whole = scored(model, images, times).score.to_numpy()
+    images, times = draw_days(2, seed=4)
+    whole = score_frames(model, images, times).score.to_numpy()
     second = images[FRAMES:], times[FRAMES:]
-    np.testing.assert_allclose(scored(model, *second).score, whole[FRAMES:], rtol=5e-3)
+    np.testing.assert_allclose(score_frames(model, *second).score, whole[FRAMES:], rtol=5e-3)
     both = zoo.read(images, times=second[1].append(second[1]), sites=np.repeat(["x", "y"], FRAMES))
     table = zoo.score(model, both)
     np.testing.assert_allclose(table.score[table.site == "y"], whole[FRAMES:], rtol=5e-3)
     images[10] += 100
-    changed = np.flatnonzero(scored(model, images, times).score != whole)
+    changed = np.flatnonzero(score_frames(model, images, times).score != whole)
     assert (changed.min(), changed.max()) == (10, 16)
 
 
 def test_frames_without_times_or_of_another_size_are_refused(model):
-    images, times = days(1, seed=5)
+    images, times = draw_days(1, seed=5)
     with pytest.raises(zoo.InputError, match=r"no times.*context=0"):
         zoo.score(model, images)
     with pytest.raises(zoo.InputError, match=r"3 is 8 high and 9 wide.*resize"):
-        scored(model, [*images[:3], images[3, :, :9]], times[:4])
+        score_frames(model, [*images[:3], images[3, :, :9]], times[:4])
 
 
-def test_only_a_flow_draws_days_and_they_follow_the_real_course(model, tmp_path):
+def test_only_a_flow_draws_days_and_they_follow_the_real_profile(model, tmp_path):
     if not isinstance(model.detector, zoo.Sampling):
         with pytest.raises(zoo.InputError, match="cannot draw"):
             zoo.synthesise(model, tmp_path)
         return
     drawn = zoo.read(zoo.synthesise(model, tmp_path, days=1, hours=3))
-    images, real = drawn.pixels.batch(drawn.indices, 8, 16), days(1, seed=6)[0]
+    images, real = drawn.pixels.batch(drawn.indices, 8, 16), draw_days(1, seed=6)[0]
     assert np.abs(images[-20:].mean(0) - real[-30:].mean(0)).max() < 8
     assert abs(images[-20:].mean() - real[-30:].mean()) < 4
     assert abs(images[0].mean() - real[0].mean()) < 25 and images[-10:].std(0).min() > 0.1
@@ -108,19 +108,19 @@ def test_only_a_flow_draws_days_and_they_follow_the_real_course(model, tmp_path)
 
 @pytest.mark.parametrize("detector", DETECTORS.values(), ids=DETECTORS)
 def test_each_frame_is_encoded_once(detector, monkeypatch):
-    seen, convolve = [], encoders.Conv.__call__
+    batch_sizes, convolve = [], encoders.Conv.__call__
 
-    def counting(layer, images, *rest):
+    def count_frames(layer, images, *rest):
         if images.shape[1:] == (8, 16, 1):
-            seen.append(len(images))
+            batch_sizes.append(len(images))
         return convolve(layer, images, *rest)
 
     batch = zoo.Frames(np.zeros((20, 8, 16, 1), "f"))
     state = jax.eval_shape(detector.init, jax.random.key(0), batch)
-    monkeypatch.setattr(encoders.Conv, "__call__", counting)
+    monkeypatch.setattr(encoders.Conv, "__call__", count_frames)
     for method in (detector.update, detector.score):
         jax.eval_shape(method, state, batch)
-    assert seen == [20, 20]
+    assert batch_sizes == [20, 20]
 
 
 @pytest.mark.parametrize("cls", [zoo.ConvLSTM, zoo.Glow])
@@ -130,4 +130,4 @@ def test_the_published_networks_fit_together(cls, context):
     batch = zoo.Frames(jax.ShapeDtypeStruct((2, *detector.size, 1), "float32"))
     state = jax.eval_shape(detector.init, jax.random.key(0), batch)
     assert jax.eval_shape(detector.explain, state, batch)[1].expected.shape == (2, *detector.size)
-    assert state.memory.tokens.shape == ((30, 1, 1, 4 * 128) if context else (0,))
+    assert state.buffer.tokens.shape == ((30, 1, 1, 4 * 128) if context else (0,))

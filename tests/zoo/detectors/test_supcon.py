@@ -18,7 +18,7 @@ from zoo.simulate import pv
 pytestmark = pytest.mark.xdist_group("supcon")
 
 
-def unit_vectors(count, seed, dimensions=4):
+def draw_unit_vectors(count, seed, dimensions=4):
     points = np.random.default_rng(seed).normal(size=(count, dimensions))
     return points / np.linalg.norm(points, axis=1, keepdims=True)
 
@@ -26,7 +26,7 @@ def unit_vectors(count, seed, dimensions=4):
 @settings(max_examples=15)
 @given(st.lists(st.sampled_from([-1, 0, 1]), min_size=6, max_size=6), st.integers(0, 99))
 def test_the_loss_is_equation_4_and_finite_with_one_class(labels, seed):
-    points, labels = unit_vectors(6, seed), np.array(labels)
+    points, labels = draw_unit_vectors(6, seed), np.array(labels)
     loss, gradient = jax.value_and_grad(contrastive_loss)(points, labels, 0.1)
     normal, expected = points[labels == 0], 0.0
     for point in normal:
@@ -36,7 +36,7 @@ def test_the_loss_is_equation_4_and_finite_with_one_class(labels, seed):
 
 
 def test_votes_are_those_of_brute_force_and_ties_are_broken():
-    points, queries = unit_vectors(400, 0), unit_vectors(200, 1)
+    points, queries = draw_unit_vectors(400, 0), draw_unit_vectors(200, 1)
     classes = (points[:, 0] > 0.2) * (1 + (points[:, 1] > 0))
     bank = banks.build(jax.random.key(0), points, classes, 20, None)
     scores, likely = map(np.asarray, jax.jit(banks.vote, static_argnums=2)(bank, queries, 20))

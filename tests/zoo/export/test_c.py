@@ -30,8 +30,8 @@ _OTHER = {
 pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="no gcc on PATH")
 
 
-def footage(size=(48, 64), plain=False):
-    """All that can happen, with an outage and a freeze during the learning too."""
+def draw_footage(size=(48, 64), plain=False):
+    """Returns frames with leaks, noise, outages and freezes, some of them during learning."""
     rng = np.random.default_rng(0)
     scene = np.full((170, *size), 150) if plain else frames(170, 0.06, size=size)
     light = rng.uniform(0.7, 1.1, (170, 1, 1)) * np.linspace(0.8, 1, size[1])
@@ -44,13 +44,13 @@ def footage(size=(48, 64), plain=False):
 
 
 @functools.cache
-def case(name):
+def watch_case(name):
     detector = zoo.ESN(**_OTHER) if name == "other" else zoo.ESN()
-    images = footage((75, 29)) if name == "other" else footage(plain=name == "plain")
+    images = draw_footage((75, 29)) if name == "other" else draw_footage(plain=name == "plain")
     return images, *zoo.watch(detector, images)
 
 
-def built(model, folder):
+def build_program(model, folder):
     export(model, "c", folder)
     command = f"{_STRICT} {_SANITISED} -o judge example.c zoo_esn.c"
     subprocess.run(command.split(), cwd=folder, check=True)
@@ -71,11 +71,11 @@ def assert_same(found, expected):
 
 @pytest.mark.parametrize("name", ["default", "plain", "other"])
 def test_c_judges_bit_for_bit_and_learns_the_same(name, tmp_path):
-    images, model, watched = case(name)
+    images, model, watched = watch_case(name)
     if name == "plain":  # also decide by calibrated thresholds, which scores meet exactly
         cuts = np.unique(watched.score[watched.decision == "anomalous"])[[0, 2]]
         model = model.with_thresholds(zoo.Thresholds(*cuts))
-    run = built(model, tmp_path)
+    run = build_program(model, tmp_path)
     expected = zoo.watch(model, images[125:])[1]
     assert set(expected.decision) == {"normal", "anomalous", "review"}
     assert_same(run(images[125:]), expected)
@@ -87,7 +87,7 @@ def test_c_judges_bit_for_bit_and_learns_the_same(name, tmp_path):
 
 @pytest.mark.skipif(not emulator.is_installed(), reason="no ARM compiler or QEMU on PATH")
 def test_a_cortex_m7_agrees_within_the_papers_memory():
-    images, model, watched = case("default")
+    images, model, watched = watch_case("default")
     judged, expected = emulator.emulate(model, images[140:], False), zoo.score(model, images[140:])
     assert list(judged.scores) == list(expected.score)
     assert [zoo.Decision(d).name.lower() for d in judged.decisions] == list(expected.decision)
@@ -99,7 +99,7 @@ def test_a_cortex_m7_agrees_within_the_papers_memory():
 
 
 def test_the_command_writes_a_source_that_needs_no_library(tmp_path):
-    zoo.save(case("default")[1], tmp_path / "model")
+    zoo.save(watch_case("default")[1], tmp_path / "model")
     flags = f"--model={tmp_path / 'model'}", "--format=c", f"--out={tmp_path / 'c' / 'leak.c'}"
     assert main(["export", *flags]) == 0
     subprocess.run([*_STRICT.split(), "-ffreestanding", "-c", "leak.c"], cwd=tmp_path / "c")
@@ -108,7 +108,7 @@ def test_the_command_writes_a_source_that_needs_no_library(tmp_path):
 
 
 def test_what_cannot_be_exported_is_refused(tmp_path):
-    images, model, _ = case("default")
+    images, model, _ = watch_case("default")
     (tmp_path / "file").write_text("kept")
     parts = model.state, model.preprocessing
     refusals = {

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 import zoo
 from zoo.data.operating_days import find_operating_days
-from zoo.nets.forecasting.context import sinusoids, windows
-from zoo.nets.forecasting.network import Core
+from zoo.nets.forecasting.context import encode_sinusoidal, find_windows
+from zoo.nets.forecasting.network import ConvLSTMStack
 
 flags = st.lists(st.booleans(), min_size=9, max_size=9).map(np.array)
 
@@ -15,23 +15,23 @@ flags = st.lists(st.booleans(), min_size=9, max_size=9).map(np.array)
 @given(flags, flags, st.booleans())
 def test_windows_equal_a_loop(valid, starts, filled):
     frames = zoo.Frames(None, valid, gaps=np.where(starts, np.nan, 60), elapsed=np.ones(9))
-    found, day = jax.jit(windows, static_argnums=1)(frames, 3, filled), [0, 1, 2] * filled
+    found, day = jax.jit(find_windows, static_argnums=1)(frames, 3, filled), [0, 1, 2] * filled
 
     def last_three(day):
         return ([day[0]] * 3 + day)[-3:]
 
     for frame in np.flatnonzero(valid):
         day = [] if starts[frame] else day
-        assert found.begins[frame] == (not day)
-        assert found.places[frame].tolist() == last_three(day or [3 + frame])
+        assert found.is_first[frame] == (not day)
+        assert found.indices[frame].tolist() == last_three(day or [3 + frame])
         day = [*day, 3 + frame]
-    assert not day or found.following.tolist() == last_three(day)
+    assert not day or found.next_indices.tolist() == last_three(day)
 
 
 def test_sinusoids_have_the_closed_form_and_epsilon_at_a_days_start():
     angles = np.array([[1e-5], [1e-5], [7.5]]) / 1000 ** (np.arange(8) / 8)
     expected = np.hstack([np.sin(angles), np.cos(angles)])
-    np.testing.assert_allclose(sinusoids(np.array([np.nan, 0, 7.5])), expected, rtol=1e-5)
+    np.testing.assert_allclose(encode_sinusoidal(np.array([np.nan, 0, 7.5])), expected, rtol=1e-5)
 
 
 def test_days_come_from_gaps_and_sites_and_not_from_midnight():
@@ -43,17 +43,19 @@ def test_days_come_from_gaps_and_sites_and_not_from_midnight():
     np.testing.assert_array_equal(elapsed, [0, 0, 300, 360, 0, 240])
 
 
-def test_the_core_is_a_convolutional_lstm_by_a_float64_loop():
+def test_the_stack_is_a_convolutional_lstm_by_a_float64_loop():
     from scipy.signal import correlate
     from scipy.special import expit
 
-    tokens, places = np.random.default_rng(0).normal(size=(4, 3, 5, 8)), np.array([[3, 0, 2]])
-    found, variables = Core(2, 1, 3).init_with_output(jax.random.key(0), np.float32(tokens), places)
+    tokens, indices = np.random.default_rng(0).normal(size=(4, 3, 5, 8)), np.array([[3, 0, 2]])
+    found, variables = ConvLSTMStack(2, 1, 3).init_with_output(
+        jax.random.key(0), np.float32(tokens), indices
+    )
     kernel, hidden, cell = np.float64(variables["params"]["kernel0"]), np.zeros((3, 5, 2)), 0
-    for place in places[0]:
+    for index in indices[0]:
         padded = np.pad(hidden, ((1, 1), (1, 1), (0, 0)))
         gates = np.dstack([correlate(padded, kernel[..., o], "valid") for o in range(8)])
-        admit, forget, emit, news = np.split(gates + tokens[place], 4, -1)
-        cell = expit(forget + 1) * cell + expit(admit) * np.tanh(news)
-        hidden = expit(emit) * np.tanh(cell)
+        input_gate, forget_gate, output_gate, candidate = np.split(gates + tokens[index], 4, -1)
+        cell = expit(forget_gate + 1) * cell + expit(input_gate) * np.tanh(candidate)
+        hidden = expit(output_gate) * np.tanh(cell)
     np.testing.assert_allclose(found[0], hidden, atol=1e-5)

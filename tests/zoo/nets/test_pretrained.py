@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from zoo.errors import InputError
 from zoo.nets import pretrained
-from zoo.nets.resnet import ARCHITECTURES, ResNet
+from zoo.nets.resnet import ARCHITECTURES
 
 safetensors = pytest.importorskip("safetensors.numpy")
 hub = pytest.importorskip("huggingface_hub")
@@ -38,7 +38,7 @@ IN_NUMPY = SimpleNamespace(
 )
 
 
-def original_features(ops, state, maps):
+def compute_features(ops, state, maps):
     def unit(maps, conv, norm, stride):
         weight = state[f"{conv}.weight"]
         maps = ops.conv2d(maps, weight, stride=stride, padding=weight.shape[2] // 2)
@@ -61,15 +61,15 @@ def original_features(ops, state, maps):
     return maps
 
 
-@pytest.fixture(scope="module", params=list(pretrained.PUBLISHED))
+@pytest.fixture(scope="module", params=list(pretrained.HUB_MODELS))
 def published(request):
     try:
         file = pretrained._download(request.param)
     except InputError:
         pytest.skip("Hugging Face is out of reach")
-    name = pretrained.architecture_of(request.param)
+    name = pretrained.identify_architecture(request.param)
     images = np.random.default_rng(0).standard_normal((2, 3, 64, 48), np.float32)
-    network = jax.jit(ResNet(**ARCHITECTURES[name]).apply, static_argnums=3)
+    network = jax.jit(ARCHITECTURES[name].apply, static_argnums=3)
     variables = pretrained.load_variables(request.param)
     ours = network(variables, images.transpose(0, 2, 3, 1), np.ones(2, bool), False)
     assert np.max(ours) > 0.1
@@ -78,22 +78,22 @@ def published(request):
 
 def test_features_equal_those_of_float64_numpy(published):
     state = safetensors.load_file(published.file)
-    expected = original_features(IN_NUMPY, state, np.float64(published.images))
+    expected = compute_features(IN_NUMPY, state, np.float64(published.images))
     np.testing.assert_allclose(published.ours, expected, atol=1e-4 * expected.max())
 
 
 def test_features_equal_those_of_pytorch(published):
     torch = pytest.importorskip("torch")
     state = {name: torch.tensor(x) for name, x in safetensors.load_file(published.file).items()}
-    expected = original_features(torch.nn.functional, state, torch.tensor(published.images)).numpy()
+    expected = compute_features(torch.nn.functional, state, torch.tensor(published.images)).numpy()
     np.testing.assert_allclose(published.ours, expected, atol=1e-4 * expected.max())
 
 
 def test_a_local_file_is_recognised(published):
-    assert pretrained.architecture_of(published.file) == published.name
+    assert pretrained.identify_architecture(published.file) == published.name
 
 
-HOLLOW_RESNET18 = [f"layer{stage}.{i}.conv1.weight" for stage in range(1, 5) for i in range(2)]
+INCOMPLETE_RESNET18 = [f"layer{stage}.{i}.conv1.weight" for stage in range(1, 5) for i in range(2)]
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,7 @@ HOLLOW_RESNET18 = [f"layer{stage}.{i}.conv1.weight" for stage in range(1, 5) for
         (None, "no such file"),
         (b"not weights", "cannot be read"),
         (safetensors.save({"weight": np.ones(1)}), "not the weights of a known network"),
-        (safetensors.save({name: np.ones(1) for name in HOLLOW_RESNET18}), "wrong shape"),
+        (safetensors.save({name: np.ones(1) for name in INCOMPLETE_RESNET18}), "wrong shape"),
     ],
     ids=["absent", "corrupt", "another network", "incomplete"],
 )

@@ -1,7 +1,8 @@
-"""A forecast's error, measured against the errors on normal frames.
+"""Measures a forecast's error against the errors on normal frames.
 
-Weather moves whole frames by more than a fault moves its few pixels, and no forecast foresees it.
-So the error is split into three: its level, its other principal components, and the rest.
+Weather moves whole frames by more than a fault moves its few pixels, and no forecast predicts it.
+So the error is split into three parts, each with its scale: the level (the mean over the frame),
+the principal components of normal errors, and the residual outside those.
 """
 
 from typing import NamedTuple
@@ -11,91 +12,110 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kernels.blurring import blurred
+from kernels.blurring import gaussian_blur
 from zoo.nets.forecasting import scales
 
-Images = Float[Array, "n h w"]
-
 _COMPONENTS = 48
-_BLURS = (0.7, 2.0)
-_LEAST = 1e-3  # of the training pixels' standard deviation
+_BLUR_SIGMAS = (0.7, 2.0)
+_MIN_STD = 1e-3  # In standard deviations of the training pixels.
 
 
 class Errors(NamedTuple):
-    pixels: Images
-    level: Float[Array, " n"]  # in spreads
-    spread: Float[Array, " n"]
+    """The errors of a batch of forecasts.
+
+    Attributes:
+      pixels: The frame minus its forecast.
+      level: The absolute error of the frame's mean, in units of `level_std`.
+      level_std: The standard deviation that the network predicted for that error.
+    """
+
+    pixels: Float[Array, "n h w"]
+    level: Float[Array, " n"]
+    level_std: Float[Array, " n"]
 
 
 class Whitening(NamedTuple):
-    """Normal errors.
+    """The distribution of the errors on normal frames.
 
     Attributes:
-      mean: Of the errors.
-      axes: Their principal components.
-      strengths: The standard deviation along each.
-      spreads: That of the rest, under each blur.
-      usual_spread: The median of the forecasts' spreads.
-      scale: Of the level, the components, and the peak of the rest under each blur.
+      mean: The mean error.
+      components: The errors' principal components. Unused rows are zero.
+      component_std: The standard deviation along each component.
+      residual_std: That of the residual at each pixel, under each of two blurs.
+      median_level_std: The median of `Errors.level_std`.
+      scale: The scale of the level, the components, and the residual's peak under each blur.
     """
 
     mean: Float[Array, "h w"]
-    axes: Float[Array, "components pixels"]
-    strengths: Float[Array, " components"]
-    spreads: Float[Array, "2 h w"]
-    usual_spread: Float[Array, ""]
+    components: Float[Array, "components pixels"]
+    component_std: Float[Array, " components"]
+    residual_std: Float[Array, "2 h w"]
+    median_level_std: Float[Array, ""]
     scale: scales.Scale
 
+    @staticmethod
+    def saved_names() -> dict[str, str]:
+        """Returns the checkpoint key of each field that is saved under another name."""
+        return {
+            "components": "axes",
+            "component_std": "strengths",
+            "residual_std": "spreads",
+            "median_level_std": "usual_spread",
+        }
 
-def blank(height: int, width: int) -> Whitening:
+
+def make_identity(height: int, width: int) -> Whitening:
+    """Returns the whitening of an unfinished model: no components, and all scales 1."""
     zeros = jnp.zeros((height, width)), jnp.zeros((_COMPONENTS, height * width))
-    shapes = (_COMPONENTS,), (len(_BLURS), height, width), ()
-    strengths, spreads, usual = (jnp.ones(shape, jnp.float32) for shape in shapes)
-    return Whitening(*zeros, strengths, spreads, usual, scales.unit_scale(2 + len(_BLURS)))
+    shapes = (_COMPONENTS,), (len(_BLUR_SIGMAS), height, width), ()
+    ones = (jnp.ones(shape, jnp.float32) for shape in shapes)
+    return Whitening._make([*zeros, *ones, scales.make_identity_scale(2 + len(_BLUR_SIGMAS))])
 
 
-def fitted(learned: Errors, held_out: Errors) -> Whitening:
-    """The axes come from `learned`. Each scale is the greater of what the two sets give."""
-    from sklearn.utils.extmath import randomized_svd  # takes a second
+def fit_whitening(train: Errors, validation: Errors) -> Whitening:
+    """Takes the components from `train`, and each scale from the set in which it is greater."""
+    from sklearn.utils.extmath import randomized_svd  # This import takes a second.
 
-    mean = np.mean(learned.pixels, 0)
-    rows = np.reshape(learned.pixels - mean, (len(learned.pixels), -1))
+    mean, both = np.mean(train.pixels, 0), (train, validation)
+    rows = np.reshape(train.pixels - mean, (len(train.pixels), -1))
     count = max(1, min(_COMPONENTS, len(rows) // 8, rows.shape[1] // 8))
-    axes = np.pad(
-        randomized_svd(rows, count, random_state=0)[2], ((0, _COMPONENTS - count), (0, 0))
+    components = randomized_svd(rows, count, random_state=0)[2]
+    whitening = make_identity(*mean.shape)._replace(
+        mean=jnp.asarray(mean),
+        components=jnp.pad(components, ((0, _COMPONENTS - count), (0, 0))),
+        median_level_std=jnp.median(validation.level_std),
     )
-    whitening = blank(*mean.shape)._replace(
-        mean=jnp.asarray(mean), axes=jnp.asarray(axes), usual_spread=jnp.median(held_out.spread)
-    )
-    parts = [jax.jit(_split)(whitening, errors.pixels) for errors in (learned, held_out)]
-    strengths = np.maximum(*(np.sqrt(np.mean(np.square(along), 0)) for along, _ in parts))
-    spreads = np.maximum(*(np.sqrt(np.mean(np.square(rest), 1)) for _, rest in parts))
-    # A pixel that never moved in training must not make an alarm of its first flicker.
-    spreads = np.maximum(spreads, np.median(spreads, (1, 2), keepdims=True))
+    parts = [jax.jit(_project)(whitening, errors.pixels) for errors in both]
+    along = np.maximum(*(np.sqrt(np.mean(np.square(weights), 0)) for weights, _ in parts))
+    outside = np.maximum(*(np.sqrt(np.mean(np.square(residuals), 1)) for _, residuals in parts))
+    # The floor stops a pixel that was constant in training from alarming at its first flicker.
+    outside = np.maximum(outside, np.median(outside, (1, 2), keepdims=True))
     whitening = whitening._replace(
-        strengths=jnp.maximum(strengths, _LEAST), spreads=jnp.maximum(spreads, _LEAST)
+        component_std=jnp.maximum(along, _MIN_STD), residual_std=jnp.maximum(outside, _MIN_STD)
     )
-    peaks = (np.max(jax.jit(_maps)(whitening, errors), (2, 3)).T for errors in (learned, held_out))
-    return whitening._replace(scale=scales.measured(*peaks))
+    peaks = (np.max(jax.jit(_compute_maps)(whitening, errors), (2, 3)).T for errors in both)
+    return whitening._replace(scale=scales.fit_scale(*peaks))
 
 
-def heat(whitening: Whitening, errors: Errors) -> Images:
-    """The worst of the parts at each pixel. Each stays below 1 in 99% of normal frames."""
-    return jax.vmap(scales.scaled)(_maps(whitening, errors), whitening.scale).max(0)
+def compute_heat(whitening: Whitening, errors: Errors) -> Float[Array, "n h w"]:
+    """Returns the worst scaled part at each pixel. Each stays below 1 in 99% of normal frames."""
+    return jax.vmap(scales.apply_scale)(_compute_maps(whitening, errors), whitening.scale).max(0)
 
 
-def _split(
-    whitening: Whitening, pixels: Images
+def _project(
+    whitening: Whitening, pixels: Float[Array, "n h w"]
 ) -> tuple[Float[Array, "n components"], Float[Array, "2 n h w"]]:
+    """Returns each error's weights on the components, and its residual under each blur."""
     rows = (pixels - whitening.mean).reshape(len(pixels), -1)
-    along = jnp.matmul(rows, whitening.axes.T, precision="highest")
-    rest = (rows - jnp.matmul(along, whitening.axes, precision="highest")).reshape(pixels.shape)
-    return along, jnp.stack([blurred(rest, sigma) for sigma in _BLURS])
+    weights = jnp.matmul(rows, whitening.components.T, precision="highest")
+    rows -= jnp.matmul(weights, whitening.components, precision="highest")
+    return weights, jnp.stack([gaussian_blur(rows.reshape(pixels.shape), s) for s in _BLUR_SIGMAS])
 
 
-def _maps(whitening: Whitening, errors: Errors) -> Float[Array, "4 n h w"]:
-    along, rest = _split(whitening, errors.pixels)
-    doubt = jnp.maximum(errors.spread / whitening.usual_spread, 1)
-    broad = jnp.linalg.norm(along / whitening.strengths, axis=1) / doubt
-    whole = [scales.spread_over(sign, errors.pixels) for sign in (errors.level, broad)]
-    return jnp.stack([*whole, *(jnp.abs(rest) / whitening.spreads[:, None])])
+def _compute_maps(whitening: Whitening, errors: Errors) -> Float[Array, "4 n h w"]:
+    weights, residuals = _project(whitening, errors.pixels)
+    # Where the network expects a poor forecast, an error along the components counts for less.
+    uncertainty = jnp.maximum(errors.level_std / whitening.median_level_std, 1)
+    distance = jnp.linalg.norm(weights / whitening.component_std, axis=1) / uncertainty
+    whole_frame = [scales.to_heat_map(part, errors.pixels) for part in (errors.level, distance)]
+    return jnp.stack([*whole_frame, *(jnp.abs(residuals) / whitening.residual_std[:, None])])

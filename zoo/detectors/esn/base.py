@@ -1,4 +1,4 @@
-"""A detector of binary blocks, but for how it reproduces a block."""
+"""The pipeline of a detector of binary blocks. A subclass says how blocks are reconstructed."""
 
 import abc
 import dataclasses
@@ -7,150 +7,172 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from kernels.binarising import MOST_PIXELS, SIDE
+from kernels.binarising import BLOCK_SIDE, MAX_PIXELS
 from zoo.detector import Camera, Decision, Frames, FrameVerdict
 from zoo.detectors.esn import binarising, camera, evaluators
-from zoo.detectors.esn.settings import PUBLISHED, BlockSettings
-from zoo.detectors.esn.zone import zone_blocks
+from zoo.detectors.esn.binarising import Blocks
+from zoo.detectors.esn.settings import PAPER_SETTINGS, BlockSettings
+from zoo.detectors.esn.zone import find_zone_blocks
 from zoo.errors import InputError
 
 
 class BlockState(NamedTuple):
-    """All that is known of one camera.
+    """What a detector has learned of one camera.
 
     Attributes:
-      zone: The blocks of interest, as places in the reading order of all blocks.
-      grid: For each block of the frame, its place in `zone`, or -1.
-      light: What the first working frame showed.
-      pulse: How frames repeat, and how many have been learned.
-      memory: What reproduces a normal block.
-      evaluator: How well it does so in normal frames.
+      zone: The blocks of interest, as indices into the frame's blocks in row-major order.
+      grid: For each block of the frame, its index in `zone`, or -1.
+      exposure: The brightness of the first working frame.
+      freeze: How often frames repeat, and how many have been learned.
+      reconstructor: What reproduces a normal block: a network, or a stored image.
+      evaluator: The statistics of its errors in normal frames.
     """
 
     zone: Int[Array, " blocks"]
     grid: Int[Array, "rows columns"]
-    light: binarising.Exposure
-    pulse: camera.FreezeState
-    memory: Any
-    evaluator: Any
+    exposure: binarising.Exposure
+    freeze: camera.FreezeState
+    reconstructor: PyTree
+    evaluator: evaluators.BlockEvaluator | evaluators.WindowEvaluator
+
+    @staticmethod
+    def saved_names() -> dict[str, str]:
+        """Returns the checkpoint key of each field that is saved under another name."""
+        return {"exposure": "light", "freeze": "pulse", "reconstructor": "memory"}
 
 
 @dataclasses.dataclass(frozen=True)
 class BlockDetector(BlockSettings, abc.ABC):
-    """Its first working frames teach the memory, and the next ones the evaluator. Then it judges,
-    and learns no more, so that a slow leak never becomes normal."""
+    """Scores a frame by the pixels of its binary blocks that cannot be reconstructed.
+
+    The first working frames train the reconstructor, and the next ones the evaluator. After that it
+    learns nothing, so that a slow leak never becomes normal.
+    """
 
     batch_type: ClassVar[type] = Frames
 
     @abc.abstractmethod
-    def _empty_memory(self, key: PRNGKeyArray, blocks: int) -> Any: ...
+    def _init_reconstructor(self, key: PRNGKeyArray, blocks: int) -> PyTree:
+        """Returns an untrained reconstructor for a zone of this many blocks."""
 
     @abc.abstractmethod
-    def _memorise(
-        self, memory: Any, bright: Bool[Array, "frames blocks 256"], places: Int[Array, " frames"]
-    ) -> Any:
-        """Learns from the frames whose place among the `memory_frames` is not -1."""
+    def _train(self, reconstructor: PyTree, bright: Blocks, indices: Int[Array, " n"]) -> PyTree:
+        """Learns from frames. `indices` numbers them among the `memory_frames`, and is else -1."""
 
     @abc.abstractmethod
-    def _wrong_pixels(
-        self, memory: Any, bright: Bool[Array, "frames blocks 256"], active: Bool[Array, " frames"]
-    ) -> tuple[Any, Bool[Array, "frames blocks 256"]]:
-        """The memory after the `active` frames, and the pixels that it reproduces wrongly."""
+    def _reconstruct(
+        self, reconstructor: PyTree, bright: Blocks, active: Bool[Array, " n"]
+    ) -> tuple[PyTree, Blocks]:
+        """Returns the reconstructor after the `active` frames, and each block's reconstruction."""
 
     def memory_frames(self, blocks: int) -> int:
-        """How many frames teach the memory, for a zone of so many blocks."""
+        """Returns how many frames train the reconstructor, for a zone of this many blocks."""
         return self.votes
 
     def learning_frames(self, blocks: int) -> int:
-        """How many working frames come before the first verdict."""
+        """Returns how many working frames come before the first verdict, for this many blocks."""
         return self.memory_frames(blocks) + self.evaluator_frames
 
     def own_threshold(self, state: BlockState) -> float:
-        """A score is a share of what makes an alarm."""
+        """Returns 1, since a score is the error as a share of the error that makes an alarm."""
         return 1.0
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:
-        """The published method. The paper tunes `gamma` on faults; here it is 3."""
-        return cls(**PUBLISHED | settings)
+        """Returns a detector with the paper's preprocessing and evaluator: see `zoo.ESN.paper`."""
+        return cls(**PAPER_SETTINGS | settings)
 
     def init(self, key: PRNGKeyArray, example: Frames) -> BlockState:
-        """A state for frames of the example's size, with levels from 0 to 255, or up to 1."""
+        """Returns a state that has learned nothing.
+
+        Args:
+          key: Seeds the network's fixed weights.
+          example: Frames of the camera's size. Their levels run from 0 to 255, or from 0 to 1.
+
+        Raises:
+          InputError: The frames' sides are not multiples of 16, or they have over 262,144 pixels.
+        """
         shape = example.images.shape
-        if len(shape) != 4 or shape[1] % SIDE or shape[2] % SIDE or not all(shape[1:]):
+        if len(shape) != 4 or shape[1] % BLOCK_SIDE or shape[2] % BLOCK_SIDE or not all(shape[1:]):
             raise InputError(
                 f"the frames have the shape {shape}: give (frames, height, width, channels), with "
-                f"sides that are multiples of {SIDE}, or use zoo.fit, which resizes them"
+                f"sides that are multiples of {BLOCK_SIDE}, or use zoo.fit, which resizes them"
             )
-        if shape[1] * shape[2] > MOST_PIXELS:
-            raise InputError(f"the frames have over {MOST_PIXELS:,} pixels: set a smaller size")
-        rows, columns = shape[1] // SIDE, shape[2] // SIDE
-        zone = jnp.array(zone_blocks(self.mask, rows, columns), jnp.int32)
-        places = jnp.arange(len(zone), dtype=jnp.int32)
+        if shape[1] * shape[2] > MAX_PIXELS:
+            raise InputError(f"the frames have over {MAX_PIXELS:,} pixels: set a smaller size")
+        rows, columns = shape[1] // BLOCK_SIDE, shape[2] // BLOCK_SIDE
+        zone = jnp.array(find_zone_blocks(self.mask, rows, columns), jnp.int32)
+        indices = jnp.arange(len(zone), dtype=jnp.int32)
         return BlockState(
             zone,
-            jnp.full(rows * columns, -1, jnp.int32).at[zone].set(places).reshape(rows, columns),
-            binarising.no_light(),
-            camera.no_pulse(),
-            self._empty_memory(key, len(zone)),
-            evaluators.EVALUATORS[self.evaluator].empty(self, len(zone)),
+            jnp.full(rows * columns, -1, jnp.int32).at[zone].set(indices).reshape(rows, columns),
+            binarising.init_exposure(),
+            camera.init_freeze_state(),
+            self._init_reconstructor(key, len(zone)),
+            evaluators.EVALUATORS[self.evaluator].init(self, len(zone)),
         )
 
     def update(self, state: BlockState, batch: Frames) -> tuple[BlockState, FrameVerdict]:
-        """Judges each frame, and learns from it while more are needed."""
+        """Scores consecutive frames, and learns from them until it has had `learning_frames`.
+
+        Returns:
+          The new state, and each frame's score, decision, camera status and heat of each block.
+
+        Raises:
+          InputError: The frames have another size than the state is for.
+        """
         return self._step(state, batch, learn=True)
 
     def judge(self, state: BlockState, batch: Frames) -> tuple[BlockState, FrameVerdict]:
-        """The verdict on each frame, without the learning."""
+        """Does what `update` does, but learns nothing."""
         return self._step(state, batch, learn=False)
 
     def advance(self, state: BlockState, batch: Frames) -> BlockState:
-        """The state that scores the frames after `batch`."""
+        """Returns the state that scores the frames after `batch`. It learns nothing."""
         return self.judge(state, batch)[0]
 
     def score(self, state: BlockState, batch: Frames) -> Float[Array, " frames"]:
-        """1 or more is an alarm. It is 0 until the detector has learned."""
+        """Returns each frame's score. 1 or more is an alarm, and without a verdict it is 0."""
         return self.judge(state, batch)[1].score
 
-    # Inlined, so that an export can see which parts of the state never change.
+    # This is inlined so that an export can see which parts of the state never change.
     @functools.partial(jax.jit, static_argnames=("self", "learn"), inline=True)
     def _step(
         self, state: BlockState, batch: Frames, learn: bool
     ) -> tuple[BlockState, FrameVerdict]:
-        images, size = jnp.asarray(batch.images), tuple(SIDE * n for n in state.grid.shape)
+        zone, grid, exposure, freeze, reconstructor, evaluator = state
+        images, size = jnp.asarray(batch.images), tuple(BLOCK_SIDE * n for n in grid.shape)
         if images.ndim != 4 or images.shape[1:3] != size:
             raise InputError(
                 f"the frames have the shape {images.shape}, and this camera's are {size[0]} high "
                 f"and {size[1]} wide: resize them, or start another state"
             )
         valid = jnp.ones(len(images), bool) if batch.valid is None else jnp.asarray(batch.valid)
-        first, needed = self.memory_frames(len(state.zone)), self.learning_frames(len(state.zone))
-        light, seen = binarising.binarise(self, state.light, state.zone, images, valid, learn)
-        pulse, cameras, places = camera.monitor(
-            state.pulse, seen.fingerprints, seen.black, valid, needed, learn
-        )
-        working = valid & (cameras == Camera.WORKING.value)
+        trained_at, ready_at = self.memory_frames(len(zone)), self.learning_frames(len(zone))
+        exposure, blocks = binarising.binarise(self, exposure, zone, images, valid, learn)
+        freeze, status, indices = camera.monitor(freeze, blocks, valid, ready_at, learn)
+        working = valid & (status == Camera.WORKING.value)
 
-        def among(start: int, stop: int) -> Int[Array, " frames"]:
-            return jnp.where(working & (places >= start) & (places < stop), places - start, -1)
+        def index_within(start: int, stop: int) -> Int[Array, " frames"]:
+            return jnp.where(working & (indices >= start) & (indices < stop), indices - start, -1)
 
-        # Each stage is complete before a frame reaches the next, so a batch needs no loop.
-        memory, evaluator = state.memory, state.evaluator
+        # Each stage of learning ends before a frame reaches the next, so a batch needs no loop.
         if learn:
-            memory = self._memorise(memory, seen.bright, among(0, first))
-        memory, wrong = self._wrong_pixels(memory, seen.bright, working & (places >= first))
-        counts = evaluators.count(seen, wrong)
+            reconstructor = self._train(reconstructor, blocks.bright, index_within(0, trained_at))
+        active = working & (indices >= trained_at)
+        reconstructor, expected = self._reconstruct(reconstructor, blocks.bright, active)
+        counts = evaluators.count_pixels(blocks, expected != blocks.bright)
         if learn:
-            evaluator = evaluator.learn(counts, among(first, needed))
-        score, heat = evaluator.judge(self, counts)
+            evaluator = evaluator.update(counts, index_within(trained_at, ready_at))
+        score, heat = evaluator.score(self, counts)
 
-        judged = working & (places >= needed)
+        judged = working & (indices >= ready_at)
         decision = jnp.where(score >= 1, Decision.ANOMALOUS.value, Decision.NORMAL.value)
         decision = jnp.where(judged, decision, Decision.LEARNING.value)
         decision = jnp.where(working, decision, Decision.REVIEW.value).astype(jnp.int8)
         if heat is not None:
-            heat = jnp.where(judged[:, None, None] & (state.grid >= 0), heat[:, state.grid], 0)
-        verdict = FrameVerdict(jnp.where(judged, score, 0), decision, heat=heat, camera=cameras)
-        return BlockState(state.zone, state.grid, light, pulse, memory, evaluator), verdict
+            heat = jnp.where(judged[:, None, None] & (grid >= 0), heat[:, grid], 0)
+        verdict = FrameVerdict(jnp.where(judged, score, 0), decision, heat=heat, camera=status)
+        return BlockState(zone, grid, exposure, freeze, reconstructor, evaluator), verdict

@@ -1,25 +1,31 @@
-"""The zone of interest. A mask becomes text, so that settings hold it and no file is needed."""
+"""The zone of interest. Its mask is stored as text in the settings, so a model needs no file."""
 
 import base64
 import os
 import re
 import zlib
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Int
 
 from zoo.errors import InputError
 
-_TEXT = re.compile(r"mask:(\d{1,5})x(\d{1,5}):([\w=-]+)")
+Mask = str | os.PathLike | np.ndarray
+"""An image file, an array of height by width, or the text that `encode_mask` returns."""
+
+_ENCODED = re.compile(r"mask:(\d{1,5})x(\d{1,5}):([\w=-]+)")
 
 
-def mask_as_text(mask: Any) -> str:
-    """From an image file, an array, or such a text. The brighter half of its range is the zone."""
-    if isinstance(mask, str) and _TEXT.fullmatch(mask):
-        name, levels = "the mask", _from_text(mask)
+def encode_mask(mask: Mask) -> str:
+    """Returns a mask as compressed text. Pixels above half of its greatest value are the zone.
+
+    Raises:
+      InputError: The mask cannot be read, is not an image, or is all black.
+    """
+    if isinstance(mask, str) and _ENCODED.fullmatch(mask):
+        name, levels = "the mask", _decode_mask(mask)
     elif isinstance(mask, str | os.PathLike):
-        name, levels = f"the mask {mask}", _from_file(mask)
+        name, levels = f"the mask {mask}", _read_mask(mask)
     else:
         name, levels = "the mask", np.asarray(mask)
     if levels.ndim != 2 or levels.dtype.kind not in "biuf":
@@ -31,18 +37,21 @@ def mask_as_text(mask: Any) -> str:
     return f"mask:{inside.shape[0]}x{inside.shape[1]}:{packed.decode()}"
 
 
-def zone_blocks(mask: Any, rows: int, columns: int) -> Int[np.ndarray, " blocks"]:
-    """The blocks that the mask touches when it is stretched over the frame, in reading order."""
+def find_zone_blocks(mask: Mask | None, rows: int, columns: int) -> Int[np.ndarray, " blocks"]:
+    """Returns the row-major indices of the blocks that a mask touches. None touches all.
+
+    The mask is stretched over a frame of `rows` by `columns` blocks.
+    """
     if mask is None:
         return np.arange(rows * columns)
-    inside = _from_text(mask_as_text(mask))
+    inside = _decode_mask(encode_mask(mask))
     for axis, count in enumerate((rows, columns)):
         starts = np.arange(count) * inside.shape[axis] // count
         inside = np.logical_or.reduceat(inside, starts, axis)
     return np.flatnonzero(inside)
 
 
-def _from_text(text: str) -> Bool[np.ndarray, "height width"]:
+def _decode_mask(text: str) -> Bool[np.ndarray, "height width"]:
     _, size, packed = text.split(":")
     height, width = map(int, size.split("x"))
     try:
@@ -53,7 +62,7 @@ def _from_text(text: str) -> Bool[np.ndarray, "height width"]:
         raise InputError("the mask's text is damaged: give its image file again") from None
 
 
-def _from_file(path: Any) -> np.ndarray:
+def _read_mask(path: str | os.PathLike) -> np.ndarray:
     from PIL import Image, ImageOps
 
     try:

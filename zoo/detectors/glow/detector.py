@@ -1,4 +1,4 @@
-"""DensityAD: a GLOW conditioned on a forecaster's context."""
+"""DensityAD: a GLOW that is conditioned on a forecaster's context."""
 
 import dataclasses
 import functools
@@ -9,17 +9,19 @@ from typing import Any, Literal, NamedTuple, Self
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from flax.typing import VariableDict
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from kernels.blurring import blurred
+from kernels.blurring import gaussian_blur
 from zoo.abilities import Intake
 from zoo.detector import Frames, FrameVerdict
 from zoo.detectors.glow import flow
-from zoo.nets.descent import StepInfo, masked_mean
-from zoo.nets.forecasting import base, scales
+from zoo.nets.batches import CompleteFrames
+from zoo.nets.descent import Scalar, StepInfo, masked_mean
+from zoo.nets.forecasting import scales
 from zoo.nets.forecasting.base import ContextState, ForecastingDetector
 from zoo.nets.forecasting.network import Forecast, Forecaster
-from zoo.nets.forecasting.survey import collect_normal_errors
+from zoo.nets.layers import Maps
 from zoo.settings import require
 
 _PAPER = {
@@ -40,70 +42,117 @@ _PAPER = {
     "batch_size": 48,
     "steps": 20_000,
 }
-_FORECAST_FIRST = 0.15  # of the schedule
+_ACTNORM_START = 0.15  # The share of the schedule in which a centred model trains only to forecast.
 
 
-class _Signs(NamedTuple):
-    """Of each frame. The state's `scales` has a `Scale` in each field."""
+class _Measures(NamedTuple):
+    """The unscaled anomaly measures of each frame. `ContextState.scales` has a `Scale` of each.
 
-    likelihood: Float[Array, " n"]  # the negative logarithm
-    latent: Float[Array, " n"]  # the norm
+    Attributes:
+      likelihood: -log p of the frame.
+      latent: The norm of its latents.
+      level: The error of its mean, in the standard deviations that the forecaster predicted.
+      peaks: The greatest local magnitude of the latents, at each scale of the flow.
+    """
+
+    likelihood: Float[Array, " n"]
+    latent: Float[Array, " n"]
     level: Float[Array, " n"]
-    peaks: Float[Array, "n blocks"]  # of each block's map
+    peaks: Float[Array, "n blocks"]
 
 
 class _Network(nn.Module):
-    settings: Any
+    """A forecaster, and a flow of each frame's difference from the forecast."""
+
+    settings: "Glow"
 
     def setup(self) -> None:
-        given = self.settings
-        self.forecaster = Forecaster(given, decodes=given.centred)
-        self.flow = flow.Flow(given.blocks, given.flows, given.coupling_width, given.centred)
+        glow = self.settings
+        self.forecaster = Forecaster(glow, has_decoder=glow.centred)
+        self.flow = flow.Flow(glow.blocks, glow.flows, glow.coupling_width, glow.centred)
         self.calibrated = self.variable("batch_stats", "calibrated", lambda: jnp.bool_(False))
 
-    def __call__(
-        self, seen: Any, images: Array, memory: Any, train: bool, ripe: Any = True
-    ) -> tuple[Forecast, Any]:
-        """The forecast from `seen`, and the flow of `images`. ActNorm waits until `ripe`."""
-        forecast, calibrating = self.forecast(seen, memory, train), None
-        if train:  # A flat batch would give ActNorm scales that blow real frames up.
-            deviation = images.std(where=seen.valid[:, None, None, None])
-            now = ripe & ~self.calibrated.value & (deviation > 2 * self.settings.quantum)
-            calibrating, self.calibrated.value = (now, seen.valid), self.calibrated.value | now
+    def __call__(self, frames: CompleteFrames) -> flow.Latents:
+        """Runs every layer once, which is how `init` creates them."""
+        return self.encode(self.forecaster(frames), frames.images)
+
+    def run_training(
+        self, context: CompleteFrames, images: Maps, actnorm_ready: Bool[Array, ""]
+    ) -> tuple[Forecast, flow.Latents]:
+        """Returns the forecast and the latents. The first suitable batch also sets ActNorm."""
+        forecast = self.forecaster(context, train=True)
+        # A flat batch would give ActNorm scales that blow real frames up.
+        std = images.std(where=context.valid[:, None, None, None])
+        is_due = actnorm_ready & ~self.calibrated.value & (std > 2 * self.settings.quantum)
+        self.calibrated.value |= is_due
+        return forecast, self.encode(forecast, images, (is_due, context.valid))
+
+    def encode(
+        self, forecast: Forecast, images: Maps, calibration: flow.Calibration = None
+    ) -> flow.Latents:
+        """Maps frames to their latents."""
         centred = images - jax.lax.stop_gradient(forecast.mean)
-        return forecast, self.flow(centred, self._condition(forecast), calibrating)
+        return self.flow(centred, self._make_condition(forecast), calibration)
 
-    def forecast(self, seen: Any, memory: Any, train: bool = False) -> Forecast:
-        return self.forecaster(seen, memory, train, False)
+    def sample(self, forecast: Forecast, key: PRNGKeyArray, temperature: float) -> Maps:
+        """Maps random latents, of standard deviation `temperature`, back to frames."""
+        count, height, width, _ = forecast.mean.shape
+        shapes = flow.list_latent_shapes(height, width, self.settings.blocks)
+        latents = [
+            temperature * jax.random.normal(key, (count, *shape))
+            for key, shape in zip(jax.random.split(key, len(shapes)), shapes, strict=True)
+        ]
+        return forecast.mean + self.flow.inverse(latents, self._make_condition(forecast))
 
-    def generate(self, forecast: Forecast, latents: list[Array]) -> Array:
-        return forecast.mean + self.flow.inverse(latents, self._condition(forecast))
-
-    def _condition(self, forecast: Forecast) -> Array:
+    def _make_condition(self, forecast: Forecast) -> Float[Array, "n d"]:
         if not self.settings.centred:
             return forecast.features
-        # The flow's far larger gradient would spoil the forecast.
-        return jax.lax.stop_gradient(jnp.c_[forecast.features, jnp.log(forecast.spread) + 2])
+        # The flow's gradient is far larger than the forecast's, and would spoil the forecast.
+        return jax.lax.stop_gradient(jnp.c_[forecast.features, jnp.log(forecast.level_std) + 2])
 
 
 @dataclasses.dataclass(frozen=True)
 class Glow(ForecastingDetector):
     """Scores each frame of a thermal camera by its density, given the time and K earlier frames.
 
-    An invertible g maps a frame y in context c to normal latents z, so that
-    log p(y | c) = log N(g(y; c)) + log |det dg/dy|. Langlois Estievenart, Patra and Ben Taieb,
-    "Risk-based thresholding for reliable anomaly detection in concentrated solar power plants".
-    docs/receiver.md lists all settings.
+    An LSTM summarises the earlier frames and the times as a context c. An invertible network g maps
+    the frame y to standard normal latents z, which gives its exact density:
+
+        z = g(y; c)
+        log p(y | c) = log N(z; 0, I) + log |det dz/dy|
+
+    Training maximises this on normal frames. Run backwards, g draws new frames.
 
     Attributes:
-      blocks: Scales of the flow. Both sides of a frame must be divisible by 2 ** blocks.
-      flows: Steps of ActNorm, 1x1 convolution and coupling in each block.
+      context: K, the number of earlier frames that the network sees. 0 gives a plain image model,
+        which needs no times.
+      use_gap: Whether the network sees the time since the previous frame.
+      use_elapsed: Whether it sees the time since the day began.
+      network: "small" is an encoder and a decoder that train fast. "paper" is ForecastAD's.
+      core: "convlstm" keeps a map of hidden states, and "lstm" a vector.
+      hidden: The LSTM's channels.
+      layers: The LSTM's layers.
+      width: The channels of the small encoder and decoder.
+      size: The height and width to resize frames to. None keeps their aspect ratio.
+      most_pixels: Without a `size`, larger frames are shrunk to about this many pixels.
+      fixed_camera: False admits images of any size, and reports them as a gallery.
+      lasting_faults: Train with synthetic faults in the context, so that a lasting fault does not
+        become expected.
+      learning_rate: Adam's greatest learning rate.
+      decay_rate: Warm the learning rate up, lower it along a cosine, and clip the gradient.
+      weight_decay: This times the weights is added to the gradient.
+      batch_size: Frames in a step. They come in runs of `context` + 18 consecutive frames.
+      steps: The greatest number of gradient steps.
+      epochs: The greatest number of passes over the data. None sets no limit.
+      blocks: The flow's scales. Both sides of a frame must be divisible by 2 ** blocks.
+      flows: The steps of ActNorm, 1x1 convolution and affine coupling in each block.
       coupling_width: The hidden channels of a coupling.
-      centred: The flow models a frame's difference from a forecast, starting from wavelets.
+      centred: The flow models the frame's difference from a forecast, and starts as a wavelet
+        transform.
       quantum: The width of the dequantising noise, in standard deviations of the pixels.
-      measure: "likelihood" is the paper's DR score, -log p, and "latent" its L score, |z|.
-        "combined" is the worst of these, the local peaks of z and the level's error, each
-        against its own size on normal frames; a frame with too small a |z| counts as well.
+      measure: "likelihood" is the paper's DR score, -log p, and "latent" is its L score, |z|.
+        "combined" is the worst of these, the local peaks of z and the error of the frame's mean,
+        each scaled by its size on normal frames. It also counts a |z| that is too small.
 
     Example:
       >>> import jax, zoo
@@ -112,6 +161,10 @@ class Glow(ForecastingDetector):
       >>> state = detector.init(jax.random.key(1), batch)
       >>> jax.jit(detector.sample)(state, jax.random.key(2), batch).shape
       (5, 8, 8, 1)
+
+    Reference:
+      Estievenart, Patra and Ben Taieb, Risk-Based Thresholding for Reliable Anomaly Detection in
+      Concentrated Solar Power Plants.
     """
 
     core: Literal["convlstm", "lstm"] = "lstm"
@@ -127,125 +180,151 @@ class Glow(ForecastingDetector):
         super().__post_init__()
         for name in ("blocks", "flows", "coupling_width", "quantum"):
             require(self, name, getattr(self, name) > 0, "a positive number")
-        divisible = not any(side % 2**self.blocks for side in self.size or ())
-        require(self, "size", divisible, f"multiples of {2**self.blocks}, or fewer blocks")
+        is_divisible = not any(side % 2**self.blocks for side in self.size or ())
+        require(self, "size", is_divisible, f"multiples of {2**self.blocks}, or fewer blocks")
         measures = ("combined", "likelihood", "latent")
         require(self, "measure", self.measure in measures, " or ".join(measures))
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:
-        """5 blocks of 3 flows at 64 by 64, with the gap as the only time, scored by likelihood."""
+        """Returns the published method, with `settings` in place of the published ones.
+
+        It has 5 blocks of 3 flows at 64 by 64, the gap as its only time, and -log p as the score.
+        It departs from the paper in these ways:
+
+        - `fit` validates by AUROC if the validation frames have both classes, and else by the loss.
+          The paper stops early by AUPR, at a fixed balance of the classes.
+        - The encoder and the 4-layer LSTM of 128 are ForecastAD's, on which the paper builds. They
+          have the departures that `zoo.ConvLSTM.paper` lists, and are not pretrained.
+        - The couplings' layers and width, the dequantising noise, the batch size and the schedule's
+          length are our choices.
+
+        The defaults depart further: a small flow that is centred on a forecast, both times,
+        synthetic faults in the context, a decaying learning rate, and the combined measure.
+        """
         return cls(**{**_PAPER, **settings})
 
     def intake(self) -> Intake:
-        """Each block halves both sides."""
+        """Asks for one scaling of all frames, and for sides that each block can halve."""
         return super().intake()._replace(multiple=2**self.blocks)
 
     @functools.partial(jax.jit, static_argnums=0)
     def init(self, key: PRNGKeyArray, example: Frames) -> ContextState:
-        """Random weights, and no context. ActNorm is set once, by a batch that is not flat."""
-        frames = self._completed(example)
+        """Returns a state with random weights and no context, for frames like `example`.
+
+        Raises:
+          ValueError: A side of the frames is not divisible by 2 ** blocks.
+        """
+        frames = self._complete(example)
         if any(side % 2**self.blocks for side in frames.images.shape[1:3]):
             raise ValueError(f"both sides of {frames.images.shape} must divide by {2**self.blocks}")
-        train_state = self._begin(key, _Network(self), frames, frames.images, None, False)
-        unit = scales.unit_scale()
-        signs = _Signs(unit, unit, unit, scales.unit_scale(self.blocks))  # type: ignore[arg-type]
-        state = ContextState(train_state, None, signs)  # type: ignore[arg-type]
-        memory = jax.eval_shape(lambda: self._evidence(state, frames, frames)[0].memory)
-        return state._replace(memory=base.emptied(memory))
+        identities = (scales.make_identity_scale(*shape) for shape in [(), (), (), (self.blocks,)])
+        return self._init_state(key, _Network(self), frames, _Measures._make(identities))
 
     def update(self, state: ContextState, batch: Frames) -> tuple[ContextState, StepInfo]:
-        """One gradient step on the frames not labelled as faults. The loss is in nats a pixel."""
-        # Set by the errors of an untrained forecast, ActNorm would take long to unlearn them.
-        ripe = (state.train_state.progress >= _FORECAST_FIRST) | (not self.centred)
+        """Takes one gradient step on the frames that are not labelled as faults.
 
-        def loss_of(
-            variables: dict, seen: Any, frames: Any, key: PRNGKeyArray
-        ) -> tuple[Array, Any]:
-            noise = self.quantum * jax.random.uniform(
-                key, frames.images.shape, minval=-0.5, maxval=0.5
+        Args:
+          state: The detector's state. Its context is neither used nor changed.
+          batch: Runs of consecutive frames, each of which is context for those after it.
+
+        Returns:
+          The new state, and the negative log-likelihood in nats a pixel as the loss.
+        """
+        # ActNorm takes its scales from one batch of forecast errors. Wait until the forecaster has
+        # trained, or those scales start far too large.
+        actnorm_ready = (state.train_state.progress >= _ACTNORM_START) | (not self.centred)
+
+        def compute_loss(
+            variables: VariableDict, context: CompleteFrames, targets: CompleteFrames, key: Array
+        ) -> tuple[Scalar, VariableDict]:
+            noise = jax.random.uniform(key, targets.images.shape, minval=-0.5, maxval=0.5)
+            inputs = context, targets.images + self.quantum * noise, actnorm_ready
+            (forecast, latents), changed = _Network(self).apply(
+                variables, *inputs, method="run_training", mutable="batch_stats"
             )
-            (forecast, flowed), changed = _Network(self).apply(
-                variables, seen, frames.images + noise, None, True, ripe, mutable="batch_stats"
-            )
-            loss = -masked_mean(flow.log_density(*flowed), frames.valid) / noise[0].size
-            loss = jnp.where(
-                changed["batch_stats"]["calibrated"], loss, jax.lax.stop_gradient(loss)
-            )
-            error = 10 * base.forecast_loss(forecast, frames)
-            # Only its gradient counts.
+            loss = -masked_mean(latents.compute_log_density(), targets.valid) / noise[0].size
+            is_calibrated = changed["batch_stats"]["calibrated"]
+            loss = jnp.where(is_calibrated, loss, jax.lax.stop_gradient(loss))
+            # The forecast's error adds its gradient but not its value, which stays a likelihood.
+            error = 10 * forecast.compute_loss(targets)
             return loss - math.log(self.quantum) + error - jax.lax.stop_gradient(error), changed
 
-        return self._step(state, batch, loss_of)
+        return self._train_step(state, batch, compute_loss)
 
     def explain(self, state: ContextState, batch: Frames) -> tuple[ContextState, FrameVerdict]:
-        """The forecast, or else the frame at z = 0; and the smoothed squares of z as the map."""
-        frames = self._completed(batch)
-        state, signs, maps, forecast = self._flow(state, frames, frames)
-        usual, expected = state.scales, forecast.mean
-        heat = jax.vmap(scales.scaled, (1, 0))(maps, usual.peaks).max(0)
+        """Scores consecutive frames without learning from them.
+
+        Returns:
+          The state for the next batch, and a verdict. Its `expected` is the forecast, or without
+          `centred` the frame at z = 0. Its `heat` is the local magnitude of z, scaled.
+        """
+        frames, normal = self._complete(batch), state.scales
+        forecast, measures, maps = self._measure(state, frames, frames)
+        heat = jax.vmap(scales.apply_scale, (1, 0))(maps, normal.peaks).max(0)
         if self.centred:
-            errors = (frames.images - expected)[..., 0]
-            level = scales.spread_over(scales.scaled(signs.level, usual.level), errors)
-            heat = jnp.maximum(heat, level)
+            expected, level = forecast.mean, scales.apply_scale(measures.level, normal.level)
+            heat = jnp.maximum(heat, scales.to_heat_map(level, (frames.images - expected)[..., 0]))
         else:
-            expected = self._generate(state, forecast, jax.random.key(0), 0.0)
+            expected = _Network(self).bind(state.variables).sample(forecast, jax.random.key(0), 0.0)
         if self.measure == "combined":
-            unlikely = (signs.likelihood - usual.likelihood.median) / usual.likelihood.reach
-            untypical = jnp.abs(signs.latent - usual.latent.median) / usual.latent.reach
-            # These two drift with the time of day, so they count by half.
-            score = jnp.stack([heat.max((1, 2)), unlikely / 2, untypical / 2]).max(0)
+            unlikely = (measures.likelihood - normal.likelihood.median) / normal.likelihood.margin
+            atypical = jnp.abs(measures.latent - normal.latent.median) / normal.latent.margin
+            # Both drift with the time of day, so they count by half.
+            score = jnp.stack([heat.max((1, 2)), unlikely / 2, atypical / 2]).max(0)
         else:
-            score = getattr(signs, self.measure)
-        return state, FrameVerdict(score, expected=expected[..., 0], heat=heat)
+            score = getattr(measures, self.measure)
+        verdict = FrameVerdict(score, expected=expected[..., 0], heat=heat)
+        return state._replace(buffer=forecast.buffer), verdict
 
     def finish(
         self, state: ContextState, learned: Iterable[Frames], held_out: Iterable[Frames]
     ) -> ContextState:
-        """Measures each sign on normal frames."""
-        known, new = collect_normal_errors(self, state, learned, held_out)
-        return state._replace(scales=jax.tree.map(scales.measured, known, new))
+        """Takes each measure on normal frames, which scales the combined score and the heat map.
+
+        Args:
+          state: The state after the last gradient step.
+          learned: The training frames, in batches and in time order.
+          held_out: The validation frames. There may be none.
+        """
+        train, validation = self._collect_normal_errors(state, learned, held_out)
+        return state._replace(scales=jax.tree.map(scales.fit_scale, train, validation))
 
     def sample(
         self, state: ContextState, key: PRNGKeyArray, batch: Frames, temperature: float = 1.0
     ) -> Float[Array, "frames height width 1"]:
-        """A draw in the place of each frame of `batch`, from its time and the frames before it."""
-        variables, frames = base.variables_of(state), self._completed(batch)
-        forecast = _Network(self).apply(variables, frames, state.memory, method="forecast")
-        return self._generate(state, forecast, key, temperature)
+        """Draws a frame in place of each frame of `batch`, given its time and those before it.
 
-    def _generate(
-        self, state: ContextState, forecast: Any, key: PRNGKeyArray, temperature: float
-    ) -> Any:
-        count, height, width, _ = forecast.mean.shape
-        shapes, keys = (
-            flow.latent_shapes(height, width, self.blocks),
-            jax.random.split(key, self.blocks),
-        )
-        latents = [
-            temperature * jax.random.normal(key, (count, *shape))
-            for key, shape in zip(keys, shapes, strict=True)
-        ]
-        return _Network(self).apply(base.variables_of(state), forecast, latents, method="generate")
+        Args:
+          state: The detector's state, with the context of the first frame.
+          key: The random key.
+          batch: Consecutive frames.
+          temperature: The standard deviation of the latents. Lower values give smoother frames.
+        """
+        network = _Network(self).bind(state.variables)
+        forecast = network.forecaster(self._complete(batch), state.buffer)
+        return network.sample(forecast, key, temperature)
 
-    def _flow(
-        self, state: ContextState, seen: Any, frames: Any
-    ) -> tuple[ContextState, _Signs, Float[Array, "n blocks h w"], Forecast]:
-        variables = base.variables_of(state)
-        found: Any = _Network(self).apply(variables, seen, frames.images, state.memory, False)
-        forecast, (latents, log_det) = found
-        squares = [jnp.square(latent) for latent in latents]
-        smooth = [jnp.sqrt(blurred(square.mean(3), 1.0)) for square in squares]
-        maps = jnp.stack(
-            [jax.image.resize(m, frames.images.shape[:3], "linear") for m in smooth], 1
-        )
-        signs = _Signs(
-            likelihood=-flow.log_density(latents, log_det),
+    def _measure(
+        self, state: ContextState, context: CompleteFrames, targets: CompleteFrames
+    ) -> tuple[Forecast, _Measures, Float[Array, "n blocks h w"]]:
+        """Returns the forecast, the measures, and a map of the latents' magnitude at each scale."""
+        network = _Network(self).bind(state.variables)
+        forecast = network.forecaster(context, state.buffer)
+        latents, shape = network.encode(forecast, targets.images), targets.images.shape[:3]
+        squares = [jnp.square(z) for z in latents.z]
+        magnitudes = [jnp.sqrt(gaussian_blur(square.mean(3), 1.0)) for square in squares]
+        maps = jnp.stack([jax.image.resize(m, shape, "linear") for m in magnitudes], 1)
+        measures = _Measures(
+            likelihood=-latents.compute_log_density(),
             latent=jnp.sqrt(sum(square.sum((1, 2, 3)) for square in squares)),
-            level=base.level_error(forecast, frames),
+            level=forecast.compute_level_error(targets),
             peaks=maps.max((2, 3)),
         )
-        return state._replace(memory=forecast.memory), signs, maps, forecast
+        return forecast, measures, maps
 
-    def _evidence(self, state: ContextState, seen: Any, frames: Any) -> tuple[ContextState, _Signs]:
-        return self._flow(state, seen, frames)[:2]
+    def _compute_errors(
+        self, state: ContextState, context: CompleteFrames, targets: CompleteFrames
+    ) -> tuple[ContextState, _Measures]:
+        forecast, measures, _ = self._measure(state, context, targets)
+        return state._replace(buffer=forecast.buffer), measures

@@ -1,32 +1,52 @@
-"""A multi-scale conditional GLOW (Kingma and Dhariwal, 2018), from images to latents and back."""
+"""A multi-scale conditional GLOW, from images to latents and back.
 
-from collections.abc import Callable
-from typing import Any
+Each layer returns its output and the logarithm of its Jacobian's determinant. The names of
+variables and of submodules' attributes are checkpoint keys.
+"""
+
+from typing import Literal, NamedTuple
 
 import distrax
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
-from zoo.nets.layers import Conv
+from zoo.nets.layers import Conv, Maps, Valid
 
-Maps = Float[Array, "n h w c"]
-Features = Float[Array, "n d"]
-Calibrating = tuple[Bool[Array, ""], Bool[Array, " n"]] | None  # whether to now, and on which
+Condition = Float[Array, "n d"]
+Calibration = tuple[Bool[Array, ""], Valid] | None
+"""Whether this batch is to set ActNorm, and which of its samples count. None outside training."""
 
 _HAAR = ((1, 1, 1, 1), (1, -1, 1, -1), (1, 1, -1, -1), (1, -1, -1, 1))
-_LEAST_DEVIATION = 1e-2
-_MOST_LOG_SCALE = 2.0
+_MIN_STD = 1e-2
+_MAX_LOG_SCALE = 2.0
 
 
-def squeeze(maps: Maps) -> Maps:
+class Latents(NamedTuple):
+    """What a flow makes of a batch of images.
+
+    Attributes:
+      z: The latents that each block splits off, the finest first.
+      log_det: log |det dz/dy| of each image y.
+    """
+
+    z: list[Maps]
+    log_det: Float[Array, " n"]
+
+    def compute_log_density(self) -> Float[Array, " n"]:
+        """Returns log p(y) = log N(z; 0, I) + log |det dz/dy| of each image, in nats."""
+        normal = distrax.Normal(0.0, 1.0)
+        return self.log_det + sum(normal.log_prob(part).sum((1, 2, 3)) for part in self.z)
+
+
+def _space_to_depth(maps: Maps) -> Maps:
     count, height, width, channels = maps.shape
     tiles = maps.reshape(count, height // 2, 2, width // 2, 2, channels).swapaxes(2, 3)
     return tiles.reshape(count, height // 2, width // 2, 4 * channels)
 
 
-def unsqueeze(maps: Maps) -> Maps:
+def _depth_to_space(maps: Maps) -> Maps:
     count, height, width, channels = maps.shape
     tiles = maps.reshape(count, height, width, 2, 2, channels // 4).swapaxes(2, 3)
     return tiles.reshape(count, 2 * height, 2 * width, channels // 4)
@@ -38,37 +58,46 @@ def _apply(bijector: distrax.Bijector, maps: Maps, inverse: bool) -> tuple[Maps,
 
 
 class ActNorm(nn.Module):
-    """What the first batch sets is kept apart from what is learned, among the statistics."""
+    """Shifts and scales each channel, at first so that one batch has mean 0 and variance 1.
+
+    That batch's mean and log deviation are kept among the statistics, apart from the parameters
+    that correct them.
+    """
 
     @nn.compact
-    def __call__(self, maps: Maps, calibrating: Calibrating, inverse: bool) -> tuple[Maps, Array]:
+    def __call__(self, maps: Maps, calibration: Calibration, inverse: bool) -> tuple[Maps, Array]:
         shape = (2, maps.shape[3])
-        first = self.variable("batch_stats", "first", jnp.zeros, shape, jnp.float32)
-        if calibrating is not None:
-            now, valid = calibrating
-            seen, counts = jax.lax.stop_gradient(maps), (valid | ~valid.any())[:, None, None, None]
-            deviation = jnp.maximum(seen.std((0, 1, 2), where=counts), _LEAST_DEVIATION)
-            found = jnp.stack([seen.mean((0, 1, 2), where=counts), jnp.log(deviation)])
-            first.value = jnp.where(now, found, first.value)
+        initial = self.variable("batch_stats", "first", jnp.zeros, shape, jnp.float32)
+        if calibration is not None:
+            is_due, valid = calibration
+            values, mask = jax.lax.stop_gradient(maps), (valid | ~valid.any())[:, None, None, None]
+            std = jnp.maximum(values.std((0, 1, 2), where=mask), _MIN_STD)
+            measured = jnp.stack([values.mean((0, 1, 2), where=mask), jnp.log(std)])
+            initial.value = jnp.where(is_due, measured, initial.value)
         shift, log_scale = self.param("learned", nn.initializers.zeros, shape, jnp.float32)
         # The shift comes before the scale, so that a growing scale does not magnify a stale mean.
-        shift = shift * jnp.exp(first.value[1]) - first.value[0]
-        log_scale = 3 * log_scale - first.value[1]
+        shift = shift * jnp.exp(initial.value[1]) - initial.value[0]
+        log_scale = 3 * log_scale - initial.value[1]
         affine = distrax.ScalarAffine(shift * jnp.exp(log_scale), log_scale=log_scale)
         return _apply(distrax.Block(affine, 3), maps, inverse)
 
 
-class Mixing(nn.Module):
-    """The 1x1 convolution, as a fixed permutation times L times U."""
+class InvertibleConv(nn.Module):
+    """The invertible 1x1 convolution, as a fixed permutation times triangular L and U.
 
-    start: Callable[[PRNGKeyArray, int], Float[Array, "c c"]]
+    Attributes:
+      start: The matrix before training: a random rotation, a Haar transform, or the identity.
+    """
+
+    start: Literal["rotation", "haar", "identity"]
 
     @nn.compact
     def __call__(self, maps: Maps, inverse: bool) -> tuple[Maps, Array]:
-        channels, factors, rows = maps.shape[3], None, None
+        channels = maps.shape[3]
         if self.is_initializing():
-            factors, _, rows = jax.lax.linalg.lu(self.start(self.make_rng("params"), channels))
-        order = self.variable("batch_stats", "order", lambda: jnp.argsort(rows)).value  # type: ignore[arg-type]
+            factors, _, rows = jax.lax.linalg.lu(self._make_start(channels))
+        # Flax calls these two functions only while it initialises.
+        order = self.variable("batch_stats", "order", lambda: jnp.argsort(rows)).value
         matrix = self.variable("params", "factors", lambda: factors).value
         linear = distrax.Block(distrax.LowerUpperTriangularAffine(matrix, jnp.zeros(channels)), 2)
         permutation = jax.nn.one_hot(order, channels)
@@ -77,72 +106,93 @@ class Mixing(nn.Module):
         maps, log_det = _apply(linear, maps, False)
         return jnp.matmul(maps, permutation.T, precision="highest"), log_det
 
+    def _make_start(self, channels: int) -> Float[Array, "c c"]:
+        if self.start == "rotation":
+            return jax.random.orthogonal(self.make_rng("params"), channels)
+        if self.start == "haar":
+            return jnp.kron(jnp.array(_HAAR) / 2, jnp.eye(channels // 4))
+        return jnp.eye(channels)
+
 
 class Coupling(nn.Module):
-    """Scales and shifts half of the channels, by the other half, the place and the context."""
+    """Scales and shifts half of the channels, given the other half, the position and a condition.
+
+    Attributes:
+      hidden: The channels of the network that computes the scale and the shift.
+      swap: Change the first half of the channels, not the second.
+    """
 
     hidden: int
     swap: bool
 
     @nn.compact
-    def __call__(self, maps: Maps, features: Features, inverse: bool) -> tuple[Maps, Array]:
+    def __call__(self, maps: Maps, condition: Condition, inverse: bool) -> tuple[Maps, Array]:
         half, zeros = maps.shape[3] // 2, nn.initializers.zeros
 
-        def conditioner(given: Maps) -> Any:
-            place = self.param("place", zeros, (*given.shape[1:3], self.hidden), jnp.float32)
-            hidden = Conv(self.hidden, kernel_init=nn.initializers.lecun_normal())(given) + place
-            hidden += nn.Dense(self.hidden, kernel_init=zeros)(features)[:, None, None]
+        def conditioner(fixed: Maps) -> list[Maps]:
+            position = self.param("place", zeros, (*fixed.shape[1:3], self.hidden), jnp.float32)
+            hidden = Conv(self.hidden, kernel_init=nn.initializers.lecun_normal())(fixed) + position
+            hidden += nn.Dense(self.hidden, kernel_init=zeros)(condition)[:, None, None]
             hidden = nn.relu(nn.Dense(self.hidden)(nn.relu(hidden)))
             return jnp.split(Conv(2 * half, use_bias=True, kernel_init=zeros)(hidden), 2, -1)
 
-        def affine(outputs: Any) -> distrax.ScalarAffine:
-            log_scale = _MOST_LOG_SCALE * jnp.tanh(outputs[1] / _MOST_LOG_SCALE)
+        def make_affine(outputs: list[Maps]) -> distrax.ScalarAffine:
+            log_scale = _MAX_LOG_SCALE * jnp.tanh(outputs[1] / _MAX_LOG_SCALE)
             return distrax.ScalarAffine(outputs[0] * jnp.exp(log_scale), log_scale=log_scale)
 
-        coupling = distrax.SplitCoupling(half, 3, conditioner, affine, self.swap)
+        coupling = distrax.SplitCoupling(half, 3, conditioner, make_affine, self.swap)
         return (coupling.inverse_and_log_det if inverse else coupling.forward_and_log_det)(maps)
 
 
-def _rotation(key: PRNGKeyArray, channels: int) -> Float[Array, "c c"]:
-    return jax.random.orthogonal(key, channels)
+class FlowStep(nn.Module):
+    """ActNorm, an invertible 1x1 convolution, and an affine coupling.
 
+    Attributes:
+      hidden: The coupling's hidden channels.
+      index: The step's position in its block. Couplings alternate between the two halves.
+      wavelets: As in `Flow`.
+    """
 
-def _haar(key: PRNGKeyArray, channels: int) -> Float[Array, "c c"]:
-    return jnp.kron(jnp.array(_HAAR) / 2, jnp.eye(channels // 4))
-
-
-def _identity(key: PRNGKeyArray, channels: int) -> Float[Array, "c c"]:
-    return jnp.eye(channels)
-
-
-class Step(nn.Module):
     hidden: int
-    number: int
+    index: int
     wavelets: bool
 
     def setup(self) -> None:
-        self.norm, self.coupling = ActNorm(), Coupling(self.hidden, self.number % 2 == 1)
-        self.mixing = Mixing((_identity if self.number else _haar) if self.wavelets else _rotation)
+        self.norm, self.coupling = ActNorm(), Coupling(self.hidden, self.index % 2 == 1)
+        self.mixing = InvertibleConv(
+            ("identity" if self.index else "haar") if self.wavelets else "rotation"
+        )
 
     def __call__(
-        self, maps: Maps, features: Features, calibrating: Calibrating
+        self, maps: Maps, condition: Condition, calibration: Calibration
     ) -> tuple[Maps, Array]:
-        maps, scaled = self.norm(maps, calibrating, False)
-        maps, mixed = self.mixing(maps, False)
-        maps, coupled = self.coupling(maps, features, False)
-        return maps, scaled + mixed + coupled
+        maps, norm_log_det = self.norm(maps, calibration, inverse=False)
+        maps, mixing_log_det = self.mixing(maps, inverse=False)
+        maps, coupling_log_det = self.coupling(maps, condition, inverse=False)
+        return maps, norm_log_det + mixing_log_det + coupling_log_det
 
-    def inverse(self, maps: Maps, features: Features) -> Maps:
-        return self.norm(self.mixing(self.coupling(maps, features, True)[0], True)[0], None, True)[
-            0
-        ]
+    def inverse(self, maps: Maps, condition: Condition) -> Maps:
+        """Returns the input that gives `maps`."""
+        maps, _ = self.coupling(maps, condition, inverse=True)
+        maps, _ = self.mixing(maps, inverse=True)
+        return self.norm(maps, None, inverse=True)[0]
 
 
 class Flow(nn.Module):
-    """Each block squeezes, takes its steps, and, but for the last, splits off half the channels.
+    """A conditional GLOW on images of one channel.
 
-    With `wavelets`, a block starts out as a Haar transform and not as a random rotation, so that
-    it splits off fine detail, and each latent belongs to its own place in the image.
+    Each block trades each 2x2 patch for four times the channels, takes its steps, and splits off
+    half of the channels as latents. The last block keeps all of them as latents.
+
+    Attributes:
+      blocks: The number of scales.
+      steps: The steps in each block.
+      hidden: The couplings' hidden channels.
+      wavelets: Start each block as a Haar transform, not as a random rotation. It then splits off
+        the fine detail, and each latent belongs to one position in the image.
+
+    Reference:
+      Kingma and Dhariwal, Glow: Generative Flow with Invertible 1x1 Convolutions, 2018.
     """
 
     blocks: int
@@ -152,38 +202,36 @@ class Flow(nn.Module):
 
     def setup(self) -> None:
         self.step = [
-            [Step(self.hidden, number, self.wavelets) for number in range(self.steps)]
+            [FlowStep(self.hidden, index, self.wavelets) for index in range(self.steps)]
             for _ in range(self.blocks)
         ]
 
     def __call__(
-        self, maps: Maps, features: Features, calibrating: Calibrating = None
-    ) -> tuple[list[Maps], Float[Array, " n"]]:
-        """The latents, the finest first, and the logarithm of the Jacobian's determinant."""
+        self, maps: Maps, condition: Condition, calibration: Calibration = None
+    ) -> Latents:
+        """Maps images to their latents, given one `condition` vector an image."""
         latents, total = [], jnp.zeros(len(maps))
         for block, steps in enumerate(self.step, 1):
-            maps = squeeze(maps)
+            maps = _space_to_depth(maps)
             for step in steps:
-                maps, log_det = step(maps, features, calibrating)
+                maps, log_det = step(maps, condition, calibration)
                 total += log_det
             if block < self.blocks:
                 maps, latent = jnp.split(maps, 2, -1)
                 latents.append(latent)
-        return [*latents, maps], total
+        return Latents([*latents, maps], total)
 
-    def inverse(self, latents: list[Maps], features: Features) -> Maps:
-        finer: list[Maps] = []
+    def inverse(self, latents: list[Maps], condition: Condition) -> Maps:
+        """Returns the images whose `Latents.z` are `latents`."""
+        coarser: list[Maps] = []
         for steps, latent in zip(self.step[::-1], latents[::-1], strict=True):
-            maps = jnp.concatenate([*finer, latent], -1)
+            maps = jnp.concatenate([*coarser, latent], -1)
             for step in steps[::-1]:
-                maps = step.inverse(maps, features)
-            finer = [unsqueeze(maps)]
-        return finer[0]
+                maps = step.inverse(maps, condition)
+            coarser = [_depth_to_space(maps)]
+        return coarser[0]
 
 
-def latent_shapes(height: int, width: int, blocks: int) -> list[tuple[int, int, int]]:
+def list_latent_shapes(height: int, width: int, blocks: int) -> list[tuple[int, int, int]]:
+    """Returns the height, width and channels of each of `Latents.z`, for images of this size."""
     return [(height >> n, width >> n, 2 ** (n + (n == blocks))) for n in range(1, blocks + 1)]
-
-
-def log_density(latents: list[Maps], log_det: Float[Array, " n"]) -> Float[Array, " n"]:
-    return log_det + sum(distrax.Normal(0.0, 1.0).log_prob(z).sum((1, 2, 3)) for z in latents)

@@ -1,4 +1,4 @@
-"""The labelled embeddings that vote on a new one."""
+"""The labelled embeddings of the training images, and their k-nearest-neighbour vote."""
 
 from typing import NamedTuple
 
@@ -8,16 +8,22 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from kernels.neighbours import find_nearest, find_nearest_sharded, kmeans
+from kernels.neighbours import Neighbours, find_nearest, find_nearest_sharded, kmeans
 from zoo.utils import devices
 
-_NAMING_NEIGHBOURS = 15
-_MARGIN = 1e-3  # keeps a tie-break clear of the next vote
-_NOWHERE = 1e3  # where padding lies, far from all vectors of unit length
+_CLASS_VOTERS = 15  # The nearest faults that vote on the kind of fault.
+_MARGIN = 1e-3  # This keeps a tie-break clear of the next whole vote.
+_PADDING_VALUE = np.float32(1e3)  # Padding lies here, far from all vectors of unit length.
 
 
 class Entries(NamedTuple):
-    """Embeddings, or the centres of clusters of them with the number of members as the weight."""
+    """Embeddings, or the centres of clusters of them.
+
+    Attributes:
+      points: One row an entry.
+      weights: The number of embeddings that each entry stands for. It is 0 for padding.
+      classes: 0 for normal, and else the kind of fault.
+    """
 
     points: Float[Array, "entries d"]
     weights: Int[Array, " entries"]
@@ -25,14 +31,21 @@ class Entries(NamedTuple):
 
 
 class Bank(NamedTuple):
-    """Each side is searched apart, so that the distance to both is always known."""
+    """The entries of both sides. They are searched apart, so the distance to each is always known.
+
+    Attributes:
+      normal: The entries of normal images.
+      faulty: The entries of all kinds of fault.
+      voters: The number of nearest embeddings that vote.
+    """
 
     normal: Entries
     faulty: Entries
     voters: Int[Array, ""]
 
 
-def empty(dimensions: int) -> Bank:
+def make_empty(dimensions: int) -> Bank:
+    """Returns a bank without entries."""
     none = Entries(jnp.zeros((0, dimensions)), jnp.zeros(0, jnp.int32), jnp.zeros(0, jnp.int32))
     return Bank(none, none, jnp.int32(0))
 
@@ -42,85 +55,101 @@ def build(
     points: Float[np.ndarray, "n d"],
     classes: Int[np.ndarray, " n"],
     voters: int,
-    most: int | None,
+    max_size: int | None,
 ) -> Bank:
-    """Class 0 is normal. Past `most` points, each class is clustered by itself."""
-    share = 1.0 if most is None else min(1.0, most / len(points))
-    parts = [
-        _entries(key, points[classes == kind], int(kind), share) for kind in np.unique(classes)
-    ]
-    faulty = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts[1:])
-    return Bank(parts[0], faulty, jnp.int32(voters))
+    """Builds a bank from labelled embeddings.
+
+    Args:
+      key: Seeds k-means.
+      points: The embeddings.
+      classes: 0 for normal, and else the kind of fault. Both normal images and faults are needed.
+      voters: The number of nearest embeddings that vote.
+      max_size: If there are more points, each class is compressed in proportion by k-means.
+    """
+    share = 1.0 if max_size is None else min(1.0, max_size / len(points))
+
+    def make_entries(label: int) -> Entries:
+        members = points[classes == label]
+        clusters, weights = max(1, int(share * len(members))), np.ones(len(members), int)
+        if clusters < len(members):
+            centres, assignment = map(np.asarray, kmeans(key, members, clusters))
+            weights = np.bincount(assignment, minlength=clusters)
+            members, weights = centres[weights > 0], weights[weights > 0]
+        labels = jnp.full(len(members), label, jnp.int32)
+        return Entries(jnp.asarray(members), jnp.int32(weights), labels)
+
+    normal, *faults = map(make_entries, np.unique(classes).tolist())
+    faulty = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *faults)
+    return Bank(normal, faulty, jnp.int32(voters))
 
 
-def _entries(
-    key: PRNGKeyArray, points: Float[np.ndarray, "n d"], kind: int, share: float
-) -> Entries:
-    clusters, weights = max(1, int(share * len(points))), np.ones(len(points), np.int32)
-    if clusters < len(points):
-        centres, members = map(np.asarray, kmeans(key, points, clusters))
-        weights = np.bincount(members, minlength=clusters).astype(np.int32)
-        points, weights = centres[weights > 0], weights[weights > 0]
-    return Entries(
-        jnp.asarray(points), jnp.asarray(weights), jnp.full(len(points), kind, jnp.int32)
-    )
+def shard(bank: Bank, mesh: Mesh) -> Bank:
+    """Splits each side's points evenly among the devices, padding them with entries of weight 0."""
 
-
-def shard(bank: Bank, over: Mesh) -> Bank:
-    """Each device gets an equal part of each side's points. Padding has no weight."""
-
-    def side(entries: Entries) -> Entries:
+    def shard_side(entries: Entries) -> Entries:
         if not (count := len(entries.points)):
-            return devices.replicate(entries, over)
-        points, *rest = devices.pad(devices.to_host(entries), devices.round_up_to_mesh(count, over))
-        points = np.where(np.arange(len(points))[:, None] < count, points, np.float32(_NOWHERE))
-        return Entries(devices.shard(points, over), *devices.replicate(rest, over))
+            return devices.replicate(entries, mesh)
+        points, *rest = devices.pad(devices.to_host(entries), devices.round_up_to_mesh(count, mesh))
+        points = np.where(np.arange(len(points))[:, None] < count, points, _PADDING_VALUE)
+        return Entries(devices.shard(points, mesh), *devices.replicate(rest, mesh))
 
-    return Bank(side(bank.normal), side(bank.faulty), devices.replicate(bank.voters, over))
+    voters = devices.replicate(bank.voters, mesh)
+    return Bank(shard_side(bank.normal), shard_side(bank.faulty), voters)
 
 
-def without_padding(bank: Bank) -> Bank:
-    def side(entries: Entries) -> Entries:
-        count = np.count_nonzero(entries.weights)
-        return Entries(*(part[:count] for part in entries))
+def remove_padding(bank: Bank) -> Bank:
+    """Returns the bank without the entries that `shard` added."""
 
-    return Bank(side(bank.normal), side(bank.faulty), bank.voters)
+    def trim(entries: Entries) -> Entries:
+        return Entries(*(part[: np.count_nonzero(entries.weights)] for part in entries))
+
+    return Bank(trim(bank.normal), trim(bank.faulty), bank.voters)
 
 
 def vote(
     bank: Bank, embeddings: Float[Array, "n d"], k: int
 ) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
-    """The score, and the kind of fault that the nearest faults have.
+    """Scores embeddings by the labels of their nearest neighbours.
 
-    The score is (v + t) / (voters + 1), where v of the nearest voters are faults. The tie-break t
-    in (0, 1) grows as the nearest faults come closer than the nearest normal entries.
+        score = (v + t) / (voters + 1)
+
+    Here v of the nearest voters are faults. The tie-break t, between 0 and 1, grows as the nearest
+    faults come closer than the nearest normal entries.
+
+    Args:
+      bank: The labelled entries.
+      embeddings: Vectors of unit length.
+      k: The entries to search on each side. It is static, and at least `bank.voters`.
+
+    Returns:
+      The score, and the kind of fault that the nearest faults have, weighted by their closeness.
     """
     sides = (bank.normal, bank.faulty)
     found = [_search(embeddings, side.points, min(k, len(side.points))) for side in sides]
     distances = [jnp.sqrt(squared) for squared, _ in found]
     weights = [side.weights[rows] for side, (_, rows) in zip(sides, found, strict=True)]
     to_normal, to_fault = (
-        (distance * _first(weight, bank.voters)).sum(1) / _first(weight, bank.voters).sum(1)
+        (distance * _truncate(weight, bank.voters)).sum(1) / _truncate(weight, bank.voters).sum(1)
         for distance, weight in zip(distances, weights, strict=True)
     )
     order = jnp.argsort(jnp.concatenate(distances, 1), axis=1)
-    ballots = _first(jnp.take_along_axis(jnp.concatenate(weights, 1), order, 1), bank.voters)
+    ballots = _truncate(jnp.take_along_axis(jnp.concatenate(weights, 1), order, 1), bank.voters)
     votes = jnp.sum(ballots * (order >= distances[0].shape[1]), axis=1)
     tie_break = (to_normal + 1e-9) / (to_normal + to_fault + 2e-9)
     score = (votes + _MARGIN + (1 - 2 * _MARGIN) * tie_break) / (bank.voters + 1)
 
     classes = bank.faulty.classes[found[1][1]]
-    say = _first(weights[1], _NAMING_NEIGHBOURS) / (distances[1] + 1e-3)
-    support = jnp.sum((classes[:, :, None] == classes[:, None, :]) * say[:, None, :], axis=2)
+    closeness = _truncate(weights[1], _CLASS_VOTERS) / (distances[1] + 1e-3)
+    support = jnp.sum((classes[:, :, None] == classes[:, None, :]) * closeness[:, None, :], axis=2)
     return score, jnp.take_along_axis(classes, support.argmax(1, keepdims=True), 1)[:, 0]
 
 
-def _search(queries: Float[Array, "n d"], points: Float[Array, "entries d"], k: int) -> tuple:
+def _search(queries: Float[Array, "n d"], points: Float[Array, "entries d"], k: int) -> Neighbours:
     if devices.count_shards() > 1 and len(points) % devices.count_shards() == 0:
         return find_nearest_sharded(queries, points, k, devices.AXIS)
     return find_nearest(queries, points, k)
 
 
-def _first(weights: Int[Array, "n k"], total: Int[Array, ""] | int) -> Int[Array, "n k"]:
-    """As much of each weight, in order, as fits into `total`."""
+def _truncate(weights: Int[Array, "n k"], total: Int[Array, ""] | int) -> Int[Array, "n k"]:
+    """Cuts each row of weights off where its running sum reaches `total`."""
     return jnp.clip(total - (jnp.cumsum(weights, axis=1) - weights), 0, weights)

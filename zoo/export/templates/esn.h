@@ -30,24 +30,26 @@ typedef struct {
     int8_t camera;
 } zoo_esn_verdict;
 
-/* What is learned. Judging only reads it, so it may stay in flash. */
+/* The learned model. Judging only reads it, so it may stay in flash. */
 typedef struct {
     int8_t readout[256][512];
-    uint16_t usual[3][ZOO_ESN_BLOCKS];  /* of wrong, dark and bright pixels */
-    uint16_t margin[3][ZOO_ESN_BLOCKS]; /* so many more are a score of ZOO_ESN_ONE */
+    uint16_t usual[3][ZOO_ESN_BLOCKS];  /* the mean counts of wrong, dark and bright pixels */
+    uint16_t margin[3][ZOO_ESN_BLOCKS]; /* this many more pixels score ZOO_ESN_ONE */
     int32_t low, high;                  /* normal up to low, anomalous from high, else review */
-    int32_t lit, dark_pixels, plain;    /* what the first working frame showed */
+    int32_t lit;                        /* a frame is black unless 1 pixel in 64 has this level */
+    int32_t dark_pixels;                /* the zone's dark pixels in the first working frame */
+    int32_t plain;                      /* 1 if the zone has only one shade */
     int32_t patience;                   /* more repeats of a frame mean a frozen camera */
 } zoo_esn_model;
 
-/* What one frame leaves for the next. */
+/* The state that passes from one frame to the next: the reservoirs, and the run of repeats. */
 typedef struct {
     uint32_t state[2][8];
     uint32_t fingerprint;
     int32_t run;
 } zoo_esn_camera;
 
-/* Room for learning. It is large: make it static. */
+/* Working memory for learning. It is large: make it static. */
 typedef struct {
     union {
         int8_t votes[ZOO_ESN_TRANSIENT + ZOO_ESN_TRAINING][256];
@@ -65,11 +67,11 @@ extern const zoo_esn_camera zoo_esn_trained_camera;
 /* The blocks that are watched, as row * (ZOO_ESN_WIDTH / 16) + column. */
 extern const uint16_t zoo_esn_zone[ZOO_ESN_BLOCKS];
 
-/* `heat` is null, or receives the score of each block of zoo_esn_zone. */
+/* Scores one frame. `heat` is null, or receives the score of each block of zoo_esn_zone. */
 zoo_esn_verdict zoo_esn_judge(const zoo_esn_model *model, zoo_esn_camera *camera,
                               const uint8_t *frame, int32_t *heat);
 
-/* Call this once, then zoo_esn_watch for every frame. */
+/* Resets all three for learning. Call it once, and then zoo_esn_watch for every frame. */
 void zoo_esn_forget(zoo_esn_learner *learner, zoo_esn_model *model, zoo_esn_camera *camera);
 
 /* Learns from ZOO_ESN_LEARNING_FRAMES working frames, and then judges, as `zoo watch` does. From

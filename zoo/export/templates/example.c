@@ -13,8 +13,8 @@ static uint8_t frame[ZOO_ESN_FRAME_HEIGHT * ZOO_ESN_FRAME_WIDTH];
 static zoo_esn_learner learner;
 static zoo_esn_model learned;
 
-/* The next number of a header, and the one blank after it. */
-static long number(void) {
+/* Reads the next number of a PGM header, and the one blank after it. */
+static long read_number(void) {
     long value = 0;
     int c, in_comment = 0;
     while ((c = getchar()) != EOF && (in_comment || c < '0' || c > '9'))
@@ -34,12 +34,12 @@ int main(int count, char **arguments) {
     }
     if (learn) zoo_esn_forget(&learner, &learned, &camera);
     puts("score,decision,camera");
-    for (int c, place = 1; (c = getchar()) != EOF; place++) {
-        if (c != 'P' || getchar() != '5' || number() != ZOO_ESN_FRAME_WIDTH ||
-            number() != ZOO_ESN_FRAME_HEIGHT || number() > 255 ||
+    for (int c, index = 1; (c = getchar()) != EOF; index++) {
+        if (c != 'P' || getchar() != '5' || read_number() != ZOO_ESN_FRAME_WIDTH ||
+            read_number() != ZOO_ESN_FRAME_HEIGHT || read_number() > 255 ||
             fread(frame, sizeof frame, 1, stdin) != 1) {
             fprintf(stderr, "frame %d: give a whole 8-bit binary PGM image, %d high and %d wide\n",
-                    place, ZOO_ESN_FRAME_HEIGHT, ZOO_ESN_FRAME_WIDTH);
+                    index, ZOO_ESN_FRAME_HEIGHT, ZOO_ESN_FRAME_WIDTH);
             return 2;
         }
         const zoo_esn_verdict verdict = learn ? zoo_esn_watch(&learner, &learned, &camera, frame, 0)

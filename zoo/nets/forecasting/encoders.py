@@ -1,27 +1,31 @@
-"""Encoders and decoders of frames: small ones, and those of ForecastAD."""
+"""Encoders and decoders of frames: small ones that train fast, and those of ForecastAD's paper.
+
+All are called with `(inputs, valid, train)`. Only the paper's use the last two, for batch norm.
+"""
 
 import functools
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from kernels.convolution import convolve
-from zoo.nets.layers import BatchNorm, Conv, maximum
+from zoo.nets.layers import BatchNorm, Conv, Maps, Valid, safe_max
 
-Maps = Float[Array, "n h w c"]
-Valid = Bool[Array, " n"]
+SMALL_STRIDE = 8
+"""The factor by which `SmallEncoder` shrinks each side of a frame."""
 
-SHRINKAGE = 8  # of the small encoder
-
-_lecun = nn.initializers.lecun_normal()
-_Conv = functools.partial(Conv, use_bias=True, kernel_init=_lecun)
+_Conv = functools.partial(Conv, use_bias=True, kernel_init=nn.initializers.lecun_normal())
 _Norm = functools.partial(BatchNorm, epsilon=1e-4)
 
 
 class SmallEncoder(nn.Module):
-    """It normalises nothing, as that would lose the absolute temperature."""
+    """Three convolutions of stride 2. It has no normalisation, which would lose the temperature.
+
+    Attributes:
+      width: The output channels.
+    """
 
     width: int
 
@@ -33,7 +37,14 @@ class SmallEncoder(nn.Module):
 
 
 class SmallDecoder(nn.Module):
-    """Smooth maps, which each pixel mixes in its own way: the camera's fine detail never moves."""
+    """Decodes a few smooth maps, and mixes them with weights that are learned for each pixel.
+
+    A fixed camera's fine detail never moves, so those weights and a background image can hold it.
+
+    Attributes:
+      width: The channels of the coarse map.
+      size: The frame's height and width.
+    """
 
     width: int
     size: tuple[int, ...]
@@ -41,17 +52,19 @@ class SmallDecoder(nn.Module):
     @nn.compact
     def __call__(self, features: Float[Array, "n d"], valid: Valid, train: bool) -> Maps:
         count, channels = len(features), max(self.width // 2, 1)
-        grid = [-(-side // SHRINKAGE) for side in self.size]
+        grid = [-(-side // SMALL_STRIDE) for side in self.size]
         maps = nn.Dense(grid[0] * grid[1] * self.width)(features).reshape(count, *grid, -1)
         maps = _Conv(channels)(nn.leaky_relu(maps, 0.2))
-        # Channels first: on CPUs a sum over a short last axis is slow.
+        # Channels go first, because on CPUs a sum over a short last axis is slow.
         maps = jax.image.resize(maps.transpose(3, 0, 1, 2), (channels, count, *self.size), "linear")
         mix = self.param("mix", nn.initializers.zeros, (channels, *self.size), jnp.float32)
-        still = self.param("still", nn.initializers.zeros, self.size, jnp.float32)
-        return sum(map(jnp.multiply, maps, 1 / channels + mix), still)[..., None]
+        background = self.param("still", nn.initializers.zeros, self.size, jnp.float32)
+        return sum(map(jnp.multiply, maps, 1 / channels + mix), background)[..., None]
 
 
 class PaperEncoder(nn.Module):
+    """ForecastAD's encoder (its table 6): four 5x5 convolutions, each pooled, to 128 numbers."""
+
     @nn.compact
     def __call__(self, maps: Maps, valid: Valid, train: bool) -> Maps:
         for features in (32, 64, 128, 128):
@@ -59,14 +72,17 @@ class PaperEncoder(nn.Module):
             count, height, width, _ = maps.shape
             if height % 2 == width % 2 == 0:
                 tiles = maps.reshape(count, height // 2, 2, width // 2, 2, features)
-                maps = maximum(maximum(tiles, 4), 2)
+                maps = safe_max(safe_max(tiles, 4), 2)
             maps = nn.leaky_relu(maps)
-        codes = nn.Dense(128)(maps.reshape(count, 1, 1, -1))
-        return _Norm(128)(codes, valid, train)
+        return _Norm(128)(nn.Dense(128)(maps.reshape(count, 1, 1, -1)), valid, train)
 
 
 class PaperDecoder(nn.Module):
-    """Four times over, it doubles the map and then applies a transposed convolution."""
+    """ForecastAD's decoder (its table 7): four times, upsampling and a transposed convolution.
+
+    Attributes:
+      size: The height and width to which the 256 by 256 result is resized.
+    """
 
     size: tuple[int, ...]
 
@@ -78,8 +94,8 @@ class PaperDecoder(nn.Module):
             shape = (5, 5, width, maps.shape[3])
             kernel = self.param(f"kernel{layer}", nn.initializers.normal(0.02), shape, jnp.float32)
             larger = jax.ShapeDtypeStruct((len(maps), *[2 * maps.shape[1]] * 2, width), maps.dtype)
-            shrink = functools.partial(convolve, kernel=kernel, stride=2)
-            (maps,) = jax.linear_transpose(shrink, larger)(maps)
+            strided_conv = functools.partial(convolve, kernel=kernel, stride=2)
+            (maps,) = jax.linear_transpose(strided_conv, larger)(maps)
             if width > 1:
                 maps = nn.leaky_relu(_Norm(width)(maps, valid, train))
         return jax.image.resize(maps, (len(maps), *self.size, 1), "linear")

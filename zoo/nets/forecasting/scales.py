@@ -1,4 +1,4 @@
-"""Puts unlike signs of a fault on one scale, so that the worst of them can be taken."""
+"""Puts different error measures on one scale, so that the greatest of them can be the score."""
 
 from typing import NamedTuple
 
@@ -6,41 +6,57 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kernels.blurring import blurred
+from kernels.blurring import gaussian_blur
 
-_AT_THE_MEDIAN = 0.2
-_USUAL = 0.99
+_SCALED_MEDIAN = 0.2
+_QUANTILE = 0.99
 
 
 class Scale(NamedTuple):
-    """Of normal frames: the median of each sign, and how far above it 99% of them stay."""
+    """The distribution of error measures on normal frames.
 
-    median: Float[Array, "*signs"]
-    reach: Float[Array, "*signs"]
+    Attributes:
+      median: The median of each measure.
+      margin: The distance from the median up to the 99th percentile.
+    """
+
+    median: Float[Array, "*measures"]
+    margin: Float[Array, "*measures"]
+
+    @staticmethod
+    def saved_names() -> dict[str, str]:
+        """Returns the checkpoint key of each field that is saved under another name."""
+        return {"margin": "reach"}
 
 
-def unit_scale(*shape: int) -> Scale:
-    """It changes nothing."""
-    return Scale(*(jnp.full(shape, x, jnp.float32) for x in (_AT_THE_MEDIAN, 1 - _AT_THE_MEDIAN)))
+def make_identity_scale(*shape: int) -> Scale:
+    """Returns the scale with which `apply_scale` changes nothing."""
+    return Scale(*(jnp.full(shape, x, jnp.float32) for x in (_SCALED_MEDIAN, 1 - _SCALED_MEDIAN)))
 
 
-def measured(
-    learned: Float[np.ndarray, "n *signs"], held_out: Float[np.ndarray, "m *signs"]
+def fit_scale(
+    train: Float[np.ndarray, "n *measures"], validation: Float[np.ndarray, "m *measures"]
 ) -> Scale:
-    """A few held-out days may all be calm, so the learned ones count for the reach as well."""
-    median = np.median(held_out, 0)
-    reach = np.maximum(*(np.quantile(part, _USUAL, 0) for part in (learned, held_out))) - median
-    return Scale(jnp.float32(median), jnp.float32(np.maximum(reach, 1e-3 * np.abs(median) + 1e-3)))
+    """Returns the median of `validation`, and the margin to the higher of both 99th percentiles.
+
+    A few validation days may all be calm, so the training days count for the margin too.
+    """
+    median = np.median(validation, 0)
+    margin = np.maximum(*(np.quantile(part, _QUANTILE, 0) for part in (train, validation))) - median
+    return Scale(jnp.float32(median), jnp.float32(np.maximum(margin, 1e-3 * np.abs(median) + 1e-3)))
 
 
-def scaled(signs: Float[Array, "*n signs"], scale: Scale) -> Float[Array, "*n signs"]:
-    """For signs that are never negative: 0 stays 0, the median is 0.2 and the limit is 1."""
-    below = _AT_THE_MEDIAN * signs / jnp.maximum(scale.median, 1e-9)
-    above = _AT_THE_MEDIAN + (1 - _AT_THE_MEDIAN) * (signs - scale.median) / scale.reach
-    return jnp.where(signs < scale.median, below, above)
+def apply_scale(values: Float[Array, "*shape"], scale: Scale) -> Float[Array, "*shape"]:
+    """Maps 0 to 0, the median to 0.2 and the 99th percentile to 1, in two linear pieces.
+
+    The values must not be negative.
+    """
+    below = _SCALED_MEDIAN * values / jnp.maximum(scale.median, 1e-9)
+    above = _SCALED_MEDIAN + (1 - _SCALED_MEDIAN) * (values - scale.median) / scale.margin
+    return jnp.where(values < scale.median, below, above)
 
 
-def spread_over(sign: Float[Array, " n"], errors: Float[Array, "n h w"]) -> Float[Array, "n h w"]:
-    """A sign of the whole frame as a map, which peaks where the error does."""
-    shape = jnp.abs(blurred(errors, 2.0)) + 1e-9
-    return sign[:, None, None] * shape / shape.max((1, 2), keepdims=True)
+def to_heat_map(values: Float[Array, " n"], errors: Float[Array, "n h w"]) -> Float[Array, "n h w"]:
+    """Turns one value a frame into a map, which reaches it where the blurred error is greatest."""
+    profile = jnp.abs(gaussian_blur(errors, 2.0)) + 1e-9
+    return values[:, None, None] * profile / profile.max((1, 2), keepdims=True)
