@@ -17,13 +17,12 @@ from zoo.episodes import (
 from zoo.inference.alarm_frames import AlarmFrame, AlarmFrameCollector
 from zoo.inference.fleet.summary import FleetSummary
 from zoo.live.alarms import AlarmTracker
-from zoo.report.rows import to_rows
-from zoo.report.summary import Summary
+from zoo.report.summary import SignalSummary
 
 DELAYS = st.sampled_from([Delay(1), Delay(2), Delay(4), Delay(3, 1.0)])
 
 
-def random_scores(seed, assets, rows=120):
+def make_random_scores(seed, assets, rows=120):
     rng = np.random.default_rng(seed)
     decisions = ["normal", "anomalous", "review", "learning"]
     return pd.DataFrame(
@@ -36,8 +35,8 @@ def random_scores(seed, assets, rows=120):
     )
 
 
-def episodes_by_loop(table, delays):
-    """Returns the scores and the last row of each episode of one asset."""
+def find_episodes_by_loop(table, delays):
+    """Returns the first row, last row, alarm count and peak of each episode of one asset."""
     episodes, run, is_on = [], [], False
     for number, row in enumerate(table.itertuples(), start=1):
         if row.decision not in ("normal", "anomalous"):
@@ -56,42 +55,47 @@ def episodes_by_loop(table, delays):
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(st.integers(0, 999), DELAYS, DELAYS, st.integers(5, 120))
 def test_episodes_equal_a_plain_loop_however_they_are_cut(seed, on, off, size):
-    table, delays = random_scores(seed, "abc"), Delays(on, off)
-    tracker, roster, found = EpisodeTracker(delays), AssetIndex("abc"), []
+    table, delays = make_random_scores(seed, "abc"), Delays(on, off)
+    tracker, index, found = EpisodeTracker(delays), AssetIndex("abc"), []
     for first in range(0, len(table), size):
         part = table[first : first + size]
-        turns, ticks = (
-            roster.group_rows(part.asset),
+        asset_rows, nanoseconds = (
+            index.group_rows(part.asset),
             to_nanoseconds(pd.DatetimeIndex(part.time), len(part)),
         )
-        found.append(tracker.add(turns, parse_decisions(part), ticks, peak=part.score.to_numpy()))
+        found.append(
+            tracker.add(asset_rows, parse_decisions(part), nanoseconds, peak=part.score.to_numpy())
+        )
     found = np.concatenate([*found, tracker.get_latest()])
-    for asset, code in roster.items():
-        own = found[found["asset"] == code][["first_row", "last_row", "alarms", "peak"]]
-        assert own.tolist() == episodes_by_loop(table[table.asset == asset], delays)
+    for asset, code in index.items():
+        episodes = found[found["asset"] == code][["first_row", "last_row", "alarms", "peak"]]
+        assert episodes.tolist() == find_episodes_by_loop(table[table.asset == asset], delays)
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.integers(0, 999), DELAYS, DELAYS)
 def test_live_alarms_the_report_the_ranking_and_a_camera_count_alike(seed, on, off):
-    table, delays = random_scores(seed, "a"), Delays(on, off)
+    table, delays = make_random_scores(seed, "a"), Delays(on, off)
     times, assets = pd.DatetimeIndex(table.time), table.asset.to_numpy()
     data = SignalTable(("x",), np.zeros((len(table), 1)), times)
-    summary, standings, scenes = (
-        Summary(data, delays),
+    summary, fleet, camera = (
+        SignalSummary(data, delays),
         FleetSummary(("x",), delays),
         AlarmFrameCollector(delays),
     )
-    summary.add(to_rows(data, table, 0))
-    standings.add_table(AssetIndex().group_rows(assets), times, table)
-    ticks = to_nanoseconds(times, len(table))
-    scenes.add(
-        assets, parse_decisions(table), ticks, lambda i: AlarmFrame(i, i, i, 1, 1.0, None, None)
+    summary.add(data, table)
+    fleet.add_table(AssetIndex().group_rows(assets), times, table)
+    nanoseconds = to_nanoseconds(times, len(table))
+    camera.add(
+        assets,
+        parse_decisions(table),
+        nanoseconds,
+        lambda i: AlarmFrame(i, i, i, 1, 1.0, None, None),
     )
-    expected = episodes_by_loop(table, delays)
+    expected = find_episodes_by_loop(table, delays)
     assert sum(event["state"] == "on" for event in AlarmTracker(delays).add(table)) == len(expected)
-    assert summary.episode_count() == standings.rank_assets({"a": 0}).episodes[0] == len(expected)
-    shown = sorted((s.first + 1, s.last + 1, s.frames) for s in scenes.list_worst())
+    assert summary.episode_count == fleet.rank_assets({"a": 0}).episodes[0] == len(expected)
+    shown = sorted((s.first + 1, s.last + 1, s.frames) for s in camera.list_worst())
     assert shown == [episode[:3] for episode in expected]
 
 
@@ -104,7 +108,7 @@ def test_the_longest_and_the_highest_come_in_turn():
     assert select_longest_and_highest([1, 9, 5, 2], [8.0, 1.0, 7.0, 2.0], 2).tolist() == [1, 0, 2]
 
 
-def test_a_ledger_of_the_release_goes_on():
+def test_an_alarm_saved_by_the_release_resumes():
     alarm = {"is_on": True, "against": 5, "against_since": None, "since": None, "root_cause": "x"}
     saved = {"rows": 70, "assets": {"": alarm}}
     episodes = AlarmTracker(Delays(), saved)

@@ -26,9 +26,9 @@ def test_rates_by_hand():
     )
 
 
-@pytest.mark.parametrize(("most", "tolerance"), [(10**6, 1e-12), (500, 1e-4)])
-def test_auroc_in_chunks_equals_mann_whitney(most, tolerance, monkeypatch):
-    monkeypatch.setattr(metrics, "_MOST_DISTINCT_SCORES", most)
+@pytest.mark.parametrize(("max_scores", "tolerance"), [(10**6, 1e-12), (500, 1e-4)])
+def test_auroc_in_chunks_equals_mann_whitney(max_scores, tolerance, monkeypatch):
+    monkeypatch.setattr(metrics, "_MAX_DISTINCT_SCORES", max_scores)
     rng = np.random.default_rng(0)
     label = rng.integers(0, 2, 5000)
     score = rng.normal(label)
@@ -44,7 +44,7 @@ def test_auroc_in_chunks_equals_mann_whitney(most, tolerance, monkeypatch):
 
 @pytest.mark.parametrize("decision", ["normal", "learning"])
 def test_a_rate_of_nothing_is_none(decision):
-    found = metrics.compute_metrics(
+    result = metrics.compute_metrics(
         pd.DataFrame({"score": [1.0], "decision": decision, "label": 0})
     )
-    assert found["auroc"] is found["f1"] is found["recall"] is None
+    assert result["auroc"] is result["f1"] is result["recall"] is None

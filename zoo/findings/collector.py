@@ -1,11 +1,11 @@
-"""Gathers findings from chunks of data and their scores."""
+"""Collects findings from data and its scores, chunk by chunk or from one whole table."""
 
 import copy
+import os
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64
 from scipy.ndimage import maximum_filter1d
 
 from zoo.data.assets import AssetIndex
@@ -13,168 +13,211 @@ from zoo.data.image_set import ImageSet
 from zoo.data.modality import Data
 from zoo.detector import Decision
 from zoo.episodes import NO_TIME
-from zoo.findings import ranking
-from zoo.findings.classification import Kind
-from zoo.findings.intervals import (
-    STRETCH,
-    Stretches,
-    StretchFinder,
-    in_order,
-    join_unbroken,
-    same_key,
-)
+from zoo.errors import InputError
+from zoo.findings import intervals, ranking
+from zoo.findings.classification import Kind, fill_expected
 from zoo.findings.profile import Profile
-from zoo.findings.rows import NO_SIGNAL, History, Rows, RowSample, assets_of
-from zoo.findings.sentences import Subject, describe
-from zoo.readers.events import Events
+from zoo.findings.rows import NO_SIGNAL, ReservoirSample, RowHistory, ScoredRows, get_assets
+from zoo.findings.sentences import Schema, describe_finding
+from zoo.readers.events import Events, read_events
+from zoo.readers.tables import TableOptions, read_table
 
 COLUMNS = ("start", "end", "asset", "signal", "kind", "severity", "summary")
+"""The columns of findings.csv."""
 
-_MOST_STRETCHES = 4096
-_MOST_WAITING_CHUNKS = 256
 CONTEXT_ROWS = 36
-"""So many rows on either side of an alarm are kept for its plot as if they were in it."""
+"""This many rows on either side of an alarm are as likely to be kept for its chart as it is."""
+
+_MAX_INTERVALS = 4096
+_MAX_BUFFERED_CHUNKS = 256
 
 
 class Findings(NamedTuple):
-    """The findings so far, and what a report needs to show them.
+    """The findings so far, and what a report needs to chart them.
 
     Attributes:
-      table: That of findings.csv.
-      stretches: For each of its rows.
-      subject: The signals and the kind of time.
-      profile: Of the signals.
-      usual: A uniform sample of the rows.
-      notable: A larger sample, mostly of alarms and their surroundings. None unless asked for.
+      table: The contents of findings.csv.
+      intervals: The interval, or group of intervals, behind each row of `table`.
+      schema: The names and units of the signals, and the kind of time.
+      profile: The statistics of the signals.
+      uniform_sample: A uniform sample of the rows.
+      alarm_sample: A larger sample, mostly of alarms and their surroundings. None without `plots`.
     """
 
     table: pd.DataFrame
-    stretches: Stretches
-    subject: Subject
+    intervals: intervals.Intervals
+    schema: Schema
     profile: Profile
-    usual: Rows
-    notable: Rows | None
+    uniform_sample: ScoredRows
+    alarm_sample: ScoredRows | None
 
 
 class FindingsCollector:
-    """Takes judged samples chunk by chunk, in memory that grows only with assets and signals.
+    """Finds the faults in scored samples, in memory that grows only with assets and signals.
 
-    The samples are worked on in blocks of a fixed size, so the size of the chunks changes nothing.
+    Samples are processed in blocks of a fixed size, so the size of the chunks changes nothing.
+
+    Args:
+      first: The first chunk. Only its columns are read; pass it to `add` too.
+      events: A log of maintenance or stops. A finding during an event says so.
+      plots: Whether to also keep the sample of rows that the report's charts need.
     """
 
     def __init__(self, first: Data, events: Events | None = None, plots: bool = False) -> None:
-        """Prepares for chunks like `first`. With `plots`, it also keeps rows to plot."""
         names, units = ((), {}) if isinstance(first, ImageSet) else (first.names, first.units)
-        zone = None if first.times is None or first.times.tz is None else "UTC"
-        self._subject = Subject(names, units, first.times is not None, zone)
-        self._events, self._roster = events, AssetIndex()
-        self._block_rows = _rows_within(2**19, len(names), 512, 32_768)
-        self._waiting: list[Rows] = []
-        self._waiting_rows = 0
-        self._history, self._finder = History(len(names)), StretchFinder()
-        self._usual = RowSample(_rows_within(2**17, len(names), 512, 8192))
-        self._notable = RowSample(_rows_within(2**19, len(names), 1024, 100_000)) if plots else None
-        self._stretches = self._groups = np.zeros(0, STRETCH)
+        timezone = None if first.times is None or first.times.tz is None else "UTC"
+        self._schema = Schema(names, units, first.times is not None, timezone)
+        self._events, self._assets, signals = events, AssetIndex(), len(names)
+        self._block_rows, self._buffered_rows = _limit_rows(2**19, signals, 512, 32_768), 0
+        self._buffer: list[ScoredRows] = []
+        self._history, self._finder = RowHistory(signals), intervals.IntervalFinder()
+        self._uniform_sample = ReservoirSample(_limit_rows(2**17, signals, 512, 8192))
+        self._alarm_sample = ReservoirSample(_limit_rows(2**19, signals, 1024, 100_000))
+        self._plots = plots
+        self._intervals = self._groups = np.zeros(0, intervals.INTERVAL_DTYPE)
 
     def add(self, data: Data, table: pd.DataFrame) -> None:
-        """Takes the next samples, and their rows of scores.csv."""
-        has_expected = any(f"{name}.expected" in table for name in self._subject.names)
-        self._subject = self._subject._replace(has_expected=has_expected)
-        assets = assets_of(data)
-        codes = (
-            np.zeros(len(data), int) if assets is None else self._roster.group_rows(assets).codes
-        )
-        start = 0
+        """Adds the next samples and their rows of scores.csv."""
+        has_expected = any(f"{name}.expected" in table for name in self._schema.names)
+        self._schema = self._schema._replace(has_expected=has_expected)
+        names, start = get_assets(data), 0
+        codes = np.zeros(len(data), int) if names is None else self._assets.group_rows(names).codes
         while start < len(data):
-            piece = slice(start, start + self._block_rows - self._waiting_rows)
-            self._waiting.append(Rows.of(data[piece], table.iloc[piece], codes[piece]))
-            self._waiting_rows += self._waiting[-1].size
-            if self._waiting_rows == self._block_rows:
-                self._finish_block()
-            elif len(self._waiting) > _MOST_WAITING_CHUNKS:
-                self._waiting = [Rows.join(self._waiting)]
-            start = piece.stop
+            part = slice(start, start + self._block_rows - self._buffered_rows)
+            self._buffer.append(ScoredRows.from_table(data[part], table.iloc[part], codes[part]))
+            self._buffered_rows += self._buffer[-1].size
+            if self._buffered_rows == self._block_rows:
+                self._process_buffer()
+            elif len(self._buffer) > _MAX_BUFFERED_CHUNKS:
+                self._buffer = [ScoredRows.concatenate(self._buffer)]
+            start = part.stop
 
     @np.errstate(all="ignore")
-    def findings(self) -> Findings:
-        """Returns the findings in the samples so far, which must be some. More may follow."""
-        log = copy.deepcopy(self) if self._waiting else self
-        if log._waiting:
-            log._finish_block()
-        usual, notable = log._usual.rows, log._notable.rows if log._notable else None
-        assert usual is not None
-        profile = Profile.of(usual)
-        found = ranking.rank_findings(log._stretches, log._groups, profile)
-        return Findings(self._table(found, profile), found, self._subject, profile, usual, notable)
+    def result(self) -> Findings:
+        """Returns the findings so far. It needs at least one sample, and more may follow."""
+        state = self
+        if self._buffer:  # A copy processes the partial block, so later blocks keep their bounds.
+            state = copy.deepcopy(self)
+            state._process_buffer()
+        sample = state._uniform_sample.rows
+        assert sample is not None
+        profile = Profile.estimate(sample)
+        ranked = ranking.rank_findings(state._intervals, state._groups, profile)
+        table = self._build_table(ranked, profile)
+        return Findings(table, ranked, self._schema, profile, sample, state._alarm_sample.rows)
 
-    # Readings and scores may be infinite or overflow. Sizes are clipped, and NaN is unknown.
+    # Readings and scores may be infinite or overflow. Sizes are clipped, and NaN means unknown.
     @np.errstate(all="ignore")
-    def _finish_block(self) -> None:
-        rows = self._history.complete(Rows.join(self._waiting))
-        self._waiting, self._waiting_rows = [], 0
-        self._usual.add(rows)
-        assert self._usual.rows is not None
-        profile = Profile.of(self._usual.rows)
-        found = self._finder.find(rows, profile)
-        self._stretches = join_unbroken(in_order(np.concatenate([self._stretches, found])))
-        if self._notable:
-            self._notable.add(rows, _plot_weights(rows, profile))
+    def _process_buffer(self) -> None:
+        rows = self._history.complete(fill_expected(ScoredRows.concatenate(self._buffer)))
+        self._buffer, self._buffered_rows = [], 0
+        profile = Profile.estimate(self._uniform_sample.add(rows))
+        found = intervals.sort_intervals(self._intervals, self._finder.find(rows, profile))
+        self._intervals = intervals.merge_intervals(found)
+        if self._plots:
+            self._alarm_sample.add(rows, _compute_sample_weights(rows, profile))
 
-        # The latest stretch of each key may yet grow. Of the others, the least are only counted.
-        ended = np.flatnonzero(np.roll(same_key(self._stretches), -1))
-        if len(ended) > _MOST_STRETCHES:
-            severity = ranking.measure_severity(self._stretches[ended], profile)
-            least = ended[np.argsort(severity, kind="stable")[: -_MOST_STRETCHES // 2]]
-            parts = np.concatenate([self._groups, self._stretches[least]])
-            self._groups = ranking.group(parts, profile)
-            self._stretches = np.delete(self._stretches, least)
+        # The latest interval of each key may yet grow. Of the rest, the least severe are grouped.
+        ended = np.flatnonzero(np.roll(intervals.has_same_key(self._intervals), -1))
+        if len(ended) > _MAX_INTERVALS:
+            severity = ranking.measure_severity(self._intervals[ended], profile)
+            minor = ended[np.argsort(severity, kind="stable")[: -_MAX_INTERVALS // 2]]
+            self._groups = ranking.add_to_groups(self._groups, self._intervals[minor], profile)
+            self._intervals = np.delete(self._intervals, minor)
 
-    def _table(self, found: Stretches, profile: Profile) -> pd.DataFrame:
-        subject = self._subject
-        assets = np.array(list(self._roster) or [""], object)[found["asset"]]
-        start, end = found["group_first_row"], found["group_last_row"]
-        if subject.timed:
-            start, end = (
-                pd.to_datetime(found[name], unit="ns", utc=subject.zone is not None)
-                for name in ("group_start", "group_end")
-            )
-        summaries = [
-            describe(finding, subject, profile) + self._name_event(finding, asset)
-            for finding, asset in zip(found, assets, strict=True)
-        ]
-        columns = (
-            start,
-            end,
-            assets,
-            np.array([*subject.names, ""], object)[found["signal"]],
-            np.array([kind.name.lower() for kind in Kind], object)[found["kind"]],
-            np.array([float(f"{s:.3g}") for s in ranking.measure_severity(found, profile)]),
-            np.array(summaries, object),
+    def _build_table(self, ranked: intervals.Intervals, profile: Profile) -> pd.DataFrame:
+        schema = self._schema
+        assets = np.array(list(self._assets) or [""], object)[ranked["asset"]]
+        start, end = ranked["group_first_row"], ranked["group_last_row"]
+        if schema.has_times:
+            start = pd.to_datetime(ranked["group_start"], unit="ns", utc=bool(schema.timezone))
+            end = pd.to_datetime(ranked["group_end"], unit="ns", utc=bool(schema.timezone))
+        signals = np.array([*schema.names, ""], object)[ranked["signal"]]
+        kinds = np.array([kind.name.lower() for kind in Kind], object)[ranked["kind"]]
+        severities = np.array(
+            [float(f"{s:.3g}") for s in ranking.measure_severity(ranked, profile)]
         )
+        summaries = [
+            describe_finding(finding, schema, profile) + self._describe_event(finding, asset)
+            for finding, asset in zip(ranked, assets, strict=True)
+        ]
+        columns = start, end, assets, signals, kinds, severities, np.array(summaries, object)
         return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
 
-    def _name_event(self, finding: np.void, asset: str) -> str:
-        """Returns the words on the logged event that a single finding overlaps, if any."""
+    def _describe_event(self, finding: np.void, asset: str) -> str:
+        """Names the logged event that a single finding overlaps, if there is one."""
         events = self._events
         if events is None or finding["count"] > 1 or finding["start"] == NO_TIME:
             return ""
-        during = (events.starts <= finding["end"]) & (events.ends >= finding["start"])
-        for event in np.flatnonzero(during):
+        overlaps = (events.starts <= finding["end"]) & (events.ends >= finding["start"])
+        for event in np.flatnonzero(overlaps):
             if not asset or events.assets[event] in ("", asset):
-                what = events.descriptions[event]
-                return f" (logged: {what})" if what else " (logged)"
+                description = events.descriptions[event]
+                return f" (logged: {description})" if description else " (logged)"
         return ""
 
 
-def _rows_within(cells: int, signals: int, fewest: int, most: int) -> int:
-    return int(np.clip(cells // max(signals, 1), fewest, most))
+def _limit_rows(max_cells: int, signals: int, min_rows: int, max_rows: int) -> int:
+    return int(np.clip(max_cells // max(signals, 1), min_rows, max_rows))
 
 
-def _plot_weights(rows: Rows, profile: Profile) -> Float64[np.ndarray, " rows"]:
+def _compute_sample_weights(rows: ScoredRows, profile: Profile) -> np.ndarray:
     """Favours the rows in and around alarms, and among those the largest deviations."""
-    weights = np.where((rows.decision == Decision.ANOMALOUS) | rows.changed, 1.0, 0.01)
-    blamed = np.flatnonzero((rows.decision == Decision.ANOMALOUS) & (rows.cause != NO_SIGNAL))
-    at = blamed, rows.cause[blamed]
-    size = np.abs(rows.values[at] - rows.expected[at]) / profile.spread[at[1]]
-    weights[blamed] += np.nan_to_num(size).clip(0, 10)
+    is_alarm = rows.decision == Decision.ANOMALOUS
+    weights = np.where(is_alarm | rows.change_point, 1.0, 0.01)
+    with_cause = np.flatnonzero(is_alarm & (rows.cause != NO_SIGNAL))
+    at = with_cause, rows.cause[with_cause]
+    size = np.abs(rows.values[at] - rows.expected[at]) / profile.std[at[1]]
+    weights[with_cause] += np.nan_to_num(size).clip(0, 10)
     return maximum_filter1d(weights, 2 * CONTEXT_ROWS + 1)
+
+
+def list_findings(
+    data: Data | pd.DataFrame | np.ndarray | str | os.PathLike[str],
+    table: pd.DataFrame,
+    events: Events | pd.DataFrame | str | os.PathLike[str] | None = None,
+) -> pd.DataFrame:
+    """Lists what the alarms in a table of scores amount to, as findings.csv does.
+
+    Args:
+      data: The samples that were scored: the result of `zoo.read`, or a table that it takes. A
+        fleet whose asset column is not named `asset` must be read first.
+      table: Their scores, from `score`, `watch` or `scan`.
+      events: A log of maintenance or stops, as a file or a DataFrame. A finding during an event
+        says so.
+
+    Returns:
+      One row per finding, the most severe first, with the columns `start`, `end`, `asset`,
+      `signal`, `kind`, `severity` and `summary`.
+
+    Raises:
+      InputError: If `table` is not the scores of `data`.
+
+    Example:
+      >>> import pandas as pd, zoo
+      >>> data = pd.DataFrame({"Power [kW]": [900.0, 910.0, 0.0, 0.0, 905.0]})
+      >>> table = pd.DataFrame({"score": [0, 0, 9, 9, 0], "Power [kW].expected": 900.0})
+      >>> table["decision"] = ["normal", "normal", "anomalous", "anomalous", "normal"]
+      >>> table["root_cause"] = ["", "", "Power [kW]", "Power [kW]", ""]
+      >>> zoo.list_findings(data, table).summary[0]
+      'Power was 900 kW below expected for 2 rows'
+    """
+    is_scores = isinstance(table, pd.DataFrame) and {"score", "decision"} <= set(table.columns)
+    if not (is_scores and table["decision"].isin([d.name.lower() for d in Decision]).all()):
+        raise InputError("findings need a table with `score` and `decision`, as zoo.score gives")
+    if not isinstance(data, Data):
+        has_assets = "asset" in table and "asset" in getattr(data, "columns", ())
+        data = read_table(data, TableOptions(asset_column="asset" if has_assets else None))
+    if "asset" in table and getattr(data, "assets", None) is None:
+        raise InputError("the scores are a fleet's: give zoo.read(data, asset_column=...) as data")
+    if len(data) != len(table):
+        raise InputError(
+            f"{data.source} has {len(data):,} rows, and the scores {len(table):,}: "
+            "give the data that was judged"
+        )
+    if not len(data):
+        return pd.DataFrame(columns=COLUMNS)
+    log = None if events is None else read_events(events)
+    collector = FindingsCollector(data, log)
+    collector.add(data if log is None else log.mark(data), table)
+    return collector.result().table

@@ -1,53 +1,52 @@
-"""Stretches of time in which one signal of one asset had one kind of fault."""
+"""Intervals of time in which one signal of one asset had one kind of fault.
+
+An interval differs from an alarm episode: it ends only after rows that show recovery, so it lasts
+through nights, calms and missing readings, in which the fault could not have shown.
+"""
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float64, Int, Shaped
+from jaxtyping import Shaped
 
 from zoo.data.assets import pad_to_assets
 from zoo.detector import Decision
-from zoo.episodes import DEFAULT_DELAYS
-from zoo.findings.classification import (
-    Kind,
-    classify,
-    find_failed_twins,
-    find_idle,
-    find_recovery,
-    measure_remainder,
-)
+from zoo.episodes import DEFAULT_DELAYS, IntColumn, Mask, argmax_per_run
+from zoo.findings import classification
+from zoo.findings.classification import DEVIATIONS, Kind
 from zoo.findings.profile import Profile
-from zoo.findings.rows import NO_SIGNAL, Rows
+from zoo.findings.rows import NO_SIGNAL, FloatColumn, ScoredRows
 
 HOUR = 3600 * 10**9
-# After so long without a sign of it, a fault that shows again is a new one.
-_LONGEST_PAUSE = 72 * HOUR
-_LONGEST_WAIT_STEPS = 5
+# A fault that shows again after this long without a sign of it is a new one.
+_MAX_PAUSE = 72 * HOUR
+# A row that follows a gap of more than this many time steps counts for one step only.
+_MAX_GAP_STEPS = 5
+_MAX_NAMED_SIGNALS = 8
 
-MOST_NAMED_TWINS = 8
-
-KEY = ["asset", "signal", "kind"]
-_TYPICAL = ("deviation", "beyond", "value", "excess", "score")
-STRETCH = np.dtype(
+_KEY_FIELDS = ("asset", "signal", "kind")
+_MEDIAN_FIELDS = ("deviation", "exceedance", "value", "limit_ratio", "score")
+INTERVAL_DTYPE = np.dtype(
     [
         ("asset", np.int64),
         ("signal", np.int64),
         ("kind", np.int64),
-        ("first_row", np.int64),  # counted within the asset from 1
+        ("first_row", np.int64),  # Counted within the asset from 1.
         ("last_row", np.int64),
-        ("start", np.int64),  # in nanoseconds, or NO_TIME
+        ("start", np.int64),  # In nanoseconds since 1970, or NO_TIME.
         ("end", np.int64),
-        ("rows", np.int64),  # in which the fault showed
-        ("time", np.float64),  # that those rows stand for, in nanoseconds
-        ("deviation", np.float64),  # typical of the reading from what was expected
-        ("beyond", np.float64),  # the typical distance outside the limit
-        ("value", np.float64),  # a typical reading
-        ("excess", np.float64),  # the typical deviation, in times the distance to the limit
-        ("score", np.float64),  # a typical score
-        ("twin_count", np.int64),  # of signals that move with this one, and failed with it
-        ("twins", np.int32, MOST_NAMED_TWINS),  # the first of those
-        ("recovery_at_start", np.int64),  # the count so far of rows from `find_recovery`
+        ("rows", np.int64),  # The number of rows in which the fault showed.
+        ("duration", np.float64),  # The time that those rows cover, in nanoseconds.
+        # The next five are medians over those rows.
+        ("deviation", np.float64),  # The reading minus the expected value.
+        ("exceedance", np.float64),  # The distance outside the limit.
+        ("value", np.float64),  # The reading.
+        ("limit_ratio", np.float64),  # The deviation, over the limit's distance from expected.
+        ("score", np.float64),
+        ("correlated_count", np.int64),  # The number of correlated signals that failed too.
+        ("correlated", np.int32, _MAX_NAMED_SIGNALS),  # The indices of the first of them.
+        ("recovery_at_start", np.int64),  # The running count of rows that showed recovery.
         ("recovery_at_end", np.int64),
-        # A group of stretches has the fields above of its worst, and these of them all.
+        # A group of intervals has the fields above from its worst member, and these from all.
         ("count", np.int64),
         ("group_first_row", np.int64),
         ("group_last_row", np.int64),
@@ -55,156 +54,145 @@ STRETCH = np.dtype(
         ("group_end", np.int64),
     ]
 )
-Stretches = Shaped[np.ndarray, " stretches"]
+Intervals = Shaped[np.ndarray, " intervals"]
+"""A structured array of `INTERVAL_DTYPE`."""
+
+_Fault = tuple[int, Kind]  # The index of the signal, and what is wrong with it.
 
 
-class StretchFinder:
-    """Finds the stretches in one block of rows after another."""
+class IntervalFinder:
+    """Finds the intervals in one block of rows after another."""
 
     def __init__(self) -> None:
-        self._recovery: dict[tuple[int, Kind], Int[np.ndarray, " assets"]] = {}
-        self._at_last_alarm: dict[tuple[int, Kind], Int[np.ndarray, " assets"]] = {}
+        # For each fault, an array over the assets: the running count of rows that showed
+        # recovery, and the value of that count when the fault last showed.
+        self._recovery: dict[_Fault, np.ndarray] = {}
+        self._recovery_at_last_alarm: dict[_Fault, np.ndarray] = {}
 
-    def find(self, rows: Rows, profile: Profile) -> Stretches:
-        """Returns the stretches of the next rows, which are asset by asset."""
+    def find(self, rows: ScoredRows, profile: Profile) -> Intervals:
+        """Returns the intervals of the next block, as it comes from `RowHistory.complete`."""
         rows = profile.to_rates(rows)
-        masks = {(signal, kind): m for signal, kind, m in classify(rows, profile) if m.any()}
-        idle, parts = find_idle(rows, profile), [np.zeros(0, STRETCH)]
-        for key in dict.fromkeys([*self._recovery, *masks]):
-            recovered = find_recovery(rows, profile, idle, *key)
-            mask = masks.get(key, np.zeros(len(recovered), bool))
-            recovery = self._count(key, rows, recovered & ~mask)
-            if key[1] in (Kind.LOW, Kind.HIGH):
-                mask = self._carry_into_review(key, rows, mask, recovery)
+        masks = {(s, kind): m for s, kind, m in classification.classify(rows, profile) if m.any()}
+        idle, parts = classification.is_plant_idle(rows, profile), [np.zeros(0, INTERVAL_DTYPE)]
+        for fault in dict.fromkeys([*self._recovery, *masks]):
+            recovered = classification.find_recovery(rows, profile, idle, *fault)
+            mask = masks.get(fault, np.zeros(rows.size, bool))
+            recovery = self._count_recovery(fault, rows, recovered & ~mask)
+            if fault[1] in DEVIATIONS:
+                mask = self._extend_into_review(fault, rows, mask, recovery)
             if mask.any():
-                parts.append(_find_stretches(rows, profile, key, mask, recovery))
+                parts.append(_build_intervals(fault, rows, mask, recovery, profile))
         return np.concatenate(parts)
 
-    def _carry_into_review(
-        self,
-        key: tuple[int, Kind],
-        rows: Rows,
-        mask: Bool[np.ndarray, " rows"],
-        recovery: Int[np.ndarray, " rows"],
-    ) -> Bool[np.ndarray, " rows"]:
-        """Returns `mask` with the rows for review in which its fault goes on, never recovered."""
-        review = (rows.decision == Decision.REVIEW) & (rows.cause == key[0])
-        before = self._at_last_alarm.get(key, np.zeros(0, np.int64))
+    def _extend_into_review(
+        self, fault: _Fault, rows: ScoredRows, mask: Mask, recovery: IntColumn
+    ) -> Mask:
+        """Adds to `mask` the rows for review in which its fault goes on without any recovery."""
+        review = (rows.decision == Decision.REVIEW) & (rows.cause == fault[0])
+        before = self._recovery_at_last_alarm.get(fault, np.zeros(0, np.int64))
         before = pad_to_assets(before, max(len(before), rows.asset[-1] + 1), -1)
         if review.any():
-            marks = pd.Series(np.where(mask, recovery, before[rows.asset]))
-            is_open = marks.groupby(rows.asset).cummax().to_numpy() == recovery
-            mask = mask | (review & is_open & (measure_remainder(rows, *key) > 0))
+            at_alarm = pd.Series(np.where(mask, recovery, before[rows.asset]))
+            review &= at_alarm.groupby(rows.asset).cummax().to_numpy() == recovery
+            mask = mask | (review & (classification.measure_past_deadband(rows, *fault) > 0))
         np.maximum.at(before, rows.asset[mask], recovery[mask])
-        self._at_last_alarm[key] = before
+        self._recovery_at_last_alarm[fault] = before
         return mask
 
-    def _count(
-        self, key: tuple[int, Kind], rows: Rows, recovered: Bool[np.ndarray, " rows"]
-    ) -> Int[np.ndarray, " rows"]:
-        """Returns how many rows of each row's asset have shown recovery so far."""
-        before = self._recovery.get(key, np.zeros(0, np.int64))
+    def _count_recovery(self, fault: _Fault, rows: ScoredRows, recovered: Mask) -> IntColumn:
+        """Returns, for each row, how many rows of its asset have shown recovery so far."""
+        before = self._recovery.get(fault, np.zeros(0, np.int64))
         before = pad_to_assets(before, max(len(before), rows.asset[-1] + 1))
         added = np.bincount(rows.asset[recovered], minlength=len(before))
-        self._recovery[key] = before + added
+        self._recovery[fault] = before + added
         return np.cumsum(recovered) + (before - np.cumsum(added) + added)[rows.asset]
 
 
-def _find_stretches(
-    rows: Rows,
-    profile: Profile,
-    key: tuple[int, Kind],
-    mask: Bool[np.ndarray, " rows"],
-    recovery: Int[np.ndarray, " rows"],
-) -> Stretches:
-    single = np.zeros(mask.sum(), STRETCH)
-    single["signal"], single["kind"] = signal, kind = key
+def _build_intervals(
+    fault: _Fault, rows: ScoredRows, mask: Mask, recovery: IntColumn, profile: Profile
+) -> Intervals:
+    """Makes an interval of each row in `mask`, and merges those that continue each other."""
+    single = np.zeros(mask.sum(), INTERVAL_DTYPE)
+    single["signal"], single["kind"] = signal, kind = fault
     single["asset"], single["rows"], single["count"] = rows.asset[mask], 1, 1
-    single["first_row"] = single["last_row"] = rows.number[mask]
-    single["start"] = single["end"] = rows.ticks[mask]
+    single["first_row"] = single["last_row"] = rows.row_number[mask]
+    single["start"] = single["end"] = rows.time[mask]
     single["recovery_at_start"] = single["recovery_at_end"] = recovery[mask]
-    wait = rows.wait[mask]
-    is_usual = (wait > 0) & (wait <= _LONGEST_WAIT_STEPS * profile.step)
-    single["time"] = np.where(is_usual, wait, profile.step)
+    step = rows.time_step[mask]
+    is_regular = (step > 0) & (step <= _MAX_GAP_STEPS * profile.time_step)
+    single["duration"] = np.where(is_regular, step, profile.time_step)
 
-    single[list(_TYPICAL)] = np.nan
+    single[list(_MEDIAN_FIELDS)] = np.nan
     single["score"] = rows.score[mask]
     if signal != NO_SIGNAL:
         value, expected = rows.values[mask, signal], rows.expected[mask, signal]
         limit = np.where(value < expected, rows.low[mask, signal], rows.high[mask, signal])
-        reach = np.where(limit != expected, limit - expected, np.nan)
+        tolerance = np.where(limit != expected, limit - expected, np.nan)
         single["value"], single["deviation"] = value, value - expected
-        single["beyond"] = (value - limit) * np.sign(value - expected)
-        single["excess"] = np.abs((value - expected) / reach)
-    stretches = join_unbroken(single)
-    if kind in (Kind.LOW, Kind.HIGH):
-        twins, failed = find_failed_twins(rows, profile, signal, mask)
-        first = np.cumsum(stretches["rows"]) - stretches["rows"]
-        mostly = 2 * np.add.reduceat(failed, first, dtype=int) >= stretches["rows"][:, None]
-        named = twins[np.argsort(~mostly, axis=1, kind="stable")[:, :MOST_NAMED_TWINS]]
-        stretches["twin_count"], stretches["twins"][:, : len(twins)] = mostly.sum(axis=1), named
-    return stretches
+        single["exceedance"] = (value - limit) * np.sign(value - expected)
+        single["limit_ratio"] = np.abs((value - expected) / tolerance)
+    intervals = merge_intervals(single)
+    if kind in DEVIATIONS:
+        # A correlated signal is named if it failed in at least half of the interval's rows.
+        others, failed = classification.find_correlated_faults(rows, profile, signal, mask)
+        first = np.cumsum(intervals["rows"]) - intervals["rows"]
+        failed = 2 * np.add.reduceat(failed, first, dtype=int) >= intervals["rows"][:, None]
+        named = others[np.argsort(~failed, axis=1, kind="stable")[:, :_MAX_NAMED_SIGNALS]]
+        intervals["correlated_count"] = failed.sum(axis=1)
+        intervals["correlated"][:, : len(others)] = named
+    return intervals
 
 
-def in_order(stretches: Stretches) -> Stretches:
-    """Returns them by asset, signal and kind, and then by time."""
-    return stretches[np.lexsort([stretches[name] for name in ("first_row", *KEY[::-1])])]
+def sort_intervals(*parts: Intervals) -> Intervals:
+    """Concatenates intervals, and sorts them by asset, signal, kind and then time."""
+    intervals = np.concatenate(parts)
+    return intervals[np.lexsort([intervals[name] for name in ("first_row", *_KEY_FIELDS[::-1])])]
 
 
-def same_key(stretches: Stretches) -> Bool[np.ndarray, " stretches"]:
-    """Returns which have the asset, signal and kind of the one before."""
-    same = np.all([stretches[name] == np.roll(stretches[name], 1) for name in KEY], axis=0)
-    return same & (np.arange(len(stretches)) > 0)
+def has_same_key(intervals: Intervals) -> Mask:
+    """Returns which intervals have the asset, signal and kind of the one before."""
+    same = np.all([intervals[name] == np.roll(intervals[name], 1) for name in _KEY_FIELDS], axis=0)
+    return same & (np.arange(len(intervals)) > 0)
 
 
-def continues(
-    stretches: Stretches, most_recovery: Float64[np.ndarray, " stretches"] | int
-) -> Bool[np.ndarray, " stretches"]:
-    """Returns which stretches, `in_order`, follow on from the one before.
+def merge_intervals(
+    intervals: Intervals, max_recovery: FloatColumn | int = DEFAULT_DELAYS.off.length - 1
+) -> Intervals:
+    """Merges each interval into the one before, if both show the same fault.
 
-    They do if at most `most_recovery` rows between them showed that the fault was gone.
+    Args:
+      intervals: Sorted by `sort_intervals`.
+      max_recovery: How many rows between the two may show recovery: one number, or one for each
+        interval. The default is one row less than ends an alarm episode.
     """
-    recovery = stretches["recovery_at_start"] - np.roll(stretches["recovery_at_end"], 1)
-    pause = stretches["start"] - np.roll(stretches["end"], 1)
-    step = stretches["time"] / stretches["rows"]
-    is_soon = pause <= np.maximum(_LONGEST_PAUSE, DEFAULT_DELAYS.off.length * step)
-    return same_key(stretches) & (recovery <= most_recovery) & is_soon
+    if not len(intervals):
+        return intervals
+    recovery = intervals["recovery_at_start"] - np.roll(intervals["recovery_at_end"], 1)
+    pause = intervals["start"] - np.roll(intervals["end"], 1)
+    step = intervals["duration"] / intervals["rows"]
+    is_soon = pause <= np.maximum(_MAX_PAUSE, DEFAULT_DELAYS.off.length * step)
+    begins = ~(has_same_key(intervals) & (recovery <= max_recovery) & is_soon)
 
-
-def join(stretches: Stretches, begins: Bool[np.ndarray, " stretches"]) -> Stretches:
-    """Returns one stretch for each that `begins`, together with those that follow it."""
-    if not len(stretches):
-        return stretches
-    first = np.flatnonzero(begins)
-    last = np.r_[first[1:], len(stretches)] - 1
-    joined = stretches[first]
+    # The longest part supplies the correlated signals.
+    merged = intervals[argmax_per_run(intervals["rows"], begins)]
+    for name in ("first_row", "start", "recovery_at_start"):
+        merged[name] = intervals[name][begins]
     for name in ("last_row", "end", "recovery_at_end"):
-        joined[name] = stretches[name][last]
-    for name in ("rows", "time"):
-        joined[name] = np.add.reduceat(stretches[name], first)
-    for name in _TYPICAL:  # The median, so that one absurd row does not set a finding's size.
-        joined[name] = _weighted_medians(stretches[name], stretches["rows"], begins)
-    longest = np.lexsort((-stretches["rows"], np.cumsum(begins)))[first]
-    for name in ("twin_count", "twins"):
-        joined[name] = stretches[name][longest]
+        merged[name] = intervals[name][np.roll(begins, -1)]
+    for name in ("rows", "duration"):
+        merged[name] = np.add.reduceat(intervals[name], np.flatnonzero(begins))
+    for name in _MEDIAN_FIELDS:  # Medians, so that one absurd row does not set a finding's size.
+        merged[name] = _compute_weighted_medians(intervals[name], intervals["rows"], begins)
     for name in ("first_row", "last_row", "start", "end"):
-        joined[f"group_{name}"] = joined[name]
-    return joined
+        merged[f"group_{name}"] = merged[name]
+    return merged
 
 
-def join_unbroken(stretches: Stretches) -> Stretches:
-    """Joins stretches, `in_order`, with less recovery between them than ends an episode."""
-    return join(stretches, ~continues(stretches, DEFAULT_DELAYS.off.length - 1))
-
-
-def _weighted_medians(
-    values: Float64[np.ndarray, " parts"],
-    weights: Int[np.ndarray, " parts"],
-    begins: Bool[np.ndarray, " parts"],
-) -> Float64[np.ndarray, " wholes"]:
+def _compute_weighted_medians(values: FloatColumn, weights: IntColumn, begins: Mask) -> FloatColumn:
+    """Returns the weighted median of each run of values. `begins` marks where runs start."""
     first = np.flatnonzero(begins)
-    order = np.lexsort((values, np.cumsum(begins)))  # NaN comes last, and weighs nothing
+    order = np.lexsort((values, np.cumsum(begins)))  # NaN sorts last, and gets no weight.
     weights = np.where(np.isnan(values), 0, weights)[order]
-    reached = np.cumsum(weights)
-    halfway = (reached - weights)[first] + np.add.reduceat(weights, first) / 2
-    return values[order][np.maximum(np.searchsorted(reached, halfway), first)]
+    cumulative = np.cumsum(weights)
+    halfway = (cumulative - weights)[first] + np.add.reduceat(weights, first) / 2
+    return values[order][np.maximum(np.searchsorted(cumulative, halfway), first)]

@@ -1,6 +1,4 @@
-"""The report's section on thresholds: the promise, both distributions, the band, and drift."""
-
-import math
+"""The report's section on thresholds: the guarantee, the score distributions, and drift."""
 
 import numpy as np
 from bokeh.models import Range1d
@@ -11,27 +9,31 @@ from zoo.calibration.drift import Reference
 from zoo.calibration.thresholds import Thresholds
 from zoo.report.page import Section, render_section
 from zoo.report.plots import ALARM, INK, MUTED
+from zoo.report.sections import has_review_band
 
 _BINS = 40
 
 
-def calibration_section(cut: Thresholds, histogram: np.ndarray | None) -> Section:
-    """`histogram` is of the scores in use, on the edges of the thresholds' reference."""
-    reference, drift, figures = cut.reference, None, []
+def render_calibration(thresholds: Thresholds, histogram: np.ndarray | None) -> Section:
+    """Renders the section on thresholds.
+
+    Args:
+      thresholds: The model's thresholds.
+      histogram: The counts of this run's scores, on the edges of `thresholds.reference`. With
+        None, the section has no drift check and no plot.
+    """
+    reference, drift, figures = thresholds.reference, None, []
     if reference and histogram is not None:
         drift = reference.drift(histogram)
         if len(reference.edges) > 1:
-            figures = [_distributions(cut, reference, histogram)]
-    return render_section(
-        "Thresholds", "calibration.html", figures, cut=cut, drift=drift, has_band=_has_band(cut)
-    )
+            figures = [_plot_distributions(thresholds, reference, histogram)]
+    context = {"thresholds": thresholds, "drift": drift, "has_band": has_review_band(thresholds)}
+    return render_section("Thresholds", "calibration.html", figures, **context)
 
 
-def _has_band(cut: Thresholds) -> bool:
-    return cut.high > math.nextafter(cut.low, math.inf)
-
-
-def _distributions(cut: Thresholds, reference: Reference, histogram: np.ndarray) -> figure:
+def _plot_distributions(
+    thresholds: Thresholds, reference: Reference, histogram: np.ndarray
+) -> figure:
     edges = np.array(reference.edges)
     logarithmic = edges[0] > 0 and edges[-1] > 30 * np.median(edges)
     bins = (np.geomspace if logarithmic else np.linspace)(edges[0], edges[-1], _BINS + 1)
@@ -55,7 +57,7 @@ def _distributions(cut: Thresholds, reference: Reference, histogram: np.ndarray)
     for name, (counts, colour) in curves.items():
         if not counts[-1]:
             continue
-        # What lies beyond the ends joins the end bins.
+        # Scores beyond either end are counted in the end bins.
         below = np.r_[0, np.interp(bins[1:-1], edges, counts[:-1]), counts[-1]]
         shares = np.diff(below) / counts[-1]
         top = max(top, shares.max())
@@ -64,7 +66,7 @@ def _distributions(cut: Thresholds, reference: Reference, histogram: np.ndarray)
             plot.step(bins, heights, mode="after", color=colour, line_width=2, legend_label=name)
         else:
             plot.quad(bins[:-1], bins[1:], shares, 0, color=colour, alpha=0.4, legend_label=name)
-    low, high = np.clip([cut.low, cut.high], bins[0], bins[-1])
+    low, high = np.clip([thresholds.low, thresholds.high], bins[0], bins[-1])
     plot.quad(
         [low],
         [high],
@@ -73,6 +75,6 @@ def _distributions(cut: Thresholds, reference: Reference, histogram: np.ndarray)
         fill_color="#f0a020",
         fill_alpha=0.2,
         line_color="#a0612b",
-        legend_label="review" if _has_band(cut) else "threshold",
+        legend_label="review" if has_review_band(thresholds) else "threshold",
     )
     return plot

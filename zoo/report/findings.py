@@ -1,76 +1,50 @@
-"""The top of the report: the list of findings, and charts of the leading ones."""
-
-from typing import Any
+"""The report's sections on findings: a list of them, and charts of the worst."""
 
 import numpy as np
-import pandas as pd
 
 from zoo.findings import Findings
 from zoo.findings.classification import SENSOR_FAULTS, Kind
 from zoo.findings.rows import NO_SIGNAL
 from zoo.report.finding_charts import draw_charts
-from zoo.report.page import Section, render_section
+from zoo.report.page import Context, Section, render_section
 
-MAX_LISTED = 100
-MAX_CHARTED = {"plant": 6, "sensors": 3}
+_MAX_LISTED = 100
+_MAX_PLANT_CHARTS, _MAX_SENSOR_CHARTS = 6, 3
 
 
-def finding_sections(findings: Findings, can_zoom: bool) -> list[Section]:
-    """Returns a section on the plant's findings and one on its sensors', where they have any.
+def render_findings(findings: Findings, can_zoom: bool) -> list[Section]:
+    """Renders a section on the plant's faults and one on its sensors', where there are any.
 
     Args:
-      findings: What to show.
-      can_zoom: Plots of these rows follow on the page, which a finding can be shown in.
+      findings: The findings. They get charts only if they were collected with `plots`.
+      can_zoom: Whether plots of the same rows follow on the page, so that selecting a finding can
+        zoom them.
     """
-    of_sensors = np.isin(findings.stretches["kind"], SENSOR_FAULTS)
-    parts = ("Findings", "plant", ~of_sensors), ("Sensor faults", "sensors", of_sensors)
+    is_sensor_fault = np.isin(findings.intervals["kind"], SENSOR_FAULTS)
     return [
-        _section(findings, title, part, np.flatnonzero(chosen), can_zoom)
-        for title, part, chosen in parts
-        if chosen.any()
+        _render_list(findings, indices.tolist(), about_sensors, can_zoom)
+        for about_sensors in (False, True)
+        if len(indices := np.flatnonzero(is_sensor_fault == about_sensors))
     ]
 
 
-def _section(
-    findings: Findings, title: str, part: str, places: np.ndarray, can_zoom: bool
+def _render_list(
+    findings: Findings, indices: list[int], about_sensors: bool, can_zoom: bool
 ) -> Section:
-    listed = [_list_entry(findings, place) for place in places[:MAX_LISTED].tolist()]
-    charted: list[dict[str, Any]] = []
-    for entry in listed:
-        stretch = findings.stretches[entry["rank"] - 1]
-        has_chart = stretch["signal"] != NO_SIGNAL and stretch["kind"] != Kind.REVIEW
-        if has_chart and len(charted) < MAX_CHARTED[part]:
-            entry["charts"] = draw_charts(findings, stretch)
-            charted += [entry] if entry["charts"] else []
-    return render_section(
-        title,
-        "findings.html",
-        part=part,
-        listed=listed,
-        charted=charted,
-        count=len(places),
-        subject=findings.subject,
-        can_zoom=can_zoom,
+    listed: list[Context] = []
+    charts_left, schema = (
+        _MAX_SENSOR_CHARTS if about_sensors else _MAX_PLANT_CHARTS,
+        findings.schema,
     )
-
-
-def _list_entry(findings: Findings, place: int) -> dict[str, Any]:
-    stretch, subject = findings.stretches[place], findings.subject
-    row: pd.Series = findings.table.iloc[place]
-    start, end = stretch[["start", "end"]].item()
-    return {
-        "rank": place + 1,
-        "summary": row["summary"],
-        "asset": row["asset"],
-        "kind": row["kind"],
-        "severity": row["severity"],
-        "signal": int(stretch["signal"]),
-        "count": int(stretch["count"]),
-        "place": subject.place(
-            stretch["group_first_row"], stretch["group_start"], findings.profile.step
-        ),
-        # As `formats.Axis` places them. A group is shown by its worst stretch.
-        "start": start / 1e6 if subject.timed else int(stretch["first_row"]),
-        "end": end / 1e6 if subject.timed else int(stretch["last_row"]),
-        "charts": None,
-    }
+    for index in indices[:_MAX_LISTED]:
+        interval, charts = findings.intervals[index], None
+        if charts_left and interval["signal"] != NO_SIGNAL and interval["kind"] != Kind.REVIEW:
+            charts = draw_charts(findings, interval)
+            charts_left -= charts is not None
+        first_row, start = interval["group_first_row"], interval["group_start"]
+        when = schema.format_position(first_row, start, findings.profile.time_step)
+        entry = {"rank": index + 1, "when": when, "interval": interval, "charts": charts}
+        listed.append(findings.table.iloc[index].to_dict() | entry)
+    title = "Sensor faults" if about_sensors else "Findings"
+    context = {"about_sensors": about_sensors, "can_zoom": can_zoom, "count": len(indices)}
+    return render_section(title, "findings.html", (), listed=listed, schema=schema, **context)

@@ -1,75 +1,83 @@
-"""The report on a set of module images: verdict, gallery, metrics, unreadable files."""
+"""The report on images of PV modules: verdict, gallery, metrics and unreadable files."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int, UInt8
+from jaxtyping import UInt8
 
 from zoo.data.image_set import ImageSet
-from zoo.report import pictures
-from zoo.report.page import Section, render_section
+from zoo.report import pictures, sections
+from zoo.report.page import Context, Section, render_section
+from zoo.utils.files import JsonDict
 
 MAX_CARDS = 120
-MAX_EXAMPLES = 3
-MAX_LISTED = 50
-_MAX_COUNTED = 12
-_UNFOLDED_CARDS = 24
-# The modules that only just passed show a reader where the line was drawn.
+"""The gallery shows at most this many modules."""
+
+_MAX_EXAMPLES = 3
+# This many modules that only just passed follow the flagged ones, to show where the line is.
 _NORMAL_CARDS = 12
 _DECISIONS = ("anomalous", "review", "normal", "learning")
-_NAMES = ("path", "class", "group", "site", "likely_class")
+_TEXT_COLUMNS = ("path", "class", "group", "site", "likely_class")
+_MISTAKES = {("anomalous", 0): "false alarm", ("normal", 1): "missed"}
 
-# Positions in the data -> thumbnails of the nearest labelled examples, and their classes [n, m].
-Similar = Callable[
-    [Int[np.ndarray, " n"]], tuple[UInt8[np.ndarray, "n m height width"], np.ndarray]
-]
+_FindSimilar = Callable[[np.ndarray], tuple[UInt8[np.ndarray, "n m height width"], np.ndarray]]
 
 
-def gallery_sections(
+def render_gallery(
     data: ImageSet,
     table: pd.DataFrame,
-    metrics: Mapping[str, Any] | None = None,
-    similar: Similar | None = None,
+    metrics: JsonDict | None = None,
+    find_similar: _FindSimilar | None = None,
 ) -> list[Section]:
-    """Renders scored images. The verdict comes first, and the size does not grow with the data.
+    """Renders scored images of modules, in a size that does not grow with their number.
 
     Args:
       data: The images.
-      table: A row for each image, with the columns of scores.csv. If it has `view_score`, the
-        views of one `group` were judged together and share a card.
-      metrics: As metrics.json.
-      similar: Called at most once, for the images shown.
+      table: Their rows of scores.csv. If it has `view_score`, the views of one `group` were
+        scored together, and share a card.
+      metrics: The result of `LabelMetrics`, if the images have labels.
+      find_similar: Takes `n` positions in `data`. Returns thumbnails of the `m` nearest labelled
+        examples of each, and their classes, `[n, m]`. It is called at most once.
+
+    Returns:
+      The verdict, and then the gallery, the metrics and the unreadable images where there are any.
+
+    Raises:
+      ValueError: If `data` and `table` differ in length.
     """
-    if len(data) != len(table):
-        raise ValueError(f"Got {len(data)} images but {len(table)} rows of scores.")
+    sections.check_lengths(data, table, "images")
     if not len(data):
-        return [render_section("Verdict", "no_rows.html")]
+        return [sections.render_no_rows()]
     modules = rank_modules(table)
-    has_views = modules[modules["group"] != ""].duplicated(["site", "group"]).any()
-    noun = "image" if has_views else "module"
-    sections = [_verdict(data, modules, noun)]
-    if data.readable.any():
-        sections.append(_gallery(data, modules, similar, noun))
-    if metrics is not None:
-        sections.append(against_labels(metrics))
-    if not data.readable.all():
-        sections.append(
-            unreadable_section(data.paths[~data.readable], data.problems[~data.readable])
-        )
-    return sections
+    has_repeats = modules[modules["group"] != ""].duplicated(["site", "group"]).any()
+    noun = "image" if has_repeats else "module"
+    cards = [_render_cards(data, modules, find_similar, noun)] if data.readable.any() else []
+    failed = sections.render_unreadable(
+        pd.DataFrame({"path": data.paths, "problem": data.problems})
+    )
+    return [
+        _render_verdict(data, modules, noun),
+        *cards,
+        *sections.render_metrics(metrics),
+        *failed,
+    ]
 
 
 def rank_modules(table: pd.DataFrame) -> pd.DataFrame:
-    """One row a module, highest score first; ties keep their order and unscored rows come last.
+    """Ranks modules by score, the highest first. Ties keep their order, and NaN comes last.
 
-    Each is the row of the module's worst view, with its `position` in `table`, the module's `rank`
-    from 1 and its number of scored `views`. Names that are not given are "".
+    Args:
+      table: One row of scores.csv per image. If it has `view_score`, the images of one `site` and
+        `group` are views of one module. Otherwise each image is a module.
+
+    Returns:
+      The row of each module's worst view, with its `position` in `table`, the module's `rank` from
+      1 and its number of scored `views`. Text columns that `table` lacks are filled with "".
     """
     rows = table.reset_index(drop=True)
-    names = {n: rows[n].astype("string").fillna("") if n in rows else "" for n in _NAMES}
-    rows = rows.assign(**names, position=rows.index, views=rows["score"].notna().astype(int))
+    texts = {n: rows[n].astype("string").fillna("") if n in rows else "" for n in _TEXT_COLUMNS}
+    rows = rows.assign(**texts, position=rows.index, views=rows["score"].notna().astype(int))
     if "view_score" in rows:
         numbers = rows.groupby(["site", "group"]).ngroup()
         module = np.where(rows["group"] == "", -1 - rows.index, numbers)
@@ -80,96 +88,56 @@ def rank_modules(table: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(rank=rows.index + 1)
 
 
-def _verdict(data: ImageSet, modules: pd.DataFrame, noun: str) -> Section:
-    decided = pd.DataFrame({name: modules["decision"] == name for name in _DECISIONS})
-    likely = modules["likely_class"][decided["anomalous"]]
-    sites = decided.groupby(modules["site"]).sum()
-    sites = sites.assign(total=sites.sum(axis=1))
-    sites = sites.sort_values("anomalous", ascending=False, kind="stable")
+def _render_verdict(data: ImageSet, modules: pd.DataFrame, noun: str) -> Section:
+    decisions = pd.DataFrame({name: modules["decision"] == name for name in _DECISIONS})
+    likely = modules["likely_class"][decisions["anomalous"]]
+    sites = decisions.assign(total=decisions.sum(axis=1)).groupby(modules["site"]).sum()
     return render_section(
         "Verdict",
         "gallery_verdict.html",
         noun=noun,
         total=len(modules),
-        counts=decided.sum().to_dict(),
+        counts=decisions.sum().to_dict(),
         images=len(data),
         unreadable=int((~data.readable).sum()),
         likely=list(likely.value_counts().items()) if (likely != "").any() else [],
-        sites=sites.head(_MAX_COUNTED).reset_index().to_dict("records"),
-        site_count=len(sites),
-        most=_MAX_COUNTED,
+        sites=sites.sort_values("anomalous", ascending=False, kind="stable"),
     )
 
 
-def _gallery(data: ImageSet, modules: pd.DataFrame, similar: Similar | None, noun: str) -> Section:
-    viewable = modules[data.readable[modules["position"]]]
-    flagged = np.flatnonzero(viewable["decision"] != "normal")
-    shown = viewable.head(min(MAX_CARDS, flagged.max(initial=-1) + 1 + _NORMAL_CARDS))
-    not_shown = modules["decision"].drop(shown.index)
-    examples = _examples(shown["position"].to_numpy(copy=True), similar)
+def _render_cards(
+    data: ImageSet, modules: pd.DataFrame, find_similar: _FindSimilar | None, noun: str
+) -> Section:
+    readable = modules[data.readable[modules["position"]]]
+    flagged = np.flatnonzero(readable["decision"] != "normal")
+    shown = readable.head(min(MAX_CARDS, flagged.max(initial=-1) + 1 + _NORMAL_CARDS))
+    cards = [_describe_module(data, row) for _, row in shown.iterrows()]
+    if find_similar:
+        thumbnails, classes = find_similar(shown["position"].to_numpy(copy=True))
+        for card, images, names in zip(cards, thumbnails, classes, strict=True):
+            nearest = zip(images[:_MAX_EXAMPLES], names, strict=False)
+            card["examples"] = [(pictures.picture(image, 0, 255), name) for image, name in nearest]
     return render_section(
         "Worst first",
         "gallery.html",
-        cards=[
-            _card(data, row, nearest)
-            for row, nearest in zip(shown.to_dict("records"), examples, strict=True)
-        ],
+        cards=cards,
         noun=noun,
         total=len(modules),
-        flagged_not_shown=int(not_shown.isin(["anomalous", "review"]).sum()),
-        unfolded=_UNFOLDED_CARDS,
-        has_examples=any(examples),
+        flagged_not_shown=modules["decision"].drop(shown.index).isin(["anomalous", "review"]).sum(),
         unit=data.unit,
-        colour_bar=pictures.colour_bar(),
+        colour_bar=pictures.draw_colour_bar(),
     )
 
 
-def _examples(
-    positions: Int[np.ndarray, " n"], similar: Similar | None
-) -> list[list[tuple[str, str]]]:
-    """For each position, the picture and the class of its nearest labelled examples."""
-    if similar is None:
-        return [[] for _ in positions]
-    thumbnails, classes = (np.asarray(part)[:, :MAX_EXAMPLES] for part in similar(positions))
-    return [
-        [(pictures.picture(image, 0, 255), str(name)) for image, name in zip(*pair, strict=True)]
-        for pair in zip(thumbnails, classes, strict=True)
-    ]
-
-
-def _card(data: ImageSet, row: dict[Any, Any], examples: list[tuple[str, str]]) -> dict[str, Any]:
+def _describe_module(data: ImageSet, row: pd.Series) -> Context:
     image = data.pixels.image(int(data.indices[row["position"]]))
-    label = None if pd.isna(row.get("label")) else int(row["label"])
-    low, high = pictures.value_range(image)
-    mistakes = {("anomalous", 0): "false alarm", ("normal", 1): "missed"}
-    return row | {
+    label = -1 if pd.isna(row.get("label")) else int(row["label"])
+    return row.to_dict() | {
         "picture": pictures.picture(image),
         "aspect": round(float(np.clip(image.shape[1] / image.shape[0], 0.4, 2.5)), 3),
-        "low": low,
-        "high": high,
+        "range": pictures.find_finite_range(image),
         "time": "" if pd.isna(row.get("time")) else str(row["time"]),
-        "truth": row["class"] or {None: "", 0: "normal", 1: "faulty"}[label],
-        "mistake": "" if label is None else mistakes.get((row["decision"], label), ""),
-        "examples": examples,
+        "truth": row["class"] or {0: "normal", 1: "faulty"}.get(label, ""),
+        "mistake": _MISTAKES.get((row["decision"], label), ""),
+        "examples": [],
     }
-
-
-def against_labels(metrics: Mapping[str, Any]) -> Section:
-    classes = [
-        {"name": name, **figures}
-        for name, figures in (metrics.get("recall_by_class") or {}).items()
-        if not pd.isna(figures["recall"])
-    ]
-    classes.sort(key=lambda figures: figures["recall"])
-    return render_section(
-        "Against the labels",
-        "gallery_metrics.html",
-        metrics=metrics,
-        classes=classes[:MAX_LISTED],
-        class_count=len(classes),
-    )
-
-
-def unreadable_section(paths: np.ndarray, problems: np.ndarray) -> Section:
-    listed = list(zip(paths[:MAX_LISTED], problems[:MAX_LISTED], strict=True))
-    return render_section("Unreadable images", "unreadable.html", listed=listed, count=len(paths))

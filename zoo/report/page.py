@@ -1,9 +1,9 @@
-"""One offline HTML file from a list of sections."""
+"""Renders a list of sections as one HTML file that works offline."""
 
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jinja2
 from markupsafe import Markup
@@ -13,16 +13,19 @@ from zoo.report import formats
 if TYPE_CHECKING:
     from bokeh.models import Plot
 
+Context = dict[str, object]
+"""Values by name, for a template to show."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Section:
     """A titled part of a page.
 
     Attributes:
-      title: Plain text.
-      body: Rendered HTML.
-      figures: Each is drawn where the template called `plot(figure)`, else after the body. Keep
-        users' names out of them: Bokeh reads `$$x$$` as TeX and tooltips as HTML.
+      title: The heading, as plain text.
+      body: The rendered HTML.
+      figures: Bokeh figures. Each is drawn where the template called `plot(figure)`, or else after
+        the body. Keep users' names out of them: Bokeh reads `$$x$$` as TeX and tooltips as HTML.
     """
 
     title: str
@@ -31,56 +34,78 @@ class Section:
 
 
 def render_section(
-    title: str, template: str, /, figures: Sequence["Plot"] = (), **context: Any
+    title: str, template: str, /, figures: Sequence["Plot"] = (), **context: object
 ) -> Section:
-    """Renders a file of `templates/`, escaping every value of `context` that is not Markup."""
-    body = _templates().get_template(template).render(figures=figures, **context)
+    """Renders a Jinja2 template as a section.
+
+    Templates can call `plot(figure)`, and use the filters `number`, `percent`, `thousands`,
+    `counted` and `minutes`, which are the functions of `zoo.report.formats`.
+
+    Args:
+      title: The section's heading.
+      template: The name of a file in `zoo/report/templates/`.
+      figures: The section's Bokeh figures. The template sees them as `figures`.
+      **context: The template's variables. Every value that is not `Markup` is escaped.
+
+    Returns:
+      The section, for `render_page`.
+
+    Raises:
+      jinja2.UndefinedError: If the template uses a variable that `context` lacks.
+
+    Example:
+      >>> render_section("Verdict", "no_rows.html").body.striptags()
+      'No verdict: there were no rows.'
+    """
+    body = _load_templates().get_template(template).render(figures=figures, **context)
     return Section(title, Markup(body), tuple(figures))
 
 
 def render_page(title: str, sections: Sequence[Section], subtitle: str = "") -> str:
-    """Returns a page that needs no other file and no network. Write it as UTF-8."""
+    """Renders a whole page, which needs no other file and no network.
+
+    Args:
+      title: The page's title and first heading, as plain text.
+      sections: Its sections, from top to bottom.
+      subtitle: A line of plain text below the heading.
+
+    Returns:
+      The HTML, to be written as UTF-8. It includes BokehJS only if a section has figures.
+    """
     figures = [figure for section in sections for figure in section.figures]
-    scripts, elements = _embed(figures) if figures else (Markup(), {})
-    return (
-        _templates()
-        .get_template("page.html")
-        .render(
-            title=title,
-            subtitle=subtitle,
-            sections=[(section.title, _place_figures(section, elements)) for section in sections],
-            scripts=scripts,
-        )
-    )
+    scripts, elements = _embed_figures(figures) if figures else (Markup(), {})
+    bodies = [(section.title, _place_figures(section, elements)) for section in sections]
+    page = _load_templates().get_template("page.html")
+    return page.render(title=title, subtitle=subtitle, sections=bodies, scripts=scripts)
 
 
-def _embed(figures: Sequence["Plot"]) -> tuple[Markup, dict[str, Markup]]:
+def _embed_figures(figures: Sequence["Plot"]) -> tuple[Markup, dict[str, Markup]]:
     """Returns the scripts that draw the figures, and the element that each is drawn in."""
     # Bokeh takes a second to import, which a page without figures need not pay.
     from bokeh.embed import components
     from bokeh.resources import Resources
 
-    # One document for all, so that figures can share a range.
+    # All figures go into one Bokeh document, so that they can share a range.
     script, elements = components(list(figures))
     core = Resources(mode="inline", components=["bokeh"], log_level="warn").render_js()
     by_id = {str(f.id): Markup(element) for f, element in zip(figures, elements, strict=True)}
     return Markup(core + script), by_id
 
 
-def _placeholder(figure: "Plot") -> Markup:
+def _make_placeholder(figure: "Plot") -> Markup:
     return Markup('<div data-figure="{}"></div>').format(figure.id)
 
 
 def _place_figures(section: Section, elements: dict[str, Markup]) -> Markup:
     body = section.body
     for figure in section.figures:
-        placeholder, element = _placeholder(figure), elements[str(figure.id)]
+        placeholder, element = _make_placeholder(figure), elements[str(figure.id)]
         body = body.replace(placeholder, element) if placeholder in body else body + element
     return body
 
 
 @functools.cache
-def _templates() -> jinja2.Environment:
+def _load_templates() -> jinja2.Environment:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("zoo.report"),
         autoescape=True,
@@ -88,12 +113,12 @@ def _templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.globals["plot"] = _placeholder
+    templates.globals["plot"] = _make_placeholder
     templates.filters.update(
-        counted=formats.counted,
-        minutes=formats.minutes,
-        number=formats.number,
-        percent=formats.percent,
-        thousands=formats.thousands,
+        counted=formats.format_count,
+        minutes=formats.format_minutes,
+        number=formats.format_number,
+        percent=formats.format_percent,
+        thousands=formats.format_thousands,
     )
     return templates

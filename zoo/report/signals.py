@@ -1,7 +1,4 @@
-"""The report on a table of signals: verdict, plots, and a row for each signal."""
-
-from collections.abc import Mapping
-from typing import Any
+"""The report on a table of signals: the verdict, the plots, and a row for each signal."""
 
 import numpy as np
 import pandas as pd
@@ -9,147 +6,137 @@ import pandas as pd
 from zoo.data.table import SignalTable
 from zoo.episodes import DEFAULT_DELAYS, Delays
 from zoo.findings import Findings
-from zoo.report import formats, geometry
-from zoo.report.page import Section, render_section
-from zoo.report.rows import NO_CAUSE, to_rows
-from zoo.report.summary import MAX_PLOTS, Summary
+from zoo.findings.rows import NO_SIGNAL
+from zoo.report.formats import format_count, format_duration
+from zoo.report.geometry import Timeline
+from zoo.report.page import Context, Section, render_section
+from zoo.report.sections import check_lengths, render_metrics, render_no_rows
+from zoo.report.summary import MAX_PLOTS, SignalSummary
+from zoo.utils.files import JsonDict
 
-# Thinning makes a dozen copies of what it is given, so a wide chunk is taken in pieces.
-_CELLS_AT_ONCE = 2**18
-_DIRECTIONS = {1: "too high", -1: "too low", 0: ""}
+# Downsampling makes a dozen copies of its input, so a large chunk is added in pieces.
+_MAX_PIECE_CELLS = 2**18
 
 
 class SignalReport:
-    """Takes scored rows chunk by chunk, in fixed memory, and renders them as sections.
+    """Accumulates scored rows of one asset in fixed memory, and renders them as sections.
 
-    Attributes:
-      findings: Those that the page lists. The verdict names the worst, and their signals are
-        plotted first.
+    Args:
+      score_unit: The unit of the score, such as "sigmas". It may be empty.
+      delays: The on and off delays of alarm episodes.
+      skipped_rows: The number of earlier rows that are left out, but count in row numbers.
     """
 
     def __init__(
-        self, rows_before: int = 0, score_unit: str = "", delays: Delays = DEFAULT_DELAYS
+        self, score_unit: str = "", delays: Delays = DEFAULT_DELAYS, skipped_rows: int = 0
     ) -> None:
-        """`rows_before` were not reported, and count where rows are known by number."""
-        self.rows_before, self._score_unit, self._delays = rows_before, score_unit, delays
-        self._summary: Summary | None = None
-        self.findings: Findings | None = None
+        self._score_unit, self._delays, self.skipped_rows = score_unit, delays, skipped_rows
+        self._summary: SignalSummary | None = None
 
-    def add(self, data: SignalTable, scores: pd.DataFrame) -> None:
-        """Takes the next rows, and their scores with the columns of scores.csv."""
-        if len(data) != len(scores):
-            raise ValueError(f"Got {len(data)} rows of data but {len(scores)} rows of scores.")
+    def add(self, data: SignalTable, table: pd.DataFrame) -> None:
+        """Adds the next rows and their rows of scores.csv.
+
+        Raises:
+          ValueError: If their lengths differ, or the signals are not those of earlier rows.
+        """
+        check_lengths(data, table, "rows of data")
         if not len(data):
             return
-        if self._summary is None:
-            self._summary = Summary(data, self._delays)
+        self._summary = self._summary or SignalSummary(data, self._delays, self.skipped_rows)
         if data.names != self._summary.names:
             raise ValueError(f"The signals changed from {self._summary.names} to {data.names}.")
-        step = max(1, _CELLS_AT_ONCE // len(data.names))
+        step = max(1, _MAX_PIECE_CELLS // len(data.names))
         for start in range(0, len(data), step):
-            piece = slice(start, start + step)
-            rows = to_rows(data[piece], scores.iloc[piece], self._summary.rows)
-            if data.times is None:
-                rows = rows._replace(position=rows.position + self.rows_before)
-            self._summary.add(rows)
+            self._summary.add(data[start : start + step], table.iloc[start : start + step])
 
-    def sections(self, metrics: Mapping[str, Any] | None = None) -> list[Section]:
-        """Renders the rows so far; more may be added later. `metrics` is as metrics.json."""
-        summary = self._summary
-        if summary is None:
-            return [render_section("Verdict", "no_rows.html")]
-        listed = [] if self.findings is None else self.findings.table["summary"].tolist()
-        featured = [] if self.findings is None else self.findings.stretches["signal"].tolist()
-        sections = [_verdict(summary, self._score_unit, self.rows_before, listed)]
-        if metrics is not None:
-            sections.append(render_section("Against the labels", "metrics.html", metrics=metrics))
+    def render(
+        self, metrics: JsonDict | None = None, findings: Findings | None = None
+    ) -> list[Section]:
+        """Renders the rows so far. More may be added later.
+
+        Args:
+          metrics: The result of `LabelMetrics`, if the data has labels.
+          findings: The findings that the page lists. The verdict quotes the worst, and their
+            signals are the first to be plotted.
+
+        Returns:
+          The verdict, the metrics if there are any, the plots, and the table of signals.
+        """
+        if (summary := self._summary) is None:
+            return [render_no_rows()]
+        timeline, unit = Timeline.from_summary(summary), self._score_unit
+        sentences = findings.table["summary"].tolist() if findings else []
+        featured = findings.intervals["signal"].tolist() if findings else []
         return [
-            *sections,
-            _plots(summary, _plotted_signals(summary, featured), self._score_unit),
-            _signal_table(summary),
+            _render_verdict(summary, timeline, unit, sentences),
+            *render_metrics(metrics),
+            _render_plots(summary, timeline, unit, featured),
+            _render_signal_table(summary),
         ]
 
 
-def _plotted_signals(summary: Summary, featured: list[int]) -> list[int]:
-    """Prefers the featured signals, then those most blamed and most flagged."""
-    ranking = np.lexsort((-summary.flagged_rows, -summary.blamed_rows)).tolist()
-    chosen = [signal for signal in dict.fromkeys(featured + ranking) if signal != NO_CAUSE]
-    return sorted(chosen[:MAX_PLOTS])
-
-
-def _describe(episode: np.void, summary: Summary, rows_before: int) -> dict[str, Any]:
+def _describe_episode(episode: np.void, summary: SignalSummary) -> Context:
     cause, rows = int(episode["cause"]), int(episode["last_row"] - episode["first_row"]) + 1
-    start = episode["start"] / 1e6 if summary.axis.timed else rows_before + episode["first_row"]
-    lasted = (episode["end"] - episode["start"]) / 1e6
+    first_row, duration = (
+        summary.skipped_rows + episode["first_row"],
+        episode["end"] - episode["start"],
+    )
     return {
-        "place": summary.axis.place(start),
-        "length": formats.duration(lasted) if lasted > 0 else formats.counted(rows, "row"),
-        "signal": "" if cause == NO_CAUSE else summary.names[cause],
-        "direction": _DIRECTIONS[int(episode["side"])],
+        "start": episode["start"] / 1e6 if summary.axis.has_times else first_row,
+        "length": format_duration(duration / 1e6) if duration > 0 else format_count(rows, "row"),
+        "signal": "" if cause == NO_SIGNAL else summary.names[cause],
+        "side": int(episode["side"]),
         "peak": float(episode["peak"]),
     }
 
 
-def _verdict(summary: Summary, score_unit: str, rows_before: int, findings: list[str]) -> Section:
-    time = geometry.timeline(summary)
-    outages = time.outages.end - time.outages.start
-    last_alarm = np.fmax.reduce(summary.event("anomalous").highest.value)
+def _render_verdict(
+    summary: SignalSummary, timeline: Timeline, score_unit: str, findings: list[str]
+) -> Section:
+    gaps = zip(timeline.gap_start, timeline.gap_end - timeline.gap_start, strict=True)
     return render_section(
         "Verdict",
         "verdict.html",
         summary=summary,
-        judged=summary.rows - summary.event_rows["learning"],
-        episodes=[_describe(one, summary, rows_before) for one in summary.leading_episodes()],
+        timeline=timeline,
+        episodes=[_describe_episode(episode, summary) for episode in summary.worst_episodes],
         findings=findings,
-        count=summary.episode_count(),
         score_unit=score_unit,
-        ongoing=last_alarm == summary.rows,
-        first=summary.axis.place(time.first[0]),
-        last=summary.axis.place(time.last[-1]),
-        longest_outage=summary.axis.length(outages.max()) if len(outages) else "",
-        outage_start=summary.axis.place(time.outages.start[outages.argmax()])
-        if len(outages)
-        else "",
+        is_ongoing=summary.rows in summary.series["anomalous"].get_extremes().value,
+        longest_gap=max(gaps, key=lambda gap: gap[1], default=None),
     )
 
 
-def _plots(summary: Summary, plotted: list[int], score_unit: str) -> Section:
-    from zoo.report import plots  # Imports Bokeh, which adding rows need not wait for.
+def _render_plots(
+    summary: SignalSummary, timeline: Timeline, score_unit: str, featured: list[int]
+) -> Section:
+    """Plots the featured signals first, then those most often the root cause or out of limits."""
+    from zoo.report import plots  # Bokeh takes a second to import, and adding rows needs none.
 
-    plotter, traces = plots.Plotter(summary), summary.signals()
-    events, score = plotter.events(), plotter.score(summary.score())
-    panels = {signal: plotter.signal(traces[signal]) for signal in plotted}
-    first, last = summary.edges()
+    ranking = np.lexsort((-summary.flagged_rows, -summary.cause_rows)).tolist()
+    signals = [signal for signal in dict.fromkeys(featured + ranking) if signal != NO_SIGNAL]
+    plotter = plots.Plotter(summary, timeline)
+    events, score = plotter.plot_events(), plotter.plot_score()
+    panels = {signal: plotter.plot_signal(signal) for signal in sorted(signals[:MAX_PLOTS])}
     return render_section(
         "Score and signals",
         "plots.html",
         figures=[events, score.figure, *(panel.figure for panel in panels.values())],
         summary=summary,
-        events=events,
+        plotter=plotter,
         score=score,
         panels=panels,
-        marks=plotter.marks,
-        has_limits=any(trace.has_limits for trace in traces),
-        has_expected=any(trace.has_expected for trace in traces),
         score_unit=score_unit,
-        # Zooming closer than some buckets would show a finding without its surroundings.
-        margin=20 * float(np.median(np.diff(np.r_[first, last[-1]]))),
-        x_range=plotter.x_range,
-        colours={
-            "value": plots.INK,
-            "band": plots.BAND,
-            "alarm": plots.ALARM,
-            "expected": plots.EXPECTED,
-        },
+        # Zooming in closer than 20 buckets would show a finding without its surroundings.
+        margin=20 * float(np.median(np.diff(np.r_[timeline.first, timeline.last[-1]]))),
+        colours=(plots.INK, plots.EXPECTED, plots.BAND, plots.ALARM),
     )
 
 
-def _signal_table(summary: Summary) -> Section:
-    ranges = [
-        (np.fmin.reduce(trace.values.lowest.value), np.fmax.reduce(trace.values.highest.value))
-        for trace in summary.signals()
-    ]
-    order = np.argsort(-summary.blamed_rows, kind="stable").tolist()
+def _render_signal_table(summary: SignalSummary) -> Section:
+    lows, highs = summary.series["values"].get_extremes().value
+    ranges = np.c_[np.fmin.reduce(lows, axis=1), np.fmax.reduce(highs, axis=1)]
+    order = np.argsort(-summary.cause_rows, kind="stable").tolist()
     return render_section(
         "All signals", "signals.html", summary=summary, ranges=ranges, order=order
     )

@@ -1,170 +1,134 @@
-"""All that a report remembers of a stream of scored rows, in fixed memory."""
-
-from typing import NamedTuple
+"""All that the report on signals keeps of a stream of scored rows, in fixed memory."""
 
 import numpy as np
-from jaxtyping import Bool, Float64
+import pandas as pd
 
+from zoo import episodes
 from zoo.data.table import SignalTable
-from zoo.episodes import (
-    EPISODE_DTYPE,
-    Delays,
-    Episodes,
-    EpisodeTracker,
-    one_asset,
-    select_longest_and_highest,
-)
-from zoo.report.downsampling import PeakBuckets, Peaks
+from zoo.detector import Decision
+from zoo.findings.rows import NO_SIGNAL, ScoredRows, read_flag
+from zoo.report.downsampling import MinMaxDownsampler
 from zoo.report.formats import Axis
-from zoo.report.rows import EVENTS, NO_CAUSE, Rows
 
 MAX_PLOTS = 16
-# Shared by the plotted signals, which bounds the size of the page.
+"""The report plots at most this many signals."""
+
+# The plotted signals share this many buckets, which bounds the size of the page.
 _TOTAL_BUCKETS = 16_384
+_DECISION_EVENTS = ("anomalous", "review", "learning")
+_FLAG_EVENTS = ("change_point", "sampling_anomaly")
+_EVENTS = (*_DECISION_EVENTS, *_FLAG_EVENTS, "labelled", "logged")
 
 
-class Extremes(NamedTuple):
-    """The lowest and the highest value of each bucket, NaN where it has none."""
+class SignalSummary:
+    """Counts, episodes and downsampled series. None depends on how the rows were chunked.
 
-    lowest: Peaks
-    highest: Peaks
+    Args:
+      first: The first chunk. Only its columns are read; pass it to `add` too.
+      delays: The on and off delays of alarm episodes.
+      skipped_rows: The number of earlier rows that are left out, but count in row numbers.
 
+    Attributes:
+      names: The signals' names.
+      units: The unit of each signal that has one, by name.
+      axis: What the positions in `series` mean.
+      rows: The number of rows so far.
+      event_rows: The number of rows with each event, such as `anomalous` or `labelled`.
+      change_points: The number of runs of rows that are marked as change points.
+      cause_rows: Per signal, the number of alarms that have it as their root cause.
+      flagged_rows: Per signal, the number of readings outside its limits.
+      missing_rows: Per signal, the number of missing readings.
+      series: The downsampled series by name. `values`, `limits`, `expected` and `flagged` (the
+        readings outside the limits) have one entry per signal. `score`, `alarm_score`, `position`
+        and `step` (from the previous position) are single series, and so is each event, which
+        holds the numbers of the rows that have it.
+    """
 
-class Trace(NamedTuple):
-    """A thinned series: its values, its widest limits, its flagged values, what was expected."""
-
-    values: Extremes
-    limits: Extremes | None
-    flagged: Extremes
-    expected: Extremes | None = None
-
-    @property
-    def has_limits(self) -> bool:
-        return self.limits is not None and not np.isnan([side.value for side in self.limits]).all()
-
-    @property
-    def has_expected(self) -> bool:
-        return self.expected is not None and not np.isnan(self.expected.highest.value).all()
-
-
-class Summary:
-    """Counts, episodes and thinned series. Nothing here depends on how rows were chunked."""
-
-    def __init__(self, data: SignalTable, delays: Delays) -> None:
-        self.names, self.units = data.names, data.units
-        zone = None if data.times is None else data.times.tz
-        self.axis = Axis(timed=data.times is not None, zone="" if zone is None else "UTC")
-        signals = len(self.names)
-        self.rows = 0
-        self._tracker, self._ended, self._leaders = (
-            EpisodeTracker(delays),
-            0,
-            np.zeros(0, EPISODE_DTYPE),
-        )
-        self.event_rows = dict.fromkeys(EVENTS, 0)
-        self.change_points = 0
-        self.blamed_rows = np.zeros(signals, np.int64)
-        self.flagged_rows = np.zeros(signals, np.int64)
-        self.missing_rows = np.zeros(signals, np.int64)
-        self.last_position = np.nan
-        self._changing = False
+    def __init__(self, first: SignalTable, delays: episodes.Delays, skipped_rows: int = 0) -> None:
+        self.names, self.units, self.axis = first.names, first.units, Axis.from_times(first.times)
+        self.rows, self.change_points, self.skipped_rows = 0, 0, skipped_rows
+        self.event_rows, signals = dict.fromkeys(_EVENTS, 0), len(self.names)
+        self.cause_rows, self.flagged_rows, self.missing_rows = np.zeros((3, signals), np.int64)
+        self._tracker, self._ended_count = episodes.EpisodeTracker(delays), 0
+        self._worst_ended = np.zeros(0, episodes.EPISODE_DTYPE)
+        self._last_position, self._was_changing = np.nan, False
         capacity = 2 * (_TOTAL_BUCKETS // min(max(signals, 2), MAX_PLOTS) // 2)
-        self._signals = PeakBuckets((4, 2, signals), capacity)
-        self._score = PeakBuckets((2, 2), capacity)
-        self._events = PeakBuckets((len(EVENTS), 2), capacity)
-        self._clock = PeakBuckets((2, 2), capacity)
+        shapes = dict.fromkeys(("values", "limits", "expected", "flagged"), (signals,))
+        names = (*shapes, "score", "alarm_score", "position", "step", *_EVENTS)
+        self.series = {name: MinMaxDownsampler(shapes.get(name, ()), capacity) for name in names}
 
     @property
-    def bucket_rows(self) -> int:
-        return self._clock.width
-
-    def add(self, rows: Rows) -> None:
-        flagged = (rows.values < rows.low) | (rows.values > rows.high)
-        self._thin(rows, flagged)
-        self._follow_episodes(rows)
-        for event, happened in rows.events.items():
-            self.event_rows[event] += int(happened.sum())
-        changing = np.r_[self._changing, rows.events["change_point"]]
-        self.change_points += int((changing[1:] & ~changing[:-1]).sum())
-        causes = rows.cause[rows.events["anomalous"] & (rows.cause != NO_CAUSE)]
-        self.blamed_rows += np.bincount(causes, minlength=len(self.names))
-        self.flagged_rows += flagged.sum(axis=1)
-        self.missing_rows += np.isnan(rows.values).sum(axis=1)
-        self.rows += len(rows.number)
-        self.last_position, self._changing = rows.position[-1], changing[-1]
-
     def episode_count(self) -> int:
-        """Returns how many episodes there have been."""
-        return self._ended + len(self._tracker.get_latest())
+        """The number of alarm episodes so far."""
+        return self._ended_count + len(self._tracker.get_latest())
 
-    def leading_episodes(self) -> Episodes:
-        """Returns the longest episode, and then the highest if that is another."""
-        return _leading(np.concatenate([self._leaders, self._tracker.get_latest()]))
+    @property
+    def worst_episodes(self) -> episodes.Episodes:
+        """The longest episode, and then the highest if that is another."""
+        return _select_worst(self._worst_ended, self._tracker.get_latest())
 
-    def signals(self) -> list[Trace]:
-        peaks = self._signals.peaks()
-        return [
-            Trace(*(_extremes(peaks, np.s_[part, :, signal]) for part in range(4)))
-            for signal in range(len(self.names))
-        ]
+    def add(self, data: SignalTable, table: pd.DataFrame) -> None:
+        """Adds the next rows, at least one, and their rows of scores.csv."""
+        rows, events = ScoredRows.from_table(data, table), _find_events(data, table)
+        flagged = (rows.values < rows.low) | (rows.values > rows.high)
+        self._downsample(data, rows, events, flagged)
+        self._track_episodes(rows)
+        for name, mask in events.items():
+            self.event_rows[name] += int(mask.sum())
+        changing = np.r_[self._was_changing, rows.change_point]
+        self.change_points += int((changing[1:] & ~changing[:-1]).sum())
+        causes = rows.cause[events["anomalous"] & (rows.cause != NO_SIGNAL)]
+        self.cause_rows += np.bincount(causes, minlength=len(self.names))
+        self.flagged_rows += flagged.sum(axis=0)
+        self.missing_rows += np.isnan(rows.values).sum(axis=0)
+        self.rows, self._was_changing = self.rows + rows.size, changing[-1]
 
-    def score(self) -> Trace:
-        peaks = self._score.peaks()
-        return Trace(_extremes(peaks, 0), None, _extremes(peaks, 1))
-
-    def event(self, name: str) -> Extremes:
-        """The numbers of the first and the last row of each bucket on which it happened."""
-        return _extremes(self._events.peaks(), EVENTS.index(name))
-
-    def edges(self) -> tuple[Float64[np.ndarray, " buckets"], Float64[np.ndarray, " buckets"]]:
-        """The first and the last position of each bucket."""
-        first, last = _extremes(self._clock.peaks(), 0)
-        return first.value, last.value
-
-    def longest_steps(self) -> Peaks:
-        """The longest wait for a row in each bucket, and the position at which it ended."""
-        return _extremes(self._clock.peaks(), 1).highest
-
-    def _follow_episodes(self, rows: Rows) -> None:
-        blamed = rows.cause, np.arange(len(rows.cause))
-        value = rows.values[blamed]
-        side = (value > rows.high[blamed]).astype(int) - (value < rows.low[blamed])
+    def _track_episodes(self, rows: ScoredRows) -> None:
+        at = np.arange(rows.size), rows.cause
+        side = (rows.values[at] > rows.high[at]).astype(int) - (rows.values[at] < rows.low[at])
+        side[rows.cause == NO_SIGNAL] = 0
+        asset_rows = episodes.group_as_one_asset(rows.size)
         ended = self._tracker.add(
-            one_asset(len(side)),
-            rows.decision,
-            rows.ticks,
-            peak=rows.score,
-            cause=rows.cause,
-            side=np.where(rows.cause == NO_CAUSE, 0, side),
+            asset_rows, rows.decision, rows.time, peak=rows.score, cause=rows.cause, side=side
         )
-        self._ended += len(ended)
-        self._leaders = _leading(np.concatenate([self._leaders, ended]))
+        self._ended_count += len(ended)
+        self._worst_ended = _select_worst(self._worst_ended, ended)
 
-    def _thin(self, rows: Rows, flagged: Bool[np.ndarray, "signals rows"]) -> None:
-        outside = np.where(flagged, rows.values, np.nan)
-        alarms = np.where(rows.events["anomalous"], rows.score, np.nan)
-        step = np.diff(rows.position, prepend=self.last_position)
-        event_rows = [np.where(rows.events[name], rows.number, np.nan) for name in EVENTS]
-        for buckets, lows, highs in (
-            (
-                self._signals,
-                [rows.values, rows.low, outside, rows.expected],
-                [rows.values, rows.high, outside, rows.expected],
-            ),
-            (self._score, [rows.score, alarms], [rows.score, alarms]),
-            (self._events, event_rows, event_rows),
-            (self._clock, [rows.position, step], [rows.position, step]),
-        ):
-            pairs = [(-low, high) for low, high in zip(lows, highs, strict=True)]
-            buckets.add(np.array(pairs), rows.position)
+    def _downsample(
+        self,
+        data: SignalTable,
+        rows: ScoredRows,
+        events: dict[str, np.ndarray],
+        flagged: np.ndarray,
+    ) -> None:
+        numbers = self.rows + 1.0 + np.arange(rows.size)
+        positions = numbers + self.skipped_rows
+        if data.times is not None:
+            positions = data.times.to_numpy("datetime64[us]").astype(np.int64) / 1000
+        series = {
+            "values": rows.values,
+            "expected": rows.expected,
+            "flagged": np.where(flagged, rows.values, np.nan),
+            "score": rows.score,
+            "alarm_score": np.where(rows.decision == Decision.ANOMALOUS, rows.score, np.nan),
+            "position": positions,
+            "step": np.diff(positions, prepend=self._last_position),
+        } | {name: np.where(mask, numbers, np.nan) for name, mask in events.items()}
+        for name, values in series.items():
+            self.series[name].add(values.T, positions)
+        self.series["limits"].add(rows.low.T, positions, highs=rows.high.T)
+        self._last_position = positions[-1]
 
 
-def _leading(episodes: Episodes) -> Episodes:
-    episodes = np.sort(episodes, order="first_row")
-    return episodes[select_longest_and_highest(episodes["alarms"], episodes["peak"], 1)]
+def _find_events(data: SignalTable, table: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Returns a mask over the rows for each of `_EVENTS`."""
+    events = {name: np.asarray(table["decision"].array == name) for name in _DECISION_EVENTS}
+    events |= {name: read_flag(table, name) for name in _FLAG_EVENTS}
+    events["labelled"] = read_flag(table, "label") if data.labels is None else data.labels == 1
+    events["logged"] = np.zeros(len(data), bool) if data.excluded is None else data.excluded
+    return events
 
 
-def _extremes(peaks: Peaks, pair: int | tuple[int | slice, ...]) -> Extremes:
-    negated_low, high = np.where(peaks.value[pair] == -np.inf, np.nan, peaks.value[pair])
-    low_position, high_position = peaks.position[pair]
-    return Extremes(Peaks(-negated_low, low_position), Peaks(high, high_position))
+def _select_worst(*parts: episodes.Episodes) -> episodes.Episodes:
+    found = np.sort(np.concatenate(parts), order="first_row")
+    return found[episodes.select_longest_and_highest(found["alarms"], found["peak"], 1)]

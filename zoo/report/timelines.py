@@ -1,48 +1,57 @@
-"""The gravest decision in each stretch of time, for every asset of a fleet."""
+"""The most severe decision in each bucket of time, for every asset of a fleet."""
 
 import numpy as np
-from jaxtyping import Int
 
 from zoo.data.assets import AssetRows, pad_to_assets
+from zoo.episodes import IntColumn
 
 _BUCKETS = 128
-_EVENTS = ("", "learning", "normal", "review", "anomalous")
-_GRAVITY = np.array([2, 4, 1, 3], np.int8)  # of each `Decision`; a negative one counts from the end
+# The decisions by rising severity. 0 stands for a bucket without rows.
+_NAMES = ("", "learning", "normal", "review", "anomalous")
+# The severity of each `Decision`. The negative codes index from the end.
+_SEVERITY = np.array([2, 4, 1, 3], np.int8)
 
 
 class Timelines:
-    """Buckets of one width for all assets, which doubles when they run out."""
+    """Keeps a fixed number of buckets per asset. Their common width doubles when they run out.
+
+    Attributes:
+      first: The position at which the first bucket starts, as `formats.Axis` defines positions.
+      last: The highest position so far.
+    """
 
     def __init__(self) -> None:
         self.first = self.last = 0
         self._width = 1
-        self._gravest = np.zeros((0, _BUCKETS), np.int8)
+        self._severity = np.zeros((0, _BUCKETS), np.int8)
 
     @property
-    def used(self) -> int:
+    def bucket_count(self) -> int:
+        """The number of buckets in use."""
         return (self.last - self.first) // self._width + 1
 
-    def add(
-        self,
-        turns: AssetRows,
-        positions: Int[np.ndarray, " rows"],
-        decisions: Int[np.ndarray, " rows"],
-    ) -> None:
-        if not len(self._gravest):
+    def add(self, asset_rows: AssetRows, positions: IntColumn, decisions: IntColumn) -> None:
+        """Adds the asset, position and `Decision` of each of the next rows."""
+        if not len(self._severity):
             self.first = self.last = int(positions.min())
-        if len(turns.counts) > len(self._gravest):
-            self._gravest = pad_to_assets(self._gravest, len(turns.counts))
+        if len(asset_rows.counts) > len(self._severity):
+            self._severity = pad_to_assets(self._severity, len(asset_rows.counts))
         self.last = max(self.last, int(positions.max()))
-        while self.used > _BUCKETS:
-            halves = np.maximum(self._gravest[:, ::2], self._gravest[:, 1::2])
-            self._gravest, self._width = np.hstack([halves, np.zeros_like(halves)]), 2 * self._width
+        while self.bucket_count > _BUCKETS:
+            halves = np.maximum(self._severity[:, ::2], self._severity[:, 1::2])
+            self._severity, self._width = (
+                np.hstack([halves, np.zeros_like(halves)]),
+                2 * self._width,
+            )
         buckets = np.maximum(positions - self.first, 0) // self._width
-        np.maximum.at(self._gravest.ravel(), turns.codes * _BUCKETS + buckets, _GRAVITY[decisions])
+        np.maximum.at(
+            self._severity.ravel(), asset_rows.codes * _BUCKETS + buckets, _SEVERITY[decisions]
+        )
 
-    def runs(self, asset: int) -> list[tuple[str, int, int]]:
-        """Each stretch that has rows: what happened, its first bucket, and how many it has."""
-        own = self._gravest[asset, : self.used]
-        starts = np.flatnonzero(np.diff(own, prepend=-1))
-        lengths = np.diff(starts, append=len(own))
-        found = zip(own[starts].tolist(), starts.tolist(), lengths.tolist(), strict=True)
-        return [(_EVENTS[event], start, length) for event, start, length in found if event]
+    def list_runs(self, asset: int) -> list[tuple[str, int, int]]:
+        """Returns the decision, the first bucket and the length of each run of equal buckets."""
+        buckets = self._severity[asset, : self.bucket_count]
+        starts = np.flatnonzero(np.diff(buckets, prepend=-1))
+        lengths = np.diff(starts, append=len(buckets))
+        runs = zip(buckets[starts].tolist(), starts.tolist(), lengths.tolist(), strict=True)
+        return [(_NAMES[severity], start, length) for severity, start, length in runs if severity]

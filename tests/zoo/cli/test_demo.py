@@ -16,7 +16,7 @@ from zoo.simulate import leak, scada
 
 pytestmark = pytest.mark.slow
 
-OVER_TIME = {"aid": 5, "convlstm": 6, "glow": 6, "esn": 1}  # planted faults
+OVER_TIME = {"aid": 5, "convlstm": 6, "glow": 6, "esn": 1}  # The number of planted faults.
 DETECTORS = [*OVER_TIME, "supcon"]
 OVERFLOWING = """[...document.querySelectorAll('li svg, li img')].filter((picture) =>
     picture.getBoundingClientRect().height > picture.closest('li').offsetHeight).length"""
@@ -42,7 +42,7 @@ def findings(out):
 
 @pytest.fixture(scope="module")
 def sections(out):
-    """The text of each section of the page, by its heading."""
+    """Returns the text of each section of the page, by its heading."""
     parts = re.findall(
         r"(?s)<h2>(.*?)</h2>(.*?)</section>", (out / "report.html").read_text("utf-8")
     )
@@ -111,7 +111,7 @@ def test_the_page_holds_each_finding(findings, sections):
     assert sections["PV field"].count("False alarm") == len(findings["supcon"]["false_alarms"])
 
 
-def test_the_page_blames_the_right_signal_and_side(sections):
+def test_the_page_names_the_right_signal_and_side(sections):
     for fault in scada.FAULTS:
         side = "high" if fault.size > 0 else "low"
         card = rf"{fault.signal} too {side} (?:(?! too ).)* Planted: {fault.name}"

@@ -10,7 +10,7 @@ from zoo.data.table import SignalTable
 from zoo.errors import InputError
 from zoo.findings import COLUMNS, FindingsCollector, collector, list_findings
 from zoo.report.finding_charts import find_explaining_signal
-from zoo.report.findings import finding_sections
+from zoo.report.findings import render_findings
 
 NAMES = ("Power [kW]", "Wind", "Direction", "Oil [°C]", "Energy [kWh]")
 UNITS = {"Power [kW]": "kW", "Oil [°C]": "°C", "Energy [kWh]": "kWh"}
@@ -19,7 +19,7 @@ BANDS = np.array([300, 2, 150, 3, 50.0])
 DAY = 144
 
 
-def turbine(days=30, seed=0):
+def simulate_turbine(days=30, seed=0):
     """Returns healthy rows 10 minutes apart. The wind drops for eight hours each day."""
     rng, rows = np.random.default_rng(seed), days * DAY
     wind = np.where(np.arange(rows) % DAY < 96, rng.uniform(8, 12, rows), rng.uniform(0, 3, rows))
@@ -29,7 +29,7 @@ def turbine(days=30, seed=0):
     return SignalTable(NAMES, values, times, units=UNITS)
 
 
-def judge(faulty, healthy):
+def score_against(faulty, healthy):
     """Scores rows as a detector would that knows what each should have read."""
     expected = healthy.values.copy()
     expected[1:, ENERGY] = faulty.values[:-1, ENERGY] + np.diff(healthy.values[:, ENERGY])
@@ -49,15 +49,15 @@ def judge(faulty, healthy):
 
 @pytest.fixture
 def data():
-    return turbine()
+    return simulate_turbine()
 
 
-def found(data, **options):
-    return list_findings(data, judge(data, turbine()), **options)
+def score_and_list(data, **options):
+    return list_findings(data, score_against(data, simulate_turbine()), **options)
 
 
 def test_a_healthy_plant_has_no_findings(data):
-    findings = found(data)
+    findings = score_and_list(data)
     assert findings.empty and tuple(findings.columns) == COLUMNS
 
 
@@ -65,7 +65,7 @@ def test_a_stop_is_one_finding_across_calms_and_review_and_outranks_the_rest(dat
     data.values[5 * DAY : 7 * DAY + 96, POWER] = 0
     data.values[12 * DAY : 15 * DAY, DIRECTION] += 170
     data.values[20 * DAY + 5, OIL] = 1e12
-    table = judge(data, turbine())
+    table = score_against(data, simulate_turbine())
     table.loc[5 * DAY + 30 : 5 * DAY + 50, ["decision", "root_cause"]] = "review", ""
     table.loc[6 * DAY + 9, "root_cause"] = "Wind"
     stop, direction, wild = list_findings(data, table).itertuples()
@@ -76,10 +76,10 @@ def test_a_stop_is_one_finding_across_calms_and_review_and_outranks_the_rest(dat
     assert (wild.kind, wild.summary) == ("wild", "Oil had the wild value 1e+12 °C")
 
 
-def test_twin_signals_that_fail_together_are_one_finding_with_its_review_rows(data):
+def test_correlated_signals_that_fail_together_are_one_finding_with_its_review_rows(data):
     data.values[5 * DAY : 5 * DAY + 90, POWER] = 0
     data.values[:, ENERGY] = data.values[:, POWER].cumsum()
-    table = judge(data, turbine())
+    table = score_against(data, simulate_turbine())
     assert set(table.root_cause) == {"", NAMES[ENERGY]}
     table.loc[5 * DAY + 2 : 5 * DAY + 5, "root_cause"] = NAMES[POWER]
     table.loc[5 * DAY + 6 : 5 * DAY + 9, ["decision", "root_cause"]] = "review", NAMES[POWER]
@@ -99,7 +99,7 @@ def test_twin_signals_that_fail_together_are_one_finding_with_its_review_rows(da
         (11, "40 rows, together with i1, i2, i3, i4, i5, i6, i7, i8 and 2 more"),
     ],
 )
-def test_a_finding_names_every_twin_that_failed_with_it(dead, ending):
+def test_a_finding_names_every_correlated_signal_that_failed_with_it(dead, ending):
     sun = np.random.default_rng(0).uniform(50, 100, 600)
     data = pd.DataFrame({f"i{k}": sun for k in range(12)})
     table = pd.DataFrame({"score": 0.0, "decision": "normal", "root_cause": ""}, data.index)
@@ -111,7 +111,7 @@ def test_a_finding_names_every_twin_that_failed_with_it(dead, ending):
     assert stop.signal == "i0" and stop.summary.endswith(f"below its limit for {ending}")
 
 
-def test_limits_that_lean_against_a_fault_do_not_overstate_it():
+def test_limits_that_shift_away_from_a_fault_do_not_overstate_it():
     data = pd.DataFrame({"Oil": 50 + np.random.default_rng(0).normal(0, 0.01, 300)})
     table = pd.DataFrame({"score": 0.0, "decision": "normal"}, data.index)
     table["Oil.low"], table["Oil.high"] = 45.0, 55.0
@@ -145,7 +145,9 @@ def test_readings_that_stop_coming_at_dusk_are_not_frozen():
 def test_severity_is_size_times_hours(data):
     data.values[500:560, OIL] += 10
     size = 10 / data.values[600:, OIL].std()
-    assert found(data).severity.tolist() == [pytest.approx(10 * 3 * np.arcsinh(size / 3), 0.03)]
+    assert score_and_list(data).severity.tolist() == [
+        pytest.approx(10 * 3 * np.arcsinh(size / 3), 0.03)
+    ]
 
 
 def test_minor_repeats_are_grouped_and_large_ones_stay_apart(data):
@@ -153,7 +155,7 @@ def test_minor_repeats_are_grouped_and_large_ones_stay_apart(data):
     for day in (20, 25):
         data.values[day * DAY : day * DAY + 60, OIL] += day
     data.values[25 * DAY + 68 : 25 * DAY + 70, OIL] += 25
-    late, early, blips = found(data).itertuples()
+    late, early, blips = score_and_list(data).itertuples()
     assert (late.start, late.end) == (data.times[25 * DAY], data.times[25 * DAY + 69])
     assert early.summary == "Oil was 20 °C above expected for 10 hours"
     assert blips.summary == (
@@ -176,7 +178,7 @@ def test_a_constant_reading_is_frozen_only_at_an_ordinary_value(
 ):
     rows = slice(3 * DAY + 10, 3 * DAY + 70)
     data.values[rows, signals] = data.values[rows.start, signals] if value is None else value
-    first, *others = found(data).itertuples()
+    first, *others = score_and_list(data).itertuples()
     assert first.kind == kind and first.summary.endswith(summary)
     # A counter that was frozen too then catches up.
     assert [other.signal for other in others] == [NAMES[ENERGY]] * (ENERGY in signals)
@@ -186,14 +188,14 @@ def test_a_constant_reading_is_frozen_only_at_an_ordinary_value(
 def test_a_counter_is_judged_by_its_rise(data):
     data.values[10 * DAY + 5 :, ENERGY] -= 50_000
     data.values[20 * DAY :, ENERGY] -= np.minimum(np.arange(10 * DAY) + 1, 60) * 500
-    slow, fall = found(data).itertuples()
+    slow, fall = score_and_list(data).itertuples()
     assert slow.summary == "Energy rose less than expected by 500 kWh a row for 10 hours"
     assert fall.kind == "fall" and fall.summary.startswith("The counter Energy fell by 4")
 
 
-def test_changes_and_reviews_name_their_signal_and_events_are_told(data):
+def test_changes_and_reviews_name_their_signal_and_events_are_quoted(data):
     data.values[500:560, OIL] += 10
-    table = judge(data, turbine())
+    table = score_against(data, simulate_turbine())
     table.loc[555:565, "change_point"] = True
     table.loc[2000:2431, ["decision", "root_cause"]] = "review", "Wind"
     events = pd.DataFrame({"start": data.times[[490]], "end": data.times[[510]], "what": "wash"})
@@ -206,7 +208,7 @@ def test_changes_and_reviews_name_their_signal_and_events_are_told(data):
 
 def test_a_weak_alarm_left_for_review_is_not_called_unlearned(data):
     data.values[500:560, OIL] += 4
-    table = judge(data, turbine()).filter(regex="score|decision|cause|low|high")
+    table = score_against(data, simulate_turbine()).filter(regex="score|decision|cause|low|high")
     (finding,) = list_findings(data, table.replace("anomalous", "review")).itertuples()
     assert finding.summary.startswith("Rows were left for review for 10 hours: they were neither")
 
@@ -222,20 +224,20 @@ def test_a_weak_alarm_left_for_review_is_not_called_unlearned(data):
 )
 def test_any_detector_has_findings_and_rows_stand_for_times(data, kept, summary):
     data.values[500:560, OIL] += 10
-    table = judge(data, turbine()).filter(regex=f"score|decision|{kept}")
+    table = score_against(data, simulate_turbine()).filter(regex=f"score|decision|{kept}")
     (finding,) = list_findings(dataclasses.replace(data, times=None), table).itertuples()
     assert (finding.start, finding.end, finding.summary) == (501, 560, summary)
 
 
-def fleet(seed):
+def simulate_fleet(seed):
     rng, parts = np.random.default_rng(seed), []
     for asset in "abc":
-        data = turbine(10, ord(asset))
+        data = simulate_turbine(10, ord(asset))
         start = rng.integers(7) * DAY
         data.values[start : start + 2 * DAY, POWER] = 0
         data.values[start + 400 : start + 430, WIND] = 9.5
         data.values[rng.random(data.values.shape) < 0.02] = np.nan
-        parts.append((data, judge(data, turbine(10, ord(asset)))))
+        parts.append((data, score_against(data, simulate_turbine(10, ord(asset)))))
     order = np.arange(30 * DAY).reshape(3, -1).T.ravel()
     values = np.concatenate([data.values for data, _ in parts])[order]
     assets = np.array([*"abc"] * 10 * DAY, object)
@@ -245,40 +247,42 @@ def fleet(seed):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_a_fleet_has_its_assets_findings_however_it_is_cut(seed, monkeypatch):
-    data, table, parts = fleet(seed)
+    data, table, parts = simulate_fleet(seed)
     places = ["start", "end", "signal", "kind"]
     alone = [list_findings(*part)[places].values.tolist() for part in parts]
-    monkeypatch.setattr(collector, "_rows_within", lambda *_: 1000)
+    monkeypatch.setattr(collector, "_limit_rows", lambda *_: 1000)
     whole = list_findings(data, table)
-    for asset, own in zip("abc", alone, strict=True):
-        assert own and sorted(whole[whole.asset == asset][places].values.tolist()) == sorted(own)
+    for asset, expected_rows in zip("abc", alone, strict=True):
+        assert expected_rows and sorted(
+            whole[whole.asset == asset][places].values.tolist()
+        ) == sorted(expected_rows)
     cuts = np.unique([0, len(data), *np.random.default_rng(seed).integers(0, len(data), 12)])
-    gathered = FindingsCollector(data)
+    findings = FindingsCollector(data)
     for start, stop in itertools.pairwise(cuts):
-        gathered.add(data[start:stop], table.iloc[start:stop])
-        so_far = gathered.findings().table
+        findings.add(data[start:stop], table.iloc[start:stop])
+        so_far = findings.result().table
     pd.testing.assert_frame_equal(so_far, whole)
 
 
-def test_a_flood_is_counted_in_flat_memory_and_hides_nothing():
+def test_many_alarms_are_counted_in_flat_memory_and_hide_nothing():
     values = np.random.default_rng(0).normal(size=(32_768, 1))
     alarms = np.arange(len(values)) % 16 == 0
     table = pd.DataFrame({"score": 1.0, "decision": np.where(alarms, "anomalous", "normal")})
     data = SignalTable(("x",), values)
-    gathered, sizes = FindingsCollector(data), []
+    findings, sizes = FindingsCollector(data), []
     for block in range(12):
         lasting = (block == 1) & (table.index < 497)
-        gathered.add(data, table.assign(decision=table.decision.mask(lasting, "anomalous")))
-        sizes.append(len(pickle.dumps(gathered)))
+        findings.add(data, table.assign(decision=table.decision.mask(lasting, "anomalous")))
+        sizes.append(len(pickle.dumps(findings)))
     assert max(sizes[6:]) < 1.05 * max(sizes[:6])
-    fault, blips = gathered.findings().table.itertuples()
+    fault, blips = findings.result().table.itertuples()
     assert (fault.start, fault.end) == (32_769, 32_768 + 497)
     assert f"{12 * 2048 - 32:,} times" in blips.summary
 
 
 def test_scores_of_other_data_are_refused(data):
     with pytest.raises(InputError, match="4,320 rows, and the scores 5"):
-        list_findings(data, judge(data, data)[:5])
+        list_findings(data, score_against(data, data)[:5])
     with pytest.raises(InputError, match="`decision`"):
         list_findings(data, pd.DataFrame({"score": [1.0]}))
 
@@ -287,20 +291,20 @@ def test_the_report_sets_sensor_faults_apart_and_draws_the_power_curve(data):
     data.values[5 * DAY : 6 * DAY, POWER] = 0
     data.values[900:960, OIL] = 61
     without_counter = dataclasses.replace(data, names=NAMES[:4], values=data.values[:, :4])
-    gathered = FindingsCollector(without_counter, plots=True)
-    gathered.add(without_counter, judge(data, turbine()))
-    plant, sensors = finding_sections(gathered.findings(), can_zoom=True)
+    findings = FindingsCollector(without_counter, plots=True)
+    findings.add(without_counter, score_against(data, simulate_turbine()))
+    plant, sensors = render_findings(findings.result(), can_zoom=True)
     assert "Power was" in plant.body and "frozen" not in plant.body
-    assert "Against <bdi>Wind</bdi>" in plant.body and 'class="dots found" d="M' in plant.body
+    assert "Against <bdi>Wind</bdi>" in plant.body and 'class="dots faulty" d="M' in plant.body
     assert sensors.title == "Sensor faults" and "Oil was frozen" in sensors.body
     assert "Against <bdi>what was expected" in sensors.body
     assert "nan" not in plant.body + sensors.body
 
 
-def test_a_twin_that_failed_too_does_not_explain_a_fault():
+def test_a_correlated_signal_that_failed_too_does_not_explain_a_fault():
     rng = np.random.default_rng(0)
     sun = rng.uniform(0, 1, 500)
-    usual = np.c_[sun, 0.97 * sun, sun + rng.normal(0, 0.03, 500), rng.random(500)]
-    assert find_explaining_signal(usual, np.array([[0, 0, 0.9, 0.5]]), 0) == 2
-    assert find_explaining_signal(usual, np.array([[0, 0.9, 0.9, 0.5]]), 0) == 1
-    assert find_explaining_signal(usual, usual[:5], 3) is None
+    normal = np.c_[sun, 0.97 * sun, sun + rng.normal(0, 0.03, 500), rng.random(500)]
+    assert find_explaining_signal(normal, np.array([[0, 0, 0.9, 0.5]]), 0) == 2
+    assert find_explaining_signal(normal, np.array([[0, 0.9, 0.9, 0.5]]), 0) == 1
+    assert find_explaining_signal(normal, normal[:5], 3) is None

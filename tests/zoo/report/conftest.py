@@ -4,12 +4,12 @@ import pytest
 
 from zoo.data.table import SignalTable
 from zoo.findings import FindingsCollector
-from zoo.report.findings import finding_sections
+from zoo.report.findings import render_findings
 from zoo.report.page import render_page
 from zoo.report.signals import SignalReport
 
 
-def _scored(values, names=None, limit=3.0, timed=True):
+def _score_with_fixed_limits(values, names=None, limit=3.0, timed=True):
     """Scores rows as a detector with fixed limits of plus and minus `limit` would."""
     values = np.asarray(values, float).reshape(len(values), -1)
     names = tuple(names or (f"s{signal}" for signal in range(values.shape[1])))
@@ -28,30 +28,30 @@ def _scored(values, names=None, limit=3.0, timed=True):
     return SignalTable(names, values, times), scores
 
 
-def _sections(data, scores, cuts=(), metrics=None):
+def _render_sections(data, scores, cuts=(), metrics=None):
     report = SignalReport(score_unit="sigmas")
     for start, stop in zip([0, *cuts], [*cuts, len(data)], strict=True):
         report.add(data[start:stop], scores.iloc[start:stop])
-    return report.sections(metrics)
+    return report.render(metrics)
 
 
 @pytest.fixture
 def scored():
-    return _scored
+    return _score_with_fixed_limits
 
 
 @pytest.fixture
 def sections():
-    return _sections
+    return _render_sections
 
 
 @pytest.fixture
 def page():
     def render(data, scores, title="Report"):
-        log = FindingsCollector(data, plots=True)
-        log.add(data, scores)
-        listed = finding_sections(log.findings(), can_zoom=True)
-        return render_page(title, listed + _sections(data, scores), title)
+        collector = FindingsCollector(data, plots=True)
+        collector.add(data, scores)
+        listed = render_findings(collector.result(), can_zoom=True)
+        return render_page(title, listed + _render_sections(data, scores), title)
 
     return render
 

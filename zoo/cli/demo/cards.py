@@ -1,21 +1,20 @@
-"""For each alarm, what was seen and where: a card's words and its picture."""
+"""The cards of the demo's report: for each alarm, a description and a picture."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 from scipy import ndimage
 
-from zoo.cli.demo.evaluation import episodes, in_alarm, planted_in, when
+from zoo.cli.demo.evaluation import find_episode_rows, format_time, is_alarm, list_planted_faults
 from zoo.cli.demo.runs import Run
-from zoo.report import formats, pictures, svg
-from zoo.report.camera import views_of
+from zoo.data.image_set import ImageSet
+from zoo.data.table import SignalTable
+from zoo.report import camera, formats, pictures, svg
+from zoo.report.page import Context
 
-Card = dict[str, Any]
-
-MODULE_FAULTS = {
+_MODULE_FAULTS = {
     "Mh": "open module",
     "Mp": "shorted module",
     "Sh": "open substring",
@@ -27,125 +26,116 @@ MODULE_FAULTS = {
     "D": "hot diode",
     "Chs": "hot spots",
 }
-_FEWEST_ROWS_AROUND = 20
-_MOST_OF_A_SIDE = 0.6
+_MIN_CONTEXT_ROWS = 20
+# A region that covers more than this share of a frame's side is said to span it.
+_SPANNING_SHARE = 0.6
 
 
-def signal_cards(runs: Sequence[Run]) -> list[Card]:
-    return [_alarm(runs, rows) | _signal(runs[0], rows) for rows in episodes(runs)]
+def make_cards(runs: Sequence[Run]) -> list[Context]:
+    """Makes the cards of one asset, from the runs of all its detectors.
+
+    Returns:
+      The values for the macros of demo_cards.html. An asset that is watched over time has a card
+      per episode. A PV field has one per module that was flagged or missed, the worst first.
+    """
+    if runs[0].asset.planted is None:
+        modules = runs[0].samples.query("decision != 'normal' or label == 1")
+        return [_describe_module(runs[0], module) for _, module in modules.iterrows()]
+    describe = _describe_signal if isinstance(runs[0].data, SignalTable) else _describe_frame
+    return [
+        _describe_episode(runs, rows) | describe(runs, rows) for rows in find_episode_rows(runs)
+    ]
 
 
-def frame_cards(runs: Sequence[Run]) -> list[Card]:
-    return [_alarm(runs, rows) | _frame(runs, rows) for rows in episodes(runs)]
+def _describe_module(run: Run, module: pd.Series) -> Context:
+    image = _load_image(run, module["position"])
+    return {
+        "module": module["group"],
+        "decision": module["decision"],
+        "likely": _MODULE_FAULTS.get(module["likely_class"], ""),
+        "planted": [_MODULE_FAULTS[module["class"]]] if module["label"] else [],
+        "hottest": float(image.max()),
+        "picture": pictures.picture(image),
+        "aspect": image.shape[1] / image.shape[0],
+    }
 
 
-def module_cards(runs: Sequence[Run]) -> list[Card]:
-    """The modules to visit or review, worst first, and then those that were missed."""
-    (run,), cards = runs, []
-    for module in run.samples.query("decision != 'normal' or label == 1").to_dict("records"):
-        image = _image(run, module["position"])
-        cards.append(
-            {
-                "module": module["group"],
-                "decision": module["decision"],
-                "likely": MODULE_FAULTS.get(module["likely_class"], ""),
-                "planted": [MODULE_FAULTS[module["class"]]] if module["label"] else [],
-                "hottest": float(image.max()),
-                "picture": pictures.picture(image),
-                "aspect": image.shape[1] / image.shape[0],
-            }
-        )
-    return cards
-
-
-def place_in_words(marked: Bool[np.ndarray, "rows columns"]) -> str:
-    down, across = (
-        (places.mean() + 0.5) / side
-        for places, side in zip(np.nonzero(marked), marked.shape, strict=True)
-    )
-    row, column = ("top", "middle", "bottom")[int(3 * down)], int(3 * across)
-    wide, tall = (marked.any(axis).mean() > _MOST_OF_A_SIDE for axis in (0, 1))
-    if wide:
-        return "over much of the frame" if tall else f"across the {row} of the frame"
-    place = f"{row} {('left', 'centre', 'right')[column]}".replace("middle centre", "centre")
-    return f"at the {place} of the frame"
-
-
-def _strongest_part(
-    marked: Bool[np.ndarray, "rows columns"], error: Float[np.ndarray, "rows columns"]
-) -> Bool[np.ndarray, "rows columns"]:
-    parts = ndimage.label(marked)[0]
-    return parts == 1 + np.bincount(parts[marked] - 1, error[marked] ** 2).argmax()
-
-
-def _image(run: Run, position: int) -> np.ndarray:
-    return run.asset.shown(run.data.pixels.image(int(run.data.indices[position])))
-
-
-def _alarm(runs: Sequence[Run], rows: slice) -> Card:
+def _describe_episode(runs: Sequence[Run], rows: slice) -> Context:
     times = runs[0].table["time"][rows]
     minutes = round((times.iloc[-1] - times.iloc[0]).total_seconds() / 60)
-    single = f"one {runs[0].asset.sample}"
     return {
         "decision": "anomalous",
-        "start": when(times.iloc[0]),
-        "length": formats.duration(60_000 * minutes) if minutes else single,
+        "start": format_time(times.iloc[0]),
+        "length": formats.format_minutes(minutes) if minutes else f"one {runs[0].asset.sample}",
         "samples": len(times),
-        "ongoing": rows.stop == len(runs[0].table),
-        "by": [run.name for run in runs if in_alarm(run.table[rows]).any()],
-        "planted": planted_in(runs[0], rows),
+        "is_ongoing": rows.stop == len(runs[0].table),
+        "detectors": [run.name for run in runs if is_alarm(run.table[rows]).any()],
+        "planted": list_planted_faults(runs[0], rows),
     }
 
 
-def _signal(run: Run, rows: slice) -> Card:
-    """The signal most often blamed, or else the one furthest from the middle of its limits."""
-    table, names = run.table, list(run.data.names)
-    lows, highs = (table[[f"{n}.{side}" for n in names]].to_numpy() for side in ("low", "high"))
-    offsets = pd.DataFrame((2 * run.data.values - lows - highs) / (highs - lows), columns=names)
-    blamed = table["root_cause"][rows].dropna()
-    name = blamed.mode()[0] if len(blamed) else offsets[rows].abs().max().idxmax()
+def _describe_signal(runs: Sequence[Run], rows: slice) -> Context:
+    """Charts the commonest root cause, or else the signal furthest from its limits' middle."""
+    table, data = runs[0].table, runs[0].data
+    assert isinstance(data, SignalTable)
+    lows, highs = (
+        table[[f"{n}.{side}" for n in data.names]].to_numpy() for side in ("low", "high")
+    )
+    offsets = pd.DataFrame((2 * data.values - lows - highs) / (highs - lows), columns=data.names)
+    causes = table["root_cause"][rows].dropna()
+    name = causes.mode()[0] if len(causes) else offsets[rows].abs().max().idxmax()
     worst = int(offsets[name][rows].abs().idxmax())
-    value, low, high = (part[:, names.index(name)] for part in (run.data.values, lows, highs))
-    margin = max(_FEWEST_ROWS_AROUND, (rows.stop - rows.start) // 2)
+    series = np.stack([part[:, data.names.index(name)] for part in (data.values, lows, highs)])
+    margin = max(_MIN_CONTEXT_ROWS, (rows.stop - rows.start) // 2)
     shown = slice(max(rows.start - margin, 0), rows.stop + margin)
+    value, low, high = svg.Scale.fit_linear(series[:, shown]).to_y(series[:, shown])
+    x, times = np.linspace(0, svg.WIDTH, len(value)), table["time"][shown]
     return {
         "what": f"{name} too {'high' if offsets[name][worst] > 0 else 'low'}",
-        "peak": when(table["time"][worst]),
-        **{"value": value[worst], "low": low[worst], "high": high[worst]},
-        "trace": _trace(table[shown], value[shown], low[shown], high[shown]),
+        "worst": series[:, worst],
+        "line": svg.draw_line(x, value, svg.WIDTH),
+        "limits": svg.draw_area(x, low, high, svg.WIDTH),
+        "alarms": svg.draw_bands(x, is_alarm(table[shown])),
+        "ticks": [f"{time:%H:%M}" for time in times.iloc[[0, len(times) // 2, -1]]],
     }
 
 
-def _trace(table: pd.DataFrame, value: np.ndarray, low: np.ndarray, high: np.ndarray) -> Card:
-    x, known = np.linspace(0, svg.WIDTH, len(table)), np.isfinite(low + high)
-    scale = svg.Scale.linear(np.r_[value, low, high])
-    around = np.r_[x[known], x[known][::-1]], scale.y(np.r_[low[known], high[known][::-1]])
-    return {
-        "line": svg.line(x, scale.y(value), svg.WIDTH),
-        "limits": "M" + "L".join(f"{a:.0f} {b:.0f}" for a, b in zip(*around, strict=True)) + "z",
-        "alarms": svg.bands(x, in_alarm(table)),
-        "ticks": [f"{time:%H:%M}" for time in table["time"].iloc[[0, len(table) // 2, -1]]],
-    }
-
-
-def _frame(runs: Sequence[Run], rows: slice) -> Card:
-    """The worst frame, by the first detector that kept one."""
+def _describe_frame(runs: Sequence[Run], rows: slice) -> Context:
+    """Shows the episode's worst frame, according to the first detector that kept one."""
     for run in runs:
-        if scenes := [scene for scene in run.scenes if rows.start <= scene.position < rows.stop]:
+        if kept := [
+            frame for frame in run.alarm_frames if rows.start <= frame.position < rows.stop
+        ]:
             break
     else:
         return {"what": "a change", "views": None}
-    scene = max(scenes, key=lambda scene: scene.score)
-    image = _image(run, scene.position)
-    if scene.expected is not None:
-        scene = scene._replace(expected=run.asset.shown(scene.expected))
-    peak = when(run.table["time"][scene.position])
-    views: Card = views_of(scene, image, image.shape) | {"peak": peak, "by": run.name}
-    marked, what = views["heat"]["marked"], "a change"
-    if not marked.any():
+    frame = max(kept, key=lambda frame: frame.score)
+    image, what = _load_image(run, frame.position), "a change"
+    if frame.expected is not None:
+        frame = frame._replace(expected=run.asset.to_celsius(frame.expected))
+    peak = format_time(run.table["time"][frame.position])
+    views = camera.draw_views(frame, image, image.shape) | {"peak": peak, "detector": run.name}
+    assert frame.heat is not None  # All of the demo's camera detectors give a heat map.
+    if not (mask := camera.threshold_heat(frame.heat, image.shape)).any():
         return {"what": "a change with no clear place", "views": views}
     if run.asset.counts_per_kelvin:
-        marked = _strongest_part(marked, np.abs(image - scene.expected))
-        kelvin = float((image - scene.expected)[marked].mean())
+        # Only the connected region with the largest squared error is described.
+        error, regions = image - frame.expected, ndimage.label(mask)[0]
+        mask = regions == 1 + np.bincount(regions[mask] - 1, error[mask] ** 2).argmax()
+        kelvin = float(error[mask].mean())
         what = f"{abs(kelvin):.0f} K too {'hot' if kelvin > 0 else 'cold'}"
-    return {"what": f"{what} {place_in_words(marked)}", "views": views}
+    return {"what": f"{what} {_describe_location(mask)}", "views": views}
+
+
+def _describe_location(mask: Bool[np.ndarray, "rows columns"]) -> str:
+    down, across = (3 * (np.mean(np.nonzero(mask), axis=1) + 0.5) / mask.shape).astype(int)
+    row, column = ("top", "middle", "bottom")[down], ("left", "centre", "right")[across]
+    is_wide, is_tall = (mask.any(axis).mean() > _SPANNING_SHARE for axis in (0, 1))
+    if is_wide:
+        return "over much of the frame" if is_tall else f"across the {row} of the frame"
+    return f"at the {row} {column} of the frame".replace("middle centre", "centre")
+
+
+def _load_image(run: Run, position: int) -> np.ndarray:
+    assert isinstance(run.data, ImageSet)
+    return run.asset.to_celsius(run.data.pixels.image(int(run.data.indices[position])))

@@ -1,26 +1,26 @@
-// Drives the shared time range of each group of plots from its buttons and the table of findings.
+// Zooms and pans each group of plots, from its buttons and from the table of findings.
 (() => {
   const groups = [...document.querySelectorAll("[data-range]")];
 
   function connect(group, range) {
     const [first, last] = range.bounds;
-    const show = (middle, wanted) => {
-      const width = Math.min(Math.max(wanted, range.min_interval), last - first);
+    const show = (middle, wantedWidth) => {
+      const width = Math.min(Math.max(wantedWidth, range.min_interval), last - first);
       const start = Math.min(Math.max(middle - width / 2, first), last - width);
       range.setv({ start, end: start + width });
     };
-    const place = (x) =>
+    const formatPosition = (x) =>
       "timed" in group.dataset
         ? new Date(x).toISOString().slice(0, 19).replace("T", " ")
         : `row ${Math.max(1, Math.round(x)).toLocaleString("en")}`;
-    const describe = () => {
-      const whole = range.end - range.start > 0.999 * (last - first);
-      group.querySelector("output").textContent = whole
+    const updateLabel = () => {
+      const showsAll = range.end - range.start > 0.999 * (last - first);
+      group.querySelector("output").textContent = showsAll
         ? "All rows"
-        : `${place(range.start)} to ${place(range.end)}`;
+        : `${formatPosition(range.start)} to ${formatPosition(range.end)}`;
     };
-    range.change.connect(describe);
-    describe();
+    range.change.connect(updateLabel);
+    updateLabel();
 
     for (const button of group.querySelectorAll(".controls button")) {
       const { shift = 0, scale = 1 } = button.dataset;
