@@ -1,20 +1,20 @@
 """Every variable's ridge regression on the others, from one inverse of their Gram matrix.
 
-With P = inv(G + ridge) and a group S of features, the residuals of S regressed on all the other
-features are inv(P_SS) (P x)_S, and the leverage of those others is x'Px - (P x)_S' inv(P_SS)
-(P x)_S. So one product P x serves every group.
+With P = inv(G + ridge) and a group S of features, regressing S on all the other features gives
+
+    residuals = inv(P_SS) (P x)_S
+    leverage  = x'Px - (P x)_S' inv(P_SS) (P x)_S
+
+So one product P x serves every group. It is called `gradient`, as it is that of x'Px / 2.
 """
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-_LARGEST_FOR_BLAS = 24
+from kernels.linalg import matmul
 
-
-def multiply(left: Float[Array, "*n k"], right: Float[Array, "k m"]) -> Float[Array, "*n m"]:
-    """Returns the matrix product in full float32, which a TPU does not use by default."""
-    return jnp.matmul(left, right, precision="highest")
+_MAX_BLAS_SIZE = 24
 
 
 def invert(matrix: Float[Array, "*n f f"]) -> Float[Array, "*n f f"]:
@@ -24,16 +24,16 @@ def invert(matrix: Float[Array, "*n f f"]) -> Float[Array, "*n f f"]:
 
 
 def _invert_lower(lower: Float[Array, "*n f f"]) -> Float[Array, "*n f f"]:
-    """Inverts triangles by halves and products. BLAS's threads stall on a busy machine."""
+    """Inverts lower triangles by halves, because BLAS's threads stall on a busy machine."""
     size = lower.shape[-1]
-    if size <= _LARGEST_FOR_BLAS:
+    if size <= _MAX_BLAS_SIZE:
         identity = jnp.broadcast_to(jnp.eye(size, dtype=lower.dtype), lower.shape)
         return jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
     # With an odd size the halves share a row and a column, so that they can be stacked.
     half, rest = size - size // 2, size // 2
     first, second = _invert_lower(jnp.stack([lower[..., :half, :half], lower[..., rest:, rest:]]))
     second = second[..., -rest:, -rest:]
-    corner = -multiply(second, multiply(lower[..., half:, :half], first))
+    corner = -matmul(second, matmul(lower[..., half:, :half], first))
     return jnp.block([[first, jnp.zeros_like(corner.mT)], [corner, second]])
 
 
@@ -44,53 +44,59 @@ def invert_groups(
 
     Args:
       precision: P. Its first `groups * size` features are the groups, one after another.
-      groups: How many there are.
-      size: The features in each.
-      used: S is the first so many features of a group. The rest stay among the predictors.
+      groups: The number of groups.
+      size: The number of features in each group.
+      used: S is the first `used` features of a group. The rest stay among the predictors.
     """
     members = size * jnp.arange(groups)[:, None] + jnp.arange(used)
     return invert(precision[members[:, :, None], members[:, None, :]])
 
 
 def leave_out(
-    pull: Float[Array, "rows groups used"], inverses: Float[Array, "groups used used"]
+    gradient: Float[Array, "rows groups used"], inverses: Float[Array, "groups used used"]
 ) -> tuple[Float[Array, "rows groups"], Float[Array, "rows groups"]]:
     """Regresses each group on all other features.
 
     Args:
-      pull: (P x)_S of each group.
+      gradient: (P x)_S of each group.
       inverses: The result of `invert_groups`.
 
     Returns:
       The residual of each group's first feature, and the group's part of x'Px.
     """
-    residuals = (pull[:, :, None, :] * inverses).sum(-1)
-    return residuals[..., 0], (residuals * pull).sum(-1)
+    residuals = (gradient[:, :, None, :] * inverses).sum(-1)
+    return residuals[..., 0], (residuals * gradient).sum(-1)
 
 
 def impute(
     precision: Float[Array, "k k"], rows: Float[Array, "rows k"], iterations: int = 8
 ) -> Float[Array, "rows k"]:
-    """Returns `rows` with each NaN replaced by its Gaussian conditional mean, given the rest.
+    """Replaces each NaN with its Gaussian conditional mean, given the rest of its row.
 
-    It takes a fixed number of preconditioned conjugate-gradient steps on P_mm x_m = -P_mo x_o,
-    which is exact for rows with at most `iterations` missing values.
+    Args:
+      precision: P, the inverse covariance.
+      rows: Values less their mean.
+      iterations: The number of preconditioned conjugate-gradient steps on P_mm x_m = -P_mo x_o.
+        The result is exact for rows with no more missing values than this.
+
+    Returns:
+      `rows` without NaN.
     """
     missing = jnp.isnan(rows)
     known, diagonal = jnp.where(missing, 0.0, rows), jnp.diagonal(precision)
 
-    def divide(above: Array, below: Array) -> Array:
-        return jnp.where(below > 1e-20, above / below, 0.0)[:, None]
+    def divide(numerator: Array, denominator: Array) -> Array:
+        return jnp.where(denominator > 1e-20, numerator / denominator, 0.0)[:, None]
 
     def improve(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        filled, error, direction, size = carry
-        change = multiply(direction, precision) * missing
-        length = divide(size, (direction * change).sum(1))
+        filled, error, direction, norm = carry
+        change = matmul(direction, precision) * missing
+        length = divide(norm, (direction * change).sum(1))
         error = error - length * change
-        smaller = (error**2 / diagonal).sum(1)
-        following = error / diagonal + divide(smaller, size) * direction
-        return filled + length * direction, error, following, smaller
+        next_norm = (error**2 / diagonal).sum(1)
+        next_direction = error / diagonal + divide(next_norm, norm) * direction
+        return filled + length * direction, error, next_direction, next_norm
 
-    error = -multiply(known, precision) * missing
+    error = -matmul(known, precision) * missing
     start = known, error, error / diagonal, (error**2 / diagonal).sum(1)
     return jax.lax.fori_loop(0, iterations, improve, start)[0]

@@ -9,7 +9,7 @@ from kernels import ring, welford
 update, recompute = jax.jit(welford.update), jax.jit(welford.recompute)
 
 
-def queue_of(rows, oldest=0, capacity=700):
+def make_queue(rows, oldest=0, capacity=700):
     items = np.full((capacity, rows.shape[1]), np.nan, np.float32)
     items[(oldest + np.arange(len(rows))) % capacity] = rows
     return ring.Ring(
@@ -17,7 +17,7 @@ def queue_of(rows, oldest=0, capacity=700):
     )
 
 
-def correlated(seed, rows):
+def make_rows(seed, rows):
     rng = np.random.default_rng(seed)
     values = (rng.normal(size=(rows, 4)) + rng.normal(size=(rows, 1))) * 10 ** rng.uniform(-6, 6, 4)
     return (values + 30 * values.std(0)).astype(np.float32)
@@ -36,40 +36,40 @@ def assert_describes(moments, rows):
 
 @given(st.integers(0, 10**6), st.integers(10, 699), st.integers(0, 699))
 def test_recompute_equals_numpy_wherever_the_queue_starts(seed, count, oldest):
-    rows = correlated(seed, count)
-    assert_describes(recompute(queue_of(rows, oldest)), rows)
+    rows = make_rows(seed, count)
+    assert_describes(recompute(make_queue(rows, oldest)), rows)
 
 
 @given(st.integers(0, 10**6))
 def test_adding_and_removing_rolls_the_window(seed):
-    rows = correlated(seed, 130)
-    moments = recompute(queue_of(rows[:50]))
+    rows = make_rows(seed, 130)
+    moments = recompute(make_queue(rows[:50]))
     for new, old in zip(rows[50:], rows, strict=False):
         moments = update(update(moments, new, 1), old, -1)
-    assert not moments.worn
+    assert not moments.needs_recompute
     assert_describes(moments, rows[80:])
 
 
 def test_removing_an_outlier_asks_for_a_refresh():
-    rows = correlated(0, 100)
+    rows = make_rows(0, 100)
     rows[0] *= 1e5
-    moments = update(recompute(queue_of(rows)), rows[0], -1)
-    assert moments.worn
-    assert_describes(welford.refresh(moments, queue_of(rows[1:])), rows[1:])
+    moments = update(recompute(make_queue(rows)), rows[0], -1)
+    assert moments.needs_recompute
+    assert_describes(welford.refresh(moments, make_queue(rows[1:])), rows[1:])
 
 
 def test_a_grown_queue_keeps_its_order():
-    rows = correlated(0, 9)
-    grown = ring.grow(jax.tree.map(jnp.asarray, queue_of(rows, oldest=7, capacity=10)), 25)
+    rows = make_rows(0, 9)
+    grown = ring.grow(jax.tree.map(jnp.asarray, make_queue(rows, oldest=7, capacity=10)), 25)
     np.testing.assert_array_equal(ring.take(grown, jnp.arange(9)), rows)
 
 
 @given(st.integers(0, 10**6))
-def test_a_history_counts_as_the_rows_that_it_took_in(seed):
-    rows = correlated(seed, 1500)
-    history = welford.empty(4, with_history=True).history._replace(intake=np.int32(10**6))
+def test_a_history_counts_as_the_rows_that_were_merged_into_it(seed):
+    rows = make_rows(seed, 1500)
+    history = welford.init(4, with_history=True).history._replace(merge_limit=np.int32(10**6))
     for part in (rows[:600], rows[600:1000]):
-        history = recompute(queue_of(part), history).history
-    moments = recompute(queue_of(rows[1000:]), history._replace(intake=np.int32(0)))
+        history = recompute(make_queue(part), history).history
+    moments = recompute(make_queue(rows[1000:]), history._replace(merge_limit=np.int32(0)))
     assert (moments.rows, moments.history.rows) == (1500, 1000)
     assert_describes(moments, rows)

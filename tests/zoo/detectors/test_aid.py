@@ -10,31 +10,27 @@ from hypothesis import strategies as st
 
 import zoo
 from kernels import fusing
-from tests.plants import get_limits, is_outside_limits, make_readings
+from tests.plants import get_limits, is_alarm, is_outside_limits, make_readings
 
 
 def watch(frame, **settings):
     return zoo.watch(zoo.AID(**settings), frame)[1]
 
 
-def alarms(table):
-    return (table.decision == "anomalous").to_numpy()
-
-
 def test_normal_data_rarely_alarms_once_the_grace_period_is_over():
     table = watch(make_readings(20_000))
     assert (table.decision[:360] == "learning").all() and np.isnan(get_limits(table[:360])).all()
     assert "learning" not in set(table.decision[360:])
-    assert alarms(table).mean() < 0.003
+    assert is_alarm(table).mean() < 0.003
 
 
 @pytest.mark.parametrize("size", [-1e9, -3.5, 3.5, 100, 1e30])
-def test_a_spike_is_blamed_on_its_signal_and_does_not_ring_on(size):
+def test_a_spike_is_blamed_on_its_signal_and_its_alarm_ends_at_once(size):
     frame = make_readings(1000)
     frame.iloc[800, 1] += size
     table = watch(frame)
     assert table.root_cause[800] == "b" and np.isfinite(table.score).all()
-    assert not alarms(table)[803:830].any()
+    assert not is_alarm(table)[803:830].any()
 
 
 def test_a_small_lasting_fault_is_flagged_and_not_learned():
@@ -42,13 +38,13 @@ def test_a_small_lasting_fault_is_flagged_and_not_learned():
     frame.iloc[1000:1500, 2] += 1.0
     table = watch(frame)
     assert (table.root_cause[1005:1500] == "c").mean() > 0.9
-    assert not alarms(table)[1510:1600].any()
+    assert not is_alarm(table)[1510:1600].any()
 
 
 def test_all_signals_moving_together_is_an_alarm():
     frame = make_readings(1200)
     frame.iloc[1000:] += 5
-    assert alarms(watch(frame))[1003:].mean() > 0.95
+    assert is_alarm(watch(frame))[1003:].mean() > 0.95
 
 
 def test_a_new_regime_is_a_change_point_and_then_normal():
@@ -56,7 +52,7 @@ def test_a_new_regime_is_a_change_point_and_then_normal():
     frame.iloc[1500:, 0] += 10
     table = watch(frame)
     assert table.change_point.idxmax() == 1500 + 720 - 1
-    assert alarms(table)[3000:].mean() < 0.01
+    assert is_alarm(table)[3000:].mean() < 0.01
 
 
 def test_the_score_keeps_its_ranking_far_out():
@@ -83,7 +79,7 @@ def test_a_stuck_or_identical_sensor_is_quiet_until_it_departs(twin):
     table = watch(frame)
     low, high = get_limits(table[360:])
     assert np.isfinite(table.score).all() and (low <= high).all()
-    assert alarms(table)[:4500].mean() < 0.005
+    assert is_alarm(table)[:4500].mean() < 0.005
     assert is_outside_limits(frame, table)[4500, 1]
 
 
@@ -98,7 +94,7 @@ def test_many_signals_in_one_kernel_and_in_many(signals):
 def test_one_signal_is_enough():
     frame = make_readings(1000)[["a"]]
     frame.iloc[800] += 12
-    assert alarms(watch(frame))[795:801].tolist() == [False] * 5 + [True]
+    assert is_alarm(watch(frame))[795:801].tolist() == [False] * 5 + [True]
 
 
 def test_a_window_with_fewer_rows_than_signals_stays_finite():
@@ -112,17 +108,17 @@ def test_a_window_with_fewer_rows_than_signals_stays_finite():
 def test_missing_values_cause_no_alarms_and_hide_no_fault(absent):
     frame, rows = make_readings(9000), np.arange(9000)
     chance = np.random.default_rng(1).random(9000)
-    gone = {
+    missing = {
         "at random": chance < 0.2,
         "mostly": chance < 0.9,
         "at first": rows < 1000,
         "for a long time": (rows > 1000) & (rows < 7000),
     }[absent]
-    frame.loc[gone & (rows != 8900), "b"] = np.nan
+    frame.loc[missing & (rows != 8900), "b"] = np.nan
     frame.iloc[5000, 0] += 5
     frame.iloc[8900, 1] += 30
     table = watch(frame)
-    assert np.isfinite(table.score).all() and alarms(table).mean() < 0.01
+    assert np.isfinite(table.score).all() and is_alarm(table).mean() < 0.01
     assert (table.root_cause[5000], table.root_cause[8900]) == ("a", "b")
 
 
@@ -136,10 +132,10 @@ def test_a_value_is_outside_its_limits_exactly_when_flagged(seed):
     frame = frame.mask(rng.random((900, 3)) < 0.02)
     table = watch(frame)
     flags = is_outside_limits(frame, table)
-    np.testing.assert_array_equal(flags.any(1), alarms(table))
-    blamed = table.root_cause[alarms(table)].map("abc".index).to_numpy(int)
-    assert flags[alarms(table), blamed].all()
-    assert ((table.score > zoo.AID().sigmas) != alarms(table)).mean() < 0.002
+    np.testing.assert_array_equal(flags.any(1), is_alarm(table))
+    blamed = table.root_cause[is_alarm(table)].map("abc".index).to_numpy(int)
+    assert flags[is_alarm(table), blamed].all()
+    assert ((table.score > zoo.AID().sigmas) != is_alarm(table)).mean() < 0.002
 
 
 def test_scoring_uses_the_last_rows_that_were_fitted():
@@ -154,7 +150,7 @@ def test_physical_limits_clip_the_moving_ones():
     table = zoo.score(model, frame[500:])
     assert 11.5 - 1e-6 < table["a.high"].max() <= 11.5
     assert (table.root_cause[frame.a[500:].to_numpy() > 11.5] == "a").all()
-    np.testing.assert_array_equal(is_outside_limits(frame[500:], table).any(1), alarms(table))
+    np.testing.assert_array_equal(is_outside_limits(frame[500:], table).any(1), is_alarm(table))
 
 
 def test_an_outage_is_a_sampling_anomaly_and_does_not_hide_the_next():

@@ -11,7 +11,7 @@ from tests.plants import get_limits, make_readings
 from zoo.inference.steps import Stepper
 
 
-def bands(window, row, sigmas):
+def compute_limits(window, row, sigmas):
     mean, covariance = window.mean(0), np.cov(window.T)
     centre, spread = np.full((2, len(row)), np.nan)
     read = np.flatnonzero(~np.isnan(row))
@@ -23,7 +23,7 @@ def bands(window, row, sigmas):
     return centre - sigmas * spread, centre + sigmas * spread, np.nanmax(abs(row - centre) / spread)
 
 
-def algorithm_1(values, clock, threshold, window, adaptation, grace):
+def run_algorithm_1(values, clock, threshold, window, adaptation, grace):
     """`window` counts learned rows if `clock` is None; all spans are on `clock` otherwise."""
     sigmas, learned, alarms, rows = stats.norm.ppf((1 + threshold) / 2), [], [], []
     now = np.arange(len(values)) if clock is None else clock
@@ -33,7 +33,7 @@ def algorithm_1(values, clock, threshold, window, adaptation, grace):
         )
         low, high, score = (row * np.nan,) * 2 + (0,)
         if now[i] >= grace:
-            low, high, score = bands(values[learned], row, sigmas)
+            low, high, score = compute_limits(values[learned], row, sigmas)
         alarms.append(score > sigmas)
         change = np.mean(np.array(alarms)[now[i] - now[: i + 1] < adaptation]) > threshold
         if change or not alarms[-1]:
@@ -54,7 +54,7 @@ def test_equals_algorithm_1(timed):
         clock = (frame.index - frame.index[0]).total_seconds().to_numpy() / 60
         settings = {name: f"{minutes}min" for name, minutes in spans.items()}
     table = zoo.watch(zoo.AID.paper(threshold=0.99735, **settings), frame)[1]
-    low, high, score, alarm, change = algorithm_1(frame.to_numpy(), clock, 0.99735, **spans)
+    low, high, score, alarm, change = run_algorithm_1(frame.to_numpy(), clock, 0.99735, **spans)
     assert change.any()
     np.testing.assert_array_equal(table.decision == "anomalous", alarm)
     np.testing.assert_array_equal(table.change_point, change)
@@ -68,7 +68,7 @@ def test_a_missing_value_leaves_the_others_judged_on_the_marginal():
     detector = zoo.AID.paper(grace=600)
     table = zoo.score(zoo.fit(detector, make_readings(600)), rows)
     for i in range(2):
-        low, high, score = bands(frame.to_numpy(), rows.to_numpy()[i], detector.sigmas)
+        low, high, score = compute_limits(frame.to_numpy(), rows.to_numpy()[i], detector.sigmas)
         np.testing.assert_allclose(np.array(get_limits(table))[:, i], (low, high), atol=1e-4)
         assert table.score[i] == pytest.approx(score, rel=1e-3)
     assert (table.decision[2], table.score[2]) == ("review", 0)

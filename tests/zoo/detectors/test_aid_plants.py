@@ -9,19 +9,16 @@ import pytest
 from scipy import signal, stats
 
 import zoo
-from tests.plants import make_readings
+from tests.plants import is_alarm, make_readings
 from zoo.data import batching
 from zoo.detector import Decision, SignalKind
 from zoo.detectors.aid import tails
+from zoo.detectors.aid.row import RowStatus
 from zoo.settings import list_former_settings
 
 DETECTOR = zoo.AID()
 FORMER = zoo.AID(**list_former_settings(zoo.AID))
 update = jax.jit(DETECTOR.update)
-
-
-def alarms(table):
-    return (table.decision == "anomalous").to_numpy()
 
 
 def watch(frame, detector=DETECTOR):
@@ -40,13 +37,13 @@ def watch_kinds(values, kinds=SignalKind.ANALOG, steps=0.0, excluded=False):
         excluded=np.broadcast_to(excluded, len(values)),
     )
     state, verdicts = DETECTOR.init(jax.random.key(0), batch), []
-    for piece in batching.batches(batch, 500):
-        state, verdict = update(state, piece)
+    for part in batching.batches(batch, 500):
+        state, verdict = update(state, part)
         verdicts.append(verdict)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(values)], *verdicts)
 
 
-def solar_days(days, seed=0):
+def make_solar_days(days, seed=0):
     """Returns a PV inverter's readings, five minutes apart, under passing clouds."""
     rng, rows = np.random.default_rng(seed), 288 * days
     sun = np.maximum(-np.cos(np.arange(rows) * 2 * np.pi / 288), 0)
@@ -61,16 +58,15 @@ def test_limits_follow_the_quantile_of_heavy_tailed_residuals():
     frame, rng = make_readings(12_000), np.random.default_rng(1)
     frame["b"] += rng.normal(size=12_000) * np.repeat(rng.choice([0, 1.5], 1200, p=[0.9, 0.1]), 10)
     frame.iloc[11_000:11_100, 1] += 6
-    found = alarms(watch(frame))
+    found = is_alarm(watch(frame))
     assert found[3000:11_000].mean() < 0.012 and found[11_000:11_100].mean() > 0.9
 
 
-def test_the_tracked_quantile_is_the_samples():
+def test_the_tracked_quantile_equals_the_sample_quantile():
     spikes = np.float32(np.abs(np.random.default_rng(0).laplace(size=(20_000, 2, 1))))
-    learn = functools.partial(
-        tails.learn, DETECTOR, counted=True, alarm=False, changed=False, healthy=True
-    )
-    found = jax.lax.scan(lambda t, x: (learn(t, x, 0 * x), None), tails.empty(1), spikes)[0]
+    status = RowStatus(True, healthy=True, alarm=False, near_alarm=False, change_point=False)
+    learn = functools.partial(tails.update, DETECTOR, counted=True, status=status)
+    found = jax.lax.scan(lambda t, x: (learn(t, x, 0 * x), None), tails.init(1), spikes)[0]
     expected = np.exp(0.1) * np.quantile(spikes[:, 0], 0.99) / stats.norm.ppf(0.995)
     np.testing.assert_allclose(found.scale[0], expected, rtol=0.06)
 
@@ -80,35 +76,35 @@ def test_two_days_in_alarm_are_a_change_point_and_the_alarm_ends():
     frame.iloc[1500:, 0] += 5
     frame.iloc[3500:3530, 0] += 15
     table = watch(frame)
-    assert table.change_point.idxmax() == 1500 + 48 - 1 and alarms(table)[1500:1548].all()
-    assert alarms(table)[1560:3500].mean() < 0.01 and alarms(table)[3500:3530].all()
+    assert table.change_point.idxmax() == 1500 + 48 - 1 and is_alarm(table)[1500:1548].all()
+    assert is_alarm(table)[1560:3500].mean() < 0.01 and is_alarm(table)[3500:3530].all()
 
 
 def test_nights_are_quiet_and_a_dead_inverter_at_noon_is_found():
-    frame, noon = solar_days(14), 12 * 288 + 144
+    frame, noon = make_solar_days(14), 12 * 288 + 144
     frame.iloc[noon : noon + 12, 1] = 0
     table = watch(frame)
-    assert alarms(table)[:noon].mean() < 0.005
+    assert is_alarm(table)[:noon].mean() < 0.005
     assert (table.root_cause[noon : noon + 12] == "b").all()
 
 
 @pytest.mark.parametrize(
     "settings", [{}, pytest.param({"window": "7d", "grace": "1d"}, marks=pytest.mark.slow)]
 )
-def test_the_awkward_files(real_data, settings):
+def test_real_pv_data_is_quiet_and_a_fault_after_65535_is_found(real_data, settings):
     folder, detector = real_data / "awkward" / "signals", zoo.AID(**settings)
-    assert alarms(watch(folder / "healthy_pv.csv", detector)).sum() <= 10
-    found = alarms(watch(folder / "fault_after_65535.csv", detector))
+    assert is_alarm(watch(folder / "healthy_pv.csv", detector)).sum() <= 10
+    found = is_alarm(watch(folder / "fault_after_65535.csv", detector))
     assert found[1500:1550].mean() > 0.9 and found[:1500].mean() < 0.005
 
 
 def test_a_long_standstill_does_not_push_the_running_plant_out_of_the_window():
-    frame = solar_days(25)
+    frame = make_solar_days(25)
     still = slice(5 * 288, 20 * 288)
     frame.iloc[still, :2] = 0
     frame.iloc[still, 2] = np.random.default_rng(1).normal(15, 0.3, 15 * 288).round(1)
     frame.iloc[noon := 22 * 288 + 144, 1] = 0
-    found = alarms(watch(frame))
+    found = is_alarm(watch(frame))
     assert found[20 * 288 :].mean() < 0.01 and found[noon]
 
 
@@ -124,8 +120,8 @@ def test_a_frozen_reading_is_found_each_time(columns):
         frozen[start : start + 60] = True
     table = watch(frame)
     assert table.root_cause[frozen].isin(columns).mean() > 0.75
-    assert alarms(table)[~frozen].mean() < 0.005
-    assert (table.score[alarms(table)] > DETECTOR.sigmas).all()
+    assert is_alarm(table)[~frozen].mean() < 0.005
+    assert (table.score[is_alarm(table)] > DETECTOR.sigmas).all()
 
 
 @pytest.mark.parametrize("sensor", ["saturated", "coarse", "held", "idle in mid-range"])
@@ -139,28 +135,28 @@ def test_a_sensor_that_repeats_by_nature_is_not_frozen(sensor):
         "idle in mid-range": np.where(rows % 150 < 50, 0, wave),
     }[sensor]
     frame.iloc[5500, 1] = 100
-    found = alarms(watch(frame))
+    found = is_alarm(watch(frame))
     assert found[:5500].mean() < 0.003 and found[5500]
 
 
 @pytest.mark.parametrize("row", [0, 7, 100, 1000])
-@pytest.mark.parametrize("wild", [65535, -20])
-def test_one_wild_value_while_learning_hides_no_fault(row, wild):
+@pytest.mark.parametrize("outlier", [65535, -20])
+def test_one_outlier_while_learning_hides_no_fault(row, outlier):
     frame = make_readings(1600)
-    frame.iloc[row, 0] = wild
+    frame.iloc[row, 0] = outlier
     frame.iloc[1500:1550, 0] += 1.5
     table = zoo.score(zoo.fit(DETECTOR, frame[:1200]), frame[1200:])
-    assert (table.root_cause[300:350] == "a").mean() > 0.8 and alarms(table)[:300].mean() < 0.02
+    assert (table.root_cause[300:350] == "a").mean() > 0.8 and is_alarm(table)[:300].mean() < 0.02
 
 
-def seasons():
+def make_seasons():
     frame = make_readings(12_000)
     frame.iloc[:3000] += [8, 8, 8]
     return frame
 
 
 def test_fit_learns_the_whole_period():
-    frame = seasons()
+    frame = make_seasons()
     model = zoo.fit(DETECTOR, frame)
     mean, covariance = DETECTOR.moments(model.state)
     np.testing.assert_allclose(mean + model.preprocessing.centres, frame.mean(), atol=0.01)
@@ -169,24 +165,24 @@ def test_fit_learns_the_whole_period():
     later.iloc[6000:] += 8
     later.iloc[6900:, 1] += 3
     for table in (zoo.score(model, later), zoo.watch(model, later)[1]):
-        assert alarms(table)[:6900].mean() < 0.005 and alarms(table)[6900:].mean() > 0.9
+        assert is_alarm(table)[:6900].mean() < 0.005 and is_alarm(table)[6900:].mean() > 0.9
 
 
 @pytest.mark.slow
 def test_a_chosen_window_keeps_only_its_rows():
-    frame, detector = seasons(), zoo.AID(window=500)
+    frame, detector = make_seasons(), zoo.AID(window=500)
     covariance = detector.moments(zoo.fit(detector, frame).state)[1]
     np.testing.assert_allclose(covariance, frame[-500:].cov(), rtol=1e-3)
 
 
 @pytest.mark.slow
 def test_a_fleet_learns_each_assets_whole_period():
-    frame = seasons()
+    frame = make_seasons()
     fleet = pd.concat([frame.assign(asset="x"), (frame + 20).assign(asset="y")])
     model = zoo.fit(DETECTOR, fleet, asset_column="asset")
     early = make_readings(300, seed=1) + 8
     early.iloc[250:, 1] += 3
-    found = alarms(zoo.score(model, early.assign(asset="x")))
+    found = is_alarm(zoo.score(model, early.assign(asset="x")))
     assert found[:250].mean() < 0.01 and found[250:].mean() > 0.9
 
 
@@ -197,7 +193,7 @@ def test_drift_does_not_hide_the_fall_of_a_slow_temperature(start, rows):
     values = 86 + slow + rng.normal(0, 0.3, 5000)
     values[start:] -= 84 * np.minimum(np.arange(1, 5001 - start) / rows, 1)
     table = watch(make_readings(5000).assign(b=values))
-    assert alarms(table)[:start].mean() < 0.02
+    assert is_alarm(table)[:start].mean() < 0.02
     assert (table.root_cause[start + rows : start + rows + 50] == "b").all()
 
 
@@ -275,7 +271,7 @@ def test_a_wide_table_with_gaps_is_quiet_and_shows_a_fault():
     values[rng.random(values.shape) < 0.05] = np.nan
     values[1450:, 77] = np.nan_to_num(values[1450:, 77]) + 15
     table = watch(values)
-    assert alarms(table)[:1450].mean() < 0.005 and (table.root_cause[1450:] == "77").mean() > 0.9
+    assert is_alarm(table)[:1450].mean() < 0.005 and (table.root_cause[1450:] == "77").mean() > 0.9
 
 
 def test_the_paper_and_older_models_have_none_of_the_later_state():

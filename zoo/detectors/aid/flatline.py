@@ -1,4 +1,4 @@
-"""Frozen readings: a value that repeats for much longer than its sensor ever does.
+"""Finds frozen readings: a value that repeats for much longer than its sensor usually does.
 
 A signal may rest at either end of its range, as at night or at rated power, and at a value where
 it has rested before.
@@ -7,106 +7,109 @@ it has rested before.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Int
 
+from zoo.detectors.aid.row import Flag, Mask, RowStatus, Vector
 from zoo.detectors.aid.settings import Settings
 
-_FEWEST_RUNS = 30  # before these, it is not known how long a sensor's runs are
-_RUN_FACTOR = 4.0
-_RANGE_END = 0.02  # of the range
+_MIN_RUNS = 30  # fewer runs do not show how long a sensor's runs are
+_RUN_FACTOR = 4.0  # a frozen run is so many times the longest usual one
+_RANGE_END = 0.02  # this share of the range, at either end, is for resting
 _MEMORY_RUNS = 2000.0
-_GROWTH, _GROWTH_AFTER_ALARM = 2.0, 1.1  # of the longest run, so that one freeze hides no other
-_MOST_ROWS = 2**30
+# One run raises the longest usual run by at most this factor, so that a freeze hides no later one.
+_GROWTH, _GROWTH_AFTER_ALARM = 2.0, 1.1
+_STANDSTILL_ROWS = 720  # more of one standstill would push the running plant out of the window
+_MAX_ROWS = 2**30
 
 
 class Runs(NamedTuple):
-    """The run of equal readings that each signal is in."""
+    """The run of equal readings that each signal is in.
 
-    value: Float[Array, " k"]
+    Attributes:
+      value: The latest reading.
+      length: How many rows have had it, or 0 before the first reading.
+    """
+
+    value: Vector
     length: Int[Array, " k"]
 
 
-class UsualRuns(NamedTuple):
-    """What has been learned of each signal's runs."""
+class RunStats(NamedTuple):
+    """What has been learned of each signal's runs.
 
-    seen: Int[Array, " k"]  # finished runs, up to `_FEWEST_RUNS`
-    longest: Float[Array, " k"]  # of those away from a resting value; it fades
-    rest: Float[Array, " k"]  # the value of the last long run
-    lowest: Float[Array, " k"]
-    highest: Float[Array, " k"]
+    Attributes:
+      seen: The number of finished runs, up to `_MIN_RUNS`.
+      longest: The fading maximum length of the runs that were not at a resting value.
+      rest: The value of the last long run.
+      lowest: The lowest normal reading.
+      highest: The highest normal reading.
+    """
 
-
-def no_runs(signals: int) -> Runs:
-    """Returns the runs before the first row."""
-    return Runs(jnp.zeros(signals, jnp.float32), jnp.zeros(signals, jnp.int32))
-
-
-def empty(signals: int) -> UsualRuns:
-    """Returns the state before anything is learned."""
-    ones = jnp.ones(signals, jnp.float32)
-    far = ones * jnp.finfo(jnp.float32).max / 4
-    return UsualRuns(jnp.zeros(signals, jnp.int32), ones, far, far, -far)
+    seen: Int[Array, " k"]
+    longest: Vector
+    rest: Vector
+    lowest: Vector
+    highest: Vector
 
 
-def extend(runs: Runs, row: Float[Array, " k"]) -> Runs:
-    """Returns the runs after `row`. A missing reading neither ends a run nor lengthens it."""
-    length = jnp.where(row == runs.value, jnp.minimum(runs.length + 1, _MOST_ROWS), 1)
-    missing = jnp.isnan(row)
-    return Runs(jnp.where(missing, runs.value, row), jnp.where(missing, runs.length, length))
+def init(signals: int) -> tuple[Runs, RunStats]:
+    """Returns the runs and their statistics before the first row."""
+    ones, counts = jnp.ones(signals, jnp.float32), jnp.zeros(signals, jnp.int32)
+    huge = ones * jnp.finfo(jnp.float32).max / 4
+    return Runs(jnp.zeros_like(ones), counts), RunStats(counts, ones, huge, huge, -huge)
 
 
-def overrun(settings: Settings, usual: UsualRuns, runs: Runs) -> Float[Array, " k"]:
-    """Returns each run's length over the longest that is allowed, or 0 where any is."""
-    allowed = jnp.maximum(settings.flatline, _RUN_FACTOR * usual.longest)
-    tested = (usual.seen >= _FEWEST_RUNS) & ~_is_resting(usual, runs.value)
-    return jnp.where(tested, runs.length / allowed, 0.0)
+def extend(runs: Runs, values: Vector) -> Runs:
+    """Returns the runs after a row. A missing reading neither ends a run nor lengthens it."""
+    length = jnp.where(values == runs.value, jnp.minimum(runs.length + 1, _MAX_ROWS), 1)
+    missing = jnp.isnan(values)
+    return Runs(jnp.where(missing, runs.value, values), jnp.where(missing, runs.length, length))
 
 
-def is_standstill(usual: UsualRuns, runs: Runs, rows: int) -> Bool[Array, ""]:
-    """Returns whether half of the signals that can vary have rested for more than `rows`."""
-    varies = usual.seen >= _FEWEST_RUNS
-    rests = varies & (runs.length > rows) & _is_resting(usual, runs.value)
-    return rests.any() & (2 * rests.sum() >= varies.sum())
+def score_runs(settings: Settings, stats: RunStats, runs: Runs) -> Vector:
+    """Returns each run's length over its limit, or 0 where it has none. Above 1 is frozen."""
+    limit = jnp.maximum(settings.flatline, _RUN_FACTOR * stats.longest)
+    is_tested = (stats.seen >= _MIN_RUNS) & ~_is_resting(stats, runs.value)
+    return jnp.where(is_tested, runs.length / limit, 0.0)
 
 
-def learn(
-    settings: Settings,
-    usual: UsualRuns,
-    before: Runs,
-    after: Runs,
-    live: Bool[Array, ""],
-    normal: Bool[Array, ""],
-    changed: Bool[Array, ""],
-) -> UsualRuns:
+def is_long_standstill(stats: RunStats, runs: Runs) -> Flag:
+    """Returns whether half of the signals that can vary have rested for over 720 rows."""
+    can_vary = stats.seen >= _MIN_RUNS
+    is_still = can_vary & (runs.length > _STANDSTILL_ROWS) & _is_resting(stats, runs.value)
+    return is_still.any() & (2 * is_still.sum() >= can_vary.sum())
+
+
+def update(
+    settings: Settings, stats: RunStats, old: Runs, new: Runs, status: RowStatus, is_normal: Flag
+) -> RunStats:
     """Learns from the runs that a row has ended.
 
     Args:
       settings: The detector's settings.
-      usual: What is known so far.
-      before: The runs before the row.
-      after: The runs after it.
-      live: Whether anything may be learned from the row.
-      normal: Whether its values count towards the signals' ranges.
-      changed: Whether it belongs to a change point, which accepts a frozen value as a resting one.
+      stats: The statistics so far.
+      old: The runs before the row.
+      new: The runs after it.
+      status: The row's status. A change point accepts a frozen value as a resting one.
+      is_normal: Whether the row's values count towards the signals' ranges.
     """
-    ended = live & (before.length > 0) & (after.value != before.value)
-    ordinary = ended & ~_is_resting(usual, before.value)
-    growth = jnp.where(overrun(settings, usual, before) > 1, _GROWTH_AFTER_ALARM, _GROWTH)
-    longest = jnp.maximum(
-        usual.longest * (1 - 1 / _MEMORY_RUNS), jnp.minimum(before.length, growth * usual.longest)
-    )
-    accepted = changed & (overrun(settings, usual, after) > 1)
-    rest = jnp.where(ordinary & (before.length > settings.flatline), before.value, usual.rest)
-    in_range = normal & (after.length > 0)
-    return UsualRuns(
-        seen=jnp.minimum(usual.seen + ended, _FEWEST_RUNS),
-        longest=jnp.where(ordinary, longest, usual.longest),
-        rest=jnp.where(accepted, after.value, rest),
-        lowest=jnp.where(in_range, jnp.minimum(usual.lowest, after.value), usual.lowest),
-        highest=jnp.where(in_range, jnp.maximum(usual.highest, after.value), usual.highest),
+    has_ended = status.learnable & (old.length > 0) & (new.value != old.value)
+    is_counted = has_ended & ~_is_resting(stats, old.value)
+    growth = jnp.where(score_runs(settings, stats, old) > 1, _GROWTH_AFTER_ALARM, _GROWTH)
+    faded = stats.longest * (1 - 1 / _MEMORY_RUNS)
+    longest = jnp.maximum(faded, jnp.minimum(old.length, growth * stats.longest))
+    is_accepted = status.change_point & (score_runs(settings, stats, new) > 1)
+    rest = jnp.where(is_counted & (old.length > settings.flatline), old.value, stats.rest)
+    in_range = is_normal & (new.length > 0)
+    return RunStats(
+        seen=jnp.minimum(stats.seen + has_ended, _MIN_RUNS),
+        longest=jnp.where(is_counted, longest, stats.longest),
+        rest=jnp.where(is_accepted, new.value, rest),
+        lowest=jnp.where(in_range, jnp.minimum(stats.lowest, new.value), stats.lowest),
+        highest=jnp.where(in_range, jnp.maximum(stats.highest, new.value), stats.highest),
     )
 
 
-def _is_resting(usual: UsualRuns, value: Float[Array, " k"]) -> Bool[Array, " k"]:
-    end = _RANGE_END * (usual.highest - usual.lowest)
-    return (value == usual.rest) | (value <= usual.lowest + end) | (value >= usual.highest - end)
+def _is_resting(stats: RunStats, value: Vector) -> Mask:
+    end = _RANGE_END * (stats.highest - stats.lowest)
+    return (value == stats.rest) | (value <= stats.lowest + end) | (value >= stats.highest - end)

@@ -1,73 +1,79 @@
-"""One row's residuals: each signal given the others that were read, and each by itself."""
+"""Regresses each signal of a row on the other signals that were read."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from kernels import gaussian, welford
-from zoo.detectors.aid import normality
-from zoo.detectors.aid.kinds import Kinds
-from zoo.detectors.aid.outliers import FIRST_ROWS
-from zoo.detectors.aid.settings import MOST_FUSED_SIGNALS, Settings
+from zoo.detector import SignalKind
+from zoo.detectors.aid import outliers, window
+from zoo.detectors.aid.row import Mask, Matrix, Pair, Row, Vector
+from zoo.detectors.aid.settings import MAX_FUSED_SIGNALS, Settings
 
-_FEWEST_READINGS = 30
-_WILD_SIGMAS, _WILD_CONDITIONAL_SIGMAS = 10.0, 20.0
-# A signal that has never varied has no scale. Its band is narrow, and any change is so many sigmas.
+_MIN_READINGS = 30
+_OUTLIER_SIGMAS, _OUTLIER_CONDITIONAL_SIGMAS = 10.0, 20.0
+# A signal that has never varied has no scale. It gets a narrow band, and any change a fixed score.
 _CONSTANT_SIGMA = 1e-4
 _CHANGE_SIGMAS = 25.0
 
 
 class Regression(NamedTuple):
-    """What the window makes of one row."""
+    """How one row compares with the window.
 
-    found: normality.Residuals
-    expected: Float[Array, "2 k"]
-    usable: Bool[Array, " k"]  # read, and well enough known
-    constant: Bool[Array, " k"]  # never varied in the window
-    wild: Bool[Array, " k"]
-    filled: Float[Array, " k"]  # the row, with a plausible draw for each missing value
-    whitener: Float[Array, "k k"]  # of the signals that explain the others
+    Attributes:
+      residuals: Each signal's residuals and their standard deviations.
+      expected: Its conditional and its marginal mean.
+      usable: It was read, and the window has enough readings of it.
+      constant: It has never varied in the window.
+      outlier: Its reading is a gross error.
+      filled: The row, with a draw from the conditional distribution for each missing value.
+      whitener: The whitener of the signals that explain the others.
+    """
+
+    residuals: window.Residuals
+    expected: Pair
+    usable: Mask
+    constant: Mask
+    outlier: Mask
+    filled: Vector
+    whitener: Matrix
 
 
 def regress(
-    settings: Settings,
-    normal: normality.GaussianWindow,
-    row: Float[Array, " k"],
-    kinds: Kinds | None,
-    key: PRNGKeyArray,
+    settings: Settings, model: window.GaussianWindow, row: Row, key: PRNGKeyArray
 ) -> Regression:
-    """Integrates out what is missing from `row`, and returns the residuals of the rest."""
-    moments, present = normal.moments, ~jnp.isnan(row)
-    known = normal.presence * moments.rows >= jnp.minimum(moments.rows / 2, _FEWEST_READINGS)
-    usable = present & known
-    constant = welford.is_constant(moments) & settings.robust
-    deviation = jnp.where(usable & ~constant, normality.deviation(moments, row), 0.0)
-    wide = settings.robust and row.size > MOST_FUSED_SIGNALS
-    marginalise = gaussian.marginalise_in_blocks if wide else gaussian.marginalise
-    whitener, drawn = marginalise(moments.whitener, deviation, ~usable, key, moments.degrees**-0.5)
-    found = normality.residuals(moments, whitener, deviation)
-    if kinds is not None:
-        found, whitener = normality.without_computed(
-            moments, found, whitener, deviation, kinds.computed & usable
-        )
+    """Marginalises what is missing from `row`, and returns the residuals of the rest.
+
+    An angle counts as missing, since none of its values is unusual. `key` seeds `filled`.
+    """
+    moments = model.moments
+    present = ~jnp.isnan(row.values) & ~row.has_kind(SignalKind.ANGLE)
+    is_known = model.presence * moments.rows >= jnp.minimum(moments.rows / 2, _MIN_READINGS)
+    usable, constant = present & is_known, welford.is_constant(moments) & settings.robust
+    deviation = jnp.where(usable & ~constant, window.centre(moments, row.values), 0.0)
+    is_wide = settings.robust and present.size > MAX_FUSED_SIGNALS
+    whitener, drawn = gaussian.marginalise(
+        moments.whitener, deviation, ~usable, key, moments.degrees**-0.5, in_blocks=is_wide
+    )
+    computed = None if row.kinds is None else row.has_kind(SignalKind.COMPUTED) & usable
+    residuals, whitener = window.compute_residuals(moments, whitener, deviation, computed)
     mean = moments.anchor + moments.offset
-    expected = mean + (deviation - found.residual)
-    wild = jnp.zeros_like(usable)
+    expected, outlier = mean + (deviation - residuals.residual), jnp.zeros_like(usable)
     if settings.robust:
-        change = jnp.where(usable, moments.deviation(row), 0.0)
-        change = jnp.where(jnp.abs(change) > _WILD_SIGMAS * found.sigma[1], change, 0.0)
+        change = jnp.where(usable, moments.centre(row.values), 0.0)
+        change = jnp.where(jnp.abs(change) > _OUTLIER_SIGMAS * residuals.sigma[1], change, 0.0)
         sigma = jnp.where(change == 0, _CONSTANT_SIGMA, jnp.abs(change) / _CHANGE_SIGMAS)
-        found = normality.Residuals(
-            jnp.where(constant, change, found.residual),
-            jnp.where(constant, sigma, found.sigma),
-            jnp.where(constant, 0.0, found.leverage),
+        residuals = window.Residuals(
+            jnp.where(constant, change, residuals.residual),
+            jnp.where(constant, sigma, residuals.sigma),
+            jnp.where(constant, 0.0, residuals.leverage),
         )
-        given, alone = jnp.abs(found.residual) / found.sigma
-        culprit = (given == given.max()) & (given > _WILD_CONDITIONAL_SIGMAS)
-        wild = usable & (culprit | (alone > _WILD_SIGMAS))
-        # Slopes from the first few rows would give wild draws.
-        drawn = jnp.where(constant | (moments.rows < FIRST_ROWS), 0.0, drawn)
-    # The mean in a draw's place would make the signal look more predictable than it is.
-    filled = jnp.where(present, row, mean + drawn)
-    return Regression(found, expected, usable, constant, wild, filled, whitener)
+        conditional, marginal = jnp.abs(residuals.residual) / residuals.sigma
+        is_worst = (conditional == conditional.max()) & (conditional > _OUTLIER_CONDITIONAL_SIGMAS)
+        outlier = usable & (is_worst | (marginal > _OUTLIER_SIGMAS))
+        # Slopes that are fitted to the first few rows would give extreme draws.
+        drawn = jnp.where(constant | (moments.rows < outliers.FIRST_ROWS), 0.0, drawn)
+    # Filling in the mean instead of a draw would make the signal look more predictable than it is.
+    filled = jnp.where(present, row.values, mean + drawn)
+    return Regression(residuals, expected, usable, constant, outlier, filled, whitener)

@@ -1,47 +1,56 @@
-"""Sampling anomalies: gaps between rows that do not fit the usual ones."""
+"""Finds sampling anomalies: gaps between rows that are far from the usual gap."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
 
-_FEWEST_GAPS = 10
-_MOST_GAPS = 1000  # older ones fade
-_JITTER = 0.05  # of the usual gap, allowed even after a perfectly regular past
-_NEW_RATE_GAPS = 30  # so many odd gaps on end mean that the logger was set to another rate
+from zoo.detectors.aid.row import Count, Flag, Scalar
 
-
-class Sampling(NamedTuple):
-    gaps: Int[Array, ""]
-    mean: Float[Array, ""]
-    variance: Float[Array, ""]
-    odd_run: Int[Array, ""]
+_MIN_GAPS = 10
+_MAX_GAPS = 1000  # older gaps fade exponentially
+_JITTER = 0.05  # one sigma is at least this share of the mean, even after perfectly regular gaps
+_NEW_RATE_GAPS = 30  # so many anomalous gaps in a row mean that the logger has a new rate
 
 
-def empty() -> Sampling:
-    return Sampling(jnp.int32(0), jnp.float32(0), jnp.float32(0), jnp.int32(0))
+class GapStats(NamedTuple):
+    """The distribution of the seconds between rows.
+
+    Attributes:
+      gaps: The number of gaps that the statistics stand for.
+      mean: Their mean.
+      variance: Their variance.
+      anomaly_run: The number of anomalous gaps in a row, up to the latest.
+    """
+
+    gaps: Count
+    mean: Scalar
+    variance: Scalar
+    anomaly_run: Count
+
+    @staticmethod
+    def saved_names() -> dict[str, str]:
+        """Returns the checkpoint key of each renamed field."""
+        return {"anomaly_run": "odd_run"}
 
 
-def _tolerance(usual: Sampling, sigmas: float) -> Float[Array, ""]:
-    return sigmas * jnp.maximum(jnp.sqrt(usual.variance), _JITTER * usual.mean)
+def _compute_tolerance(stats: GapStats, sigmas: float) -> Scalar:
+    return sigmas * jnp.maximum(jnp.sqrt(stats.variance), _JITTER * stats.mean)
 
 
-def is_gap_anomaly(usual: Sampling, gap: Float[Array, ""], sigmas: float) -> Bool[Array, ""]:
-    return (usual.gaps >= _FEWEST_GAPS) & (jnp.abs(gap - usual.mean) > _tolerance(usual, sigmas))
+def is_gap_anomaly(stats: GapStats, gap: Scalar, sigmas: float) -> Flag:
+    """Returns whether `gap` is more than `sigmas` standard deviations from the mean gap."""
+    is_far = jnp.abs(gap - stats.mean) > _compute_tolerance(stats, sigmas)
+    return is_far & (stats.gaps >= _MIN_GAPS)
 
 
-def learn(usual: Sampling, gap: Float[Array, ""], sigmas: float) -> Sampling:
-    """A Welford step, in which an outage is cut short so that it cannot hide the next one."""
-    known, odd = ~jnp.isnan(gap), is_gap_anomaly(usual, gap, sigmas)
-    longest = jnp.maximum(_tolerance(usual, sigmas), usual.mean)
-    excess = jnp.where(known, gap - usual.mean, 0.0)
-    excess = jnp.where(odd, jnp.minimum(excess, longest), excess)
-    gaps = jnp.minimum(usual.gaps + known, _MOST_GAPS)
-    rate = known / jnp.maximum(gaps, 1).astype(jnp.float32)
-    odd_run = jnp.where(known, (usual.odd_run + 1) * odd, usual.odd_run)
-    return Sampling(
-        jnp.where(odd_run >= _NEW_RATE_GAPS, 0, gaps),
-        usual.mean + rate * excess,
-        (1 - rate) * (usual.variance + rate * excess**2),
-        odd_run % _NEW_RATE_GAPS,
-    )
+def update(stats: GapStats, gap: Scalar, sigmas: float) -> GapStats:
+    """Adds a gap by Welford's update. An outage is clipped, so that it cannot hide the next one."""
+    is_known, is_anomaly = ~jnp.isnan(gap), is_gap_anomaly(stats, gap, sigmas)
+    max_excess = jnp.maximum(_compute_tolerance(stats, sigmas), stats.mean)
+    excess = jnp.where(is_known, gap - stats.mean, 0.0)
+    excess = jnp.where(is_anomaly, jnp.minimum(excess, max_excess), excess)
+    gaps = jnp.minimum(stats.gaps + is_known, _MAX_GAPS)
+    rate = is_known / jnp.maximum(gaps, 1).astype(jnp.float32)
+    mean, variance = stats.mean + rate * excess, (1 - rate) * (stats.variance + rate * excess**2)
+    run = jnp.where(is_known, (stats.anomaly_run + 1) * is_anomaly, stats.anomaly_run)
+    return GapStats(jnp.where(run >= _NEW_RATE_GAPS, 0, gaps), mean, variance, run % _NEW_RATE_GAPS)

@@ -1,4 +1,4 @@
-"""AID's settings, and what follows from them."""
+"""AID's settings, and the quantities that follow from them."""
 
 import dataclasses
 import statistics
@@ -6,17 +6,17 @@ import statistics
 from zoo.settings import added_setting, require
 from zoo.utils.spans import Span, parse_duration
 
-MOST_FUSED_SIGNALS = 128
+MAX_FUSED_SIGNALS = 128
 """With more signals the arithmetic outweighs the overhead of many small kernels."""
 
 _GRACE_ROWS = 360
 _WINDOW_ROWS = 2880
-_UNCORRECTED_SIGNALS = 8
+_UNCORRECTED_SIGNALS = 8  # up to so many signals need no correction for multiple tests
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """See `zoo.AID`."""
+    """The fields of `zoo.AID`, which documents them."""
 
     threshold: float = 0.99994
     window: int | str = _WINDOW_ROWS
@@ -46,17 +46,17 @@ class Settings:
         require(self, "capacity", self.capacity >= 2, "2 or more rows")
         require(self, "tail", 0 <= self.tail < 0.5, "a share of rows below 0.5, or 0 for none")
         require(self, "flatline", self.flatline >= 0, "a number of rows, or 0 for no such test")
-        timed = self.patience is None or parse_duration(self.patience) > 0
-        require(self, "patience", timed, "a duration such as 12h or 2d, or none")
-        _ = self.window_span, self.adaptation_span, self.grace_span  # parsing checks them
+        is_duration = self.patience is None or parse_duration(self.patience) > 0
+        require(self, "patience", is_duration, "a duration such as 12h or 2d, or none")
+        _ = self.window_span, self.adaptation_span, self.grace_span  # parsing validates them
 
     @property
     def sigmas(self) -> float:
-        """The half-width of a two-sided interval that holds `threshold` of a Gaussian."""
+        """The limit in standard deviations: a Gaussian has `threshold` of its mass within it."""
         return -statistics.NormalDist().inv_cdf((1 - self.threshold) / 2)
 
-    def multiple_testing_factor(self, signals: int) -> float:
-        """Returns the widening with which many signals alarm as rarely as a few (Bonferroni)."""
+    def compute_bonferroni_factor(self, signals: int) -> float:
+        """Returns the factor on the limits with which many signals alarm as rarely as 8."""
         share = (1 - self.threshold) * min(_UNCORRECTED_SIGNALS / signals, 1)
         return -statistics.NormalDist().inv_cdf(share / 2) / self.sigmas
 
@@ -67,23 +67,27 @@ class Settings:
 
     @property
     def patience_seconds(self) -> float:
-        """The time in alarm that makes a change point, or 0 if only `adaptation` does."""
-        is_chosen = self.adaptation is not None or self.window_span.timed
-        return 0.0 if is_chosen else parse_duration(self.patience)
+        """The seconds in alarm that make a change point, or 0 if only `adaptation` does."""
+        is_overridden = self.adaptation is not None or self.window_span.timed
+        return 0.0 if is_overridden else parse_duration(self.patience)
 
     @property
     def window_span(self) -> Span:
-        return Span.parse("window", self.window, fewest_rows=2)
+        """The parsed `window`."""
+        return Span.parse("window", self.window, min_rows=2)
 
     @property
     def adaptation_span(self) -> Span:
+        """The parsed `adaptation`, or a quarter of the window."""
         if self.adaptation is None:
-            return self.window_span.quarter()
+            window = self.window_span
+            return Span(max(1, window.length // 4), window.ticks_per_second)
         return Span.parse("adaptation", self.adaptation)
 
     @property
     def grace_span(self) -> Span:
+        """The parsed `grace`, or its default."""
         if self.grace is None:
             window = self.window_span
             return Span(_GRACE_ROWS if window.timed else min(_GRACE_ROWS, window.length))
-        return Span.parse("grace", self.grace, fewest_rows=0)
+        return Span.parse("grace", self.grace, min_rows=0)

@@ -1,52 +1,53 @@
-"""Lasting changes: after a long alarm, the limits widen to take in what the signals now do."""
+"""Finds lasting changes. After a long alarm, the limits widen to cover what the signals now do."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-_HEADROOM = 1.5  # of the widened limit over the highest recent score
-_CLOSING = 0.97  # the most by which it narrows again in a block
-_OPENING = 1.2  # and by which it widens further
-_FADING = 0.8  # of the count of rows in a quiet block; a fault may not show at night
+from zoo.detectors.nbm.blocks import Flag, RowMask, Scalar
 
-
-class Change(NamedTuple):
-    """The state of the search for a lasting change."""
-
-    widening: Float[Array, " signals+1"]  # of each signal's limits, and last of the joint test's
-    alarm_rows: Float[Array, ""]  # of the alarm that is going on
+_HEADROOM = 1.5  # the widened limit is so many times the highest recent score
+_MIN_FACTOR, _MAX_FACTOR = 0.97, 1.2  # bounds on the factor by which it changes in a block
+_DECAY = 0.8  # a quiet block keeps this share of the count, since a fault may not show at night
 
 
-def make_no_change(signals: int) -> Change:
+class ChangeState(NamedTuple):
+    """The changes that have been accepted, and the alarm that may become one.
+
+    Attributes:
+      widening: The factor on each signal's limits, and last on those of the joint test.
+      alarm_rows: The number of rows in the alarm that is going on.
+    """
+
+    widening: Float[Array, " signals+1"]
+    alarm_rows: Scalar
+
+
+def init(signals: int) -> ChangeState:
     """Returns the state before any alarm."""
-    return Change(jnp.ones(signals + 1, jnp.float32), jnp.float32(0))
+    return ChangeState(jnp.ones(signals + 1, jnp.float32), jnp.float32(0))
 
 
-def track_change(
-    change: Change,
-    alarms: Bool[Array, " rows"],
-    scores: Float[Array, "rows signals+1"],
-    patience: Float[Array, ""] | int,
-) -> tuple[Change, Bool[Array, ""]]:
-    """Follows one block.
+def update(
+    state: ChangeState, alarms: RowMask, scores: Float[Array, "rows n"], patience: Scalar | int
+) -> tuple[ChangeState, Flag]:
+    """Follows the alarms through one block.
 
     Args:
-      change: The state before it.
+      state: The state before the block.
       alarms: Its rows in alarm.
-      scores: Of each column, before this widening.
-      patience: The rows in alarm that make a change.
+      scores: The scores of each signal and of the joint test, before this widening.
+      patience: The number of rows in alarm that make a change.
 
     Returns:
-      The state after it, and whether its last row is a change point.
+      The state after the block, and whether its last row is a change point.
     """
-    alarm_rows = jnp.where(
-        alarms.any(), change.alarm_rows + alarms.sum(), _FADING * change.alarm_rows
-    )
+    alarm_rows = jnp.where(alarms.any(), state.alarm_rows + alarms.sum(), _DECAY * state.alarm_rows)
     changed = (alarm_rows >= patience) & alarms[-1]
     needed = _HEADROOM * scores.max(0)
     # A change that is known already may go on growing without another alarm.
-    opening = jnp.where(change.widening > 1, _OPENING, 1.0)
-    widening = jnp.clip(needed, _CLOSING * change.widening, opening * change.widening)
+    max_factor = jnp.where(state.widening > 1, _MAX_FACTOR, 1.0)
+    widening = jnp.clip(needed, _MIN_FACTOR * state.widening, max_factor * state.widening)
     widening = jnp.where(changed & (needed > _HEADROOM), jnp.maximum(needed, widening), widening)
-    return Change(jnp.maximum(widening, 1), jnp.where(changed, 0.0, alarm_rows)), changed
+    return ChangeState(jnp.maximum(widening, 1), jnp.where(changed, 0.0, alarm_rows)), changed

@@ -1,91 +1,86 @@
-"""Telling conditions that were never learned, such as a new season, from faults.
+"""Tells operating conditions that were never learned, such as a new season, from faults.
 
-A season is slow. So conditions are told by each column's level, its mean over about a day.
+A season is slow, so conditions are measured by each column's level: its mean over about a day.
 """
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from kernels.ridge import multiply
+from kernels.linalg import matmul
 from zoo.detector import SignalKind
-from zoo.detectors.nbm.features import FARTHEST
-from zoo.detectors.nbm.limits import INDEPENDENT_SCALE
-from zoo.detectors.nbm.parameters import Parameters, resolve_gap
+from zoo.detectors.nbm import features, limits, scoring
+from zoo.detectors.nbm.blocks import BLOCK, RowMask, Rows, Scalar, resolve_gap
+from zoo.detectors.nbm.parameters import Extent
 from zoo.detectors.nbm.prediction import Prediction
-from zoo.detectors.nbm.rows import BLOCK, Rows
-from zoo.detectors.nbm.scoring import INSTANT, Scores
 
 _DAY_SECONDS = 86_400
-_MATURE = 0.6  # of a level's full weight; a younger one is little more than a reading
-_EXCUSE = 8.0  # the score that is excused for each whole range by which a level lies outside
-_MOST_EXCUSED = 4.0
+_MIN_WEIGHT = 0.6  # a level with less of its full weight is little more than a reading
+_REVIEW_SLOPE = 8.0  # the score that needs review rises by this for each range of extrapolation
+_MAX_REVIEW_SCORE = 4.0
 
 Levels = Float[Array, "*rows 2 columns"]
 """Exponential moving averages, as weighted sums and their total weights from 0 to 1."""
 
 
-def choose_level_rate(usual_gap: Float[Array, ""]) -> Float[Array, ""]:
-    """Returns the weight of one row in a level: that of a day, within 8 to 1,440 rows."""
+def choose_level_rate(usual_gap: Scalar) -> Scalar:
+    """Returns the weight of one row in a level, which spans a day but 8 to 1,440 rows."""
     return jnp.clip(resolve_gap(usual_gap) / _DAY_SECONDS, 1 / 1440, 1 / 8)
 
 
-def choose_patience(adaptation: int, usual_gap: Float[Array, ""]) -> Float[Array, ""]:
-    """Returns `Parameters.patience`: two weeks, or the rows that make a change point if more."""
+def choose_patience(adaptation: int, usual_gap: Scalar) -> Scalar:
+    """Returns `Parameters.patience`: the rows in two weeks, or `adaptation` if that is more."""
     return jnp.maximum(14 * _DAY_SECONDS / resolve_gap(usual_gap), adaptation)
 
 
-def follow_levels(rate: Float[Array, ""], before: Levels, rows: Rows, found: Prediction) -> Levels:
-    """Returns the levels at each row of a block. Wild readings are left out."""
+def compute_levels(rate: Scalar, before: Levels, rows: Rows, prediction: Prediction) -> Levels:
+    """Returns the levels at each row of a block, from those `before` it. Outliers are left out."""
     lag = np.arange(BLOCK)[:, None] - np.arange(BLOCK)
     weights = jnp.where(lag >= 0, rate * (1 - rate) ** np.maximum(lag, 0), 0.0)
-    read = ~jnp.isnan(rows.values) & (jnp.abs(found.filled) <= FARTHEST)
-    sums = multiply(weights, jnp.hstack([jnp.where(read, rows.values, 0.0), read]))
+    present = ~jnp.isnan(rows.values) & (jnp.abs(prediction.filled) <= features.MAX_STANDARD)
+    sums = matmul(weights, jnp.hstack([jnp.where(present, rows.values, 0.0), present]))
     return sums.reshape(BLOCK, 2, -1) + (1 - rate) ** (lag[:, :1, None] + 1) * before
 
 
-def measure_extent(
-    levels: Levels, rows: Rows, learned: Bool[Array, " rows"]
-) -> Float[Array, "2 2 columns"]:
-    """Returns the `Parameters.extent` of the rows of a block that are learned."""
+def measure_extent(levels: Levels, rows: Rows, included: RowMask) -> Extent:
+    """Returns the extent of the `included` rows of a block."""
     sums, weights = levels[:, 0], levels[:, 1]
-    both = jnp.stack([rows.values, jnp.where(weights > _MATURE, sums / weights, jnp.nan)], 1)
-    both = jnp.where(learned[:, None, None], both, jnp.nan)
+    both = jnp.stack([rows.values, jnp.where(weights > _MIN_WEIGHT, sums / weights, jnp.nan)], 1)
+    both = jnp.where(included[:, None, None], both, jnp.nan)
     return jnp.stack([jnp.nanmin(both, 0), jnp.nanmax(both, 0)])
 
 
-def join_extents(
-    first: Float[Array, "2 2 columns"], second: Float[Array, "2 2 columns"]
-) -> Float[Array, "2 2 columns"]:
+def join_extents(first: Extent, second: Extent) -> Extent:
     """Returns the extent that covers both. NaN stands for none."""
     return jnp.stack([jnp.fmin(first[0], second[0]), jnp.fmax(first[1], second[1])])
 
 
-def find_unfamiliar(
-    parameters: Parameters, levels: Levels, rows: Rows, found: Prediction, scores: Scores
-) -> tuple[Bool[Array, " rows"], Int[Array, " rows"]]:
-    """Returns the rows whose score may come of extrapolating, and the signal that is out of range.
+def find_extrapolation(
+    extent: Extent, levels: Levels, rows: Rows, prediction: Prediction, scores: scoring.Scores
+) -> tuple[RowMask, Int[Array, " rows"]]:
+    """Finds the rows whose score may come of conditions outside the learned `extent`.
 
-    The further a level lies outside those that were learned, the higher the score that it excuses.
+    The further a level lies outside the learned ones, the higher the score that it can explain.
+
+    Returns:
+      Those rows, and for each row the signal that is furthest outside.
     """
     signals, weights = rows.kinds.shape[1], levels[:, 1]
-    of_values, of_levels = parameters.extent[:, None, 0], parameters.extent[:, None, 1]
-    of_levels = jnp.where(jnp.isnan(of_levels), of_values, of_levels)
-    low, high = weights * of_levels + (1 - weights) * of_values
-    level = levels[:, 0] / weights
-    excess = jnp.maximum(low - level, level - high)
-    excess -= jnp.maximum(
-        1e-5 * jnp.abs(level), rows.pad(rows.steps * (rows.kinds != SignalKind.STATE.value))
-    )
-    outside = jnp.nan_to_num(excess / (of_values[1] - of_values[0]), nan=-1.0, posinf=1e3)
+    value_range, level_range = extent[:, None, 0], extent[:, None, 1]
+    level_range = jnp.where(jnp.isnan(level_range), value_range, level_range)
+    low, high = weights * level_range + (1 - weights) * value_range
+    level, steps = levels[:, 0] / weights, rows.pad(rows.steps * ~rows.has_kind(SignalKind.STATE))
+    excess = jnp.maximum(low - level, level - high) - jnp.maximum(1e-5 * jnp.abs(level), steps)
+    outside = jnp.nan_to_num(excess / (value_range[1] - value_range[0]), nan=-1.0, posinf=1e3)
 
-    # A signal that the others explain well, and that has left them, is a fault and no condition.
-    has_left = (np.arange(signals) == scores.cause[:, None]) & (scores.worst_signal > 1)[:, None]
-    is_fault = has_left & ((scores.scale * found.shown).sum(1) <= INDEPENDENT_SCALE)
-    ignored = is_fault | (rows.kinds == SignalKind.COMPUTED.value)
-    outside = jnp.where(rows.pad(rows.kinds == SignalKind.ANGLE.value), -1.0, outside)
+    # If the others explain a signal well and it departs from them, that is a fault, no condition.
+    departs = (np.arange(signals) == scores.cause[:, None]) & (scores.worst_signal > 1)[:, None]
+    is_explained = (scores.scale * prediction.reported).sum(1) <= limits.MAX_EXPLAINED_SCALE
+    ignored = (departs & is_explained) | rows.has_kind(SignalKind.COMPUTED)
+    outside = jnp.where(rows.pad(rows.has_kind(SignalKind.ANGLE)), -1.0, outside)
     farthest = jnp.where(rows.pad(ignored), -1.0, outside).max(1)
-    # The joint test rises with any new condition, so only the signals' own tests need an excuse.
-    score = jnp.minimum(scores.worst_signal, jnp.maximum(scores.score, scores.suspicion / INSTANT))
-    is_excused = score < jnp.minimum(1 + _EXCUSE * farthest, _MOST_EXCUSED)
-    return (farthest > 0) & is_excused, outside.argmax(1) % signals
+    # The joint test rises with any new condition, so only the tests of single signals count here.
+    score = jnp.maximum(scores.score, scores.worst_test / scoring.SPIKE_FACTOR)
+    score = jnp.minimum(scores.worst_signal, score)
+    is_low = score < jnp.minimum(1 + _REVIEW_SLOPE * farthest, _MAX_REVIEW_SCORE)
+    return (farthest > 0) & is_low, outside.argmax(1) % signals

@@ -1,4 +1,4 @@
-"""The normal-behaviour model behind the protocol."""
+"""The NBM detector."""
 
 import dataclasses
 import functools
@@ -8,25 +8,37 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from zoo.detector import Signals, SignalVerdict
-from zoo.detectors.nbm import history, judging, learning, rows
-from zoo.detectors.nbm.learning import Learned
-from zoo.detectors.nbm.rows import Rows
+from zoo.detectors.nbm import blocks, history
+from zoo.detectors.nbm.blocks import BLOCK, Rows, prepare_rows
+from zoo.detectors.nbm.learning import ModelState, init_model, learn_block
 from zoo.detectors.nbm.settings import Settings
+from zoo.detectors.nbm.verdict import Context, judge_block
 from zoo.errors import warn
 from zoo.hooks import SignalIntake
 
 
 class NBMState(NamedTuple):
-    """The model as of the last whole block, and the rows that have come since."""
+    """All that NBM carries from one batch to the next.
 
-    learned: Learned
+    Attributes:
+      model: The model as of the last whole block.
+      pending: The rows that have come since, padded to a block.
+    """
+
+    model: ModelState
     pending: Rows
+
+    @staticmethod
+    def saved_names() -> dict[str, str]:
+        """Returns the checkpoint key of each renamed field."""
+        return {"model": "learned"}
 
     @property
     def columns(self) -> int:
+        """The number of signals, or twice that with peers."""
         return self.pending.values.shape[-1]
 
 
@@ -34,18 +46,30 @@ class NBMState(NamedTuple):
 class NBM(Settings):
     """A normal-behaviour model: it predicts each signal from the others, and judges the residual.
 
-    The features x of a row are each signal's value, hinges and moving averages, and the time of
-    day. With P the inverse of their covariance plus a ridge, and S the features of one signal, the
-    residuals of S regressed on all other features are inv(P_SS) (P x)_S. Each residual is divided
-    by its usual size at that load, on rows that were held out, and tested alone and as a mean over
-    6 and 24 rows. A score above 1 is an alarm.
+    The centred features x of a row are each signal's value, hinges and moving averages, and the
+    time of day. With P the inverse of their covariance plus a ridge, and S the features of one
+    signal, one product P x regresses every signal on the features of all the others:
+
+        r     = first element of inv(P_SS) (P x)_S           the residual
+        u     = r / (scale(load) sqrt(1 + leverage))         scale is the 90% quantile of |r|
+        t     = (T(u) - median T) / (q98 T - median T)       for each statistic T
+        w     = max t / threshold                            over signals and statistics
+        score = max(min of w over the last 4 rows, w / 3)
+
+    The statistics T are |u|, the absolute means of u over 6 and over 24 rows, and the mean of |u|
+    over 24, each with a fixed weight near 1. They are taken for three predictions of each signal
+    (four in a fleet), and for all signals jointly. Every quantile comes from rows that the
+    regression had not learned. A score above 1 is an alarm, and so is a frozen reading.
 
     Attributes:
-      false_alarms_a_month: The episodes that are accepted on a healthy asset. More finds smaller
-        faults. Rows without times count as 10 minutes each.
+      false_alarms_a_month: The number of episodes that are accepted on a healthy asset. It sets
+        the threshold, so more finds smaller faults. Rows without times count as 10 minutes each.
       adaptation: The rows in alarm after which `watch` reports a change point, and learns what
         the signal now does as normal.
-      memory: The rows over which `watch` forgets, exponentially.
+      memory: The rows over which `watch` forgets, exponentially. It is at least 512.
+
+    Raises:
+      InputError: A setting is out of range.
 
     Example:
       >>> import numpy as np, zoo
@@ -55,111 +79,147 @@ class NBM(Settings):
       >>> table = zoo.score(model, np.array([[1.0, 1.0, 1.0], [1.0, 5.0, 1.0]]))
       >>> table.root_cause.tolist(), round(table["1.expected"][1])
       (['', '1'], 1)
+
+    References:
+      The method follows no single paper. Its conditional residuals extend equations 15 and 16 of
+      Wadinger and Kvasnica, "Adaptable and Interpretable Framework for Anomaly Detection in
+      SCADA-based Industrial Systems", from single signals to groups of features. `fit` certifies
+      the threshold by Learn then Test, as `zoo.calibrate` does.
     """
 
     batch_type: ClassVar[type] = Signals
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:
-        """Returns the default, since this method follows no single paper."""
+        """Returns the default with `settings`, since this method follows no single paper."""
         return cls(**settings)
 
     def init(self, key: PRNGKeyArray, example: Signals) -> NBMState:
-        """Returns a state that has learned nothing. Nothing is random, so `key` is not used."""
+        """Returns a state that has learned nothing.
+
+        Args:
+          key: Unused, since nothing is random.
+          example: A batch that gives the number of signals, and whether there are `peers`.
+        """
         signals = example.values.shape[-1]
-        return _start(signals, signals if example.peers is None else 2 * signals)
+        return _init_state(signals, signals if example.peers is None else 2 * signals)
 
     def update(self, state: NBMState, batch: Signals) -> tuple[NBMState, SignalVerdict]:
-        """Judges each row, and learns each block of 64 rows once it is whole."""
-        blocks, places, pending = rows.align(state.pending, rows.complete(batch, state.columns))
+        """Judges each row, and learns each block of 64 rows once it is whole.
 
-        def watch(learned: Learned, block: Rows) -> tuple[Learned, SignalVerdict]:
-            context, verdict, evidence = judging.judge_block(
-                learned.parameters, learned.context, block
-            )
-            following = learned._replace(context=context)
-            learned, changed = jax.lax.cond(
-                block.valid[-1],
-                lambda: learning.learn_block(self, following, block, evidence),
-                lambda: (learned, jnp.array(False)),
-            )
-            is_last = jnp.arange(rows.BLOCK) == rows.BLOCK - 1
-            return learned, verdict._replace(change_point=is_last & changed)
+        Args:
+          state: The state before the batch.
+          batch: Consecutive rows, oldest first.
 
-        learned, verdicts = jax.lax.scan(watch, state.learned, blocks)
-        return state._replace(learned=learned, pending=pending), _take(verdicts, places)
+        Returns:
+          The state after the batch, and the verdict on each row.
+        """
+        aligned, places, pending = blocks.align(state.pending, prepare_rows(batch, state.columns))
+
+        def step(model: ModelState, rows: Rows) -> tuple[ModelState, SignalVerdict]:
+            context, verdict, diagnostics = judge_block(model.parameters, model.context, rows)
+            updated, changed = jax.lax.cond(
+                rows.valid[-1],
+                lambda: learn_block(self, model._replace(context=context), rows, diagnostics),
+                lambda: (model, jnp.array(False)),
+            )
+            is_last = jnp.arange(BLOCK) == BLOCK - 1
+            return updated, verdict._replace(change_point=is_last & changed)
+
+        model, verdicts = jax.lax.scan(step, state.model, aligned)
+        return NBMState(model, pending), blocks.gather(verdicts, places)
 
     def judge(self, state: NBMState, batch: Signals) -> tuple[NBMState, SignalVerdict]:
-        """Returns the state for the next batch and the verdict on each row, and learns nothing."""
-        new = rows.complete(batch, state.columns)
-        new = new._replace(learnable=jnp.zeros_like(new.valid))
-        blocks, places, pending = rows.align(state.pending, new)
+        """Judges each row without learning.
 
-        def step(context: judging.Context, block: Rows) -> tuple[judging.Context, SignalVerdict]:
-            following, verdict, _ = judging.judge_block(state.learned.parameters, context, block)
-            keep = functools.partial(jnp.where, block.valid[-1])
-            return jax.tree.map(keep, following, context), verdict
+        Args:
+          state: The state before the batch.
+          batch: Consecutive rows, oldest first.
 
-        context, verdicts = jax.lax.scan(step, state.learned.context, blocks)
-        learned = state.learned._replace(context=context)
-        return state._replace(learned=learned, pending=pending), _take(verdicts, places)
+        Returns:
+          The state for the next batch, with its averages moved on, and the verdict on each row.
+        """
+        rows = prepare_rows(batch, state.columns)
+        rows = rows._replace(learnable=jnp.zeros_like(rows.valid))
+        aligned, places, pending = blocks.align(state.pending, rows)
+
+        def step(context: Context, rows: Rows) -> tuple[Context, SignalVerdict]:
+            updated, verdict, _ = judge_block(state.model.parameters, context, rows)
+            # An unfinished block is judged again with the next batch, from the same context.
+            select = functools.partial(jnp.where, rows.valid[-1])
+            return jax.tree.map(select, updated, context), verdict
+
+        context, verdicts = jax.lax.scan(step, state.model.context, aligned)
+        model = state.model._replace(context=context)
+        return NBMState(model, pending), blocks.gather(verdicts, places)
 
     def score(self, state: NBMState, batch: Signals) -> Float[Array, " rows"]:
-        """Returns each row's score in times its limit, and 0 while the model is learning."""
+        """Returns each row's score as a multiple of its limit, or 0 while the model is learning."""
         return self.judge(state, batch)[1].score
 
     def advance(self, state: NBMState, batch: Signals) -> NBMState:
-        """Returns the state with its moving averages carried past `batch`."""
+        """Returns the state with its moving averages carried past `batch`, and nothing learned."""
         return self.judge(state, batch)[0]
 
     def finish(
         self, state: NBMState, learned: Iterable[Signals], held_out: Iterable[Signals]
     ) -> NBMState:
-        """Returns the model of a healthy history, in place of what `state` had learned.
+        """Fits a healthy history. Call it outside `jax.jit`.
 
-        Call it outside `jax.jit`. It holds out each stretch in turn, so it learns `held_out` too.
+        Args:
+          state: A state of the right shape. What it has learned is discarded.
+          learned: The training batches, in time order.
+          held_out: The batches that follow. They are learned too, since NBM holds out each fold
+            of the history in turn.
+
+        Returns:
+          The fitted state. With fewer than 128 rows it warns, and the state is still learning.
         """
         return self._learn_history(state, [*learned, *held_out], healthy=True)[0]
 
     def scan(self, state: NBMState, batch: Signals) -> tuple[NBMState, SignalVerdict]:
-        """Learns a history that may hold faults, and judges each stretch of it by the others.
+        """Learns a history that may hold faults, and judges each fold of it by the others.
 
-        Call it outside `jax.jit`. Padding gets no verdict, so the verdicts are of the valid rows.
+        Args:
+          state: A state of the right shape. What it has learned is discarded.
+          batch: The whole history. Call this method outside `jax.jit`.
+
+        Returns:
+          The fitted state, and the verdicts on the valid rows. Padding gets none.
         """
         return self._learn_history(state, [batch], healthy=False)
 
     def _learn_history(
         self, state: NBMState, batches: list[Signals], healthy: bool
     ) -> tuple[NBMState, SignalVerdict]:
-        parts = [rows.complete(batch, state.columns, np) for batch in batches]
-        whole = jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
-        whole = jax.tree.map(lambda field: field[whole.valid], whole)
-        fresh = _start(whole.kinds.shape[1], state.columns)
-        if (count := whole.learnable.sum()) >= history.FEWEST_ROWS:
-            learned, verdict = history.learn_history(self, fresh.learned, whole, healthy)
-            return fresh._replace(learned=learned), verdict
+        parts = [prepare_rows(batch, state.columns, np) for batch in batches]
+        rows = jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
+        rows = blocks.take(rows, rows.valid)
+        initial = _init_state(rows.kinds.shape[1], state.columns)
+        if (count := rows.learnable.sum()) >= history.MIN_ROWS:
+            model, verdict = history.learn_history(self, initial.model, rows, healthy)
+            return initial._replace(model=model), verdict
         warn(
-            f"{count:,} rows are too few for NBM, which needs {history.FEWEST_ROWS} to judge some "
+            f"{count:,} rows are too few for NBM, which needs {history.MIN_ROWS} to judge some "
             "by the others: it is still learning. Add more, or go on with `watch`"
         )
-        return jax.jit(self.update)(
-            fresh, jax.tree.map(lambda *fields: np.concatenate(fields), *batches)
-        )
+        batch = jax.tree.map(lambda *fields: np.concatenate(fields), *batches)
+        return jax.jit(self.update)(initial, batch)
 
     def frozen(self, state: NBMState) -> NBMState:
-        """Returns a state that judges alike, without what only learning needs."""
-        summary = jax.tree.map(lambda _: jnp.zeros((), jnp.float32), state.learned.summary)
-        return state._replace(learned=state.learned._replace(summary=summary))
+        """Returns a small state without the rows' summary. It judges alike, but must not learn."""
+        summary = jax.tree.map(lambda _: jnp.zeros((), jnp.float32), state.model.summary)
+        return state._replace(model=state.model._replace(summary=summary))
 
     def moments(self, state: NBMState) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
         """Returns each signal's mean, and a diagonal covariance as wide as its range suggests."""
-        parameters, signals = state.learned.parameters, state.pending.kinds.shape[-1]
+        parameters, signals = state.model.parameters, state.pending.kinds.shape[-1]
         centre, scale = parameters.scaling
         mean = centre + scale * parameters.regression.mean_values
         return mean[:signals], jnp.diag(scale[:signals] ** 2)
 
     def own_threshold(self, state: NBMState) -> float:
-        """Returns 1, since scores are in times the limit."""
+        """Returns 1, since a score is a multiple of the limit."""
         return 1.0
 
     def score_unit(self) -> str:
@@ -172,12 +232,6 @@ class NBM(Settings):
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _start(signals: int, columns: int) -> NBMState:
-    return NBMState(
-        learning.start(signals, columns),
-        rows.make_empty_block(signals, columns),
-    )
-
-
-def _take(verdicts: SignalVerdict, places: Int[Array, " rows"]) -> SignalVerdict:
-    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[places], verdicts)
+def _init_state(signals: int, columns: int) -> NBMState:
+    padding = Signals(jnp.zeros((BLOCK, signals)), valid=jnp.zeros(BLOCK, bool))
+    return NBMState(init_model(signals, columns), prepare_rows(padding, columns))

@@ -1,5 +1,6 @@
-"""From a block of readings to residuals: frozen and missing readings, features, regressions."""
+"""Takes a block of readings to residuals, allowing for frozen and missing readings."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,24 +10,28 @@ from jaxtyping import Array, Bool, Float, Int
 
 from zoo.detector import SignalKind
 from zoo.detectors.nbm import features, regression
-from zoo.detectors.nbm.features import HALF_RANGE, Averages
+from zoo.detectors.nbm.blocks import BLOCK, ByColumn, ByPrediction, ByRow, BySignal, RowMask, Rows
 from zoo.detectors.nbm.parameters import Parameters
 from zoo.detectors.nbm.regression import FROM_OTHERS, FROM_PEERS, LINEAR
-from zoo.detectors.nbm.rows import BLOCK, Rows
 
-MOST_FROZEN = 10.0
-"""The highest score of a frozen reading."""
+MAX_FROZEN_SCORE = 10.0
 
-_OUTAGE_STEPS = 6  # after a longer gap the moving averages begin again
-_COARSE = 20.0  # how much longer a run may be for each standard unit of the step
+_OUTAGE_GAPS = 6  # after a gap of so many usual ones, the moving averages begin again
+_REPEATS_PER_STEP = 20.0  # a run may be so many times longer for each standard unit of the step
 _SLACK_SIGMAS = 2.0
-_RESTING = 0.1  # a reading this near an end of its range may be at standstill, or saturated
+_RANGE_END = 0.1  # a reading this near an end of its range may be at standstill, or saturated
 
 
-class Past(NamedTuple):
-    """What the readings before a block leave to it."""
+class PredictorState(NamedTuple):
+    """The readings before a block, as far as they affect its predictions.
 
-    averages: Averages
+    Attributes:
+      averages: The moving averages.
+      last: The latest readings.
+      repeats: How many equal readings came just before each of those.
+    """
+
+    averages: features.Averages
     last: Float[Array, " signals"]
     repeats: Int[Array, " signals"]
 
@@ -39,102 +44,92 @@ class Prediction(NamedTuple):
       filled: The values, with a prediction for each that is missing, frozen or impossible.
       restarts: The rows that follow an outage.
       repeats: How many equal readings came just before. It is -1 where that is no sign of a fault.
-      frozen: `repeats` in times its limit.
+      frozen: `repeats` over its limit. Above 1 is frozen.
       residual: The reading less each prediction.
       leverage: How unusual the inputs of each prediction are.
       slack: The error that rounding and missing inputs alone can cause.
       usable: Whether each prediction applies to the reading.
-      shown: The prediction of each signal that is given as its expected value.
-      distance: Hotelling's T², for each measurement that was read.
+      reported: The one prediction of each signal that is reported as its expected value.
+      distance: Hotelling's T², divided by the number of measurements that were read.
     """
 
     features: Float[Array, "rows features"]
-    filled: Float[Array, "rows columns"]
-    restarts: Bool[Array, " rows"]
+    filled: ByColumn
+    restarts: RowMask
     repeats: Int[Array, "rows signals"]
-    frozen: Float[Array, "rows signals"]
-    residual: Float[Array, "rows predictions signals"]
-    leverage: Float[Array, "rows predictions signals"]
-    slack: Float[Array, "rows predictions signals"]
+    frozen: BySignal
+    residual: ByPrediction
+    leverage: ByPrediction
+    slack: ByPrediction
     usable: Bool[Array, "rows predictions signals"]
-    shown: Bool[Array, "rows predictions signals"]
-    distance: Float[Array, " rows"]
+    reported: Bool[Array, "rows predictions signals"]
+    distance: ByRow
 
     @property
-    def expected(self) -> Float[Array, "rows signals"]:
-        return self.filled[:, : self.residual.shape[-1]] - (self.residual * self.shown).sum(1)
+    def expected(self) -> BySignal:
+        """The reported prediction of each signal."""
+        return self.filled[:, : self.residual.shape[-1]] - (self.residual * self.reported).sum(1)
 
 
-def make_empty_past(signals: int, columns: int) -> Past:
-    """Returns the past of a series' first row."""
+def init_predictor(signals: int, columns: int) -> PredictorState:
+    """Returns the state before a series' first row."""
     last = jnp.full(signals, jnp.nan, jnp.float32)
-    return Past(features.make_empty_averages(columns), last, jnp.zeros(signals, jnp.int32))
+    return PredictorState(features.init_averages(columns), last, jnp.zeros(signals, jnp.int32))
 
 
-def predict_block(parameters: Parameters, past: Past, rows: Rows) -> tuple[Past, Prediction]:
-    """Returns the past of the next block, and the predictions for this one."""
-    scaling, fit = parameters.scaling, parameters.regression
-    signals, columns = rows.kinds.shape[1], rows.values.shape[1]
-    readings, unit = rows.values[:, :signals], scaling.scale[:signals]
-    is_state, is_angle = (rows.kinds == kind.value for kind in (SignalKind.STATE, SignalKind.ANGLE))
-    measured = ~jnp.isnan(readings) & (unit > 0) & ~is_state
-    steps = jnp.where(measured & ~is_angle, rows.steps / unit, 0.0)
+def predict_block(
+    parameters: Parameters, state: PredictorState, rows: Rows
+) -> tuple[PredictorState, Prediction]:
+    """Returns the state for the next block, and the predictions for this one."""
+    scaling, fit, readings = parameters.scaling, parameters.regression, rows.readings
+    signals, columns = readings.shape[1], rows.values.shape[1]
+    unit, is_angle = scaling.scale[:signals], rows.has_kind(SignalKind.ANGLE)
+    is_measured = ~jnp.isnan(readings) & (unit > 0) & ~rows.has_kind(SignalKind.STATE)
+    steps = jnp.where(is_measured & ~is_angle, rows.steps / unit, 0.0)
     standard = scaling.standardise(rows.values)
 
-    repeats = _count_repeats(past, readings)
-    resting = jnp.abs(jnp.abs(standard[:, :signals]) - HALF_RANGE) < _RESTING
-    can_freeze = measured & ~resting & (rows.kinds != SignalKind.COUNTER.value)
+    # A run of repeats starts at the last reading that differs. A missing reading ends a run.
+    order = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
+    is_repeat = readings == jnp.vstack([state.last, readings[:-1]])
+    repeats = order - jax.lax.cummax(jnp.where(is_repeat, -1 - state.repeats, order), axis=0)
+    is_resting = jnp.abs(jnp.abs(standard[:, :signals]) - features.HALF_RANGE) < _RANGE_END
+    can_freeze = is_measured & ~is_resting & ~rows.has_kind(SignalKind.COUNTER)
     # A coarse sensor repeats itself for longer, also if it was finer when the model learned it.
-    longest = parameters.limits.repeats * (1 + _COARSE * steps)
-    frozen = jnp.where(
-        can_freeze & parameters.ready, jnp.minimum(repeats / longest, MOST_FROZEN), 0.0
-    )
+    frozen = repeats / (parameters.limits.repeats * (1 + _REPEATS_PER_STEP * steps))
+    frozen = jnp.where(can_freeze & parameters.ready, jnp.minimum(frozen, MAX_FROZEN_SCORE), 0.0)
 
-    # No value of an angle that goes all the way round says anything in a linear model.
+    # An angle that goes all the way round says nothing in a linear model.
     standard = jnp.where(rows.pad(is_angle), 0.0, standard)
     is_impossible = (readings < rows.bounds[:, 0]) | (readings > rows.bounds[:, 1])
     standard = jnp.where(rows.pad((frozen > 1) | is_impossible), jnp.nan, standard)
     missing = jnp.isnan(standard)
-    filled = jax.lax.cond(
-        (missing & rows.valid[:, None]).any(),
-        lambda: regression.impute(fit, standard),
-        lambda: jnp.nan_to_num(standard),
-    )
-    restarts = ~(rows.gaps <= _OUTAGE_STEPS * parameters.usual_gap) & (parameters.usual_gap > 0)
-    averages, inputs, is_settled = features.expand(
-        past.averages, filled, rows.time_of_day, restarts
-    )
-    found = regression.compute_residuals(fit, inputs)
+    impute = functools.partial(regression.impute, fit)
+    filled = jax.lax.cond((missing & rows.valid[:, None]).any(), impute, jnp.nan_to_num, standard)
+    restarts = ~(rows.gaps <= _OUTAGE_GAPS * parameters.usual_gap) & (parameters.usual_gap > 0)
+    averages, inputs, settled = features.expand(state.averages, filled, rows.time_of_day, restarts)
+    residual, leverage, t_squared = regression.compute_residuals(fit, inputs)
 
     rounding = steps**2 / 12
-    noise = jnp.where(missing, 1 / jnp.diagonal(fit.linear_precision), rows.pad(rounding))
-    spill = jnp.einsum("rc,pcs->rps", noise, fit.noise_gains, precision="highest")
-    # A signal of a few levels mostly sits on one, and so its rounding error may be a whole step.
-    rounded = (jnp.where(steps >= 1, 12, 3) * rounding * jnp.diagonal(fit.joint_precision)).sum(1)
+    input_noise = jnp.where(missing, 1 / jnp.diagonal(fit.linear_precision), rows.pad(rounding))
+    noise = jnp.einsum("rc,pcs->rps", input_noise, fit.noise_gains, precision="highest")
+    # A signal of a few levels mostly sits on one, so its rounding error may be a whole step.
+    allowance = jnp.where(steps >= 1, 12, 3) * rounding * jnp.diagonal(fit.joint_precision)
 
-    kind = np.arange(found.residual.shape[1])[:, None]
+    index = np.arange(residual.shape[1])[:, None]
     has_peers = (~missing & (scaling.scale > 0))[:, None, -signals:] & (columns > signals)
-    only_linear = fit.computed[:signals] | ~is_settled[:, None, None]
-    applies = jnp.where(kind == FROM_PEERS, has_peers, ~only_linear | (kind == LINEAR))
-    usable = (measured & ~is_angle)[:, None] & applies
-    return Past(averages, readings[-1], repeats[-1]), Prediction(
+    only_linear = fit.computed[:signals] | ~settled[:, None, None]
+    applies = jnp.where(index == FROM_PEERS, has_peers, ~only_linear | (index == LINEAR))
+    preferred = jnp.where(has_peers, FROM_PEERS, jnp.where(only_linear, LINEAR, FROM_OTHERS))
+    return PredictorState(averages, readings[-1], repeats[-1]), Prediction(
         features=inputs,
         filled=filled,
         restarts=restarts,
         repeats=jnp.where(can_freeze, repeats, -1),
         frozen=frozen,
-        residual=found.residual,
-        leverage=found.leverage,
-        slack=jnp.maximum(_SLACK_SIGMAS * jnp.sqrt(spill), steps[:, None]),
-        usable=usable,
-        shown=kind == jnp.where(has_peers, FROM_PEERS, jnp.where(only_linear, LINEAR, FROM_OTHERS)),
-        distance=jnp.maximum(found.distance - rounded, 0) / jnp.maximum(measured.sum(1), 1),
+        residual=residual,
+        leverage=leverage,
+        slack=jnp.maximum(_SLACK_SIGMAS * jnp.sqrt(noise), steps[:, None]),
+        usable=(is_measured & ~is_angle)[:, None] & applies,
+        reported=index == preferred,
+        distance=jnp.maximum(t_squared - allowance.sum(1), 0) / jnp.maximum(is_measured.sum(1), 1),
     )
-
-
-def _count_repeats(
-    past: Past, readings: Float[Array, "rows signals"]
-) -> Int[Array, "rows signals"]:
-    order = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
-    same = readings == jnp.vstack([past.last, readings[:-1]])
-    return order - jax.lax.cummax(jnp.where(same, -1 - past.repeats, order), axis=0)

@@ -7,7 +7,7 @@ from zoo.settings import require
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """See `zoo.NBM`."""
+    """The fields of `zoo.NBM`, which documents them."""
 
     false_alarms_a_month: float = 2.0
     adaptation: int = 432
