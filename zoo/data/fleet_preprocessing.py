@@ -1,46 +1,64 @@
-"""The host's part of a fleet's model: each asset has its own centres and its own last time."""
+"""The preprocessing of a fleet, in which each asset has separate centres and a separate clock."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from jaxtyping import Float64, Int64
 
 from zoo.data.assets import AssetIndex, AssetRows, pad_to_assets
 from zoo.data.peer_history import PeerHistory
-from zoo.data.signal_preprocessing import SignalPreprocessing, kinds_from_json, kinds_to_json
+from zoo.data.serialisation import to_json_dict
+from zoo.data.signal_preprocessing import (
+    Gaps,
+    Limits,
+    SignalPreprocessing,
+    kinds_from_json,
+    kinds_to_json,
+)
 from zoo.data.signals.profile import SignalProfile
+from zoo.data.signals.segments import Matrix, PerAsset
 from zoo.data.signals.transform import SignalTransform
 from zoo.data.signals.warmup import WarmupBuffer
 from zoo.data.table import SignalTable
 from zoo.detector import Signals
 from zoo.errors import InputError, warn
 from zoo.hooks import SignalIntake
+from zoo.utils.files import JsonDict
 
-_NEVER = np.iinfo(np.int64).min
+NO_TIME = np.iinfo(np.int64).min
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FleetPreprocessing:
-    """`SignalPreprocessing` for each asset.
+    """`SignalPreprocessing` for many assets at once, whose rows may be interleaved.
 
     Attributes:
-      shared: The signals, their physical limits and their kinds.
-      asset_column: Where the data names the assets.
-      assets: Their names. The arrays below have an entry for each.
+      shared: What all assets have in common: the signals, their physical limits and their kinds.
+      asset_column: The column in which the data names the assets.
+      assets: The assets' names. The arrays below have one entry for each.
       centres: Each signal's first reading, NaN until there is one.
-      last_times: Of the last row learned, in nanoseconds since 1970.
-      asset_thresholds: The low and high threshold from `fit`, for a detector with no rule of its own.
-      peers: The assets' last values, for a detector that compares each with the others.
-      transform: The shared kinds, with what each asset carries, if the detector asks for them.
-      warmup: The first rows of a watch from nothing, while it still recognises its signals.
+      last_times: The time of the last row learned, in nanoseconds since 1970, or `NO_TIME`.
+      asset_thresholds: The low and high threshold from `fit`, for a detector that makes no
+        decisions itself.
+      peers: The assets' last values, for a detector that compares each asset with the others.
+      transform: The shared kinds with each asset's running state, if the detector asks for kinds.
+      warmup: The first rows of a watch without a fitted model, while it still recognises kinds.
+
+    Example:
+      >>> import pandas as pd
+      >>> import zoo
+      >>> frame = pd.DataFrame({"pump": list("abab"), "flow": [10.0, 500.0, 11.0, 502.0]})
+      >>> fleet = zoo.fit(zoo.AID.paper(), frame, asset_column="pump").preprocessing
+      >>> fleet.assets, fleet.centres.tolist()
+      (('a', 'b'), [[10.0], [500.0]])
     """
 
     shared: SignalPreprocessing
     asset_column: str | None
     assets: tuple[str, ...]
-    centres: Float64[np.ndarray, "assets signals"]
+    centres: PerAsset
     last_times: Int64[np.ndarray, " assets"]
     asset_thresholds: Float64[np.ndarray, "assets 2"] | None = None
     peers: PeerHistory | None = None
@@ -49,16 +67,17 @@ class FleetPreprocessing:
 
     @classmethod
     def start(cls, shared: SignalPreprocessing, asset_column: str | None) -> Self:
-        blank = np.zeros((0, len(shared.names))), np.zeros(0, np.int64)
+        """Returns the preprocessing of a fleet without assets, with the signals of `shared`."""
+        centres, last_times = np.zeros((0, len(shared.names))), np.zeros(0, np.int64)
         transform = shared.transform and SignalTransform.start(shared.transform.profile, assets=0)
-        return cls(shared, asset_column, (), *blank, transform=transform)
+        return cls(shared, asset_column, (), centres, last_times, transform=transform)
 
     def reset_to_profile(self, profile: SignalProfile) -> Self:
-        """Returns the preprocessing before any asset, with these kinds."""
+        """Returns the preprocessing as it is before any asset, with the kinds of `profile`."""
         return self.start(self.shared.reset_to_profile(profile), self.asset_column)
 
     def with_profile(self, profile: SignalProfile, seen: SignalTable) -> Self:
-        """Returns the preprocessing with these kinds, to go on after all the rows `seen`."""
+        """Returns the preprocessing with new kinds, ready to continue after the rows `seen`."""
         codes = AssetIndex(self.assets).group_rows(seen.assets).codes
         transform = SignalTransform.start(profile, len(self.assets)).apply(seen, codes)[0]
         shared = self.shared.reset_to_profile(profile)
@@ -66,121 +85,120 @@ class FleetPreprocessing:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The signals, in the detector's order."""
         return self.shared.names
 
     @property
-    def limits(self) -> Any:
+    def limits(self) -> Limits:
+        """The physical limits of some signals, which hold for every asset."""
         return self.shared.limits
 
     def example(self) -> Signals:
+        """Returns a batch of one row with the shapes that `Detector.init` needs."""
         batch = self.shared.example()
         return batch._replace(peers=batch.values) if self.shared.intake.peers else batch
 
     def restart(self) -> Self:
-        never = np.full(len(self.assets), _NEVER)
+        """Returns the preprocessing for data that does not continue from the rows learned."""
+        last_times = np.full(len(self.assets), NO_TIME)
         transform = self.transform and self.transform.restart()
-        return dataclasses.replace(self, last_times=never, transform=transform, warmup=None)
+        return dataclasses.replace(self, last_times=last_times, transform=transform, warmup=None)
 
     def select(self, data: SignalTable) -> SignalTable:
+        """Returns `shared.select_signals(data)`. Raises InputError if `data` names no assets."""
         if data.assets is None:
             raise InputError(
                 f"{data.source} is read as one asset, and the model is of a fleet: give "
                 f"--asset_column={self.asset_column or 'NAME'}, or fit a new model"
             )
-        return self.shared.with_own_signals(data)
+        return self.shared.select_signals(data)
 
     def add_assets(self, assets: Sequence[str]) -> Self:
-        """For `assets`, which begin with the known ones."""
+        """Returns the preprocessing for `assets`, which must begin with the known ones."""
         return dataclasses.replace(
             self,
             assets=tuple(assets),
             centres=pad_to_assets(self.centres, len(assets), np.nan),
-            last_times=pad_to_assets(self.last_times, len(assets), _NEVER),
+            last_times=pad_to_assets(self.last_times, len(assets), NO_TIME),
             transform=self.transform and self.transform.add_assets(len(assets)),
         )
 
     def prepare(
-        self, data: SignalTable, turns: AssetRows
+        self, data: SignalTable, groups: AssetRows
     ) -> tuple[Self, Signals, SignalPreprocessing]:
-        """The preprocessing for what follows, the batch, and one with each row's own centres."""
-        gaps, last_times = self._gaps(data, turns)
-        transform, rows = (
-            self.transform.apply(data, turns.codes) if self.transform else (None, None)
-        )
-        centres = self._centres(rows.values if rows else data.values, turns)
+        """Turns the next rows into the detector's input, all but `Signals.peers`.
+
+        Args:
+          data: The rows, as `select` returns them.
+          groups: The asset of each row. All of them must be among `assets`.
+
+        Returns:
+          The preprocessing for the rows that follow, one batch of all the rows in their order,
+          and a preprocessing with each row's centres, whose `to_original_units` fits that batch.
+        """
+        codes, (gaps, last_times) = groups.codes, self._compute_gaps(data, groups)
+        transform, rows = self.transform.apply(data, codes) if self.transform else (None, None)
+        centres = self._fill_centres(rows.values if rows else data.values, groups)
         if transform:
             centres = np.where(transform.profile.uncentred, 0.0, centres)
-        by_row = dataclasses.replace(
-            self.shared,
-            centres=centres.take(turns.codes, axis=0),
-            scaling=rows.scaling if rows else None,
-        )
-        following = dataclasses.replace(
-            self, centres=centres, last_times=last_times, transform=transform
-        )
-        return following, by_row.make_batch(data, gaps, rows), by_row
+        scaling = rows.scaling if rows else None
+        by_row = dataclasses.replace(self.shared, centres=centres.take(codes, 0), scaling=scaling)
+        new = dataclasses.replace(self, centres=centres, last_times=last_times, transform=transform)
+        return new, by_row.make_batch(data, gaps, rows), by_row
 
-    def _centres(
-        self, values: Float64[np.ndarray, "rows signals"], turns: AssetRows
-    ) -> Float64[np.ndarray, "assets signals"]:
-        centres, lacking = self.centres, np.isnan(self.centres) & (turns.counts > 0)[:, None]
-        for signal in np.flatnonzero(lacking.any(axis=0)):
-            rows = np.flatnonzero(lacking[turns.codes, signal] & ~np.isnan(values[:, signal]))
-            assets, first = np.unique(turns.codes[rows], return_index=True)
-            centres = centres.copy() if centres is self.centres else centres
+    def _fill_centres(self, values: Matrix, groups: AssetRows) -> PerAsset:
+        """Returns the centres, with each missing one set to the asset's first value, if any."""
+        centres, missing = (
+            self.centres.copy(),
+            np.isnan(self.centres) & (groups.counts > 0)[:, None],
+        )
+        for signal in np.flatnonzero(missing.any(axis=0)):
+            rows = np.flatnonzero(missing[groups.codes, signal] & ~np.isnan(values[:, signal]))
+            assets, first = np.unique(groups.codes[rows], return_index=True)
             centres[assets, signal] = values[rows[first], signal]
         return centres
 
-    def _gaps(self, data: SignalTable, turns: AssetRows) -> tuple[np.ndarray, np.ndarray]:
-        (first, last), last_times = turns.find_first_and_last(), self.last_times.copy()
+    def _compute_gaps(self, data: SignalTable, groups: AssetRows) -> tuple[Gaps, np.ndarray]:
+        """Returns the seconds since the same asset's previous row, and the next `last_times`."""
+        (first, last), last_times = groups.find_first_and_last(), self.last_times.copy()
         if data.times is None:
-            last_times[turns.codes[last]] = _NEVER
+            last_times[groups.codes[last]] = NO_TIME
             return np.full(len(data), np.nan, np.float32), last_times
-        ticks, before = data.times.as_unit("ns").asi8, np.empty(len(data), np.int64)
-        before[turns.order[1:]] = ticks[turns.order[:-1]]
-        before[first] = last_times[turns.codes[first]]
-        last_times[turns.codes[last]] = ticks[last]
-        if (early := ticks < before).any():
-            name = self.assets[turns.codes[early.argmax()]]
+        ticks, previous = data.times.as_unit("ns").asi8, np.empty(len(data), np.int64)
+        previous[groups.order[1:]] = ticks[groups.order[:-1]]
+        previous[first] = last_times[groups.codes[first]]
+        last_times[groups.codes[last]] = ticks[last]
+        if (early := ticks < previous).any():
+            name = self.assets[groups.codes[early.argmax()]]
             warn(f"{data.source} starts before the last row that the model has learned of {name!r}")
-        gaps = np.where(early | (before == _NEVER), np.nan, (ticks - before) / 10**9)
+        gaps = np.where(early | (previous == NO_TIME), np.nan, (ticks - previous) / 10**9)
         return gaps.astype(np.float32), last_times
 
-    def to_json(self) -> dict[str, Any]:
-        return (
-            kinds_to_json(self.transform, self.warmup)
-            | {
-                "limits": dict(self.limits),
-                "asset_column": self.asset_column,
-                "assets": list(self.assets),
-                "centres": np.where(np.isnan(self.centres), None, self.centres).tolist(),  # type: ignore[call-overload]
-                "last_times": [
-                    None if time == _NEVER else time for time in self.last_times.tolist()
-                ],
-                "cuts": None
-                if self.asset_thresholds is None
-                else self.asset_thresholds.astype(str).tolist(),
-            }
-            | ({"peers": self.peers.to_json()} if self.peers else {})
-        )
+    def to_json(self) -> JsonDict:
+        """Returns the `preprocessing` entry of model.json."""
+        names = ["limits", "asset_column", "assets", "centres", *(["peers"] if self.peers else [])]
+        saved = to_json_dict({name: getattr(self, name) for name in names})
+        saved["last_times"] = [None if t == NO_TIME else t for t in self.last_times.tolist()]
+        # The thresholds are saved as text, because they may be infinite.
+        thresholds = self.asset_thresholds
+        saved["cuts"] = None if thresholds is None else thresholds.astype(str).tolist()
+        return kinds_to_json(self.transform, self.warmup) | saved
 
     @classmethod
-    def from_json(cls, names: list[str], saved: Mapping[str, Any], intake: SignalIntake) -> Self:
-        assets, times = tuple(saved["assets"]), saved["last_times"]
+    def from_json(cls, names: list[str], saved: JsonDict, intake: SignalIntake) -> Self:
+        """Restores the result of `to_json`, given the signals' names and the detector's intake."""
+        signals, assets, thresholds = len(names), len(saved["assets"]), saved["cuts"]
         shared = SignalPreprocessing.start(tuple(names), saved["limits"], intake)
-        kinds = kinds_from_json(saved, len(names), len(assets))
-        if "transform" in kinds:
-            transform = SignalTransform.start(kinds["transform"].profile)
-            shared = dataclasses.replace(shared, transform=transform)
-        elif shared.transform:
-            kinds["transform"] = SignalTransform.start(shared.transform.profile, len(assets))
-        return cls(
-            shared,
-            saved["asset_column"],
-            assets,
-            np.array(saved["centres"], float).reshape(len(assets), len(names)),
-            np.array([_NEVER if t is None else t for t in times], np.int64).reshape(len(assets)),
-            None if saved["cuts"] is None else np.array(saved["cuts"], float).reshape(-1, 2),
-            peers=PeerHistory.from_json(saved["peers"], len(names)) if "peers" in saved else None,
+        if "transform" in (kinds := kinds_from_json(saved, signals, assets)):
+            shared = shared.reset_to_profile(kinds["transform"].profile)
+        last_times = [NO_TIME if time is None else time for time in saved["last_times"]]
+        if thresholds is not None:
+            thresholds = np.array(thresholds, float).reshape(-1, 2)
+        return dataclasses.replace(
+            cls.start(shared, saved["asset_column"]).add_assets(saved["assets"]),
+            centres=np.array(saved["centres"], float).reshape(assets, signals),
+            last_times=np.array(last_times, np.int64).reshape(assets),
+            asset_thresholds=thresholds,
+            peers=PeerHistory.from_json(saved["peers"], signals) if "peers" in saved else None,
             **kinds,
         )

@@ -1,4 +1,4 @@
-"""A set of images on the host, as every image reader delivers it."""
+"""A set of images on the host, as every image reader returns it."""
 
 import dataclasses
 from typing import Protocol
@@ -7,47 +7,63 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float32, Int, Int8
 
+Images = Float32[np.ndarray, "n height width"]
+Indices = Int[np.ndarray, " n"]
+
 
 class Pixels(Protocol):
-    """Decoded images, kept outside memory."""
+    """A store of decoded grey images. A large one is on disk, and is read on demand."""
 
     @property
     def sizes(self) -> Int[np.ndarray, "stored 2"]:
-        """Height and width; 0 where unreadable."""
+        """The height and width of each stored image. Both are 0 for an unreadable one."""
 
     def image(self, index: int) -> Float32[np.ndarray, "height width"]:
-        """In the file's own values."""
+        """Returns one image at its original size, with the file's values."""
 
-    def batch(
-        self, indices: Int[np.ndarray, " n"], height: int, width: int
-    ) -> Float32[np.ndarray, "n height width"]:
-        """Resized where needed; zeros where unreadable."""
+    def batch(self, indices: Indices, height: int, width: int) -> Images:
+        """Returns several images, resized to one size. An unreadable one is all zeros."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ImageSet:
-    """Grey images in time order, or in input order where there are no times.
+    """Grey images in time order, or in input order if they have no times.
 
-    Indexing by a slice, a mask or positions gives a subset that shares the pixels.
+    `zoo.read` returns one for image data. Its length is its number of images, readable or not.
+    Indexing it with a slice, a boolean mask or an array of positions returns a subset that shares
+    the same `pixels`. An optional column is None if no image has a value for it.
 
     Attributes:
-      pixels: Where the images are.
-      indices: Each image's place in `pixels`.
-      paths: What to call each image, as its manifest does.
-      problems: Why an image could not be read; "" if it could.
-      labels: 0 normal, 1 anomalous, -1 not given.
+      pixels: The store that holds the images.
+      indices: Each image's index in `pixels`.
+      paths: Each image's path, as its manifest or folder gives it.
+      problems: Why each image could not be read, or "" if it could.
+      labels: The ground truth: 0 normal, 1 anomalous, -1 not given.
       classes: The kind of fault, or the name of the normal class; "" where not given.
-      groups: Such as a module or a day. An image with a blank group is given one of its own.
-      sites: The plant; "" where not given.
-      times: Never NaT.
-      unit: Of the pixels, such as "8-bit" or "celsius"; "" if unknown.
-      source: What to call the data in messages.
-      phases: "start", "middle" or "end" of the day, where pickles give it; else "".
-      notes: What the reader warned of.
+      groups: What each image belongs to, such as a PV module or a day. An image with a blank
+        group forms a group by itself.
+      sites: The plant that each image is from; "" where not given.
+      times: The time of each image, never NaT.
+      unit: The pixels' unit, such as "8-bit" or "celsius"; "" if unknown.
+      source: What messages call the data, usually its path.
+      phases: The part of the day ("start", "middle" or "end") if a pickle gives it, else "".
+      notes: The reader's warnings.
+
+    Example:
+      >>> import numpy as np
+      >>> import zoo
+      >>> images = np.arange(3.0)[:, None, None] * np.ones((8, 6))
+      >>> data = zoo.read(images, labels=[0, 0, 1], groups=["m1", "m1", "m2"])
+      >>> len(data), data.modules().nunique()
+      (3, 2)
+      >>> faulty = data[data.labels == 1]
+      >>> image = faulty.pixels.image(faulty.indices[0])
+      >>> image.shape, float(image.mean())
+      ((8, 6), 2.0)
     """
 
     pixels: Pixels
-    indices: Int[np.ndarray, " n"]
+    indices: Indices
     paths: np.ndarray
     problems: np.ndarray
     labels: Int8[np.ndarray, " n"] | None = None
@@ -62,21 +78,23 @@ class ImageSet:
 
     @property
     def readable(self) -> Bool[np.ndarray, " n"]:
+        """A mask of the images that could be decoded."""
         return self.problems == ""
 
     def modules(self) -> pd.MultiIndex:
-        """What each image is a view of. Two sites may use one group name for different things."""
+        """Returns a (site, group) key for each image, equal for all views of one module.
+
+        The site is part of the key because two sites may use the same group names. Without
+        `groups`, each image is a module by itself.
+        """
         sites = np.full(len(self), "") if self.sites is None else self.sites
-        return pd.MultiIndex.from_arrays(
-            [sites, self.indices if self.groups is None else self.groups]
-        )
+        groups = self.indices if self.groups is None else self.groups
+        return pd.MultiIndex.from_arrays([sites, groups])
 
     def __len__(self) -> int:
         return len(self.indices)
 
     def __getitem__(self, images: slice | np.ndarray) -> "ImageSet":
-        names = ("indices", "paths", "problems", "labels", "classes", "groups", "sites", "times")
-        parts = {name: getattr(self, name) for name in (*names, "phases")}
-        return dataclasses.replace(
-            self, **{k: v[images] for k, v in parts.items() if v is not None}
-        )
+        names = [name for name in vars(self) if name not in ("pixels", "unit", "source", "notes")]
+        columns = {name: field for name in names if (field := getattr(self, name)) is not None}
+        return dataclasses.replace(self, **{name: field[images] for name, field in columns.items()})

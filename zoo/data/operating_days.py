@@ -1,4 +1,4 @@
-"""Operating days, found from the gaps between frames, so that no midnight cuts one in two."""
+"""Splits a camera's frames into operating days by their gaps, so that midnight splits no day."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -9,39 +9,52 @@ from jaxtyping import Bool, Float32, Int
 
 from zoo.errors import warn
 
+# These durations are in nanoseconds. A longer gap than NIGHT starts a new day.
 SECOND = 10**9
 NIGHT = 5 * 3600 * SECOND
 DAY = 86_400 * SECOND
 
+# For each site, the times of its last frame and of that day's start, in nanoseconds since 1970.
 Clocks = Mapping[str, tuple[int, int]]
-"""For each site, the times of its last frame and of that day's start, in nanoseconds."""
 
 
-class Days(NamedTuple):
-    """For each frame: its day, counted site after site, and seconds. A day's first gap is NaN."""
+class OperatingDays(NamedTuple):
+    """Where each frame lies in its operating day.
+
+    Attributes:
+      numbers: The day's number. All days of one site are numbered before those of the next.
+      gaps: The seconds since the site's previous frame. NaN for the first frame of a day.
+      elapsed: The seconds since the day began.
+    """
 
     numbers: Int[np.ndarray, " n"]
     gaps: Float32[np.ndarray, " n"]
     elapsed: Float32[np.ndarray, " n"]
 
 
-def never_rests(times: pd.DatetimeIndex, sites: np.ndarray) -> bool:
-    """Whether some camera ran for 24 hours without a night."""
+def is_round_the_clock(times: pd.DatetimeIndex, sites: np.ndarray) -> bool:
+    """Returns whether the camera of any site ran for 24 hours without a night."""
     for site in pd.unique(sites):
         ticks = times.as_unit("ns").asi8[sites == site]
-        stretches = np.split(ticks, np.flatnonzero(np.diff(ticks) > NIGHT) + 1)
-        if any(stretch[-1] - stretch[0] >= DAY for stretch in stretches):
+        runs = np.split(ticks, np.flatnonzero(np.diff(ticks) > NIGHT) + 1)
+        if any(run[-1] - run[0] >= DAY for run in runs):
             return True
     return False
 
 
 def find_operating_days(
     times: pd.DatetimeIndex, sites: np.ndarray, clocks: Clocks, round_the_clock: bool = False
-) -> tuple[Days, Clocks]:
-    """The frames' days, and the clocks after the last.
+) -> tuple[OperatingDays, Clocks]:
+    """Assigns frames to operating days. A day begins after a night, or 24 hours after the last.
 
-    A day begins after a night, or 24 hours after the one before. A camera that runs
-    `round_the_clock` has no nights to go by, so its days count from midnight.
+    Args:
+      times: The time of each frame. A frame that is older than its predecessor causes a warning.
+      sites: The site of each frame. Each site has separate days.
+      clocks: The clocks after earlier frames, or {} if there were none.
+      round_the_clock: Whether days begin at midnight, for a camera that has no nights.
+
+    Returns:
+      The frames' days, and the clocks after the last frame.
     """
     ticks = times.as_unit("ns").asi8
     numbers = np.zeros(len(ticks), int)
@@ -49,38 +62,47 @@ def find_operating_days(
     clocks, day = dict(clocks), -1
     for site in pd.unique(sites):
         last, start = clocks.get(site, (None, 0))
-        places = np.flatnonzero(sites == site)
-        for place, now in zip(places, ticks[places].tolist(), strict=True):
-            rested = last is None or now - last > NIGHT or now < start
-            begins = rested or now - start >= DAY
-            if begins and round_the_clock:
+        frames = np.flatnonzero(sites == site)
+        for frame, now in zip(frames, ticks[frames].tolist(), strict=True):
+            after_night = last is None or now - last > NIGHT or now < start
+            is_new_day = after_night or now - start >= DAY
+            if is_new_day and round_the_clock:
                 start = now - now % DAY
-            elif begins:
-                start = now if rested else start + DAY
+            elif is_new_day:
+                start = now if after_night else start + DAY
             elif now >= last:
-                gaps[place] = (now - last) / SECOND
+                gaps[frame] = (now - last) / SECOND
             else:
-                warn(f"the frame of {times[place]} is older than the last, and has no context")
-            day += begins or place == places[0]
-            numbers[place], elapsed[place], last = day, (now - start) / SECOND, now
+                warn(f"the frame of {times[frame]} is older than the last, and has no context")
+            day += is_new_day or frame == frames[0]
+            numbers[frame], elapsed[frame], last = day, (now - start) / SECOND, now
         clocks[site] = (now, start)
-    return Days(numbers, gaps, elapsed), clocks
+    return OperatingDays(numbers, gaps, elapsed), clocks
 
 
-def of_readable(
-    days: Days, sites: np.ndarray, readable: Bool[np.ndarray, " n"], remembered: str | None
-) -> tuple[Days, str | None]:
-    """The days of the frames that a detector will see, and whose context it will then hold.
+def drop_unreadable(
+    days: OperatingDays, sites: np.ndarray, readable: Bool[np.ndarray, " n"], last_site: str | None
+) -> tuple[OperatingDays, str | None]:
+    """Keeps the readable frames, with a NaN gap wherever the detector has no context for one.
 
-    It holds one site's: now that of `remembered`. An unreadable frame keeps the clock running,
-    but is no context.
+    A detector holds the context of one site at a time. An unreadable frame keeps the day's clock
+    running, but gives no context.
+
+    Args:
+      days: The result of `find_operating_days` for all frames.
+      sites: The site of each frame.
+      readable: Which frames the detector will see.
+      last_site: The site whose context the detector holds now, if any.
+
+    Returns:
+      The days of the readable frames, and the site whose context the detector holds after them.
     """
     gaps = days.gaps.copy()
     for site in pd.unique(sites):
-        places = np.flatnonzero(sites == site)
-        if remembered not in (None, site) and not np.isnan(gaps[places[0]]):
+        frames = np.flatnonzero(sites == site)
+        if last_site not in (None, site) and not np.isnan(gaps[frames[0]]):
             warn(f"the site {site!r} goes on without its context: watch each with its own model")
-        for place in places:
-            if np.isnan(gaps[place]) or remembered != site:
-                gaps[place], remembered = np.nan, site if readable[place] else None
-    return Days(days.numbers[readable], gaps[readable], days.elapsed[readable]), remembered
+        for frame in frames:
+            if np.isnan(gaps[frame]) or last_site != site:
+                gaps[frame], last_site = np.nan, site if readable[frame] else None
+    return OperatingDays(days.numbers[readable], gaps[readable], days.elapsed[readable]), last_site

@@ -1,16 +1,23 @@
-"""Frames as bytes, resized in integers, so that a microcontroller can get the same pixels."""
+"""Quantises frames to bytes and resizes them in integers, exactly as a microcontroller can."""
 
 import numpy as np
 from jaxtyping import Float32, Int, UInt8
 
 from zoo.data.image_set import ImageSet
 
+# An (offset, scale) pair: a normalised pixel is (pixel - offset) / scale.
+Normalisation = tuple[float, float]
+
 _SAMPLE_FRAMES = 16
 _SAMPLE_SIDE = 128
 
 
-def level(data: ImageSet) -> tuple[float, float]:
-    """The value that becomes 0, and the step to each next byte. It leaves room for other light."""
+def fit_range(data: ImageSet) -> Normalisation:
+    """Returns the pixel value that becomes byte 0, and the difference between adjacent bytes.
+
+    The range is estimated from a few frames, with a margin for changes of light. Images that
+    already hold bytes keep their values.
+    """
     if data.unit == "8-bit":
         return 0.0, 1.0
     chosen = np.unique(np.linspace(0, len(data) - 1, _SAMPLE_FRAMES).astype(int))
@@ -22,32 +29,25 @@ def level(data: ImageSet) -> tuple[float, float]:
         return 0.0, 1.0
     from scipy.ndimage import median_filter
 
-    calm = median_filter(samples, (1, 3, 3))  # hot pixels set no range
-    darkest, brightest = np.percentile(calm, [0.5, 99.5]).tolist()
-    room = max(brightest - darkest, abs(brightest) / 16) / 2
-    low = max(darkest - room, min(darkest, 0.0))
-    return low, (brightest + room - low) / 255 or 1.0
+    filtered = median_filter(samples, (1, 3, 3))  # Hot pixels must not set the range.
+    darkest, brightest = np.percentile(filtered, [0.5, 99.5]).tolist()
+    margin = max(brightest - darkest, abs(brightest) / 16) / 2
+    low = max(darkest - margin, min(darkest, 0.0))
+    return low, (brightest + margin - low) / 255 or 1.0
 
 
-def batch(
-    data: ImageSet, level: tuple[float, float], size: tuple[int, int]
-) -> Float32[np.ndarray, "n height width"]:
-    images = np.empty((len(data), *size), np.float32)
-    for image, index in zip(images, data.indices, strict=True):
-        image[:] = box_resize(to_bytes(data.pixels.image(index), level), *size)
-    return images
+def to_bytes(values: Float32[np.ndarray, "*n"], by: Normalisation) -> UInt8[np.ndarray, "*n"]:
+    """Normalises pixels `by` the result of `fit_range`, and rounds and clips them to bytes."""
+    offset, scale = by
+    return np.rint((values - offset) / scale).clip(0, 255).astype(np.uint8)
 
 
-def to_bytes(
-    values: Float32[np.ndarray, "*n"], level: tuple[float, float]
-) -> UInt8[np.ndarray, "*n"]:
-    return np.rint((values - level[0]) / level[1]).clip(0, 255).astype(np.uint8)
+def box_resize(image: UInt8[np.ndarray, "h w"], height: int, width: int) -> Int[np.ndarray, "y x"]:
+    """Resizes an image with a box filter: each new pixel is the rounded mean of its box.
 
-
-def box_resize(
-    image: UInt8[np.ndarray, "old_height old_width"], height: int, width: int
-) -> Int[np.ndarray, "height width"]:
-    """The rounded mean of a box. Row y's is from y * old // new to the next's, and never empty."""
+    The box of row y starts at row `y * old_height // height` and ends where the next box starts,
+    but always has at least one row. Columns are treated alike.
+    """
     if image.shape == (height, width):
         return image
     sums, lengths = image, []

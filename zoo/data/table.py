@@ -1,4 +1,4 @@
-"""A table of signals on the host, as every reader delivers it."""
+"""A table of signals on the host, as every table reader returns it."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -13,24 +13,38 @@ UNLABELLED = -1
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SignalTable:
-    """Sensor readings in time order, or in input order where there is no time.
+    """Sensor readings in time order, or in input order if they have no times.
+
+    `zoo.read` returns one for tabular data. Its length is its number of rows. Indexing it with a
+    slice, a boolean mask or an array of positions returns a table of those rows.
 
     Attributes:
-      names: The signals, all different.
-      values: Readings in the file's own units. A missing one is NaN; none is infinite.
-      times: Never NaT. In UTC if the source gave offsets, else without a zone.
-      labels: Ground truth: 0 normal, 1 anomalous, -1 not given.
+      names: The signals' names, which are unique.
+      values: The readings in the file's units. A missing one is NaN, and none is infinite.
+      times: The time of each row, never NaT. They are in UTC if the source gave offsets, and
+        have no time zone otherwise.
+      labels: The ground truth of each row: 0 normal, 1 anomalous, -1 not given.
       units: The unit of each signal that has one.
-      ignored: Each column that is no signal, with the reason.
-      source: What to call the data in messages.
-      notes: What else was left out or decided in reading, a sentence each.
-      logged: Where rows were aligned from samples, what `zoo inspect` says of the samples of the
-        whole source.
-      assets: In a fleet, the name of the asset that each row is of.
-      asset_column: The column that held those names.
-      excluded: True for the rows of logged events, which are judged but not learned.
-      kinds: The kinds that the user gave some signals, such as "counter", in place of recognition.
-      steps: The resolutions that the user gave some signals.
+      ignored: The columns that were not read as signals, each with the reason.
+      source: What messages call the data, usually its path.
+      notes: One sentence for each other thing that the reader left out or decided.
+      logged: If the rows were aligned from samples with a time each, the summary of all those
+        samples that `zoo inspect` prints.
+      assets: In a fleet, the name of each row's asset.
+      asset_column: The column that held the assets' names.
+      excluded: True for rows during logged events, which are scored but not learned.
+      kinds: The kinds, such as "counter", that the user gave some signals to override recognition.
+      steps: The resolutions that the user gave some signals, in the file's units.
+
+    Example:
+      >>> import pandas as pd
+      >>> import zoo
+      >>> times = pd.date_range("2024-05-01", periods=3, freq="10min")
+      >>> data = zoo.read(pd.DataFrame({"flow": [4.0, 4.2, 9.9], "label": [0, 0, 1]}, times))
+      >>> data.names, len(data)
+      (('flow',), 3)
+      >>> data[data.labels == 0].values.tolist()
+      [[4.0], [4.2]]
     """
 
     names: tuple[str, ...]
@@ -52,17 +66,13 @@ class SignalTable:
         return len(self.values)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "SignalTable":
-        return dataclasses.replace(
-            self,
-            values=self.values[rows],
-            times=None if self.times is None else self.times[rows],
-            labels=None if self.labels is None else self.labels[rows],
-            assets=None if self.assets is None else self.assets[rows],
-            excluded=None if self.excluded is None else self.excluded[rows],
-        )
+        names = ("values", "times", "labels", "assets", "excluded")
+        taken = {name: field[rows] for name in names if (field := getattr(self, name)) is not None}
+        return dataclasses.replace(self, **taken)
 
 
 def concatenate_tables(parts: Sequence[SignalTable]) -> SignalTable:
+    """Joins consecutive chunks of one table. Names, units and notes are those of the first."""
     first = parts[0]
     if len(parts) == 1:
         return first

@@ -1,7 +1,8 @@
-"""Groups a fleet's rows into time steps, though its assets may be polled seconds apart.
+"""Groups a fleet's rows into time steps, although its assets may be polled seconds apart.
 
-A step ends at a pause of over a minute. It also ends before any asset comes again at a later time,
-and then at the longest pause up to there, which keeps the steps in phase when an asset is missing.
+A step ends at a pause of over a minute. It must also end before any asset appears again at a later
+time. It is then cut at the longest pause up to that row, which keeps the steps in phase when an
+asset is missing.
 """
 
 from collections.abc import Iterable, Iterator
@@ -10,64 +11,67 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int64
 
+from zoo.data.assets import argsort_codes
 from zoo.data.table import SignalTable, concatenate_tables
 
-_LONGEST_PAUSE = 60 * 10**9
+_MAX_PAUSE_NANOSECONDS = 60 * 10**9
 
 
 def find_time_steps(
     ticks: Int64[np.ndarray, " rows"], assets: Int64[np.ndarray, " rows"]
 ) -> tuple[Int64[np.ndarray, " steps"], Int64[np.ndarray, " steps"]]:
-    """Returns the first row of each time step, and the row that shows where it ends.
+    """Splits rows into time steps.
 
     Args:
-      ticks: The rows' times in nanoseconds, in order.
+      ticks: The rows' times in nanoseconds, sorted.
       assets: The number of each row's asset.
 
     Returns:
-      Two rows for each step. The second is `len(ticks)` if later rows could still change the step.
+      The first row of each step, and the first row that cannot belong to it. The latter is
+      `len(ticks)` if later rows could still change the step.
     """
-    is_new = np.append(True, ticks[1:] != ticks[:-1])
-    firsts, moments = np.flatnonzero(is_new), np.cumsum(is_new) - 1
-    count, pauses = len(firsts), np.diff(ticks[is_new])
-    order = np.argsort(assets.astype(np.min_scalar_type(assets.max())), kind="stable")
-    own, when = assets[order], moments[order]
-    again = (own[1:] == own[:-1]) & (when[1:] > when[:-1])
-    # The first moment that cannot share a step with each one.
+    is_new_time = np.append(True, ticks[1:] != ticks[:-1])
+    first_rows, time_codes = np.flatnonzero(is_new_time), np.cumsum(is_new_time) - 1
+    count, pauses = len(first_rows), np.diff(ticks[is_new_time])
+    order = argsort_codes(assets, assets.max())
+    assets, time_codes = assets[order], time_codes[order]
+    repeats = (assets[1:] == assets[:-1]) & (time_codes[1:] > time_codes[:-1])
+    # For each distinct time, `limits` holds the first later one that cannot share its step.
     limits = np.full(count, count)
-    np.minimum.at(limits, when[:-1][again], when[1:][again])
-    before_pause = np.flatnonzero(pauses > _LONGEST_PAUSE)
+    np.minimum.at(limits, time_codes[:-1][repeats], time_codes[1:][repeats])
+    before_pause = np.flatnonzero(pauses > _MAX_PAUSE_NANOSECONDS)
     limits[before_pause] = before_pause + 1
     limits = np.minimum.accumulate(limits[::-1])[::-1]
     starts = [0]
     while (limit := limits.item(start := starts[-1])) < count:
         is_single = limit == start + 1
         starts.append(limit if is_single else limit - int(pauses[start:limit][::-1].argmax()))
-    return firsts[starts], np.append(firsts, len(ticks))[limits[starts]]
+    return first_rows[starts], np.append(first_rows, len(ticks))[limits[starts]]
 
 
 def rechunk_by_time_step(chunks: Iterable[SignalTable]) -> Iterator[SignalTable]:
-    """Yields the same rows, with a fleet's chunks cut only between time steps."""
-    held = None
+    """Yields the same rows, with the chunks of a timed fleet cut only between time steps."""
+    pending = None
     for chunk in chunks:
         if chunk.assets is None or chunk.times is None:
             yield chunk
-        elif held is None:
-            held = chunk
+        elif pending is None:
+            pending = chunk
         else:
-            if cut := _last_cut(held):
-                yield held[:cut]
-            held = concatenate_tables([held[cut:], chunk])
-    if held is not None:
-        yield held
+            if cut := _find_last_cut(pending):
+                yield pending[:cut]
+            pending = concatenate_tables([pending[cut:], chunk])
+    if pending is not None:
+        yield pending
 
 
-def _last_cut(chunk: SignalTable) -> int:
+def _find_last_cut(chunk: SignalTable) -> int:
     """Returns the last row before which the steps are the same with or without later rows."""
     assert chunk.times is not None
     if not chunk.times.is_monotonic_increasing:
         return len(chunk)
     starts, limits = find_time_steps(chunk.times.as_unit("ns").asi8, pd.factorize(chunk.assets)[0])
-    # The step before a cut is a chunk's last, so the one before that must end within the chunk.
+    # The step before a cut becomes its chunk's last, so the step before that one must be
+    # complete within the chunk.
     is_safe = np.append(True, limits[:-2] < starts[2:])[: len(starts) - 1]
     return int(starts[1:][is_safe].max(initial=0))

@@ -1,19 +1,20 @@
-"""Any model as StableHLO, through `jax.export`: a plain call, a live call, and their description.
+"""Exports any model as StableHLO through `jax.export`: a plain call, a live call and a JSON file.
 
-A serialised function has one signature and no optional argument. So the file that the user names
-takes what no score can do without, and a second one takes all that a model can use.
+A serialised function has one signature and no optional arguments. So the plain call, in the file
+that the user names, takes only what no score can do without. The live call, in a second file, takes
+all that the model can use, and carries a state from call to call.
 """
 
 import contextlib
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.export import Exported
 
 from kernels import fusing
 from zoo import registry
@@ -28,6 +29,8 @@ from zoo.utils import devices, files
 PLATFORMS = ("cpu", "cuda", "tpu")
 _FORMAT = "energy-anomaly-zoo stablehlo"
 _MLIR_MAGIC = b"ML\xefR"
+
+Shapes = Mapping[str, jax.ShapeDtypeStruct]
 
 _MEANINGS = {
     "values": "Readings in the signals' own units, in the order of `signals`. NaN is missing.",
@@ -58,113 +61,110 @@ _MEANINGS = {
 
 
 def write(model: Model, out: Path) -> list[Path]:
-    """Writes the plain call to `out`, the live call to `out`.live, and `out`.json."""
-    plain_path, live_path, json_path = paths = _targets(out)
-    with _lowering():
+    """Exports a model that scores without learning.
+
+    Args:
+      model: Any model, a fleet's too.
+      out: The file of the plain call. The live call goes to `out`.live, and the description of
+        both to `out`.json. An earlier export there is replaced.
+
+    Returns:
+      The three files, in that order.
+
+    Raises:
+      InputError: If one of the paths holds anything but an export, or the fleet has no assets.
+    """
+    plain_path, live_path, json_path = paths = _check_paths(out)
+    with _portable_lowering():
         scorer = (FrameScorer if model.detector.batch_type is Frames else SignalScorer)(model)
-        live = _live(scorer)
-        plain = _plain(scorer, live)
+        scope = jax.export.SymbolicScope()
+        shapes = {
+            name: jax.ShapeDtypeStruct(jax.export.symbolic_shape(shape, scope=scope), dtype)
+            for name, (shape, dtype, _) in scorer.inputs.items()
+        }
+        plain_shapes = {name: shape for name, shape in shapes.items() if scorer.inputs[name].plain}
+        state = jax.eval_shape(lambda x: fusing.to_words(jax.tree.leaves(scorer.init(x))), shapes)
+        live = jax.export.export(jax.jit(scorer.live), platforms=PLATFORMS)(shapes, state)
+        plain = _export_plain(scorer, live, plain_shapes)
     contents = {plain_path: plain.serialize(), live_path: live.serialize()}
-    description = _description(model, scorer, plain, live)
+    description = _describe_model(model, scorer)
+    description["plain"] = {
+        "call": f"outputs = call({', '.join(plain_shapes)})",
+        "inputs": _describe_arrays(plain_shapes),
+        "outputs": _describe_arrays(jax.tree.unflatten(plain.out_tree, plain.out_avals)),
+    }
+    description["live"] = {
+        "call": "outputs, state = call(inputs, state)",
+        "inputs": _describe_arrays(shapes),
+        "state": {"shape": state.shape, "dtype": "int32", "start": "zeros"},
+        "outputs": _describe_arrays(jax.tree.unflatten(live.out_tree, live.out_avals)[0]),
+    }
     for call, (path, content) in zip(("plain", "live"), contents.items(), strict=True):
         description[call] |= {"file": path.name, "sha256": hashlib.sha256(content).hexdigest()}
     contents[json_path] = bytearray(files.to_json(description).encode())
-    # All are written before any takes its place, so a full disk leaves the old three.
+    # All files are written before any is renamed into place, so a full disk keeps the old three.
     with contextlib.ExitStack() as stack:
         for path, content in contents.items():
             file = stack.enter_context(files.open_atomically(path))
             file.write(content)
             file.flush()
-    if coarse := scorer.facts.get("too_fine_for_float32"):
+    if too_fine := scorer.metadata.get("too_fine_for_float32"):
         warn(
-            f"float32 cannot hold the variation of {', '.join(map(repr, coarse[:5]))} at that "
+            f"float32 cannot hold the variation of {', '.join(map(repr, too_fine[:5]))} at that "
             f"level, so {out} also takes the rest of each reading: see {json_path}"
         )
     return paths
 
 
-def _targets(out: Path) -> list[Path]:
+def _check_paths(out: Path) -> list[Path]:
+    """Returns the three paths, or raises InputError if they cannot or must not be written."""
     if out.is_dir():
         raise InputError(f"{out} is a folder: give a file, such as {out / 'scorer.stablehlo'}")
     existing = next(path for path in out.absolute().parents if path.exists())
     if not existing.is_dir():
         raise InputError(f"{out}: {existing} is a file, and no folder; give another path")
-    paths = [out.with_name(out.name + ending) for ending in ("", ".live", ".json")]
+    paths = [out.with_name(out.name + suffix) for suffix in ("", ".live", ".json")]
     for path in paths:
-        if path.exists() and not _is_export(path):
+        if path.exists() and not (path.is_file() and _is_export(path)):
             raise InputError(f"{path} exists, and is no export: remove it, or give another path")
     return paths
 
 
 def _is_export(path: Path) -> bool:
-    if not path.is_file():
-        return False
     with path.open("rb") as file:
         head = file.read(2**16)
     return not head or _MLIR_MAGIC in head or json.dumps(_FORMAT).encode() in head
 
 
 @contextlib.contextmanager
-def _lowering() -> Iterator[None]:
-    """For one device, in full float32 on any, and with no path of this machine in the code."""
+def _portable_lowering() -> Iterator[None]:
+    """Lowers for one device, with full float32 products, and without local paths in the code."""
     option = "jax_traceback_in_locations_limit"
-    before = getattr(jax.config, option)
+    previous = getattr(jax.config, option)
     jax.config.update(option, 0)
     try:
         with devices.use_devices(jax.local_devices()[:1]), jax.default_matmul_precision("highest"):
             yield
     finally:
-        jax.config.update(option, before)
+        jax.config.update(option, previous)
 
 
-def _shapes(scorer: Scorer) -> Arrays:
-    scope = jax.export.SymbolicScope()
-    return {
-        name: jax.ShapeDtypeStruct(jax.export.symbolic_shape(shape, scope=scope), dtype)
-        for name, (shape, dtype, _) in scorer.inputs.items()
-    }
+def _export_plain(scorer: Scorer, live: Exported, shapes: Shapes) -> Exported:
+    """Wraps the live call, so that the model is lowered once and both files run the same code."""
 
-
-def _live(scorer: Scorer) -> jax.export.Exported:
-    def live(inputs: Arrays, state: Any) -> Any:
-        return scorer.live(inputs, state)
-
-    shapes = _shapes(scorer)
-    state = jax.eval_shape(lambda x: fusing.to_words(jax.tree.leaves(scorer.start(x))), shapes)
-    return jax.export.export(jax.jit(live), platforms=PLATFORMS)(shapes, state)
-
-
-def _plain(scorer: Scorer, live: jax.export.Exported) -> jax.export.Exported:
-    """A wrapper, so that the model is lowered once and both files run the same code."""
-    names = [name for name, wanted in scorer.inputs.items() if wanted.plain]
-
-    def plain(*arrays: Any) -> Arrays:
-        given = dict(zip(names, arrays, strict=True))
-        given = scorer.completed(given) | given
+    def plain(*arrays: jax.Array) -> Arrays:
+        given = dict(zip(shapes, arrays, strict=True))
+        given = scorer.make_defaults(given) | given
         zeros = jnp.zeros(arrays[0].shape[0], jnp.int32)
         inputs = {name: given.get(name, zeros) for name in scorer.inputs}
-        state = np.zeros(live.in_avals[-1].shape, np.int32)
-        return scorer.plain_outputs(live.call(inputs, state)[0])
+        outputs, _ = live.call(inputs, np.zeros(live.in_avals[-1].shape, np.int32))
+        return {name: array for name, array in outputs.items() if scorer.is_plain_output(name)}
 
-    shapes = _shapes(scorer)
-    return jax.export.export(jax.jit(plain), platforms=PLATFORMS)(*(shapes[n] for n in names))
+    return jax.export.export(jax.jit(plain), platforms=PLATFORMS)(*shapes.values())
 
 
-def _description(
-    model: Model, scorer: Scorer, plain: jax.export.Exported, live: jax.export.Exported
-) -> dict[str, Any]:
-    def described(arrays: Arrays) -> dict[str, Any]:
-        return {
-            name: {
-                "shape": [size if isinstance(size, int) else str(size) for size in array.shape],
-                "dtype": array.dtype.name,
-                "meaning": _MEANINGS[name],
-            }
-            for name, array in arrays.items()
-        }
-
-    shapes, cut = _shapes(scorer), scorer.thresholds
-    arguments = {name: shape for name, shape in shapes.items() if scorer.inputs[name].plain}
+def _describe_model(model: Model, scorer: Scorer) -> files.JsonDict:
+    names, thresholds = ("low", "high", "promise"), scorer.thresholds
     return {
         "format": _FORMAT,
         "format_version": 1,
@@ -172,17 +172,17 @@ def _description(
         "jax": jax.__version__,
         "platforms": PLATFORMS,
         "decisions": {decision.value: decision.name.lower() for decision in Decision},
-        "thresholds": cut and {"low": cut.low, "high": cut.high, "promise": cut.promise},
-        **scorer.facts,
-        "plain": {
-            "call": f"outputs = call({', '.join(arguments)})",
-            "inputs": described(arguments),
-            "outputs": described(jax.tree.unflatten(plain.out_tree, plain.out_avals)),
-        },
-        "live": {
-            "call": "outputs, state = call(inputs, state)",
-            "inputs": described(shapes),
-            "state": {"shape": live.in_avals[-1].shape, "dtype": "int32", "start": "zeros"},
-            "outputs": described(jax.tree.unflatten(live.out_tree, live.out_avals)[0]),
-        },
+        "thresholds": thresholds and {name: getattr(thresholds, name) for name in names},
+        **scorer.metadata,
+    }
+
+
+def _describe_arrays(shapes: Shapes) -> files.JsonDict:
+    return {
+        name: {
+            "shape": [size if isinstance(size, int) else str(size) for size in array.shape],
+            "dtype": array.dtype.name,
+            "meaning": _MEANINGS[name],
+        }
+        for name, array in shapes.items()
     }

@@ -50,7 +50,7 @@ def split(values):
     return np.float32(values), np.float32(values - np.float32(values))
 
 
-def seconds_of(frame):
+def to_seconds(frame):
     return frame["time"].to_numpy().astype("datetime64[s]").astype(np.int32)
 
 
@@ -67,8 +67,10 @@ def test_assets_keep_their_own_thresholds_and_sizes_of_state(tmp_path, monkeypat
     assert set(described["plain"]["outputs"]) == {"score", "decision", "expected"}
     assert len({cut["high"] for cut in described["asset_thresholds"]}) == 2
     for index, name in enumerate(described["assets"]):
-        own, wanted = later[later["unit"] == name], table[table["asset"] == name]
-        found = opened(path).call(own[["a", "b", "c"]].to_numpy(), seconds_of(own), np.int32(index))
+        selected, wanted = later[later["unit"] == name], table[table["asset"] == name]
+        found = opened(path).call(
+            selected[["a", "b", "c"]].to_numpy(), to_seconds(selected), np.int32(index)
+        )
         decisions = [described["decisions"][str(code)] for code in found["decision"]]
         assert decisions == wanted["decision"].tolist()
         assert set(decisions) == {"normal", "anomalous"}
@@ -81,16 +83,21 @@ def test_a_fleet_takes_its_peers_medians(tmp_path, monkeypatch):
     frame = polled(missing=0)
     model = zoo.watch(AgainstPeers(), read(frame))[0]
     path, table = export(model, "stablehlo", tmp_path / "fleet")[0], zoo.score(model, read(frame))
-    names, own = about(path)["signals"], frame["unit"] == 3
+    names, selected = about(path)["signals"], frame["unit"] == 3
     assert list(about(path)["plain"]["inputs"]) == ["values", "asset", "peers"]
     medians = pd.DataFrame({name: by_pandas(frame, name) for name in names})
-    values, peers = (part.loc[own, names].to_numpy() for part in (frame, medians))
+    values, peers = (part.loc[selected, names].to_numpy() for part in (frame, medians))
     inputs = dict(
         zip(["values", "rest", "peers", "peers_rest"], split(values) + split(peers), strict=True)
     )
-    inputs |= {"seconds": seconds_of(frame[own]), "nanoseconds": np.zeros(own.sum(), np.int32)}
+    inputs |= {
+        "seconds": to_seconds(frame[selected]),
+        "nanoseconds": np.zeros(selected.sum(), np.int32),
+    }
     state = np.zeros(about(path)["live"]["state"]["shape"], np.int32)
     found = opened(f"{path}.live").call(inputs | {"asset": np.int32(3)}, state)[0]
-    np.testing.assert_allclose(found["score"], table["score"][own], atol=1e-5)
+    np.testing.assert_allclose(found["score"], table["score"][selected], atol=1e-5)
     expected = np.float64(found["expected"]) + np.float64(found["expected_rest"])
-    np.testing.assert_allclose(expected, table[own].filter(like=".expected"), rtol=0, atol=1e-4)
+    np.testing.assert_allclose(
+        expected, table[selected].filter(like=".expected"), rtol=0, atol=1e-4
+    )

@@ -27,11 +27,11 @@ INDICES = {"root_cause": "signals", "likely_class": "classes"}
 
 
 @functools.cache
-def model_of(name):
+def load_model(name):
     return zoo.load(FIXTURES / name)
 
 
-def parts_of(name):
+def load_arrays(name):
     return saved.read_arrays(FIXTURES, saved.read_cases(FIXTURES)[name]["input"])
 
 
@@ -43,7 +43,7 @@ def about(path):
     return json.loads(Path(f"{path}.json").read_text())
 
 
-def inputs_of(parts):
+def make_inputs(parts):
     """All that any call may want, made as docs/export.md says."""
     inputs = {}
     if "values" in parts:
@@ -57,7 +57,7 @@ def inputs_of(parts):
     return inputs
 
 
-def live(path, inputs, size, **for_all):
+def call_live(path, inputs, size, **for_all):
     """The outputs of calls on so many samples each."""
     call, described = opened(f"{path}.live").call, about(path)["live"]
     state, found = np.zeros(described["state"]["shape"], np.int32), []
@@ -91,17 +91,17 @@ def exported(tmp_path_factory):
     folder = tmp_path_factory.mktemp("exports")
 
     @functools.cache
-    def path_of(name):
+    def export_model(name):
         with pytest.warns(match="variation of 'meter'") if "aid" in name else nullcontext():
-            return export(model_of(name), "stablehlo", folder / f"{name}.stablehlo")[0]
+            return export(load_model(name), "stablehlo", folder / f"{name}.stablehlo")[0]
 
-    return path_of
+    return export_model
 
 
 @pytest.fixture(scope="module")
 def called_without_zoo(exported):
     for name in zoo.detector_names():
-        path, inputs = exported(name), inputs_of(parts_of(name))
+        path, inputs = exported(name), make_inputs(load_arrays(name))
         np.savez(path.with_suffix(".in.npz"), *map(inputs.get, about(path)["plain"]["inputs"]))
     caller = Path(__file__).with_name("bare_caller.py")
     subprocess.run([sys.executable, "-I", caller, path.parent], check=True, cwd=path.parent)
@@ -113,8 +113,8 @@ def called_without_zoo(exported):
 def test_a_process_with_only_jax_gives_the_same_scores(
     name, exported, called_without_zoo, quick_compiling
 ):
-    bare = {key: part for key, part in parts_of(name).items() if key not in ("sites", "groups")}
-    table = zoo.score(model_of(name), saved.as_data(bare))
+    bare = {key: part for key, part in load_arrays(name).items() if key not in ("sites", "groups")}
+    table = zoo.score(load_model(name), saved.as_data(bare))
     assert_equals_table(called_without_zoo(name), table, exported(name))
 
 
@@ -138,42 +138,44 @@ def test_the_files_are_portable_and_as_described(name, exported):
 @pytest.mark.filterwarnings("ignore::zoo.InputWarning")
 @pytest.mark.parametrize("name", ["aid", "esn", "convlstm"])
 def test_calls_on_one_sample_each_equal_one_call_on_all(name, exported, quick_compiling):
-    parts = parts_of(name)
+    parts = load_arrays(name)
     if "times" in parts:  # across the end of int32's seconds, and with fractions of one
         late = np.datetime64("2038-01-19T03:04:00") - parts["times"][0]
         fractions = np.arange(len(parts["times"])) * np.timedelta64(370, "ms")
         parts["times"] = parts["times"] + late + fractions
-    table = zoo.score(model_of(name), saved.as_data(parts))
-    assert_equals_table(live(exported(name), inputs_of(parts), 1), table, exported(name))
+    table = zoo.score(load_model(name), saved.as_data(parts))
+    assert_equals_table(call_live(exported(name), make_inputs(parts), 1), table, exported(name))
 
 
 def test_known_sites_and_modules_are_judged_as_on_the_host(exported, quick_compiling):
-    path, parts = exported("supcon"), parts_of("supcon")
-    table = zoo.score(model_of("supcon"), saved.as_data(parts))
-    inputs = inputs_of(parts) | {"groups": parts["groups"].astype(np.int32)}
+    path, parts = exported("supcon"), load_arrays("supcon")
+    table = zoo.score(load_model("supcon"), saved.as_data(parts))
+    inputs = make_inputs(parts) | {"groups": parts["groups"].astype(np.int32)}
     for index, site in enumerate(about(path)["sites"]):
-        own = parts["sites"] == site
-        found = live(path, {k: v[own] for k, v in inputs.items()}, 8, site=np.int32(index))
-        assert_equals_table(found, table[own], path)
+        selected = parts["sites"] == site
+        found = call_live(
+            path, {k: v[selected] for k, v in inputs.items()}, 8, site=np.int32(index)
+        )
+        assert_equals_table(found, table[selected], path)
 
 
 def test_a_new_site_of_another_size_is_measured_once(exported, quick_compiling):
     path, rng = exported("supcon"), np.random.default_rng(0)
     images = np.float32(rng.normal(3000, 50, (64, 9, 21)) + np.arange(64)[:, None, None])
     images[3] = np.nan
-    model, tables = model_of("supcon"), []
+    model, tables = load_model("supcon"), []
     with pytest.warns(zoo.InputWarning):
         for half in np.split(images, 2):
             model, table = zoo.watch(model, zoo.read(half, sites="east"))
             tables.append(table)
-    found = live(path, {"images": images, "groups": np.arange(64)}, 32, site=np.int32(-1))
+    found = call_live(path, {"images": images, "groups": np.arange(64)}, 32, site=np.int32(-1))
     assert_equals_table(found, pd.concat(tables), path)
 
 
 def test_the_plain_call_takes_the_rest_only_where_float32_is_too_coarse(tmp_path, quick_compiling):
     frame = plants.make_readings(700).assign(setting=np.where(np.arange(700) < 9, 1000.3, 1000.1))
     frame["a"] = frame.a.clip(upper=11.3)
-    model = zoo.fit(model_of("aid").detector, frame[:600], limits={"a": (None, 11.3)})
+    model = zoo.fit(load_model("aid").detector, frame[:600], limits={"a": (None, 11.3)})
     frame.iloc[650, 1] += 9
     path = export(model, "stablehlo", tmp_path / "plant")[0]
     values = frame[600:].to_numpy()
@@ -189,19 +191,22 @@ def test_the_plain_call_takes_the_rest_only_where_float32_is_too_coarse(tmp_path
 
 @pytest.mark.filterwarnings("ignore::zoo.InputWarning")
 def test_a_fleet_is_called_with_an_assets_index(exported, quick_compiling):
-    path, parts = exported("aid_fleet"), parts_of("aid_fleet")
-    table, inputs = zoo.score(model_of("aid_fleet"), saved.as_data(parts)), inputs_of(parts)
+    path, parts = exported("aid_fleet"), load_arrays("aid_fleet")
+    table, inputs = zoo.score(load_model("aid_fleet"), saved.as_data(parts)), make_inputs(parts)
     call, assets = opened(path).call, about(path)["assets"]
     assert about(path)["plain"]["call"] == "outputs = call(values, rest, asset)"
     for index, name in enumerate(assets):
-        own = inputs["values"][parts["assets"] == name], inputs["rest"][parts["assets"] == name]
-        assert_equals_table(call(*own, np.int32(index)), table[table.asset == name], path)
+        selected = (
+            inputs["values"][parts["assets"] == name],
+            inputs["rest"][parts["assets"] == name],
+        )
+        assert_equals_table(call(*selected, np.int32(index)), table[table.asset == name], path)
     for unknown in (-1, len(assets)):
-        assert (call(*own, np.int32(unknown))["decision"] == zoo.Decision.REVIEW).all()
+        assert (call(*selected, np.int32(unknown))["decision"] == zoo.Decision.REVIEW).all()
 
 
 def test_aids_window_stays_out_of_the_file(exported):
-    state, content = model_of("aid").state, exported("aid").read_bytes()
+    state, content = load_model("aid").state, exported("aid").read_bytes()
     rows = np.asarray(state.gaussian.window.items)
     assert rows[50].all() and rows[50].tobytes() not in content
     assert f"tensor<{len(rows)}x" not in opened(exported("aid")).mlir_module()
@@ -234,6 +239,6 @@ def test_aids_history_and_frozen_readings_are_exported(tmp_path):
     frame.iloc[100:150] = frame.mean().to_numpy()
     path = export(model, "stablehlo", tmp_path / "aid.stablehlo")[0]
     table = zoo.score(model, frame)
-    inputs = inputs_of({"values": frame.to_numpy(), "times": frame.index.to_numpy()})
-    assert_equals_table(live(path, inputs, 50), table, path)
+    inputs = make_inputs({"values": frame.to_numpy(), "times": frame.index.to_numpy()})
+    assert_equals_table(call_live(path, inputs, 50), table, path)
     assert set(table.decision[115:150]) == {"anomalous"} and set(table.decision[:100]) == {"normal"}

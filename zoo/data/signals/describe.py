@@ -1,35 +1,34 @@
-"""What `zoo inspect` says of the kinds of signals, and of what is odd in their readings."""
+"""Reports the kinds of a table's signals, and flaws in their readings, for `zoo inspect`."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64
 
 from zoo.data.signals.counters import DAY
 from zoo.data.signals.profile import SignalProfile
-from zoo.data.signals.recognition import (
-    recognise_signals,
-    select_readings,
-    split_assets,
-    to_seconds,
-)
-from zoo.data.signals.series import Readings
+from zoo.data.signals.readings import Readings, iter_readings, pool_values, split_by_asset
+from zoo.data.signals.recognition import recognise_signals
+from zoo.data.signals.segments import Vector
 from zoo.data.signals.transform import SignalTransform
 from zoo.data.table import SignalTable
 from zoo.detector import SignalKind
+from zoo.utils.files import JsonDict
 
-_STANDSTILL_SHARE = 0.1
-_SHORTEST_FREEZE = 12  # rows
-_WILD_RANGES = 5  # so many times the range of the other readings lie between them and a wild one
+_MIN_STANDSTILL_SHARE = 0.1
+_MIN_FROZEN_ROWS = 12
+_OUTLIER_RANGES = 5  # An outlier lies this many times the other readings' range beyond them.
 
 
-def describe_signals(data: SignalTable) -> dict[str, Any]:
-    """Returns the entries of `zoo inspect --json` on kinds. Each maps signals to what was found."""
+def describe_signals(data: SignalTable) -> JsonDict:
+    """Returns the entries of `zoo inspect --json` on kinds and flaws.
+
+    Each entry, such as "counters" or "frozen", maps signals' names to what was found. An entry
+    that would be empty is left out.
+    """
     profile, names = recognise_signals(data), data.names
-    found: dict[str, dict[str, Any]] = {
-        "kinds": {name: profile.name_kind(column) for column, name in enumerate(names)},
+    entries: dict[str, JsonDict] = {
+        "kinds": {name: profile.get_kind_name(column) for column, name in enumerate(names)},
         "steps": {n: step for n, step in zip(names, profile.steps.tolist(), strict=True) if step},
         "counters": _describe_counters(data, profile),
         "angles": {
@@ -41,114 +40,99 @@ def describe_signals(data: SignalTable) -> dict[str, Any]:
         "formulas": {names[c]: [names[i] for i in of] for c, of in profile.formulas.items()},
         **{key: {} for key in ("constant", "standstill", "frozen", "wild")},
     }
-    parts, seconds = split_assets(data, most=None), to_seconds(data.times)
-    for column, name in enumerate(names):
-        assets = [select_readings(data.values[:, column], seconds, rows) for rows in parts]
-        values = np.concatenate([one.values for one in assets])
+    for column, assets in enumerate(iter_readings(data, split_by_asset(data))):
+        name, kind, values = names[column], profile.kinds[column], pool_values(assets)
         if len(values) > 1 and not np.ptp(values):
-            found["constant"][name] = float(values[0])
-        elif len(values) > 1 and profile.kinds[column] not in (
-            SignalKind.STATE,
-            SignalKind.COUNTER,
-        ):
-            found["standstill"][name] = _find_standstill(assets)
-            found["frozen"][name] = _find_frozen(assets)
-            found["wild"][name] = _find_wild(data.values[:, column], values)
-    return {
-        key: kept
-        for key, entries in found.items()
-        if (kept := {name: entry for name, entry in entries.items() if entry is not None})
-    }
+            entries["constant"][name] = float(values[0])
+        elif len(values) > 1 and kind not in (SignalKind.STATE, SignalKind.COUNTER):
+            entries["standstill"] |= _find_standstill(name, assets, values)
+            entries["frozen"] |= _find_frozen(name, assets)
+            entries["wild"] |= _find_outliers(name, data.values[:, column], values)
+    return {key: entry for key, entry in entries.items() if entry}
 
 
-def _describe_counters(data: SignalTable, profile: SignalProfile) -> dict[str, Any]:
+def _describe_counters(data: SignalTable, profile: SignalProfile) -> JsonDict:
     if not (profile.counters and len(data)):
         return {}
     codes = None if data.assets is None else pd.factorize(data.assets)[0]
     transform = SignalTransform.start(profile, 1 if codes is None else codes.max() + 1)
-    rates = transform.apply(data, codes)[1].values
-    return {
-        data.names[one.column]: {
-            "resets": one.resets,
-            "falls": int(np.sum(rates[:, one.column] < 0)),
-        }
-        for one in profile.counters
-    }
+    falls = (transform.apply(data, codes)[1].values < 0).sum(axis=0).tolist()
+    counters = profile.counters
+    return {data.names[c.column]: {"resets": c.resets, "falls": falls[c.column]} for c in counters}
 
 
-def _find_standstill(assets: list[Readings]) -> dict[str, Any] | None:
-    """Returns the share of readings that rest at zero or at the lowest value, if it is large."""
-    values = np.concatenate([one.values for one in assets])
+def _find_standstill(name: str, assets: list[Readings], values: Vector) -> JsonDict:
+    """Reports the share of readings that stay at zero or at the lowest value, if it is large."""
     lowest = np.quantile(values, 0.02, method="lower")
-    resting = (values == 0) if np.sum(values == 0) > np.sum(values == lowest) else values == lowest
-    held = resting[1:] & resting[:-1]
-    if held.mean() < _STANDSTILL_SHARE or held.sum() < 0.7 * resting.sum():
-        return None
-    hours = (np.concatenate([one.clock for one in assets]) % DAY // 3600).astype(int)
-    by_hour = (np.bincount(hours, resting) / np.maximum(np.bincount(hours), 1))[np.unique(hours)]
+    idle = values == (0 if np.sum(values == 0) > np.sum(values == lowest) else lowest)
+    stays_idle = idle[1:] & idle[:-1]
+    if stays_idle.mean() < _MIN_STANDSTILL_SHARE or stays_idle.sum() < 0.7 * idle.sum():
+        return {}
+    hours = (np.concatenate([asset.clock for asset in assets]) % DAY // 3600).astype(int)
+    by_hour = (np.bincount(hours, idle) / np.maximum(np.bincount(hours), 1))[np.unique(hours)]
     nightly = assets[0].timed and np.sum(by_hour > 0.9) >= 4 and np.sum(by_hour < 0.3) >= 4
-    return {"share": round(float(resting.mean()), 3), "nightly": bool(nightly)}
+    return {name: {"share": round(float(idle.mean()), 3), "nightly": bool(nightly)}}
 
 
-def _find_frozen(assets: list[Readings]) -> dict[str, Any] | None:
-    """Returns the stretches in which a reading stays at an ordinary value for unusually long."""
-    stretches: list[tuple[int, float]] = []
+def _find_frozen(name: str, assets: list[Readings]) -> JsonDict:
+    """Reports the runs in which a reading stays at an ordinary value for unusually long."""
+    runs: list[tuple[int, float]] = []
     for values, clock, _ in assets:
-        if len(values) < 2 * _SHORTEST_FREEZE:
+        if len(values) < 2 * _MIN_FROZEN_ROWS:
             continue
         starts = np.flatnonzero(np.diff(values, prepend=np.nan))
         lengths, levels = np.diff(starts, append=len(values)), values[starts]
         low, high = np.quantile(values, [0.02, 0.98])
         ordinary = (levels > low) & (levels < high) & (levels != 0)
         if ordinary.any():
-            usual = np.quantile(lengths[ordinary], 0.95, method="lower")
-            frozen = ordinary & (lengths >= max(_SHORTEST_FREEZE, 10 * usual))
-            stretches += zip(lengths[frozen].tolist(), clock[starts[frozen]].tolist(), strict=True)
-    if not stretches:
-        return None
-    rows, start = max(stretches)
+            usual_length = np.quantile(lengths[ordinary], 0.95, method="lower")
+            frozen = ordinary & (lengths >= max(_MIN_FROZEN_ROWS, 10 * usual_length))
+            runs += zip(lengths[frozen].tolist(), clock[starts[frozen]].tolist(), strict=True)
+    if not runs:
+        return {}
+    rows, start = max(runs)
     when = pd.Timestamp(round(start), unit="s").isoformat() if assets[0].timed else int(start)
-    return {"stretches": len(stretches), "longest": rows, "start": when}
+    return {name: {"stretches": len(runs), "longest": rows, "start": when}}
 
 
-def _find_wild(
-    column: Float64[np.ndarray, " rows"], values: Float64[np.ndarray, " readings"]
-) -> dict[str, Any] | None:
-    """Returns how many readings lie far beyond all the others, and the farthest."""
+def _find_outliers(name: str, column: Vector, values: Vector) -> JsonDict:
+    """Reports how many readings in `column` lie far beyond most `values`, and the farthest."""
     low = np.quantile(values, 0.01, method="higher")
     high = np.quantile(values, 0.99, method="lower")
-    reach = _WILD_RANGES * (high - low)
-    wild = column[(column < low - reach) | (column > high + reach)]
-    if not (reach > 0 and len(wild)):
-        return None
-    return {"count": len(wild), "farthest": float(wild[np.abs(wild - low).argmax()])}
+    margin = _OUTLIER_RANGES * (high - low)
+    outliers = column[(column < low - margin) | (column > high + margin)]
+    if not (margin > 0 and len(outliers)):
+        return {}
+    farthest = float(outliers[np.abs(outliers - low).argmax()])
+    return {name: {"count": len(outliers), "farthest": farthest}}
 
 
-def explain_signals(found: Mapping[str, Any]) -> Iterator[str]:
-    """Yields a sentence for each entry of `describe_signals` that a table cannot show."""
-    for name, counter in found.get("counters", {}).items():
+def explain_signals(entries: JsonDict) -> Iterator[str]:
+    """Yields a sentence for each finding of `describe_signals` that a table cannot show."""
+    for name, counter in entries.get("counters", {}).items():
         falls = f"; falls other than a reset: {counter['falls']:,}" * bool(counter["falls"])
         resets = " that resets" * counter["resets"]
         yield f"{name!r} is a counter{resets}: its rate is judged{falls}"
-    for name in (name for name, kind in found.get("kinds", {}).items() if kind == "angle"):
-        angle = found.get("angles", {}).get(name, {})
+    for name in (name for name, kind in entries.get("kinds", {}).items() if kind == "angle"):
+        angle = entries.get("angles", {}).get(name, {})
         if "follows" in angle:
             yield f"{name!r} is an angle that follows {angle['follows']!r}"
         elif angle:
             yield f"{name!r} is an angle that keeps near {angle['near']:.0f} degrees"
         else:
             yield f"{name!r} is an angle that goes all the way round"
-    for name, inputs in found.get("formulas", {}).items():
+    for name, inputs in entries.get("formulas", {}).items():
         yield f"{name!r} is computed from {', '.join(map(repr, inputs))}"
-    for name, value in found.get("constant", {}).items():
+    for name, value in entries.get("constant", {}).items():
         yield f"{name!r} is constant at {value:.10g}"
-    for name, rest in found.get("standstill", {}).items():
-        when = ", at night" * rest["nightly"]
-        yield f"{name!r} stands still in {rest['share']:.0%} of its rows{when}"
-    for name, frozen in found.get("frozen", {}).items():
+    for name, standstill in entries.get("standstill", {}).items():
+        when = ", at night" * standstill["nightly"]
+        yield f"{name!r} stands still in {standstill['share']:.0%} of its rows{when}"
+    for name, frozen in entries.get("frozen", {}).items():
         start = frozen["start"] if isinstance(frozen["start"], str) else f"row {frozen['start']}"
         others = f", the longest of {frozen['stretches']:,} stretches" * (frozen["stretches"] > 1)
         yield f"{name!r} is frozen for {frozen['longest']:,} rows from {start}{others}"
-    for name, wild in found.get("wild", {}).items():
-        count = "the wild value" if wild["count"] == 1 else f"{wild['count']:,} wild values, up to"
-        yield f"{name!r} has {count} {wild['farthest']:.10g}"
+    for name, outliers in entries.get("wild", {}).items():
+        count = outliers["count"]
+        values = "the wild value" if count == 1 else f"{count:,} wild values, up to"
+        yield f"{name!r} has {values} {outliers['farthest']:.10g}"

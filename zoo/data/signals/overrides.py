@@ -1,4 +1,4 @@
-"""The kinds and steps that a user gives in place of those recognised."""
+"""Parses the kinds and steps with which a user overrides recognition: `--kind` and `--step`."""
 
 import dataclasses
 import math
@@ -10,25 +10,23 @@ from zoo.detector import SignalKind
 from zoo.errors import InputError
 from zoo.utils.text import find_name, quote_names
 
+# A value for each of some signals: a mapping, or strings of the form NAME=VALUE.
 Assignments = Mapping[str, str] | Mapping[str, float] | Iterable[str] | None
-"""A value for each of some signals: a mapping, or texts of the form NAME=VALUE."""
 
 _KINDS = [kind.name.lower() for kind in SignalKind]
 
 
 def apply_overrides(data: SignalTable, kinds: Assignments, steps: Assignments) -> SignalTable:
-    """Returns `data` with these kinds and steps, beside any that it has."""
-    return dataclasses.replace(
-        data,
-        kinds={**data.kinds, **parse_kinds(kinds, data.names)},
-        steps={**data.steps, **parse_steps(steps, data.names)},
-    )
+    """Returns `data` with these kinds and steps added to those that it has."""
+    all_kinds = {**data.kinds, **parse_kinds(kinds, data.names)}
+    all_steps = {**data.steps, **parse_steps(steps, data.names)}
+    return dataclasses.replace(data, kinds=all_kinds, steps=all_steps)
 
 
 def parse_kinds(given: Assignments, names: Sequence[str]) -> dict[str, str]:
     """Returns the kind given for each signal. Raises InputError for an unknown kind or signal."""
     kinds = {}
-    for name, value in _split("kind", given, names).items():
+    for name, value in _parse_assignments("kind", given, names).items():
         kinds[name] = (value.name if isinstance(value, SignalKind) else str(value)).strip().lower()
         if kinds[name] not in _KINDS:
             raise InputError(f"--kind={name}={value} is no kind: give one of {', '.join(_KINDS)}")
@@ -38,7 +36,7 @@ def parse_kinds(given: Assignments, names: Sequence[str]) -> dict[str, str]:
 def parse_steps(given: Assignments, names: Sequence[str]) -> dict[str, float]:
     """Returns the step given for each signal. Raises InputError for a bad step or signal."""
     steps = {}
-    for name, value in _split("step", given, names).items():
+    for name, value in _parse_assignments("step", given, names).items():
         try:
             steps[name] = float(str(value))
         except ValueError:
@@ -54,21 +52,28 @@ def check_overrides(
     names: Sequence[str],
     transform: SignalTransform | None,
 ) -> None:
-    """Raises InputError unless a model of these signals has the kinds and steps that are given."""
+    """Raises InputError if the given kinds or steps differ from those of a model.
+
+    Args:
+      kinds: The result of `parse_kinds`.
+      steps: The result of `parse_steps`.
+      names: The model's signals.
+      transform: The model's transform. A model without one uses no kinds, so any will do.
+    """
     if transform is None:
         return
     profile = transform.profile
     for column, name in enumerate(names):
-        own = {"kind": profile.name_kind(column), "step": float(profile.steps[column])}
+        saved = {"kind": profile.get_kind_name(column), "step": float(profile.steps[column])}
         for flag, given in (("kind", kinds.get(name)), ("step", steps.get(name))):
-            if given not in (None, own[flag]):
+            if given not in (None, saved[flag]):
                 raise InputError(
-                    f"the model has the {flag} {own[flag]} for {name!r}, not {given}: leave "
+                    f"the model has the {flag} {saved[flag]} for {name!r}, not {given}: leave "
                     f"--{flag} out, or give a new model"
                 )
 
 
-def _split(flag: str, given: Assignments, names: Sequence[str]) -> dict[str, object]:
+def _parse_assignments(flag: str, given: Assignments, names: Sequence[str]) -> dict[str, object]:
     pairs: Iterable[tuple[object, object]]
     if isinstance(given, Mapping):
         pairs = given.items()
@@ -77,9 +82,9 @@ def _split(flag: str, given: Assignments, names: Sequence[str]) -> dict[str, obj
         if bad := [text for text in texts if "=" not in str(text)]:
             raise InputError(f"--{flag}={bad[0]} is not NAME={flag.upper()}")
         pairs = [str(text).rpartition("=")[::2] for text in texts]
-    found = {}
+    values = {}
     for name, value in pairs:
-        if (place := find_name(names, str(name))) is None:
+        if (column := find_name(names, str(name))) is None:
             raise InputError(f"--{flag} names {name!r}: the signals are {quote_names(list(names))}")
-        found[names[place]] = value
-    return found
+        values[names[column]] = value
+    return values

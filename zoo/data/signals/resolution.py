@@ -1,34 +1,38 @@
-"""A sensor's resolution: learning its step, and noticing later data that is rounded further."""
+"""Estimates a sensor's resolution, or step, and notices later data that is rounded more coarsely.
+
+A reading is "rounded" here if it has fewer decimals than the training data's resolution gives.
+A detector must not take the error of such rounding for a fault, so it is told the coarser step.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float64, Int64
+from jaxtyping import Int64
 
-from zoo.data.signals.series import Cells, Mask, PerAsset, Readings, Series
+from zoo.data.signals.counters import ArrayT
+from zoo.data.signals.profile import SignalProfile
+from zoo.data.signals.readings import Readings, pool_values
+from zoo.data.signals.segments import Mask, Matrix, PerAsset, Segments, Vector
 
-DEFAULT_DECIMALS = 4
-RUN_TO_BELIEVE = 12
-"""So many changes in a row must be rounded for a signal's own readings to set its step."""
-RUN_BY_CHANCE = 4
-"""The first changes of such a run may be round by chance, and say nothing of its decimals."""
-ROW_EVIDENCE = 8
-"""So many digits must be missing from a row, over all its signals, for it to count as rounded."""
-
-_MOST_DECIMALS = 9
-_MOST_LOST_DIGITS = 3  # that one reading adds to the evidence on its row
-_SAMPLE = 4096
-_FEWEST_MULTIPLES = 8
-_ON_GRID = 0.85  # the rest may be faults
+MIN_RUN = 12  # A signal's step changes after this many consecutive changes to rounded readings.
+CHANCE_RUN = 4  # The first changes of a run may be round by chance, so their decimals do not count.
+_MIN_LOST_DIGITS = 8  # A row is rounded as a whole if its signals lack this many digits in total.
+_MAX_LOST_DIGITS = 3  # One reading adds at most this many to that total.
+_DEFAULT_DECIMALS, _MAX_DECIMALS = 4, 9
+_SAMPLE_SIZE = 4096
+_MIN_MULTIPLES = 8
+_ON_GRID_SHARE = (
+    0.85  # This share of the readings must lie on a step's grid. The rest may be faults.
+)
 
 
 class RoundingState(NamedTuple):
-    """Each signal's current run of readings that are rounder than those learned. NaN is none.
+    """Each signal's current run of rounded readings. NaN means that there has been none.
 
     Attributes:
-      reading: The last one of the run.
-      changes: How often the reading has changed in the run.
+      reading: The last reading of the run.
+      changes: How often the reading has changed during the run.
       decimals: The most decimals that a reading of the run needed.
     """
 
@@ -37,134 +41,134 @@ class RoundingState(NamedTuple):
     decimals: PerAsset
 
 
-def learn_step(assets: Sequence[Readings]) -> float:
-    """Returns the step between neighbouring values of the sensor's scale, or 0 if none shows."""
-    values = np.concatenate([one.values for one in assets])
-    # Changes, unlike readings, stay on the scale through an offset.
-    changes = np.abs(np.concatenate([np.diff(one.values) for one in assets]))
-    sizes = np.abs(np.concatenate([one.values[1:] for one in assets]))
-    moves = changes[changes > 1e-13 * sizes]  # a smaller one is the rounding of a double
-    holds = len(moves) < 0.98 * len(changes)
-    quantum = _find_quantum(np.sort(moves[:: len(moves) // _SAMPLE + 1]), holds)
-    distinct = np.unique(values[:: len(values) // _SAMPLE + 1])
+def estimate_step(assets: Sequence[Readings]) -> float:
+    """Returns the distance between adjacent values of a sensor's scale, or 0 if none shows."""
+    values = pool_values(assets)
+    # Unlike the readings, their changes stay multiples of the step during an offset fault.
+    changes = np.abs(np.concatenate([np.diff(asset.values) for asset in assets]))
+    sizes = np.abs(np.concatenate([asset.values[1:] for asset in assets]))
+    jumps = changes[changes > 1e-13 * sizes]  # A smaller change is float64's rounding error.
+    has_repeats = len(jumps) < 0.98 * len(changes)
+    quantum = _find_quantum(np.sort(jumps[:: len(jumps) // _SAMPLE_SIZE + 1]), has_repeats)
+    distinct = np.unique(values[:: len(values) // _SAMPLE_SIZE + 1])
     distinct = distinct[distinct != 0]
     if len(distinct) < 2:
         return 0.0
     if len(distinct) > 12 and np.subtract(*np.quantile(distinct, [0.9, 0.1])) < quantum:
-        quantum = 0.0  # jumps between shut and fully open, with finer readings in between
+        quantum = 0.0  # A valve may jump between shut and open, with finer readings in between.
     distinct = distinct[:: len(distinct) // 256 + 1]
-    shares = is_rounded(distinct[:, None], np.arange(_MOST_DECIMALS + 1)).mean(axis=0)
-    decimal = 10.0 ** -int(np.argmax(shares >= _ON_GRID)) if shares[-1] >= _ON_GRID else 0.0
-    return quantum if quantum > 1.5 * decimal else decimal
+    fits = _has_decimals(distinct[:, None], np.arange(_MAX_DECIMALS + 1)).mean(0) >= _ON_GRID_SHARE
+    decimal_step = 10.0 ** -int(fits.argmax()) if fits[-1] else 0.0
+    return quantum if quantum > 1.5 * decimal_step else decimal_step
 
 
-def _find_quantum(moves: Float64[np.ndarray, " moves"], holds: bool) -> float:
-    """Returns the largest size of which the small ones of these sorted moves are multiples."""
-    if len(moves) < _FEWEST_MULTIPLES:
+def _find_quantum(jumps: Vector, has_repeats: bool) -> float:
+    """Returns the largest size of which the small ones of some sorted jumps are multiples, or 0."""
+    if len(jumps) < _MIN_MULTIPLES:
         return 0.0
-    for size in np.unique(moves[(len(moves) * np.array([0, 0.005, 0.03, 0.2])).astype(int)])[::-1]:
-        single = moves[slice(*np.searchsorted(moves, [0.9 * size, 1.1 * size]))]
+    for size in np.unique(jumps[(len(jumps) * np.array([0, 0.005, 0.03, 0.2])).astype(int)])[::-1]:
+        single = jumps[slice(*np.searchsorted(jumps, [0.9 * size, 1.1 * size]))]
         if not len(single):
             continue
         quantum = single.mean()
-        multiples = moves[: np.searchsorted(moves, 8.5 * quantum)] / quantum
-        whole = np.maximum(np.rint(multiples), 1)
-        fits = np.abs(multiples - whole) < 0.06
-        # A steady climb moves by one size too, but it never rests, nor takes two at once.
-        is_scale = holds or np.count_nonzero(fits & (whole > 1)) > 0.1 * len(fits)
-        sharp = len(np.unique(np.round(single / quantum, 3))) <= 6
-        if fits.sum() >= max(_FEWEST_MULTIPLES, _ON_GRID * len(fits)) and is_scale and sharp:
+        multiples = jumps[: np.searchsorted(jumps, 8.5 * quantum)] / quantum
+        nearest = np.maximum(np.rint(multiples), 1)
+        fits = np.abs(multiples - nearest) < 0.06
+        # A steady ramp also changes by one size, but never by zero or by twice that size.
+        is_grid = has_repeats or np.count_nonzero(fits & (nearest > 1)) > 0.1 * len(fits)
+        is_sharp = len(np.unique(np.round(single / quantum, 3))) <= 6
+        if fits.sum() >= max(_MIN_MULTIPLES, _ON_GRID_SHARE * len(fits)) and is_grid and is_sharp:
             return float(f"{np.median(single):.4g}")
     return 0.0
 
 
 def choose_decimals(step: float, assets: Sequence[Readings]) -> int:
-    """Returns the most decimals that count as rounder than `step`, or -1 if none do."""
-    values = np.abs(np.concatenate([one.values[:: len(one.values) // 256 + 1] for one in assets]))
-    decimals = DEFAULT_DECIMALS
-    if np.any(values > 0):  # beyond six digits, a float32 is round by chance
+    """Returns the most decimals that a reading can have and count as rounded, or -1 if none can."""
+    values = np.abs(np.concatenate([a.values[:: len(a.values) // 256 + 1] for a in assets]))
+    decimals = _DEFAULT_DECIMALS
+    if np.any(values > 0):  # Beyond six significant digits, a float32 is round by chance.
         decimals = 5 - int(np.floor(np.log10(np.median(values[values > 0]))))
     if step > 0:
         decimals = min(decimals, -int(np.floor(np.log10(step * 1.001))) - 1)
-    return int(np.clip(decimals, -1, _MOST_DECIMALS))
+    return int(np.clip(decimals, -1, _MAX_DECIMALS))
 
 
-def is_rounded(values: Cells, decimals: Int64[np.ndarray, "*columns"] | int) -> Mask:
+def _has_decimals(values: Matrix, decimals: Int64[np.ndarray, " columns"]) -> Mask:
     """Returns where a value has at most so many decimals, or is the float32 of one that has."""
     scale = 10.0**decimals
     rounded = np.rint(values * scale) / scale
-    exact = np.abs(rounded - values) <= 1e-14 * np.abs(values)
-    return exact | (rounded.astype(np.float32) == values)
-
-
-def find_rounded(values: Cells, decimals: Int64[np.ndarray, " signals"]) -> Mask:
-    """Returns where a reading is rounder than those learned. Zero is round on any scale."""
-    return is_rounded(values, decimals) & (values != 0) & (decimals >= 0)
+    is_exact = np.abs(rounded - values) <= 1e-14 * np.abs(values)
+    return is_exact | (rounded.astype(np.float32) == values)
 
 
 def track_steps(
-    state: RoundingState,
-    series: Series,
-    values: Cells,
-    rounded: Mask,
-    learned: Float64[np.ndarray, " signals"],
-    decimals: Int64[np.ndarray, " signals"],
-    analog: Bool[np.ndarray, " signals"],
-) -> tuple[RoundingState, Cells]:
-    """Follows the rounding of the data being judged.
+    profile: SignalProfile, state: RoundingState, segments: Segments, values: Matrix
+) -> tuple[RoundingState, Matrix]:
+    """Finds the resolution of each reading, which is coarser than the profile's if it is rounded.
 
-    A signal gets a coarser step once a run of its own changes is rounded, or at once where the
-    whole row is. A reading that stays at a round number is neither.
+    A signal gets a coarser step after a run of changes to rounded readings, or at once where the
+    whole row is rounded. A reading that stays at one round number does neither.
 
     Args:
-      state: What the rows before left.
-      series: Whose each row is.
-      values: The readings.
-      rounded: The result of `find_rounded`.
-      learned: The learned steps.
-      decimals: The results of `choose_decimals`.
-      analog: The signals whose round readings are evidence about the whole row.
+      profile: The signals' kinds and their resolutions in training.
+      state: The state after the previous rows.
+      segments: The asset of each row.
+      values: The readings of all signals.
 
     Returns:
       The next state, and the step of each reading.
     """
+    has_step = profile.decimals >= 0
+    rounded = (
+        _has_decimals(values, profile.decimals) & (values != 0) & has_step
+    )  # 0 is on any grid.
+    if not (np.count_nonzero(rounded) or np.count_nonzero(state.changes > 0)):
+        return state, profile.steps[None].repeat(len(values), axis=0)
     finer = ~rounded & (np.abs(values) > 0)
-    before, reading = series.look_back(values, rounded, state.reading)
-    changes = series.count_since(rounded & (values != before), finer, np.fmax(state.changes, 0))
-    steps, most = np.zeros(values.shape), np.zeros(values.shape)
-    # Most round readings are so by chance, so each test runs only where it could succeed.
-    digits = -np.log10(np.maximum(learned, 1e-30))
-    weights = np.minimum(np.maximum(digits - 1, 0), _MOST_LOST_DIGITS) * analog
-    if len(rows := np.flatnonzero(rounded @ weights > ROW_EVIDENCE - 0.5)):
-        evidence = rounded[rows] & analog
-        needed = _count_decimals(values[rows], evidence)
-        steps[rows] = _row_steps(needed, evidence, finer[rows] & analog, digits, decimals)
-    if np.count_nonzero(telling := changes > RUN_BY_CHANCE):
-        needed = _count_decimals(values, rounded & telling)
-        most = series.max_since(needed, finer, np.fmax(state.decimals, 0))
-        believed = changes >= RUN_TO_BELIEVE
-        steps[believed] = 10.0 ** -most[believed]
-    carried = series.carry(changes, state.changes), series.carry(most, state.decimals)
-    return RoundingState(reading, *carried), np.maximum(learned, steps * (decimals >= 0))
+    last, reading = segments.shift(values, rounded, state.reading)
+    changes = segments.count_since(rounded & (values != last), finer, np.fmax(state.changes, 0))
+    steps, decimals = np.zeros((2, *values.shape))
+    # Most readings are round only by chance, so each test runs only where it could succeed.
+    max_lost = np.minimum(np.maximum(profile.digits - 1, 0), _MAX_LOST_DIGITS) * profile.analog
+    if len(rows := np.flatnonzero(rounded @ max_lost > _MIN_LOST_DIGITS - 0.5)):
+        needed = _count_decimals(values[rows], rounded[rows])
+        row_decimals = find_row_decimals(
+            profile, profile.digits, needed, rounded[rows], finer[rows]
+        )
+        steps[rows] = np.where(row_decimals > 0, 10.0**-row_decimals, 0)
+    if np.count_nonzero(is_significant := changes > CHANCE_RUN):
+        needed = _count_decimals(values, rounded & is_significant)
+        decimals = segments.max_since(needed, finer, np.fmax(state.decimals, 0))
+        steps[changes >= MIN_RUN] = 10.0 ** -decimals[changes >= MIN_RUN]
+    runs = map(segments.update_state, (changes, decimals), (state.changes, state.decimals))
+    return RoundingState(reading, *runs), np.maximum(profile.steps, steps * has_step)
 
 
-def _count_decimals(values: Cells, chosen: Mask) -> Cells:
-    """Returns the decimals that the chosen values need, and 0 for the others."""
-    needed, tried = np.zeros(values.shape), np.arange(_MOST_DECIMALS + 1)
-    needed[chosen] = is_rounded(values[chosen][:, None], tried).argmax(axis=1)
+def _count_decimals(values: Matrix, mask: Mask) -> Matrix:
+    """Returns the decimals that the values in `mask` need, and 0 for the others."""
+    needed, candidates = np.zeros(values.shape), np.arange(_MAX_DECIMALS + 1)
+    needed[mask] = _has_decimals(values[mask][:, None], candidates).argmax(axis=1)
     return needed
 
 
-def _row_steps(
-    needed: Cells,
-    rounded: Mask,
-    finer: Mask,
-    digits: Float64[np.ndarray, " signals"],
-    decimals: Int64[np.ndarray, " signals"],
-) -> Float64[np.ndarray, "rows 1"]:
-    """Returns the step of each row that is rounded as a whole, and 0 for the others."""
-    most = needed.max(axis=1, keepdims=True)
-    evidence = (np.clip(digits - most, 0, _MOST_LOST_DIGITS) * rounded).sum(axis=1, keepdims=True)
-    refuted = (finer & (decimals >= most)).any(axis=1, keepdims=True)
-    # Whole numbers are also what sensors show at a standstill.
-    return np.where((evidence >= ROW_EVIDENCE) & ~refuted & (most > 0), 10.0**-most, 0)
+def find_row_decimals(
+    profile: SignalProfile, digits: np.ndarray, needed: ArrayT, rounded: ArrayT, finer: ArrayT
+) -> ArrayT:
+    """Finds the rows that are rounded as a whole. The exported graph shares this rule.
+
+    Args:
+      profile: The signals' kinds and resolutions. Only analog signals are evidence.
+      digits: `profile.digits`, in the precision to compute in.
+      needed: The decimals that each rounded reading needs, of shape [rows, signals].
+      rounded: Where a reading is rounded.
+      finer: Where a reading is present, not zero and not rounded.
+
+    Returns:
+      The decimals that each row is rounded to, of shape [rows, 1], or 0 if it is not rounded.
+      Whole numbers thus never count, since sensors show those at a standstill too.
+    """
+    rounded, finer = rounded & profile.analog, finer & profile.analog
+    decimals = (needed * rounded).max(axis=1, keepdims=True)
+    lost = ((digits - decimals).clip(0, _MAX_LOST_DIGITS) * rounded).sum(axis=1, keepdims=True)
+    is_refuted = (finer & (decimals <= profile.decimals)).any(axis=1, keepdims=True)
+    return decimals * ((lost >= _MIN_LOST_DIGITS) & ~is_refuted)

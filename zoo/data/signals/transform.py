@@ -1,95 +1,112 @@
-"""From readings to what a detector is given: rates, unwrapped angles, kinds and steps."""
+"""Turns readings into what a detector is given: rates, unwrapped angles, kinds and steps."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 from jaxtyping import Float32, Float64, Int8, Int64
 
+from zoo.data.assets import argsort_codes, pad_to_assets
+from zoo.data.serialisation import decode_floats, encode_floats
 from zoo.data.signals import angles, counters, resolution, states
-from zoo.data.signals.counters import CounterState
-from zoo.data.signals.encoding import decode_floats, encode_floats
 from zoo.data.signals.profile import SignalProfile
-from zoo.data.signals.recognition import to_seconds
-from zoo.data.signals.resolution import RoundingState
-from zoo.data.signals.series import Cells, PerAsset, Series
+from zoo.data.signals.readings import to_seconds
+from zoo.data.signals.segments import Matrix, PerAsset, Segments, Vector
 from zoo.data.table import SignalTable
 from zoo.detector import SignalKind
+from zoo.utils.files import JsonDict
 
 
 class RowScaling(NamedTuple):
-    """How some columns were transformed in each row: value = (reading - offset) / scale."""
+    """How some columns were transformed in each row: value = (reading - offset) / scale.
+
+    Attributes:
+      columns: The counters' columns, followed by those of the unwrapped angles.
+      offsets: A counter's last reading, or an angle's usual direction.
+      scales: The intervals since a counter's last reading, or 1 for an angle.
+    """
 
     columns: Int64[np.ndarray, " transformed"]
     offsets: Float64[np.ndarray, "rows transformed"]
     scales: Float64[np.ndarray, "rows transformed"]
 
     def scatter(self, rows: Int64[np.ndarray, " rows"], length: int) -> "RowScaling":
-        """Returns the scaling of a table of `length`, of which these were the `rows`."""
+        """Returns the scaling of `length` rows, with this one at `rows` and NaN elsewhere."""
         offsets, scales = np.full((2, length, len(self.columns)), np.nan)
         offsets[rows], scales[rows] = self.offsets, self.scales
         return RowScaling(self.columns, offsets, scales)
 
 
 class TransformedRows(NamedTuple):
-    """What `SignalTransform.apply` makes of a chunk.
+    """The result of `SignalTransform.apply`.
 
     Attributes:
-      values: The readings, with rates and unwrapped angles in their places. They are not centred.
-      kinds: As in `Signals`.
-      steps: As in `Signals`.
+      values: The readings, with counters as rates and angles unwrapped. They are not centred.
+      kinds: The `SignalKind` of each value.
+      steps: The resolution of each value, in its units.
       scaling: The way back to the file's units. None if no column is transformed.
     """
 
-    values: Cells
+    values: Matrix
     kinds: Int8[np.ndarray, "rows signals"]
     steps: Float32[np.ndarray, "rows signals"]
     scaling: RowScaling | None = None
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class SignalTransform:
-    """A profile, and what each asset carries from row to row. NaN stands for nothing yet.
+class TransformState(NamedTuple):
+    """What each asset carries from row to row. NaN means that there is no value yet.
 
     Attributes:
-      profile: What was recognised.
-      rows: How many rows each asset has had, which is the clock of rows without times.
+      rows: The number of rows so far. It is the counters' clock if the rows have no times.
+      levels: The distinct values that each state has shown.
       counters: The last reading of each counter.
-      levels: The values that each state has shown.
       rounding: Each signal's run of rounded readings.
     """
 
-    profile: SignalProfile
     rows: PerAsset
-    counters: CounterState
     levels: states.Levels
-    rounding: RoundingState
+    counters: counters.CounterState
+    rounding: resolution.RoundingState
+
+
+# The keys of the state's arrays in model.json, in the order of its leaves.
+_SAVED_KEYS = ["rows", "levels", "counter_reading", "counter_clock", "counter_fall"]
+_SAVED_KEYS += ["rounded_reading", "rounded_changes", "rounded_decimals"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SignalTransform:
+    """Applies a profile to consecutive chunks of rows, with the same result for any chunking.
+
+    Attributes:
+      profile: The signals' kinds and resolutions.
+      state: What each asset carries over from its earlier rows.
+    """
+
+    profile: SignalProfile
+    state: TransformState
 
     @classmethod
     def start(cls, profile: SignalProfile, assets: int = 1) -> Self:
         """Returns the transform for so many assets, before their first rows."""
-
-        def blank(*shape: int) -> np.ndarray:
-            return np.full((assets, *shape), np.nan)
-
-        return cls(
-            profile,
-            blank(1),
-            CounterState(*(blank(len(profile.counters)) for _ in CounterState._fields)),
-            blank(len(profile.states), states.MOST_LEVELS),
-            RoundingState(*(blank(len(profile.kinds)) for _ in RoundingState._fields)),
+        state = TransformState(
+            np.full((assets, 1), np.nan),
+            np.full((assets, len(profile.states), states.MAX_LEVELS), np.nan),
+            counters.CounterState(*np.full((3, assets, len(profile.counters)), np.nan)),
+            resolution.RoundingState(*np.full((3, assets, len(profile.kinds)), np.nan)),
         )
+        return cls(profile, state)
 
     def restart(self) -> Self:
-        """Returns the transform for rows that do not follow on from the last."""
-        blank = self.start(self.profile, len(self.rows))
-        return dataclasses.replace(blank, levels=self.levels)
+        """Returns the transform for rows that do not continue from the last. It keeps `levels`."""
+        initial = self.start(self.profile, len(self.state.rows)).state
+        return type(self)(self.profile, initial._replace(levels=self.state.levels))
 
     def add_assets(self, assets: int) -> Self:
-        """Returns the transform for so many assets, of which the known ones come first."""
-        new = self.start(self.profile, assets - len(self.rows))._arrays()
-        return self._map(lambda name, array: np.concatenate([array, new[name]]))
+        """Returns the transform for so many assets in all, of which the known ones come first."""
+        state = jax.tree.map(lambda array: pad_to_assets(array, assets, np.nan), self.state)
+        return type(self)(self.profile, state)
 
     def apply(
         self, data: SignalTable, assets: Int64[np.ndarray, " rows"] | None = None
@@ -101,88 +118,66 @@ class SignalTransform:
           assets: In a fleet, the number of each row's asset.
 
         Returns:
-          The transform for the rows that follow, and the result.
+          The transform for the rows that follow, and the transformed rows in their order.
         """
-        values = data.values
-        seconds = to_seconds(data.times) if self.profile.counters else None
-        # A logger's 1e308 for a bad reading overflows, and is then neither round nor ordinary.
+        values, seconds = data.values, to_seconds(data.times) if self.profile.counters else None
+        # A logger's 1e308 for a bad reading overflows, and then counts as neither round nor normal.
         with np.errstate(over="ignore", invalid="ignore"):
             if assets is None:
-                return self._apply(values, seconds, Series.split(np.zeros(len(values), np.int64)))
-            order = np.argsort(assets.astype(np.min_scalar_type(len(self.rows))), kind="stable")
+                return self._apply_sorted(values, seconds, np.zeros(len(values), np.int64))
+            order = argsort_codes(assets, len(self.state.rows))
             seconds = None if seconds is None else seconds[order]
-            following, found = self._apply(values[order], seconds, Series.split(assets[order]))
-        back = np.empty_like(order)
-        back[order] = np.arange(len(order))
-        kinds, steps = found.kinds.take(back, axis=0), found.steps.take(back, axis=0)
-        if found.scaling is None:
-            return following, TransformedRows(values, kinds, steps)
-        columns, offsets, scales = found.scaling
-        scaling = RowScaling(columns, offsets[back], scales[back])
-        return following, TransformedRows(found.values[back], kinds, steps, scaling)
+            updated, rows = self._apply_sorted(values[order], seconds, assets[order])
+        inverse = np.empty_like(order)
+        inverse[order] = np.arange(len(order))
+        kinds, steps = rows.kinds.take(inverse, axis=0), rows.steps.take(inverse, axis=0)
+        if rows.scaling is None:
+            return updated, TransformedRows(values, kinds, steps)
+        columns, offsets, scales = rows.scaling
+        scaling = RowScaling(columns, offsets[inverse], scales[inverse])
+        return updated, TransformedRows(rows.values[inverse], kinds, steps, scaling)
 
-    def _apply(
-        self, values: Cells, seconds: Float64[np.ndarray, " rows"] | None, series: Series
+    def _apply_sorted(
+        self, values: Matrix, seconds: Vector | None, assets: Int64[np.ndarray, " rows"]
     ) -> tuple[Self, TransformedRows]:
-        profile, rows, counted, levels = self.profile, self.rows, self.counters, self.levels
+        profile, segments = self.profile, Segments.from_sorted(assets)
+        rows, levels, counter_state, rounding = self.state
         kinds = profile.kinds[None].repeat(len(values), axis=0)
         if len(columns := profile.state_columns):
-            levels, analog = states.track_levels(levels, series, values[:, columns])
+            levels, analog = states.track_levels(levels, segments, values[:, columns])
             kinds[:, columns] = np.where(analog, SignalKind.ANALOG.value, SignalKind.STATE.value)
-        rounding, steps = self._track_steps(values, series)
-        parts = []
+        rounding, exact_steps = resolution.track_steps(profile, rounding, segments, values)
+        steps, parts = exact_steps.astype(np.float32), []
         if profile.counters:
             stacked = profile.stacked_counters
-            numbers = np.fmax(rows[series.assets, 0], 0) + np.arange(len(values)) - series.starts
-            rows = series.carry(numbers[:, None] + 1, rows)
-            counted, rates, lasts, scales = counters.to_rates(
-                stacked, counted, series, values[:, stacked.column], seconds, numbers
+            row_numbers = np.fmax(rows[assets, 0], 0) + np.arange(len(values)) - segments.starts
+            rows = segments.update_state(row_numbers[:, None] + 1, rows)
+            counter_state, rates, offsets, scales = counters.to_rates(
+                stacked, counter_state, segments, values[:, stacked.column], seconds, row_numbers
             )
             steps[:, stacked.column] /= scales
-            parts.append((rates, lasts, scales))
+            parts.append((rates, offsets, scales))
         if profile.angles:
-            differences, offsets = angles.unwrap(profile.stacked_angles, values)
-            parts.append((differences, offsets, np.ones_like(offsets)))
-        following = type(self)(profile, rows, counted, levels, rounding)
+            deviations, offsets = angles.unwrap(profile.stacked_angles, values)
+            parts.append((deviations, offsets, np.ones_like(offsets)))
+        updated = type(self)(profile, TransformState(rows, levels, counter_state, rounding))
         if not parts:
-            return following, TransformedRows(values, kinds, steps)
+            return updated, TransformedRows(values, kinds, steps)
         changed, offsets, scales = (np.concatenate(p, axis=1) for p in zip(*parts, strict=True))
-        scaling = RowScaling(profile.transformed, offsets, scales)
-        values = values.copy()
-        values[:, profile.transformed] = changed
-        return following, TransformedRows(values, kinds, steps, scaling)
+        values, columns = values.copy(), profile.transformed_columns
+        values[:, columns] = changed
+        return updated, TransformedRows(values, kinds, steps, RowScaling(columns, offsets, scales))
 
-    def _track_steps(
-        self, values: Cells, series: Series
-    ) -> tuple[RoundingState, Float32[np.ndarray, "rows signals"]]:
-        profile = self.profile
-        rounded = resolution.find_rounded(values, profile.decimals)
-        if not (np.count_nonzero(rounded) or np.count_nonzero(self.rounding.changes > 0)):
-            return self.rounding, profile.steps.astype(np.float32)[None].repeat(len(values), axis=0)
-        analog = profile.kinds == SignalKind.ANALOG.value
-        rounding, steps = resolution.track_steps(
-            self.rounding, series, values, rounded, profile.steps, profile.decimals, analog
-        )
-        return rounding, steps.astype(np.float32)
-
-    def _arrays(self) -> dict[str, np.ndarray]:
-        arrays = {"rows": self.rows, "levels": self.levels}
-        arrays |= {f"counter_{name}": part for name, part in self.counters._asdict().items()}
-        return arrays | {f"rounded_{name}": part for name, part in self.rounding._asdict().items()}
-
-    def _map(self, change: Callable[[str, np.ndarray], np.ndarray]) -> Self:
-        new = {name: change(name, array) for name, array in self._arrays().items()}
-        counted = CounterState(*(new[f"counter_{name}"] for name in CounterState._fields))
-        rounding = RoundingState(*(new[f"rounded_{name}"] for name in RoundingState._fields))
-        return type(self)(self.profile, new["rows"], counted, new["levels"], rounding)
-
-    def to_json(self) -> dict[str, Any]:
-        """Returns the transform as it is kept in model.json."""
-        carried = {name: encode_floats(array) for name, array in self._arrays().items()}
-        return self.profile.to_json() | {"carried": carried}
+    def to_json(self) -> JsonDict:
+        """Returns the transform as model.json holds it."""
+        arrays = zip(_SAVED_KEYS, jax.tree.leaves(self.state), strict=True)
+        return self.profile.to_json() | {"carried": {k: encode_floats(v) for k, v in arrays}}
 
     @classmethod
-    def from_json(cls, saved: Mapping[str, Any], width: int, assets: int = 1) -> Self:
-        """Returns the transform that `to_json` wrote, for so many signals and assets."""
-        blank = cls.start(SignalProfile.from_json(saved, width), assets)
-        return blank._map(lambda name, like: decode_floats(saved["carried"][name], like.shape))
+    def from_json(cls, saved: JsonDict, signals: int, assets: int = 1) -> Self:
+        """Restores the result of `to_json`, for so many signals and assets."""
+        profile = SignalProfile.from_json(saved, signals)
+        leaves, structure = jax.tree.flatten(cls.start(profile, assets).state)
+        texts = [saved["carried"][key] for key in _SAVED_KEYS]
+        arrays = map(decode_floats, texts, map(np.shape, leaves))
+        return cls(profile, jax.tree.unflatten(structure, arrays))

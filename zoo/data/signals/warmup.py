@@ -1,38 +1,42 @@
-"""The first rows of a watch that began with nothing, kept to recognise its signals from.
+"""Keeps the first rows of a watch that starts without a model, to recognise its signals from.
 
-Recognition happens before fixed rows, so that it does not depend on how the rows are chunked.
+Recognition runs at fixed row counts, so that its result does not depend on how rows are chunked.
 """
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64
 
-from zoo.data.signals.encoding import decode_floats, encode_floats
+from zoo.data.assets import AssetIndex
+from zoo.data.serialisation import decode_floats, encode_floats, to_json_dict
 from zoo.data.signals.profile import SignalProfile
+from zoo.data.signals.segments import Matrix, Vector
 from zoo.data.table import SignalTable
+from zoo.utils.files import JsonDict
 
-CHECKS = (32, 128, 320, 512, 1024, 2048, 4096)
-"""The numbers of rows, for each asset, after which the signals are recognised anew."""
-
-_MOST_READINGS = 400_000  # all are written out at each checkpoint
-_EXTRAS = 3  # columns after the readings: microseconds since 1970, the asset, and `excluded`
+_CHECK_ROWS = (32, 128, 320, 512, 1024, 2048, 4096)  # Recognition runs at these rows per asset.
+_MAX_READINGS = 400_000  # The buffer is bounded because every checkpoint writes all of it.
+_MAX_CHUNKS = 64
+# Three columns follow the readings: microseconds since 1970, the asset's number, and `excluded`.
+_TIME, _ASSET, _EXCLUDED = -3, -2, -1
+_EXTRA_COLUMNS = 3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class WarmupBuffer:
-    """The rows so far, until the last check.
+    """All rows of a watch so far. A "check" is one run of recognition on them.
 
     Attributes:
-      seed: That of the detector's first state, from which it learns the rows again.
+      seed: The seed of the detector's first state, from which it learns the rows again if a
+        check changes the transforms.
       units: The unit of each signal that has one.
-      checks: How many of `CHECKS` have been made.
-      rows: How many rows are kept.
-      assets: The assets among them, in their order of coming.
-      parts: The rows, as they came.
+      checks: The number of checks made.
+      rows: The number of rows kept.
+      assets: The names of the rows' assets, in order of first appearance.
+      chunks: The rows, each with three extra columns.
     """
 
     seed: int
@@ -40,53 +44,52 @@ class WarmupBuffer:
     checks: int = 0
     rows: int = 0
     assets: tuple[str, ...] = ()
-    parts: tuple[Float64[np.ndarray, "rows columns"], ...] = dataclasses.field(
-        default=(), repr=False
-    )
+    chunks: tuple[Matrix, ...] = dataclasses.field(default=(), repr=False)
 
     def count_until_check(self, data: SignalTable) -> int:
         """Returns how many rows of `data` come before the next check; all, if none is due."""
-        most = _most_rows(len(data.names))
+        max_rows = _get_max_rows(len(data.names))
         if data.assets is None:
-            return min(len(data), max(min(CHECKS[self.checks], most) - self.rows, 0))
-        before = self.rows + np.arange(len(data))
-        codes = self._number_assets(data.assets)[1]
-        seen = np.maximum.accumulate(np.append(max(len(self.assets), 1), codes[:-1] + 1))
-        due = before >= np.minimum(CHECKS[self.checks] * seen, most)
-        if data.times is not None:  # peers need the rows of one time together
-            times = _microseconds(data)
-            last = self.parts[-1][-1, -_EXTRAS] if self.parts else np.nan
-            due &= (times != np.append(last, times[:-1])) | (before >= 2 * most)
+            return min(len(data), max(min(_CHECK_ROWS[self.checks], max_rows) - self.rows, 0))
+        rows_before = self.rows + np.arange(len(data))
+        codes = AssetIndex(self.assets).group_rows(data.assets).codes
+        assets_before = np.maximum.accumulate(np.append(max(len(self.assets), 1), codes[:-1] + 1))
+        due = rows_before >= np.minimum(_CHECK_ROWS[self.checks] * assets_before, max_rows)
+        if data.times is not None:  # Comparison with peers needs the rows of one time together.
+            times = _to_microseconds(data)
+            last = self.chunks[-1][-1, _TIME] if self.chunks else np.nan
+            due &= (times != np.append(last, times[:-1])) | (rows_before >= 2 * max_rows)
         return int(due.argmax()) if due.any() else len(data)
 
     def extend(self, data: SignalTable) -> Self:
-        """Returns the head with these rows after its own."""
-        part, assets = np.zeros((len(data), len(data.names) + _EXTRAS)), self.assets
-        part[:, :-_EXTRAS], part[:, -3] = data.values, _microseconds(data)
+        """Returns the buffer with these rows appended."""
+        chunk, assets = np.zeros((len(data), len(data.names) + _EXTRA_COLUMNS)), self.assets
+        chunk[:, :-_EXTRA_COLUMNS], chunk[:, _TIME] = data.values, _to_microseconds(data)
         if data.assets is not None:
-            assets, part[:, -2] = self._number_assets(data.assets)
+            index = AssetIndex(assets)
+            chunk[:, _ASSET] = index.group_rows(data.assets).codes
+            assets = tuple(index)
         if data.excluded is not None:
-            part[:, -1] = data.excluded
-        parts = (*self.parts, part)
-        if len(parts) > 64:
-            parts = (np.concatenate(parts),)
-        return type(self)(self.seed, self.units, self.checks, self.rows + len(data), assets, parts)
+            chunk[:, _EXCLUDED] = data.excluded
+        chunks = (*self.chunks, chunk)
+        if len(chunks) > _MAX_CHUNKS:
+            chunks = (np.concatenate(chunks),)
+        return type(self)(self.seed, self.units, self.checks, self.rows + len(data), assets, chunks)
 
     def record_check(self) -> Self | None:
-        """Returns the head once a check is made, or None if that was the last."""
-        full = self.rows >= _most_rows(self.parts[0].shape[1] - _EXTRAS)
-        if full or self.checks + 1 == len(CHECKS):
-            return None
-        return dataclasses.replace(self, checks=self.checks + 1)
+        """Returns the buffer with one more check counted, or None if that was the last."""
+        is_full = self.rows >= _get_max_rows(self.chunks[0].shape[1] - _EXTRA_COLUMNS)
+        is_last = is_full or self.checks + 1 == len(_CHECK_ROWS)
+        return None if is_last else dataclasses.replace(self, checks=self.checks + 1)
 
     def to_table(self, names: tuple[str, ...], profile: SignalProfile) -> SignalTable:
-        """Returns the rows, with the kinds and steps that the user gave for `profile`."""
-        rows = np.concatenate(self.parts)
-        times, codes, excluded = rows[:, -_EXTRAS:].T
+        """Returns the rows under these names, with the user's overrides from `profile`."""
+        rows = np.concatenate(self.chunks)
+        times, codes, excluded = rows[:, -_EXTRA_COLUMNS:].T
         timed = not np.isnan(times).any()
         return SignalTable(
             names,
-            rows[:, :-_EXTRAS],
+            rows[:, :-_EXTRA_COLUMNS],
             pd.DatetimeIndex(times.astype(np.int64).astype("datetime64[us]")) if timed else None,
             units=self.units,
             assets=np.array(self.assets, object)[codes.astype(int)] if self.assets else None,
@@ -95,38 +98,29 @@ class WarmupBuffer:
             steps=profile.given_steps,
         )
 
-    def _number_assets(self, assets: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
-        codes, names = pd.factorize(assets)
-        known = {name: code for code, name in enumerate(self.assets)}
-        numbers = np.array([known.setdefault(name, len(known)) for name in names.tolist()])
-        return tuple(known), numbers[codes]
-
-    def to_json(self) -> dict[str, Any]:
-        """Returns the head as it is kept in model.json."""
-        return {
-            "seed": self.seed,
-            "units": dict(self.units),
-            "checks": self.checks,
-            "rows": self.rows,
-            "assets": list(self.assets),
-            "readings": encode_floats(np.concatenate(self.parts)) if self.parts else None,
-        }
+    def to_json(self) -> JsonDict:
+        """Returns the buffer as model.json holds it."""
+        fields = {k: getattr(self, k) for k in ("seed", "units", "checks", "rows", "assets")}
+        readings = encode_floats(np.concatenate(self.chunks)) if self.chunks else None
+        return to_json_dict(fields) | {"readings": readings}
 
     @classmethod
-    def from_json(cls, saved: Mapping[str, Any], width: int) -> Self:
-        """Returns the head that `to_json` wrote, for so many signals."""
-        rows, checks = saved["rows"], saved["checks"]
-        if checks not in range(len(CHECKS)):
+    def from_json(cls, saved: JsonDict, signals: int) -> Self:
+        """Restores the result of `to_json`, for so many signals."""
+        rows, checks, assets = saved["rows"], saved["checks"], tuple(saved["assets"])
+        if checks not in range(len(_CHECK_ROWS)):
             raise ValueError("the first rows have been checked too often")
-        parts = (decode_floats(saved["readings"], (rows, width + _EXTRAS)),) if rows else ()
-        return cls(saved["seed"], dict(saved["units"]), checks, rows, tuple(saved["assets"]), parts)
+        chunks = (
+            (decode_floats(saved["readings"], (rows, signals + _EXTRA_COLUMNS)),) if rows else ()
+        )
+        return cls(saved["seed"], dict(saved["units"]), checks, rows, assets, chunks)
 
 
-def _most_rows(width: int) -> int:
-    return max(_MOST_READINGS // width, CHECKS[2])
+def _get_max_rows(signals: int) -> int:
+    return max(_MAX_READINGS // signals, _CHECK_ROWS[2])
 
 
-def _microseconds(data: SignalTable) -> Float64[np.ndarray, " rows"]:
+def _to_microseconds(data: SignalTable) -> Vector:
     if data.times is None:
         return np.full(len(data), np.nan)
     ticks = data.times.asi8.view(f"datetime64[{data.times.unit}]")

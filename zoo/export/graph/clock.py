@@ -1,95 +1,119 @@
-"""Gaps and operating days from clock times in whole numbers, by the rules of `zoo.data.operating_days`."""
+"""Computes gaps and operating days from int32 times, by the rules of `zoo.data.operating_days`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from zoo.data import operating_days
+from zoo.data.operating_days import DAY, NIGHT, SECOND
 
-_DAY, _NIGHT = (
-    operating_days.DAY // operating_days.SECOND,
-    operating_days.NIGHT // operating_days.SECOND,
-)
+_DAY_SECONDS, _NIGHT_SECONDS = DAY // SECOND, NIGHT // SECOND
 
 
 class Time(NamedTuple):
-    """Seconds since 1970 wrap around in 2038, which changes no difference."""
+    """A time since 1970, or a duration.
+
+    Attributes:
+      seconds: The whole seconds. They wrap around in 2038, which affects no difference.
+      nanoseconds: The fraction of a second.
+    """
 
     seconds: Int[Array, "*n"]
     nanoseconds: Int[Array, "*n"]
 
-    def since(self, earlier: "Time") -> "Time":
-        carry, nanoseconds = jnp.divmod(
-            self.nanoseconds - earlier.nanoseconds, operating_days.SECOND
-        )
+    def subtract(self, earlier: "Time") -> "Time":
+        """Returns the duration since `earlier`. Its `seconds` are negative if that is later."""
+        carry, nanoseconds = jnp.divmod(self.nanoseconds - earlier.nanoseconds, SECOND)
         return Time(self.seconds - earlier.seconds + carry, nanoseconds)
 
-    def as_float(self) -> Float[Array, "*n"]:
+    @property
+    def total_seconds(self) -> Float[Array, "*n"]:
+        """A duration in float32 seconds."""
         return self.seconds.astype(jnp.float32) + self.nanoseconds.astype(jnp.float32) / 1e9
 
+    @property
     def is_given(self) -> Bool[Array, "*n"]:
-        """Zeros stand for rows without times."""
+        """Whether there is a time. A caller passes zeros for rows without one."""
         return (self.seconds != 0) | (self.nanoseconds != 0)
 
+    @property
     def second_of_day(self) -> Int[Array, "*n"]:
-        return (self.seconds.view(jnp.uint32) % _DAY).astype(jnp.int32)
+        """The whole seconds since midnight."""
+        return (self.seconds.view(jnp.uint32) % _DAY_SECONDS).astype(jnp.int32)
 
-    def share_of_day(self) -> Float[Array, "*n"]:
-        return Time(self.second_of_day(), self.nanoseconds).as_float() / _DAY
+    @property
+    def time_of_day(self) -> Float[Array, "*n"]:
+        """The share of the day that has passed."""
+        return Time(self.second_of_day, self.nanoseconds).total_seconds / _DAY_SECONDS
 
 
 class Clock(NamedTuple):
+    """What is carried from one sample's time to the next.
+
+    Attributes:
+      running: Whether there has been a sample.
+      last: The time of the last sample.
+      day_start: When the operating day began.
+      last_readable: The seconds from `day_start` to the day's last readable frame, or NaN.
+    """
+
     running: Bool[Array, ""]
     last: Time
-    day_began: Time
-    last_readable: Float[Array, ""]  # seconds into this day, or NaN
+    day_start: Time
+    last_readable: Float[Array, ""]
 
 
-def stopped() -> Clock:
-    zero: Any = np.int32(0)
-    parts: list = [np.False_, Time(zero, zero), Time(zero, zero), np.float32(np.nan)]
-    return Clock(*parts)
+def init_clock() -> Clock:
+    """Returns the clock before the first sample."""
+    zero = Time._make(np.zeros(2, np.int32))
+    return Clock._make([np.False_, zero, zero, np.float32(np.nan)])
 
 
-def gaps(clock: Clock, times: Time) -> tuple[Clock, Float[Array, " n"]]:
-    """Seconds since the row before; NaN for the first, and where time runs backwards."""
+def track_gaps(clock: Clock, times: Time) -> tuple[Clock, Float[Array, " n"]]:
+    """Returns the next clock, and each row's gap in seconds: NaN at first, or if time runs back."""
 
-    def tick(clock: Clock, now: Time) -> tuple[Clock, Array]:
-        gap = now.since(clock.last)
-        known = clock.running & (gap.seconds >= 0)
-        following = clock._replace(running=jnp.array(True), last=now)
-        return following, jnp.where(known, gap.as_float(), jnp.nan)
+    def step(clock: Clock, now: Time) -> tuple[Clock, Array]:
+        gap = now.subtract(clock.last)
+        seconds = jnp.where(clock.running & (gap.seconds >= 0), gap.total_seconds, jnp.nan)
+        return clock._replace(running=jnp.array(True), last=now), seconds
 
-    return jax.lax.scan(tick, clock, times)
+    return jax.lax.scan(step, clock, times)
 
 
 def track_operating_days(
     clock: Clock, times: Time, readable: Bool[Array, " n"], round_the_clock: bool
 ) -> tuple[Clock, tuple[Float[Array, " n"], Float[Array, " n"]]]:
-    """Each frame's seconds since the day's last readable one, and since the day began."""
+    """Places the frames of one site in their operating days.
 
-    def tick(clock: Clock, frame: tuple[Time, Array]) -> tuple[Clock, tuple[Array, Array]]:
+    Args:
+      clock: The clock after the previous frames.
+      times: The frames' times.
+      readable: Which frames the detector will see.
+      round_the_clock: Whether days begin at midnight, for a camera that has no nights.
+
+    Returns:
+      The next clock, and each frame's seconds since the day's last readable frame (NaN if there
+      is none) and since the day began.
+    """
+
+    def step(clock: Clock, frame: tuple[Time, Array]) -> tuple[Clock, tuple[Array, Array]]:
         now, is_readable = frame
-        pause, age = now.since(clock.last), now.since(clock.day_began)
-        night = pause.seconds + (pause.nanoseconds > 0) > _NIGHT
-        rested = ~clock.running | night | (age.seconds < 0)
-        begins = rested | (age.seconds >= _DAY)
+        gap, age = now.subtract(clock.last), now.subtract(clock.day_start)
+        is_long_gap = gap.seconds + (gap.nanoseconds > 0) > _NIGHT_SECONDS
+        after_night = ~clock.running | is_long_gap | (age.seconds < 0)
+        is_new_day = after_night | (age.seconds >= _DAY_SECONDS)
         if round_the_clock:
-            dawn = Time(now.seconds - now.second_of_day(), jnp.int32(0))
+            start = Time(now.seconds - now.second_of_day, jnp.int32(0))
         else:
-            a_day_on = clock.day_began._replace(seconds=clock.day_began.seconds + _DAY)
-            dawn = _either(rested, now, a_day_on)
-        began = _either(begins, dawn, clock.day_began)
-        elapsed = now.since(began).as_float()
-        before = jnp.where(begins | (pause.seconds < 0), jnp.nan, clock.last_readable)
-        following = Clock(jnp.array(True), now, began, jnp.where(is_readable, elapsed, before))
-        return following, (elapsed - before, elapsed)
+            next_day = clock.day_start._replace(seconds=clock.day_start.seconds + _DAY_SECONDS)
+            start = optax.tree.where(after_night, now, next_day)
+        start = optax.tree.where(is_new_day, start, clock.day_start)
+        elapsed = now.subtract(start).total_seconds
+        previous = jnp.where(is_new_day | (gap.seconds < 0), jnp.nan, clock.last_readable)
+        clock = Clock(jnp.array(True), now, start, jnp.where(is_readable, elapsed, previous))
+        return clock, (elapsed - previous, elapsed)
 
-    return jax.lax.scan(tick, clock, (times, readable))
-
-
-def _either(condition: Array, first: Time, second: Time) -> Time:
-    return Time(*(jnp.where(condition, *pair) for pair in zip(first, second, strict=True)))
+    return jax.lax.scan(step, clock, (times, readable))

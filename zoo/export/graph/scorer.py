@@ -1,7 +1,7 @@
-"""What the scorers of signals and of images share."""
+"""The interface and the parts that the scorers of signals and of images share."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,99 +12,111 @@ from kernels import fusing
 from zoo import hooks
 from zoo.abilities import Online
 from zoo.calibration.thresholds import Thresholds
-from zoo.detector import Detector, State
-from zoo.export.graph import clock
+from zoo.detector import Batch, Detector, State, Verdict
+from zoo.export.graph.precision import find_cutoffs
 from zoo.inference import steps
 from zoo.model import Model
+from zoo.utils.files import JsonDict
 
-Arrays = dict[str, Any]
+Arrays = dict[str, Array]
+Context = list[Array]  # The leaves of a detector's state that change when it scores.
+CarryT = TypeVar("CarryT")
 
 
-class Stepping:
-    """A detector's verdicts on any number of samples, from pieces of the size of `example`."""
+class BatchedStep:
+    """Runs a detector on any number of samples, by scanning over batches of one size."""
 
-    def __init__(self, detector: Detector, state: State, example: Any) -> None:
-        step = steps.select_step(detector, learn=False)
-        self._step, self._size = jax.jit(step), len(example[0])
-        traced = self._step.trace(state, example).jaxpr.jaxpr
+    def __init__(self, detector: Detector, state: State, example: Batch) -> None:
+        """Traces the detector's step without learning. `example` sets the batch size."""
+        self._step, self._size = jax.jit(steps.select_step(detector, learn=False)), len(example[0])
+        jaxpr = self._step.trace(state, example).jaxpr.jaxpr
         leaves = range(len(jax.tree.leaves(state)))
-        self._changing = [i for i in leaves if traced.outvars[i] is not traced.invars[i]]
+        self._changing = [i for i in leaves if jaxpr.outvars[i] is not jaxpr.invars[i]]
 
-    def context(self, state: State) -> list[Array]:
-        """The leaves that scoring changes. All others become constants of the program."""
+    def get_context(self, state: State) -> Context:
+        """Returns the leaves that scoring changes. The others become constants of the export."""
         leaves = jax.tree.leaves(state)
         return [leaves[i] for i in self._changing]
 
-    def run(self, state: State, context: list[Array], batch: Any) -> tuple[list[Array], Any]:
-        count, (leaves, structure) = batch.valid.shape[0], jax.tree.flatten(state)
+    def run(self, state: State, context: Context, samples: Batch) -> tuple[Context, Verdict]:
+        """Returns the next context and the verdict on `samples`, from `state` with `context`."""
+        count, (leaves, structure) = samples[0].shape[0], jax.tree.flatten(state)
 
-        def piece(context: list[Array], number: Array) -> tuple[list[Array], Any]:
-            places = number * self._size + jnp.arange(self._size)
-            samples = jax.tree.map(lambda part: jnp.take(part, places, 0, mode="clip"), batch)
-            samples = samples._replace(valid=samples.valid & (places < count))
-            changed = dict(zip(self._changing, context, strict=True))
-            whole = jax.tree.unflatten(
-                structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
-            )
-            following, verdict = self._step(whole, samples)
-            return self.context(following), verdict
+        def step(context: Context, number: Array) -> tuple[Context, Verdict]:
+            rows = number * self._size + jnp.arange(self._size)
+            batch = jax.tree.map(lambda field: jnp.take(field, rows, 0, mode="clip"), samples)
+            batch = batch._replace(valid=batch.valid & (rows < count))
+            current = dict(enumerate(leaves)) | dict(zip(self._changing, context, strict=True))
+            next_state, verdict = self._step(jax.tree.unflatten(structure, current.values()), batch)
+            return self.get_context(next_state), verdict
 
-        context, verdicts = jax.lax.scan(piece, context, jnp.arange((count - 1) // self._size + 1))
-        number, place = jnp.divmod(jnp.arange(count), self._size)
-        return context, jax.tree.map(lambda part: part[number, place], verdicts)
+        context, verdicts = jax.lax.scan(step, context, jnp.arange((count - 1) // self._size + 1))
+        number, row = jnp.divmod(jnp.arange(count), self._size)
+        return context, jax.tree.map(lambda field: field[number, row], verdicts)
 
 
 class Input(NamedTuple):
-    shape: str  # as `jax.export.symbolic_shape` reads it
-    dtype: type
-    plain: bool = False  # the plain call takes it too
-
-
-class Scorer(abc.ABC):
-    """A model as a function of named arrays and of what earlier calls left.
+    """One input of the live call.
 
     Attributes:
-      inputs: Of the live call; those of the plain call are in its order.
-      facts: What a caller needs to know of this model, for JSON.
+      shape: Its shape, in the notation of `jax.export.symbolic_shape`.
+      dtype: Its type.
+      plain: Whether the plain call takes it too.
+    """
+
+    shape: str
+    dtype: type
+    plain: bool = False
+
+
+class Scorer(abc.ABC, Generic[CarryT]):
+    """A model as a pure function of named arrays and of a carry from earlier calls.
+
+    Attributes:
+      inputs: The inputs of the live call. The plain call takes some of them, in this order.
+      metadata: What a caller needs to know of this model, for the export's JSON file.
+      thresholds: The thresholds of all samples. None if the detector decides, or each asset's do.
+      cutoffs: The thresholds in the form that `precision.decide` takes.
+      timed: Whether the model cannot do without times.
     """
 
     def __init__(self, model: Model) -> None:
-        detector = model.detector
-        self.preprocessing: Any = model.preprocessing
-        self.thresholds = model.thresholds
-        if self.thresholds is None and not isinstance(detector, Online):
-            self.thresholds = Thresholds(-np.inf, np.inf)
-        self.timed = bool(hooks.explain_need_for_times(detector))
         self.inputs: dict[str, Input] = {}
-        self.facts: dict[str, Any] = {}
+        self.metadata: JsonDict = {}
+        thresholds = model.thresholds
+        if thresholds is None and not isinstance(model.detector, Online):
+            thresholds = Thresholds(-np.inf, np.inf)
+        self.thresholds = thresholds
+        self.cutoffs = find_cutoffs(thresholds.low, thresholds.high) if thresholds else None
+        self.timed = bool(hooks.explain_need_for_times(model.detector))
 
-    def _take_times(self) -> None:
+    def _add_time_inputs(self) -> None:
         self.inputs["seconds"] = Input("n", np.int32, plain=self.timed)
         self.inputs["nanoseconds"] = Input("n", np.int32)
 
     @abc.abstractmethod
-    def start(self, inputs: Arrays) -> Any:
-        """The memory before the first call."""
+    def init(self, inputs: Arrays) -> CarryT:
+        """Returns the carry before the first call."""
 
     @abc.abstractmethod
-    def score(self, inputs: Arrays, memory: Any) -> tuple[Arrays, Any]:
-        """The outputs, and the memory for the next call."""
+    def score(self, inputs: Arrays, carry: CarryT) -> tuple[Arrays, CarryT]:
+        """Returns the outputs for `inputs`, and the carry for the next call."""
 
     @abc.abstractmethod
-    def completed(self, given: Arrays) -> Arrays:
-        """For the plain call: those inputs of the live one that are not to be zeros."""
+    def make_defaults(self, given: Arrays) -> Arrays:
+        """Returns values for the live inputs that the plain call lacks, if zeros will not do."""
 
-    def plain_outputs(self, outputs: Arrays) -> Arrays:
-        return outputs
+    @abc.abstractmethod
+    def is_plain_output(self, name: str) -> bool:
+        """Returns whether the plain call has this output of the live call."""
 
     def live(self, inputs: Arrays, state: Int[Array, " words"]) -> tuple[Arrays, Array]:
-        """The state is the memory's bits that differ from the start, so zeros begin a series."""
-        leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, self.start(inputs)))
-        start = fusing.to_words(leaves)
-        memory = jax.tree.unflatten(structure, fusing.from_words(state ^ start, leaves))
-        outputs, memory = self.score(inputs, memory)
-        return outputs, fusing.to_words(jax.tree.leaves(memory)) ^ start
+        """Calls `score` with the carry packed into one int32 array, for a caller without JAX.
 
-
-def times_of(inputs: Arrays) -> clock.Time:
-    return clock.Time(inputs["seconds"], inputs["nanoseconds"])
+        `state` is the carry's bits XOR those of the initial carry, so zeros start a new series.
+        """
+        leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, self.init(inputs)))
+        initial = fusing.to_words(leaves)
+        carry = jax.tree.unflatten(structure, fusing.from_words(state ^ initial, leaves))
+        outputs, carry = self.score(inputs, carry)
+        return outputs, fusing.to_words(jax.tree.leaves(carry)) ^ initial

@@ -1,193 +1,203 @@
-"""A model of signals as one function: `zoo.inference.signals`, without the learning."""
+"""A model of signals as one JAX function: `zoo.inference.signals` without the learning."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, Float
 
 from zoo import hooks
 from zoo.abilities import Online
 from zoo.data import batching
+from zoo.data.fleet_preprocessing import NO_TIME, FleetPreprocessing
+from zoo.data.signal_preprocessing import FLOAT32_MAX, SignalPreprocessing
 from zoo.data.signals.profile import SignalProfile
 from zoo.detector import Decision, Signals, SignalVerdict
-from zoo.export.graph import clock, exact
-from zoo.export.graph.plants import Contexts, Plant, States, pick, stack_plants
-from zoo.export.graph.scorer import Arrays, Input, Scorer, times_of
-from zoo.export.graph.transform import PreparedRows, TransformState, start_transform, transform_rows
+from zoo.export.graph import clock, precision
+from zoo.export.graph.assets import AssetConstants, AssetStates, stack_constants, take_asset
+from zoo.export.graph.precision import DoubleFloat
+from zoo.export.graph.scorer import Arrays, Context, Input, Scorer
+from zoo.export.graph.transform import PreparedRows, TransformState, init_transform, transform_rows
 from zoo.model import Model
+from zoo.utils.files import JsonDict
 
-_PIECE = 64
-_COPIED = "root_cause", "sampling_anomaly", "flags"  # `change_point` comes only of learning
+_BATCH_ROWS = 64
+# These fields of a verdict are outputs as they are. `change_point` arises only in learning.
+_COPIED_FIELDS = "root_cause", "sampling_anomaly", "flags"
 
 Bounds = Float[Array, "n 2 signals"]
 
 
-class _Memory(NamedTuple):
-    contexts: Contexts
+class _Carry(NamedTuple):
+    contexts: list[Context]
     clock: clock.Clock
     transform: TransformState | None
 
 
-class SignalScorer(Scorer):
+class SignalScorer(Scorer[_Carry]):
+    """Scores the rows of one asset a call."""
+
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        preprocessing, self._intake = self.preprocessing, hooks.get_signal_intake(model.detector)
-        self._profile = preprocessing.transform and preprocessing.transform.profile
-        self._counters = self._profile.counters if self._profile else ()
-        self._states = States(model, batching.pad(preprocessing.example(), _PIECE))
-        self._plants, coarse = stack_plants(model, self._states)
-        self.timed |= self._intake.time_of_day and not _learned_without_times(model)
-        self.timed |= any(counter.timed for counter in self._counters)
-        self._take_pair("values", "rest", bool(coarse.any()))
-        self._take_times()
-        self._cuts = None
+        fleet, self._intake = _to_fleet(model), hooks.get_signal_intake(model.detector)
+        self._profile = fleet.transform.profile if fleet.transform else None
+        counters = self._profile.counters if self._profile else ()
+        self._has_bounds = bool(fleet.limits or counters)
+        example = fleet.example() if model.assets else fleet.shared.example()
+        self._states = AssetStates(model, batching.pad(example, _BATCH_ROWS))
+        self._constants, too_fine = stack_constants(fleet, self._states.moments)
+        # Only an online detector's model keeps its last time, and so can tell that it had none.
+        had_no_times = isinstance(model.detector, Online) and (fleet.last_times == NO_TIME).all()
+        self.timed |= self._intake.time_of_day and not had_no_times
+        self.timed |= any(counter.timed for counter in counters)
+        values = Input(f"n, {len(fleet.names)}", np.float32, plain=True)
+        rest = values._replace(plain=bool(too_fine.any()))
+        self.inputs |= {"values": values, "rest": rest}
+        self._add_time_inputs()
+        self._asset_cutoffs = None
         if model.assets is not None:
             self.inputs["asset"] = Input("", np.int32, plain=True)
-            self.facts["assets"] = model.assets
+            self.metadata["assets"] = model.assets
             if self._intake.peers:
-                self._take_pair("peers", "peers_rest", bool(coarse.any()))
-                self.facts["peer_values"] = _describe_transforms(self._profile, preprocessing.names)
-            if model.thresholds is None and preprocessing.asset_thresholds is not None:
-                self.thresholds, self._cuts = (
-                    None,
-                    exact.rank_thresholds(*preprocessing.asset_thresholds.T),
-                )
-                cuts = preprocessing.asset_thresholds.tolist()
-                self.facts["asset_thresholds"] = [{"low": low, "high": high} for low, high in cuts]
-        self.facts["signals"] = preprocessing.names
-        self.facts["too_fine_for_float32"] = np.array(preprocessing.names)[coarse].tolist()
+                self.inputs |= {"peers": values, "peers_rest": rest}
+                self.metadata["peer_values"] = _describe_transforms(self._profile, fleet.names)
+            if model.thresholds is None and fleet.asset_thresholds is not None:
+                self.thresholds, pairs = None, fleet.asset_thresholds.tolist()
+                self._asset_cutoffs = precision.find_cutoffs(*fleet.asset_thresholds.T)
+                self.metadata["asset_thresholds"] = [{"low": lo, "high": hi} for lo, hi in pairs]
+        self.metadata["signals"] = fleet.names
+        self.metadata["too_fine_for_float32"] = np.array(fleet.names)[too_fine].tolist()
 
-    def _take_pair(self, name: str, rest: str, is_coarse: bool) -> None:
-        shape = f"n, {len(self.preprocessing.names)}"
-        self.inputs[name] = Input(shape, np.float32, plain=True)
-        self.inputs[rest] = Input(shape, np.float32, plain=is_coarse)
+    def init(self, inputs: Arrays) -> _Carry:
+        """Returns the carry before the asset's first row."""
+        asset, transform = inputs.get("asset"), None
+        if self._profile and self._constants.levels is not None:
+            transform = init_transform(self._profile, take_asset(self._constants.levels, asset))
+        return _Carry(self._states.init(asset), clock.init_clock(), transform)
 
-    def start(self, inputs: Arrays) -> _Memory:
-        asset = inputs.get("asset")
-        levels = pick(self._plants.levels, asset)
-        transform = self._profile and start_transform(self._profile, levels)
-        return _Memory(self._states.start(asset), clock.stopped(), transform)
+    def make_defaults(self, given: Arrays) -> Arrays:
+        """Takes a reading to equal the mean or a physical limit if it does so in float32.
 
-    def completed(self, given: Arrays) -> Arrays:
-        """A reading is taken for the mean or a physical limit if float32 cannot tell them apart.
-
-        Rounding alone would otherwise make an alarm of a set point, or of a valve at its stop.
+        Rounding alone would otherwise raise an alarm on a set point, or on a valve at its stop.
         """
-        values, plant = given["values"], pick(self._plants, given.get("asset"))
+        values, constants = given["values"], take_asset(self._constants, given.get("asset"))
         rest = jnp.zeros_like(values)
-        for leading, its_rest in (*zip(*plant.bounds, strict=True), plant.means):
-            rest = jnp.where(values == leading, its_rest, rest)
+        for constant in (*constants.bounds, constants.means):
+            rest = jnp.where(values == constant.value, constant.rest, rest)
         return {"rest": rest, "peers_rest": jnp.zeros_like(values)}
 
-    def plain_outputs(self, outputs: Arrays) -> Arrays:
-        unknown = [] if self.inputs["rest"].plain else ["low_rest", "high_rest", "expected_rest"]
-        unknown += [] if self.timed else ["sampling_anomaly"]
-        return {name: part for name, part in outputs.items() if name not in unknown}
+    def is_plain_output(self, name: str) -> bool:
+        """Returns False for the outputs that mean nothing without the rests or the times."""
+        if name == "sampling_anomaly":
+            return self.timed
+        return self.inputs["rest"].plain or not name.endswith("_rest")
 
-    def score(self, inputs: Arrays, memory: _Memory) -> tuple[Arrays, _Memory]:
-        asset = inputs.get("asset")
-        plant = pick(self._plants, asset)
-        known = asset is None or (asset >= 0) & (asset < len(self._plants.centres[0]))
-        values, times = inputs["values"], times_of(inputs)
-        watch, gaps = clock.gaps(memory.clock, times)
-        readings = jnp.where(known & jnp.isfinite(values), values, jnp.nan), inputs["rest"]
-        rows = PreparedRows(exact.difference(readings, plant.centres), plant.centres)
-        transform = memory.transform
-        if transform:
+    def score(self, inputs: Arrays, carry: _Carry) -> tuple[Arrays, _Carry]:
+        """Returns the outputs for some rows of one asset, and the carry for its next rows."""
+        asset, values, transform = inputs.get("asset"), inputs["values"], carry.transform
+        constants = take_asset(self._constants, asset)
+        is_known = asset is None or (asset >= 0) & (asset < len(self._constants.centres.value))
+        times = clock.Time(inputs["seconds"], inputs["nanoseconds"])
+        next_clock, gaps = clock.track_gaps(carry.clock, times)
+        finite = jnp.where(is_known & jnp.isfinite(values), values, jnp.nan)
+        readings = DoubleFloat(finite, inputs["rest"])
+        rows = PreparedRows(readings.subtract(constants.centres), constants.centres)
+        if self._profile and transform:
             transform, rows = transform_rows(self._profile, transform, rows, readings, times)
-        bounds = _move_bounds(plant, rows) if self.preprocessing.limits or self._counters else None
-        batch = self._make_batch(inputs, plant, rows, gaps, bounds)
-        contexts, verdict = self._states.judge(asset, memory.contexts, batch)
-        if self._cuts is None:
-            decision = exact.decide(self.thresholds, verdict.score, verdict.decision)
-        else:
-            last, first = pick(self._cuts, asset)
-            decision = exact.decide_by_ranks(last, first, verdict.score, verdict.decision)
-        decision = jnp.where(known, decision, Decision.REVIEW.value)
-        outputs = {"score": verdict.score, "decision": decision}
+        bounds = _centre_bounds(constants, rows) if self._has_bounds else None
+        batch = Signals(
+            rows.values, gaps, jnp.ones(gaps.shape, bool), bounds, rows.kinds, rows.steps
+        )
+        batch = self._complete_batch(batch, inputs, constants, times)
+        contexts, verdict = self._states.run(asset, carry.contexts, batch)
+        assert verdict.decision is not None
+        cutoffs = take_asset(self._asset_cutoffs, asset) or self.cutoffs
+        decision = precision.decide(cutoffs, verdict.score, verdict.decision)
+        outputs = {"score": verdict.score}
+        outputs["decision"] = jnp.where(is_known, decision, Decision.REVIEW.value)
         if isinstance(verdict, SignalVerdict):
-            outputs |= _explain(plant, verdict, values, rows, bounds)
-        return outputs, _Memory(contexts, watch, transform)
+            outputs |= _explain(constants, verdict, values, rows, bounds)
+        return outputs, _Carry(contexts, next_clock, transform)
 
-    def _make_batch(
-        self, inputs: Arrays, plant: Plant, rows: PreparedRows, gaps: Array, bounds: Bounds | None
+    def _complete_batch(
+        self, batch: Signals, inputs: Arrays, constants: AssetConstants, times: clock.Time
     ) -> Signals:
-        times, fields = times_of(inputs), {"kinds": rows.kinds, "steps": rows.steps}
-        if bounds is not None and self._counters:  # a counter must not fall
+        """Adds what the detector's intake asks for."""
+        if self._profile and self._profile.counters and (bounds := batch.bounds) is not None:
+            # A counter must not fall, so its rate's lower limit is 0 before centring.
             columns = self._profile.stacked_counters.column
-            standstill = -jnp.nan_to_num(plant.centres[0][columns])
-            lows = jnp.clip(standstill, bounds[:, 0, columns], bounds[:, 1, columns])
-            bounds = bounds.at[:, 0, columns].set(lows)
-        if self._intake != hooks.PLAIN_INTAKE:
-            gaps = jnp.where(times.is_given(), gaps, jnp.nan)
+            zero_rate = -jnp.nan_to_num(constants.centres.value[columns])
+            low = jnp.clip(zero_rate, bounds[:, 0, columns], bounds[:, 1, columns])
+            batch = batch._replace(bounds=bounds.at[:, 0, columns].set(low))
+        if self._intake != hooks.PLAIN_INTAKE and batch.gaps is not None:
+            batch = batch._replace(gaps=jnp.where(times.is_given, batch.gaps, jnp.nan))
         if self._intake.time_of_day:
-            fields["time_of_day"] = jnp.where(times.is_given(), times.share_of_day(), jnp.nan)
+            batch = batch._replace(
+                time_of_day=jnp.where(times.is_given, times.time_of_day, jnp.nan)
+            )
         if "peers" in inputs:
-            peers = exact.difference((inputs["peers"], inputs["peers_rest"]), plant.peer_centres)
-            fields["peers"] = jnp.where(jnp.isfinite(inputs["peers"]), peers, jnp.nan)
-        return Signals(rows.values, gaps, jnp.ones(gaps.shape, bool), bounds, **fields)
+            peers = DoubleFloat(inputs["peers"], inputs["peers_rest"])
+            centred = peers.subtract(constants.peer_centres)
+            batch = batch._replace(peers=jnp.where(jnp.isfinite(peers.value), centred, jnp.nan))
+        return batch
 
 
-def _learned_without_times(model: Model) -> bool:
-    """Only the model of an online detector keeps the time of its last row, and so can tell."""
-    preprocessing: Any = model.preprocessing
-    if not isinstance(model.detector, Online):
-        return False
-    if model.assets is None:
-        return preprocessing.last_time is None
-    return bool((preprocessing.last_times == preprocessing.restart().last_times).all())
+def _to_fleet(model: Model) -> FleetPreprocessing:
+    """Returns the model's preprocessing as a fleet's. One asset becomes a fleet of one."""
+    if isinstance(single := model.preprocessing, FleetPreprocessing):
+        return single
+    assert isinstance(single, SignalPreprocessing)
+    times = np.array([NO_TIME if single.last_time is None else single.last_time])
+    centres = single.centres[None]
+    return FleetPreprocessing(single, None, ("",), centres, times, transform=single.transform)
 
 
-def _describe_transforms(profile: SignalProfile | None, names: tuple[str, ...]) -> dict[str, Any]:
-    """Returns what a caller needs to prepare the peers' counters and angles."""
-    if profile is None:
-        return {}
-    return {
-        names[one.column]: {"kind": "counter", "interval": one.interval, "timed": one.timed}
-        for one in profile.counters
-    } | {
-        names[column]: {
-            "kind": "angle",
-            "direction": direction,
-            "reference": names[reference] if reference >= 0 else None,
-        }
-        for column, direction, reference in profile.angles
-    }
+def _describe_transforms(profile: SignalProfile | None, names: tuple[str, ...]) -> JsonDict:
+    """Returns what a caller needs to know to transform the peers' counters and angles."""
+    entries: JsonDict = {}
+    for column, timed, interval, *_ in profile.counters if profile else ():
+        entries[names[column]] = {"kind": "counter", "interval": interval, "timed": timed}
+    for column, direction, reference in profile.angles if profile else ():
+        follows = names[reference] if reference >= 0 else None
+        entries[names[column]] = {"kind": "angle", "direction": direction, "reference": follows}
+    return entries
 
 
-def _move_bounds(plant: Plant, rows: PreparedRows) -> Bounds:
-    """Returns the physical limits in the units of the prepared values."""
+def _centre_bounds(constants: AssetConstants, rows: PreparedRows) -> Bounds:
+    """Returns the physical limits, transformed and centred like the values."""
     offsets = jax.tree.map(jnp.nan_to_num, rows.offsets)
-    sides = [exact.difference(side, offsets) for side in zip(*plant.bounds, strict=True)]
-    sides = [jnp.broadcast_to(side / rows.scales, rows.values.shape) for side in sides]
-    return jnp.clip(jnp.stack(sides, axis=1), -exact.LARGEST, exact.LARGEST)
+    sides = [side.subtract(offsets) / rows.scales for side in constants.bounds]
+    sides = [jnp.broadcast_to(side, rows.values.shape) for side in sides]
+    return jnp.clip(jnp.stack(sides, axis=1), -FLOAT32_MAX, FLOAT32_MAX)
 
 
 def _explain(
-    plant: Plant, verdict: SignalVerdict, values: Array, rows: PreparedRows, bounds: Bounds | None
+    constants: AssetConstants,
+    verdict: SignalVerdict,
+    values: Float[Array, "n signals"],
+    rows: PreparedRows,
+    bounds: Bounds | None,
 ) -> Arrays:
     """Returns the fields that the verdict has, with its limits in the signals' units.
 
-    In float32 too, a value is outside the limits exactly if it is flagged.
+    The limits are nudged so that, in float32 too, exactly the flagged values are outside them.
     """
-    outputs = {name: part for name in _COPIED if (part := getattr(verdict, name)) is not None}
-    has_limits = not any(part is None for part in (verdict.flags, verdict.low, verdict.high))
+    fields = {name: field for name, field in verdict._asdict().items() if field is not None}
+    outputs = {name: fields[name] for name in _COPIED_FIELDS if name in fields}
     for name, sign in (("low", -1), ("high", 1), ("expected", 0)):
-        if (part := getattr(verdict, name)) is None:
+        if (centred := fields.get(name)) is None:
             continue
-        leading, rest = exact.add((part * rows.scales, 0.0), rows.offsets)
-        outputs[name] = leading
-        if sign and has_limits:
-            if bounds is not None:  # a limit on a physical one is that very number
-                for side, (bound, its_rest) in enumerate(zip(*plant.bounds, strict=True)):
-                    on_it = part == bounds[:, side]
-                    leading = jnp.where(on_it, bound, leading)
-                    rest = jnp.where(on_it, its_rest, rest)
-            broken = outputs["flags"] & (sign * rows.values > sign * part)
-            wrong = (broken != (sign * values > sign * leading)) & jnp.isfinite(part)
-            step = jnp.maximum(jnp.spacing(jnp.abs(values)), np.finfo(np.float32).tiny)
-            outputs[name] = jnp.where(wrong, values - sign * step * broken, leading)
-        outputs[f"{name}_rest"] = rest + (leading - outputs[name])
+        restored = DoubleFloat(centred * rows.scales).add(rows.offsets)
+        value = jnp.asarray(restored.value)
+        if sign and {"flags", "low", "high"} <= set(fields):
+            if bounds is not None:  # A limit that lies on a physical one is exactly that number.
+                for side, bound in enumerate(constants.bounds):
+                    restored = optax.tree.where(centred == bounds[:, side], bound, restored)
+            exceeded = fields["flags"] & (sign * rows.values > sign * centred)
+            mismatch = (exceeded != (sign * values > sign * restored.value)) & jnp.isfinite(centred)
+            spacing = jnp.maximum(jnp.spacing(jnp.abs(values)), np.finfo(np.float32).tiny)
+            value = jnp.where(mismatch, values - sign * spacing * exceeded, restored.value)
+        outputs |= {name: value, f"{name}_rest": restored.rest + (restored.value - value)}
     return outputs

@@ -1,4 +1,4 @@
-"""The graph prepares rows as the host does, which is written apart from it and in float64."""
+"""The graph prepares rows as the host does, whose code is separate and in float64."""
 
 import dataclasses
 from typing import ClassVar
@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import zoo
-from tests.zoo.export.test_stablehlo import about, inputs_of, live
+from tests.zoo.export.test_stablehlo import about, call_live, make_inputs
 from zoo.export import export
-from zoo.export.graph import exact
+from zoo.export.graph.precision import DoubleFloat
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 
@@ -53,7 +53,7 @@ class Echo:
         return state
 
 
-def plant(rows=600, seed=0):
+def make_plant(rows=600, seed=0):
     rng = np.random.default_rng(seed)
     times = pd.date_range("2024-03-01", periods=rows, freq="10min")
     rises, wind = rng.uniform(20, 60, rows), rng.normal(0, 25, rows).cumsum()
@@ -71,7 +71,7 @@ def plant(rows=600, seed=0):
     return pd.DataFrame(columns, times)
 
 
-def spoilt(frame, seed):
+def add_faults(frame, seed):
     """Returns rows with gaps, falls, missing cells, rounding, and a state that turns analog."""
     rng, frame = np.random.default_rng(seed), frame.copy()
     frame.iloc[rng.integers(len(frame), size=6), 3] -= 500
@@ -86,7 +86,9 @@ def spoilt(frame, seed):
 def exported(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch, pytest.warns(match="'total_energy'"):
         patch.setitem(zoo.registry._CLASSES, "echo", Echo)
-        model = zoo.fit(Echo(), plant(), limits={"flow": (50, None), "daily_energy": (0, 6000)})
+        model = zoo.fit(
+            Echo(), make_plant(), limits={"flow": (50, None), "daily_energy": (0, 6000)}
+        )
         return model, export(model, "stablehlo", tmp_path_factory.mktemp("kinds") / "echo")[0]
 
 
@@ -99,17 +101,17 @@ def test_the_plain_call_takes_what_counters_need(exported):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_rates_angles_kinds_and_steps_are_those_of_the_host(exported, seed):
-    (model, path), frame = exported, spoilt(plant(seed=seed + 1), seed)[:400]
+    (model, path), frame = exported, add_faults(make_plant(seed=seed + 1), seed)[:400]
     parts = {"values": frame.to_numpy(), "times": frame.index.to_numpy()}
-    found, table = live(path, inputs_of(parts), 50), zoo.score(model, frame)
+    found, table = call_live(path, make_inputs(parts), 50), zoo.score(model, frame)
     np.testing.assert_allclose(found["score"], table["score"], rtol=1e-5)
     assert (found["decision"] == (table["decision"] == "anomalous")).all()
     assert frame.columns[found["root_cause"]].tolist() == table["root_cause"].tolist()
     assert table["root_cause"].nunique() == table["decision"].nunique() == 2
     assert table["temperature.high"].nunique() > 2
     for name in ("low", "high", "expected"):
-        own = np.float64(found[name]) + found[f"{name}_rest"]
-        np.testing.assert_allclose(own, table.filter(like=f".{name}"), rtol=0, atol=1e-3)
+        restored = np.float64(found[name]) + found[f"{name}_rest"]
+        np.testing.assert_allclose(restored, table.filter(like=f".{name}"), rtol=0, atol=1e-3)
 
 
 def test_rounded_numbers_are_told_from_others_in_float32():
@@ -117,5 +119,5 @@ def test_rounded_numbers_are_told_from_others_in_float32():
     numbers, scale = rng.normal(size=2000) * 10.0 ** rng.integers(4, size=2000), np.array(100.0)
     rounded = numbers.round(2)
     for given in rounded, np.float32(rounded):
-        assert (exact.is_whole_when_scaled(exact.split(given), scale) == (rounded != 0)).all()
-    assert not exact.is_whole_when_scaled(exact.split(numbers), scale).any()
+        assert (DoubleFloat.from_float64(given).is_integer_times(scale) == (rounded != 0)).all()
+    assert not DoubleFloat.from_float64(numbers).is_integer_times(scale).any()
