@@ -1,4 +1,4 @@
-"""Bytes that can be read more than once: a file, a pipe, or what is packed in either."""
+"""Bytes that can be read more than once: a file, a copy of a pipe, or a member of an archive."""
 
 import bz2
 import contextlib
@@ -13,24 +13,26 @@ import weakref
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from zoo.errors import InputError
 from zoo.readers.tables.limits import check_unpacked
 
 BLOCK_BYTES = 1 << 20
-_PACKERS: dict[bytes, Callable[..., Any]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh\d1AY": bz2.open,
-    rb"\xfd7zXZ": lzma.open,
-}
-_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile)
+ZIP_SIGNATURE = b"PK\x03\x04"
+_DECOMPRESSORS = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ByteSource:
-    """Named bytes. Each call of `opener` gives a stream of its own."""
+    """Named bytes that can be opened any number of times.
+
+    Attributes:
+      name: The name in messages, which `str` also returns.
+      opener: Returns a new stream at the start of the bytes.
+    """
 
     name: str
     opener: Callable[[], contextlib.AbstractContextManager[IO[bytes]]]
@@ -40,116 +42,130 @@ class ByteSource:
 
     @contextlib.contextmanager
     def open(self) -> Iterator[IO[bytes]]:
-        with own_errors(self.name), self.opener() as file:
-            yield file
+        """Opens a new stream. Errors in reading it are raised as `InputError`."""
+        with translate_io_errors(self.name), self.opener() as stream:
+            yield stream
 
     def head(self, size: int = 4096) -> bytes:
-        with self.open() as file:
-            return file.read(size)
+        """Returns the first `size` bytes, or all of them for -1."""
+        with self.open() as stream:
+            return stream.read(size)
 
     def iter_blocks(self) -> Iterator[bytes]:
-        with self.open() as file:
-            while block := file.read(BLOCK_BYTES):
+        """Yields all the bytes, `BLOCK_BYTES` at a time."""
+        with self.open() as stream:
+            while block := stream.read(BLOCK_BYTES):
                 yield block
 
-    def size(self) -> int:
-        with self.open() as file:
-            return file.seek(0, os.SEEK_END)
+    def count_bytes(self) -> int:
+        """Returns the size."""
+        with self.open() as stream:
+            return stream.seek(0, os.SEEK_END)
 
 
 @contextlib.contextmanager
-def own_errors(name: object) -> Iterator[None]:
+def translate_io_errors(name: object) -> Iterator[None]:
+    """Raises errors of the file system and of decompression as an `InputError` about `name`."""
     try:
         yield
     except FileNotFoundError:
         raise InputError(f"{name}: no such file; check the path.") from None
-    except (OSError, *_DAMAGE) as error:
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         if reason := getattr(error, "strerror", None):
             raise InputError(f"{name} cannot be read: {reason}; check the path.") from None
-        raise damaged(name) from None
+        raise make_damage_error(name) from None
 
 
-def damaged(name: object) -> InputError:
+def make_damage_error(name: object) -> InputError:
+    """Returns the error for a file that is corrupt or truncated."""
     return InputError(f"{name} is damaged or cut short; copy or export it again.")
 
 
-def to_byte_source(file: Path | ByteSource) -> ByteSource:
-    if isinstance(file, ByteSource):
-        return file
-    with own_errors(file):
-        if file.is_dir():
-            raise InputError(f"{file} is a folder; give the path of a table in it.")
-        if file.exists() and not file.is_file():
-            with file.open("rb") as pipe:
-                return blob_of_stream(str(file), pipe)
-    return ByteSource(str(file), lambda: file.open("rb"))
+def to_byte_source(path: Path) -> ByteSource:
+    """Returns the bytes of a file. A named pipe is first read to its end.
+
+    Raises:
+      InputError: The path is a folder, or cannot be reached.
+    """
+    with translate_io_errors(path):
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; give the path of a table in it.")
+        if path.exists() and not path.is_file():
+            with path.open("rb") as pipe:
+                return copy_stream(str(path), pipe)
+    return ByteSource(str(path), lambda: path.open("rb"))
 
 
 def wrap_bytes(name: str, content: bytes) -> ByteSource:
+    """Returns a source of bytes that are already in memory."""
     return ByteSource(name, lambda: io.BytesIO(content))
 
 
-def blob_of_stream(name: str, stream: IO[Any]) -> ByteSource:
-    """Reads the stream to its end, into a temporary file that goes when the blob does."""
+def copy_stream(name: str, stream: IO[bytes] | IO[str]) -> ByteSource:
+    """Copies a stream to a temporary file, which is deleted with the returned source."""
     handle, path = tempfile.mkstemp(prefix="zoo-input-")
-    blob = ByteSource(name, lambda: Path(path).open("rb"))  # noqa: SIM115
-    weakref.finalize(blob, Path(path).unlink, missing_ok=True)
-    unbroken = 0
+    file = ByteSource(name, lambda: Path(path).open("rb"))  # noqa: SIM115
+    weakref.finalize(file, Path(path).unlink, missing_ok=True)
+    line_bytes = 0
     with os.fdopen(handle, "wb") as copy:
-        while block := stream.read(BLOCK_BYTES):
-            block = block.encode() if isinstance(block, str) else block
+        # A stream without line breaks may never end, and its long line is refused later anyway.
+        while line_bytes <= 64 * BLOCK_BYTES and (block := to_utf8(stream.read(BLOCK_BYTES))):
             copy.write(block)
-            unbroken = 0 if b"\n" in block or b"\r" in block else unbroken + len(block)
-            if unbroken > 64 * BLOCK_BYTES:  # The reader will refuse it, and it may never end.
-                break
-    return blob
+            line_bytes = 0 if b"\n" in block or b"\r" in block else line_bytes + len(block)
+    return file
 
 
-def decompress(blob: ByteSource) -> ByteSource:
-    """What a gzip, bzip2 or xz file holds, measured against the limit; else the blob itself."""
-    head = blob.head(8)
-    unpack = next((unpack for start, unpack in _PACKERS.items() if re.match(start, head)), None)
-    if unpack is None:
-        return blob
+def to_utf8(data: str | bytes) -> bytes:
+    """Encodes text, and returns bytes as they are."""
+    return data.encode() if isinstance(data, str) else data
+
+
+def decompress(file: ByteSource) -> ByteSource:
+    """Returns the content of a gzip, bzip2 or xz file, and any other file as it is.
+
+    Raises:
+      InputError: The file is damaged, or decompresses to more than the limit.
+    """
+    start = file.head(8)
+    codec = next((codec for magic, codec in _DECOMPRESSORS.items() if re.match(magic, start)), None)
+    if codec is None:
+        return file
 
     @contextlib.contextmanager
     def opener() -> Iterator[IO[bytes]]:
-        with blob.open() as packed, unpack(packed) as file:
-            yield file
+        with file.open() as packed, codec.open(packed) as stream:
+            yield stream
 
-    with blob.open() as packed, unpack(packed) as file:
-        size = 0
-        while block := file.read(BLOCK_BYTES):  # The size that it declares cannot be trusted.
-            size += len(block)
-            check_unpacked(blob, size, packed.tell())
-    return ByteSource(blob.name, opener)
+    # The size that a file declares cannot be trusted, so it is measured.
+    with file.open() as packed, codec.open(packed) as stream:
+        while stream.read(BLOCK_BYTES):
+            check_unpacked(file, stream.tell(), packed.tell())
+    return ByteSource(file.name, opener)
 
 
-def zip_members(blob: ByteSource) -> dict[str, ByteSource]:
-    """The files of a zip by name. They are streamed, and never written to disk."""
-
-    with contextlib.ExitStack() as stack, _zip_errors(blob):
-        archive = zipfile.ZipFile(stack.enter_context(blob.open()))
+def list_zip_members(file: ByteSource) -> dict[str, ByteSource]:
+    """Returns the files of a zip by name. They are streamed, and never written to disk."""
+    with contextlib.ExitStack() as stack, _translate_zip_errors(file):
+        archive = zipfile.ZipFile(stack.enter_context(file.open()))
         entries = [entry for entry in archive.infolist() if not entry.filename.endswith("/")]
-        # zipfile reads no more of a member than it declares.
-        check_unpacked(blob, sum(entry.file_size for entry in entries), blob.size())
-        weakref.finalize(archive, stack.pop_all().close)  # One index serves all the members.
+        # The declared sizes suffice, since zipfile reads no more of a member than it declares.
+        check_unpacked(file, sum(entry.file_size for entry in entries), file.count_bytes())
+        # The archive stays open while any member is in use, so that its index is read only once.
+        weakref.finalize(archive, stack.pop_all().close)
 
-    def member(entry: zipfile.ZipInfo) -> ByteSource:
-        def opener() -> IO[bytes]:
-            with _zip_errors(blob):
-                return archive.open(entry)
+    def open_member(name: str) -> IO[bytes]:
+        with _translate_zip_errors(file):
+            return archive.open(name)
 
-        return ByteSource(f"{blob}/{entry.filename}", opener)
-
-    return {entry.filename: member(entry) for entry in entries}
+    names = (entry.filename for entry in entries)
+    return {name: ByteSource(f"{file}/{name}", partial(open_member, name)) for name in names}
 
 
 @contextlib.contextmanager
-def _zip_errors(blob: ByteSource) -> Iterator[None]:
+def _translate_zip_errors(file: ByteSource) -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
-    except (RuntimeError, ValueError):  # A password, an unknown method or a broken index.
-        raise InputError(f"{blob} is a locked or damaged zip; unpack it first.") from None
+    except (RuntimeError, ValueError):  # These mean a password, an unknown method or a bad index.
+        raise InputError(f"{file} is a locked or damaged zip; unpack it first.") from None

@@ -1,129 +1,108 @@
-"""Says how a table was read."""
+"""Summarises a table for `zoo inspect`."""
 
 import dataclasses
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float64
 
 from zoo.data.signals.describe import describe_signals
-from zoo.data.table import SignalTable
+from zoo.data.table import SignalTable, concatenate_tables
+from zoo.utils.files import JsonDict
 
-_MOST_READINGS = 2_000_000  # kept in memory to recognise kinds from
-
-
-def describe_table(chunks: Iterable[SignalTable] | SignalTable) -> dict[str, Any]:
-    """The object that `zoo inspect --json` prints. What does not exist is None, never NaN."""
-    kept: list[SignalTable] = []
-
-    def keep_first_rows() -> Iterator[SignalTable]:
-        for chunk in [chunks] if isinstance(chunks, SignalTable) else chunks:
-            room = _MOST_READINGS // max(len(chunk.names), 1) - sum(map(len, kept))
-            if room > 0:
-                kept.append(chunk[:room])
-            yield chunk
-
-    found = _describe_rows(keep_first_rows())
-    first = _concatenate(kept)
-    if len(first) == _MOST_READINGS // max(len(first.names), 1):
-        found["recognised_from_rows"] = len(first)
-    return found | describe_signals(first)
+_MAX_KEPT_READINGS = 2_000_000  # The kinds of the signals are recognised from so many.
 
 
-def _concatenate(chunks: Sequence[SignalTable]) -> SignalTable:
-    first = chunks[0]
-    times = [chunk.times for chunk in chunks if chunk.times is not None]
-    assets = [chunk.assets for chunk in chunks if chunk.assets is not None]
-    return dataclasses.replace(
-        first,
-        values=np.concatenate([chunk.values for chunk in chunks]),
-        times=times[0].append(times[1:]) if times else None,
-        assets=np.concatenate(assets) if assets else None,
-        labels=None,
-        excluded=None,
-    )
+class SignalSummary:
+    """The running count, minimum, mean and maximum of some signals."""
 
+    def __init__(self, names: Sequence[str]) -> None:
+        self._names, self.rows = names, 0
+        self._counts, self._means = np.zeros(len(names), np.int64), np.zeros(len(names))
+        self._minima, self._maxima = np.full((2, len(names)), np.nan)
 
-def _describe_rows(chunks: Iterable[SignalTable]) -> dict[str, Any]:
-    later = iter(chunks)
-    opening = next(later)
-    width = len(opening.names)
-    rows, first, last = 0, None, None
-    counts, means = np.zeros(width, np.int64), np.zeros(width)
-    lows, highs = np.full(width, np.nan), np.full(width, np.nan)
-    assets: Counter[str] = Counter()
-    for chunk in filter(len, chain([opening], later)):
-        rows += len(chunk)
-        assets.update(() if chunk.assets is None else chunk.assets.tolist())
-        if chunk.times is not None:
-            first, last = first or chunk.times[0].isoformat(), chunk.times[-1].isoformat()
-        lows = np.fmin(lows, np.fmin.reduce(chunk.values))
-        highs = np.fmax(highs, np.fmax.reduce(chunk.values))
-        total = counts + (~np.isnan(chunk.values)).sum(axis=0)
+    def update(self, values: Float64[np.ndarray, "rows signals"]) -> None:
+        """Adds readings, in which NaN is a missing one."""
+        self.rows += len(values)
+        self._minima = np.fmin(self._minima, np.fmin.reduce(values, initial=np.nan))
+        self._maxima = np.fmax(self._maxima, np.fmax.reduce(values, initial=np.nan))
+        counts = self._counts + (~np.isnan(values)).sum(axis=0)
         # Dividing before adding keeps a logger's 1e308 for "bad" from overflowing the sum.
-        divisor = np.maximum(total, 1)
-        means = means * (counts / divisor) + np.nansum(chunk.values / divisor, axis=0)
-        counts = total
-    statistics = {"min": lows, "mean": np.clip(means, lows, highs), "max": highs}
-    signals = {
-        name: {"count": int(counts[i])}
-        | {key: float(values[i]) if counts[i] else None for key, values in statistics.items()}
-        for i, name in enumerate(opening.names)
-    }
-    missing = {name: rows - int(count) for name, count in zip(signals, counts, strict=True)}
-    found: dict[str, Any] = {
-        "rows": rows,
-        "first": first,
-        "last": last,
-        "signals": signals,
-        "missing": missing,
-    }
-    found |= opening.logged or {}
-    extras = {
-        "missing": {name: count for name, count in found.pop("missing").items() if count},
+        divisor = np.maximum(counts, 1)
+        self._means = self._means * (self._counts / divisor) + np.nansum(values / divisor, axis=0)
+        self._counts = counts
+
+    def to_json(self) -> JsonDict:
+        """Returns the entries `signals` and `missing` of a description."""
+        means = np.clip(self._means, self._minima, self._maxima)
+        statistics = {"min": self._minima, "mean": means, "max": self._maxima}
+        signals, missing = {}, {}
+        for i, (name, count) in enumerate(zip(self._names, self._counts.tolist(), strict=True)):
+            entry = {key: float(values[i]) if count else None for key, values in statistics.items()}
+            signals[name], missing[name] = {"count": count} | entry, self.rows - count
+        return {"signals": signals, "missing": missing}
+
+
+def describe_table(chunks: Iterable[SignalTable] | SignalTable) -> JsonDict:
+    """Returns the object that `zoo inspect --json` prints.
+
+    Args:
+      chunks: A table, or its chunks in time order. They are iterated once.
+
+    Returns:
+      The number of `rows`, the `first` and `last` time, each of the `signals` with its count,
+      minimum, mean and maximum, and the `ignored` columns. `missing`, `assets`, `units`, `notes`
+      and the entries of `describe_signals` follow where there are any. A statistic that does not
+      exist is None, never NaN.
+    """
+    remaining = iter([chunks] if isinstance(chunks, SignalTable) else chunks)
+    first = next(remaining)
+    max_kept_rows = _MAX_KEPT_READINGS // max(len(first.names), 1)
+    summary, kept, start, end = SignalSummary(first.names), [], None, None
+    assets: Counter[str] = Counter()
+    for chunk in chain([first], remaining):
+        if summary.rows < max_kept_rows:
+            kept.append(chunk[: max_kept_rows - summary.rows])
+        summary.update(chunk.values)
+        assets.update(() if chunk.assets is None else chunk.assets.tolist())
+        if chunk.times is not None and len(chunk):
+            start, end = start or chunk.times[0].isoformat(), chunk.times[-1].isoformat()
+
+    description: JsonDict = {"rows": summary.rows, "first": start, "last": end}
+    description |= {**summary.to_json(), **(first.logged or {}), "ignored": dict(first.ignored)}
+    optional = {
+        "missing": {name: count for name, count in description.pop("missing").items() if count},
         "assets": dict(assets),
-        "units": dict(opening.units),
-        "notes": list(opening.notes),
+        "units": dict(first.units),
+        "notes": list(first.notes),
+        "recognised_from_rows": max_kept_rows if summary.rows >= max_kept_rows else None,
     }
-    return found | {"ignored": dict(opening.ignored)} | {k: v for k, v in extras.items() if v}
+    description |= {key: entry for key, entry in optional.items() if entry}
+    sample = dataclasses.replace(concatenate_tables(kept), labels=None, excluded=None)
+    return description | describe_signals(sample)
 
 
-def describe_samples(
-    signals: Mapping[str, Float64[np.ndarray, " samples"]], first: pd.Timestamp, last: pd.Timestamp
-) -> dict[str, Any]:
-    """The part of a description that aligning samples into rows would change."""
-    parts = [_describe_rows([SignalTable((name,), own[:, None])]) for name, own in signals.items()]
-    return merge_descriptions(parts) | {"first": first.isoformat(), "last": last.isoformat()}
-
-
-def merge_descriptions(parts: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """That part, for the samples of several tables together."""
-    signals: dict[str, dict[str, Any]] = {}
+def merge_descriptions(parts: Sequence[JsonDict]) -> JsonDict:
+    """Pools the `first`, `last`, `signals` and `missing` of descriptions, for `logged`."""
+    signals: JsonDict = {}
     missing: dict[str, int] = {}
     for part in parts:
-        for name, new in part["signals"].items():
-            signals[name] = _pooled(signals[name], new) if name in signals else new
+        for name, entry in part["signals"].items():
+            signals[name] = _pool_statistics(signals[name], entry) if name in signals else entry
             missing[name] = missing.get(name, 0) + part.get("missing", {}).get(name, 0)
-    timed = [part for part in parts if part["first"]]
-    return {
-        "first": min((part["first"] for part in timed), key=pd.Timestamp, default=None),
-        "last": max((part["last"] for part in timed), key=pd.Timestamp, default=None),
-        "signals": signals,
-        "missing": missing,
-    }
+    timed = [part for part in parts if part.get("first")]
+    first = min((part["first"] for part in timed), key=pd.Timestamp, default=None)
+    last = max((part["last"] for part in timed), key=pd.Timestamp, default=None)
+    return {"first": first, "last": last, "signals": signals, "missing": missing}
 
 
-def _pooled(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
-    if not old["count"] or not new["count"]:
-        return old if old["count"] else new
-    count = old["count"] + new["count"]
-    return {
-        "count": count,
-        "min": min(old["min"], new["min"]),
-        "mean": sum(part["mean"] * (part["count"] / count) for part in (old, new)),
-        "max": max(old["max"], new["max"]),
-    }
+def _pool_statistics(left: JsonDict, right: JsonDict) -> JsonDict:
+    if not left["count"] or not right["count"]:
+        return left if left["count"] else right
+    count = left["count"] + right["count"]
+    mean = sum(part["mean"] * (part["count"] / count) for part in (left, right))
+    low, high = min(left["min"], right["min"]), max(left["max"], right["max"])
+    return {"count": count, "min": low, "mean": mean, "max": high}

@@ -1,31 +1,40 @@
-"""What is refused for its size, so that time and memory grow no faster than the file."""
+"""Size limits, which keep time and memory proportional to the size of the file.
+
+Each check takes the table's name in messages as `source`, and raises `InputError` past its limit.
+"""
+
+from collections.abc import Iterator
+from typing import IO, AnyStr
 
 from zoo.errors import InputError
 
 MAX_SIGNALS = 10_000
-MAX_COLUMNS = MAX_SIGNALS + 100  # Room for times, labels and notes.
+MAX_COLUMNS = MAX_SIGNALS + 100  # The extra columns are for times, labels and notes.
 MAX_LINE_CHARS = 4_000_000
-MOST_UNPACKED_BYTES = 256 << 30
-MOST_PACKING_RATIO = 300
-ALWAYS_UNPACKED_BYTES = 128 << 20
-MOST_CELLS_PER_READING = 100
-ALWAYS_FILLED_CELLS = 1 << 25
+MAX_UNPACKED_BYTES = 256 << 30
+MAX_COMPRESSION_RATIO = 300
+MAX_CELLS_PER_READING = 100
+# The two ratios are not enforced below these sizes, at which they do no harm.
+_HARMLESS_BYTES = 128 << 20
+_HARMLESS_CELLS = 1 << 25
 
 
-def check_columns(source: object, count: int) -> None:
-    if count > MAX_COLUMNS:
-        check_signals(source, count)
-
-
-def check_signals(source: object, count: int) -> None:
-    if count > MAX_SIGNALS:
+def check_signals(source: object, count: int, limit: int = MAX_SIGNALS) -> None:
+    """Refuses a table with too many signals."""
+    if count > limit:
         raise InputError(
             f"{source} has more than the limit of {MAX_SIGNALS:,} signals; export fewer, "
             "with one row a moment."
         )
 
 
+def check_columns(source: object, count: int) -> None:
+    """Refuses a table with too many columns, before it is known which are signals."""
+    check_signals(source, count, MAX_COLUMNS)
+
+
 def check_line(source: object, chars: int) -> None:
+    """Refuses a line that is too long."""
     if chars > MAX_LINE_CHARS:
         raise InputError(
             f"{source} has a line over the limit of {MAX_LINE_CHARS:,} characters; "
@@ -33,22 +42,27 @@ def check_line(source: object, chars: int) -> None:
         )
 
 
-def check_unpacked(source: object, unpacked: int, packed: int) -> None:
-    if unpacked > MOST_UNPACKED_BYTES:
-        raise InputError(
-            f"{source} unpacks to over the limit of {MOST_UNPACKED_BYTES >> 30} GiB; split it."
-        )
-    if unpacked > max(ALWAYS_UNPACKED_BYTES, MOST_PACKING_RATIO * packed):
-        raise InputError(
-            f"{source} unpacks to over the limit of {MOST_PACKING_RATIO} times its size; "
-            "if it is sound, give it as plain CSV."
-        )
+def iter_lines(source: object, stream: IO[AnyStr]) -> Iterator[AnyStr]:
+    """Yields a stream's lines, and refuses one that is too long without reading all of it."""
+    while line := stream.readline(MAX_LINE_CHARS + 1):
+        check_line(source, len(line))
+        yield line
 
 
-def check_filling(source: object, cells: int, readings: int, remedy: str) -> None:
-    """A few readings must not spread over a vast table."""
-    if cells > max(ALWAYS_FILLED_CELLS, MOST_CELLS_PER_READING * readings):
+def check_unpacked(source: object, unpacked_bytes: int, packed_bytes: int) -> None:
+    """Refuses a decompression bomb."""
+    start = f"{source} unpacks to over the limit of"
+    if unpacked_bytes > MAX_UNPACKED_BYTES:
+        raise InputError(f"{start} {MAX_UNPACKED_BYTES >> 30} GiB; split it.")
+    if unpacked_bytes > max(_HARMLESS_BYTES, MAX_COMPRESSION_RATIO * packed_bytes):
+        remedy = "if it is sound, give it as plain CSV."
+        raise InputError(f"{start} {MAX_COMPRESSION_RATIO} times its size; {remedy}")
+
+
+def check_sparsity(source: object, cells: int, readings: int, remedy: str) -> None:
+    """Refuses to spread a few readings over a vast table. `remedy` ends the message."""
+    if cells > max(_HARMLESS_CELLS, MAX_CELLS_PER_READING * readings):
         raise InputError(
             f"{source} would fill {cells:,} cells from {readings:,} readings, over the limit of "
-            f"{MOST_CELLS_PER_READING} a reading; {remedy}."
+            f"{MAX_CELLS_PER_READING} a reading; {remedy}."
         )

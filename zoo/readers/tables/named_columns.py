@@ -1,93 +1,113 @@
-"""Named columns of a file that is no table of signals, such as scores or a manifest."""
+"""Reads columns by name from a file that is not a table of signals, such as a manifest."""
 
-import dataclasses
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64, Int8
 
 from zoo.errors import InputError
-from zoo.readers.tables.columns.labels import parse_labels
-from zoo.readers.tables.columns.numbers import MISSING, parse_column
+from zoo.readers.tables.columns import labels, numbers
 from zoo.readers.tables.opening import open_files
 from zoo.readers.tables.options import DEFAULT_OPTIONS, TableOptions
-from zoo.readers.tables.raw import RawBatch, RawTable, concat_batches, fullmatch_cells, strip_cells
-from zoo.readers.tables.time.parser import read_times
-from zoo.readers.tables.time.time_columns import time_source_at
+from zoo.readers.tables.raw import (
+    Floats,
+    Labels,
+    RawTable,
+    concat_batches,
+    fullmatch_cells,
+    strip_cells,
+)
+from zoo.readers.tables.sources import FileSource
+from zoo.readers.tables.time import parser, time_columns
 from zoo.utils.text import find_name, quote
 
 
-@dataclasses.dataclass(frozen=True)
 class Columns:
-    """A file's columns, in input order. Names match in any letter case."""
+    """A table in memory, in input order, whose columns are parsed on request.
 
-    _raw: RawTable
-    _rows: RawBatch
-    _options: TableOptions
+    Names match in any letter case. A name that matches no column raises `InputError`.
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self._raw.names
+    Attributes:
+      names: The column names.
+    """
+
+    def __init__(self, raw: RawTable, options: TableOptions) -> None:
+        self._raw, self._options, self.names = raw, options, raw.names
+        self._rows = concat_batches(raw.batches())
 
     def __len__(self) -> int:
-        return len(self._rows.positions)
+        return self._rows.num_rows
 
     def __contains__(self, name: str) -> bool:
         return find_name(self.names, name) is not None
 
     def locate(self, row: int, name: str) -> str:
-        """File, line and column, to begin a message about one cell."""
+        """Returns a cell's file, line and column, to begin a message about it."""
         return self._raw.locate(self._rows.positions[row], self._raw.find(name))
 
     def get_text(self, name: str) -> list[str]:
-        """The cells without padding."""
+        """Returns a column's cells without surrounding spaces."""
         return strip_cells(self._rows.columns[self._raw.find(name)]).to_pylist()
 
-    def parse_numbers(self, name: str) -> Float64[np.ndarray, " rows"]:
-        """Infinities stay, a missing value is NaN, and any other text is an error."""
+    def parse_numbers(self, name: str) -> Floats:
+        """Parses a column of numbers. Infinities are kept, and a missing value is NaN.
+
+        Raises:
+          InputError: A cell holds any other text, or the decimal mark is ambiguous.
+        """
         column = self._raw.find(name)
         cells = self._rows.columns[column]
-        values, tally = parse_column(self._raw, self._rows, column, self._options.decimal)
-        if tally.text_count:
-            row = int((np.isnan(values) & ~fullmatch_cells(strip_cells(cells), MISSING)).argmax())
-            raise InputError(
-                f"{self.locate(row, name)}: {quote(cells[row].as_py())} is no number; "
-                "mend or remove the row."
-            )
+        values, stats = numbers.parse_column(self._raw, self._rows, column, self._options.decimal)
+        if stats.text_count:
+            is_missing = fullmatch_cells(strip_cells(cells), numbers.MISSING_PATTERN)
+            row = int((np.isnan(values) & ~is_missing).argmax())
+            problem = f"{quote(cells[row].as_py())} is no number; mend or remove the row."
+            raise InputError(f"{self.locate(row, name)}: {problem}")
         return values
 
-    def parse_labels(self, name: str) -> Int8[np.ndarray, " rows"]:
-        """0 normal, 1 anomalous, -1 not given."""
-        return parse_labels(self._raw, self._rows, self._raw.find(name))
+    def parse_labels(self, name: str) -> Labels:
+        """Parses a column of ground truth into 0 (normal), 1 (anomalous) and -1 (not given)."""
+        return labels.parse_labels(self._raw, self._rows, self._raw.find(name))
 
     def parse_times(self, name: str, time_of_day: str | None = None) -> pd.DatetimeIndex:
-        """In UTC if the file or the options give the zone. `time_of_day` names a second column."""
-        source = time_source_at(self._rows, self._raw.find(name))
+        """Parses a column of times.
+
+        Args:
+          name: The column of times or dates.
+          time_of_day: The column of the time of day, if that is separate.
+
+        Returns:
+          The times: in UTC if the file or the options give a zone, and otherwise without one.
+        """
+        time = time_columns.use_as_time(self._rows, self._raw.find(name))
         if time_of_day is not None:
-            source = source._replace(clock_column=self._raw.find(time_of_day))
-        return read_times(self._raw, self._rows, np.arange(len(self)), source, self._options)
+            time = time._replace(time_of_day=self._raw.find(time_of_day))
+        return parser.parse_times(self._raw, self._rows, np.arange(len(self)), time, self._options)
 
 
 def read_columns(
-    source: Any,
+    source: FileSource,
     options: TableOptions = DEFAULT_OPTIONS,
     known_names: Collection[str] = ("path", "score"),
 ) -> Columns:
-    """Reads into memory any file or files that `read_table` takes.
+    """Reads files into memory without assigning roles to their columns.
 
-    The header is the first row with one of `known_names`, or else where `read_table` finds it.
+    Args:
+      source: The files, as for `read_table`.
+      options: Overrides for what is otherwise detected.
+      known_names: The first row with one of these names is the header. Without such a row, the
+        header is found as `read_table` finds it.
+
+    Raises:
+      InputError: A file cannot be read, or the files have different columns.
     """
     raw, *others = open_files(source, options, [name.casefold() for name in known_names])
     if others:
-        raise InputError(
-            f"{others[0].source} has other columns or another format than {raw.source}; "
-            "give files that are alike."
-        )
-    return load_columns(raw, options)
+        problem = f"has other columns or another format than {raw.source}"
+        raise InputError(f"{others[0].source} {problem}; give files that are alike.")
+    return Columns(raw, options)
 
 
 def load_columns(raw: RawTable, options: TableOptions) -> Columns:
-    """Reads any container's table into memory."""
-    return Columns(raw, concat_batches(list(raw.batches())), options)
+    """Reads a table that is already open into memory."""
+    return Columns(raw, options)

@@ -1,17 +1,13 @@
-"""Chooses each file's container by its content, and joins files that have the same columns."""
+"""Detects each file's format by its content, and concatenates files that have the same columns."""
 
 import dataclasses
 import re
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
 
+from zoo.data.table import SignalTable
 from zoo.errors import InputError
-from zoo.readers.tables.byte_source import ByteSource
-from zoo.readers.tables.formats.delimited import open_delimited
-from zoo.readers.tables.formats.encoding import detect_encoding
-from zoo.readers.tables.formats.json_lines import open_json_lines
-from zoo.readers.tables.formats.parquet import open_parquet
-from zoo.readers.tables.formats.workbooks import open_workbook
+from zoo.readers.tables.byte_source import ZIP_SIGNATURE, ByteSource
+from zoo.readers.tables.formats import delimited, encoding, json_lines, parquet, workbooks
 from zoo.readers.tables.options import TableOptions
 from zoo.readers.tables.raw import (
     FILE_INDEX_SHIFT,
@@ -21,94 +17,126 @@ from zoo.readers.tables.raw import (
     RawTable,
     concat_batches,
 )
-from zoo.readers.tables.sources import describe_source, find_files
+from zoo.readers.tables.sources import FileSource, describe_source, find_files
 
-_JOINED_CELLS = 1 << 19
-_WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_MIN_BATCH_CELLS = 1 << 19
+_XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
 
 
 def open_files(
-    source: Any, options: TableOptions, known_names: Collection[str] = ()
+    source: FileSource, options: TableOptions, known_names: Collection[str] = ()
 ) -> list[RawTable]:
-    """One table for each set of columns, so that a column's dialect is judged over all files."""
+    """Opens all the files of a source.
+
+    Files with the same columns are concatenated, so that a column's decimal mark and date order
+    are decided from all of them together.
+
+    Args:
+      source: The files.
+      options: The user's overrides.
+      known_names: See `open_file`.
+
+    Returns:
+      One table for each set of columns. All the tables share one `Notes`.
+
+    Raises:
+      InputError: A file cannot be read, or no file has rows.
+    """
     notes = Notes()
     files = find_files(source, notes)
-    alike: dict[object, list[RawTable]] = {}
-    for blob, is_named in files:
+    groups: dict[object, list[RawTable]] = {}
+    for file, is_explicit in files:
         try:
-            raw = open_file(blob, options, known_names, notes)
+            raw = open_file(file, options, known_names, notes)
         except NoRowsError:
             if len(files) == 1:
                 raise
-            notes.warn(f"empty {blob}", f"{blob} has no rows, and is left out.")
+            _warn_of_empty_file(file.name, notes)
             continue
-        if not is_named and len(files) > 1 and raw.is_prose:
-            notes.warn(f"prose {blob}", f"{blob} holds no table, and is left out.")
+        if not is_explicit and len(files) > 1 and raw.is_prose:
+            notes.warn(f"prose {file}", f"{file} holds no table, and is left out.")
             continue
-        alike.setdefault((frozenset(raw.names), raw.delimiter, raw.position_word), []).append(raw)
-    if not alike:
+        groups.setdefault((frozenset(raw.names), raw.delimiter, raw.position_word), []).append(raw)
+    if not groups:
         raise InputError(f"{describe_source(source)} holds no rows; export it again with data.")
-    return [_joined(tables) for tables in alike.values()]
+    return [_concat_tables(group) if len(group) > 1 else group[0] for group in groups.values()]
 
 
 def open_file(
-    blob: ByteSource, options: TableOptions, known_names: Collection[str], notes: Notes
+    file: ByteSource, options: TableOptions, known_names: Collection[str], notes: Notes
 ) -> RawTable:
-    head = blob.head()
-    if head.startswith(_WORKBOOK_STARTS):
-        return open_workbook(blob, options.sheet, known_names, notes)
+    """Opens one file in the format that its first bytes show, whatever its name.
+
+    Args:
+      file: The decompressed bytes.
+      options: The user's overrides, of which `sheet` and `encoding` apply.
+      known_names: Column names in lower case. The first row that has one is the header.
+      notes: Receives the messages about the file.
+
+    Raises:
+      InputError: The file holds no table. It is a `NoRowsError` if the table is only empty.
+    """
+    start = file.head()
+    if start.startswith((ZIP_SIGNATURE, _XLS_SIGNATURE)):
+        return workbooks.open_workbook(file, options.sheet, known_names, notes)
     if options.sheet:
-        raise InputError(f"{blob} is no workbook; leave out --sheet.")
-    if head.startswith(b"PAR1") and b"\0" in head:
-        return open_parquet(blob, notes)
-    # These marks are ASCII, which is left of every encoding when the other bytes are gone.
-    text = head.replace(b"\0", b"").decode("ascii", errors="ignore")
+        raise InputError(f"{file} is no workbook; leave out --sheet.")
+    if start.startswith(b"PAR1") and b"\0" in start:
+        return parquet.open_parquet(file, notes)
+    # JSON and XML begin with ASCII signs. Dropping all other bytes shows them in any encoding.
+    text = start.replace(b"\0", b"").decode("ascii", errors="ignore")
     if re.match(r'(\s*(#|//|```)[^\n]*\n)*\s*(\[\s*)?\{\s*["}]', text):
-        return open_json_lines(blob, options.encoding or detect_encoding(blob), notes)
+        codec = options.encoding or encoding.detect_encoding(file)
+        return json_lines.open_json_lines(file, codec, notes)
     if re.match(r"\s*<(\?xml|!doctype|html|table)", text, re.IGNORECASE):
-        raise InputError(f"{blob} is a web page or XML; open it and save it as CSV or .xlsx.")
-    return open_delimited(blob, options.encoding, known_names, notes)
+        raise InputError(f"{file} is a web page or XML; open it and save it as CSV or .xlsx.")
+    return delimited.DelimitedReader(file, options.encoding, known_names, notes).table
 
 
-def _joined(tables: Sequence[RawTable]) -> RawTable:
-    first, *later = tables
-    if not later:
-        return first
+def _warn_of_empty_file(name: str, notes: Notes) -> None:
+    notes.warn(f"empty {name}", f"{name} has no rows, and is left out.")
 
-    def parts() -> Iterator[RawBatch]:
-        for part, raw in enumerate(tables):
-            columns = {name: j for j, name in enumerate(raw.names)}
+
+def _concat_tables(tables: Sequence[RawTable]) -> RawTable:
+    """Concatenates tables that have the same columns, in any order."""
+    first, files = tables[0], tuple(raw.source for raw in tables)
+    source, units = describe_source(files), merge_units(tables)
+
+    def read_files() -> Iterator[RawBatch]:
+        for index, raw in enumerate(tables):
             try:
-                for batch in raw.batches():
-                    cells = [batch.columns[columns[name]] for name in first.names]
-                    yield RawBatch(cells, batch.positions + (part << FILE_INDEX_SHIFT))
+                for columns, positions in raw.batches():
+                    by_name = dict(zip(raw.names, columns, strict=True))
+                    cells = [by_name[name] for name in first.names]
+                    yield RawBatch(cells, positions + (index << FILE_INDEX_SHIFT))
             except NoRowsError:
-                raw.notes.warn(f"empty {raw.source}", f"{raw.source} has no rows, and is left out.")
+                _warn_of_empty_file(raw.source, raw.notes)
 
-    def batches() -> Iterator[RawBatch]:
-        """Small files are gathered, since the first batch must show what each column is."""
-        held: list[RawBatch] = []
+    def read_batches() -> Iterator[RawBatch]:
+        # Small files share a batch, since roles are assigned from the first batch alone.
+        pending: list[RawBatch] = []
         rows = 0
-        for batch in parts():
-            if rows * len(first.names) >= _JOINED_CELLS:
-                yield concat_batches(held)
-                held, rows = [], 0
-            held.append(batch)
-            rows += len(batch.positions)
-        if not held:
-            raise NoRowsError(f"{name} have no rows; export them again with data.")
-        yield concat_batches(held)
+        for batch in read_files():
+            if rows * len(first.names) >= _MIN_BATCH_CELLS:
+                yield concat_batches(pending)
+                pending, rows = [], 0
+            pending.append(batch)
+            rows += batch.num_rows
+        if not pending:
+            raise NoRowsError(f"{source} have no rows; export them again with data.")
+        yield concat_batches(pending)
 
-    sources = tuple(raw.source for raw in tables)
-    name = describe_source(sources)
-    units = common_units(tables)
     return dataclasses.replace(
-        first, source=name, batches=batches, units=units, parts=sources, later_batches=None
+        first, source=source, batches=read_batches, units=units, files=files, resume_typed=None
     )
 
 
-def common_units(tables: Sequence[Any]) -> dict[str, str]:
-    """The units of tables that are to be one series."""
+def merge_units(tables: Sequence[RawTable | SignalTable]) -> dict[str, str]:
+    """Returns the units of all the tables, by column name.
+
+    Raises:
+      InputError: Two tables give a column different units.
+    """
     units: dict[str, str] = {}
     for table in tables:
         for name, unit in table.units.items():

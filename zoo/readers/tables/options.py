@@ -1,4 +1,4 @@
-"""What a user may say about a table where the file itself does not."""
+"""The user's overrides for what the reader would otherwise detect."""
 
 import dataclasses
 import io
@@ -12,20 +12,25 @@ from zoo.errors import InputError
 class TableOptions:
     """Overrides for reading a table. Each field is also a flag of the same name.
 
+    A field that holds a tuple also accepts a list or a single value.
+
     Attributes:
-      signals: Read exactly these columns as signals, in this order.
-      ignore: Columns to leave out.
+      signals: The columns or tags to read as signals, in this order. By default all are read.
+      ignore: The columns or tags to leave out.
       time_column: The column that holds the time.
       label_column: The column that holds the ground truth.
       timezone: The zone of times that carry no offset, such as `Europe/Berlin`.
       dayfirst: Whether 01/02/2024 is the first of February.
-      decimal: The decimal mark, `.` or `,`, which says what 1,234 and 1.234 mean.
+      decimal: The decimal mark, `.` or `,`, which decides what 1,234 and 1.234 mean.
       encoding: The text encoding, such as `cp1250`.
-      sheet: The sheet of a workbook.
-      tag_column: In long format, the column that says which signal a row is of.
+      sheet: The name of the sheet to read from a workbook.
+      tag_column: In long format, the column that names each row's signal.
       good_quality: The codes of a quality column that mean a good sample.
-      missing: Numbers that stand for no reading, such as -9999.
-      asset_column: In a fleet, the column that says which asset a row is of.
+      missing: Numbers that stand for a missing reading, such as -9999.
+      asset_column: In a fleet, the column that names each row's asset.
+
+    Raises:
+      InputError: `missing`, `decimal`, `timezone` or `encoding` is not valid.
     """
 
     signals: tuple[str, ...] = ()
@@ -51,34 +56,20 @@ class TableOptions:
         try:
             list(map(float, self.missing))
         except ValueError:
-            given = ",".join(self.missing)
-            raise InputError(
-                f"--missing={given} is no list of numbers; text is missing anyway."
-            ) from None
+            problem = "is no list of numbers; text is missing anyway."
+            raise InputError(f"--missing={','.join(self.missing)} {problem}") from None
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal={self.decimal} is no decimal mark; give '.' or ','.")
-        if self.timezone is not None:
-            _check_timezone(self.timezone)
-        if self.encoding is not None:
-            _check_encoding(self.encoding)
-
-
-def _check_timezone(timezone: str) -> None:
-    try:
-        pd.Timestamp("2000-01-01").tz_localize(timezone)
-    except (LookupError, ValueError, OSError):
-        raise InputError(
-            f"--timezone={timezone} is unknown; give a name like Europe/Berlin, UTC or +01:00."
-        ) from None
-
-
-def _check_encoding(encoding: str) -> None:
-    try:
-        io.TextIOWrapper(io.BytesIO(), encoding=encoding)
-    except LookupError:
-        raise InputError(
-            f"--encoding={encoding} is unknown; give a name like utf-8, utf-16 or cp1252."
-        ) from None
+        try:
+            pd.Timestamp("2000-01-01").tz_localize(self.timezone)
+        except (LookupError, ValueError, OSError):
+            remedy = "give a name like Europe/Berlin, UTC or +01:00."
+            raise InputError(f"--timezone={self.timezone} is unknown; {remedy}") from None
+        try:
+            io.TextIOWrapper(io.BytesIO(), "utf-8" if self.encoding is None else self.encoding)
+        except LookupError:
+            remedy = "give a name like utf-8, utf-16 or cp1252."
+            raise InputError(f"--encoding={self.encoding} is unknown; {remedy}") from None
 
 
 DEFAULT_OPTIONS = TableOptions()

@@ -1,147 +1,131 @@
-"""Reads a table of signals, whole or in chunks."""
+"""The entry points, which read a table of signals whole or in chunks."""
 
 import contextlib
 import dataclasses
-import os
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import TypeAlias
 
-import numpy as np
 import numpy.typing as npt
 import pandas as pd
 
 from zoo.data.table import SignalTable
-from zoo.readers.tables.formats.dataframes import (
-    is_fleet_of_dataframes,
-    open_dataframe,
-    read_clean_frame,
-    to_dataframe,
-)
-from zoo.readers.tables.merging import merge
+from zoo.readers.tables.formats import dataframes
+from zoo.readers.tables.merging import merge_fleet, merge_tables
 from zoo.readers.tables.opening import open_files
 from zoo.readers.tables.options import DEFAULT_OPTIONS, TableOptions
-from zoo.readers.tables.parsing import Store, Verdict, parse_table, store_whole
+from zoo.readers.tables.parsing import parse_table
 from zoo.readers.tables.raw import Notes, RawTable
-from zoo.readers.tables.shared_tables import merge_fleet
-from zoo.readers.tables.sources import describe_source, is_file_source
-from zoo.readers.tables.stores import Spool, TableChunks
+from zoo.readers.tables.sources import FileSource, describe_source, is_file_source
+from zoo.readers.tables.stores import (
+    DiskStore,
+    MemoryStore,
+    Schema,
+    Store,
+    TableChunks,
+    store_table,
+)
 from zoo.utils.text import find_name
 
-Files: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | IO[Any]
-TableSource: TypeAlias = Files | pd.DataFrame | pd.Series | npt.ArrayLike
+TableSource: TypeAlias = FileSource | pd.DataFrame | pd.Series | npt.ArrayLike
+"""Files, or a table in memory."""
 
 
 def read_table(source: TableSource, options: TableOptions = DEFAULT_OPTIONS) -> SignalTable:
-    """Reads files, a DataFrame, a Series or an array of rows by signals.
+    """Reads a table of signals into memory.
 
-    Files are a path, a folder, a pattern, a zip, `-` for standard input, an open file, or a list
-    of paths, and make one series. A fleet may also be a list of DataFrames.
+    Args:
+      source: A path, a folder, a pattern, a zip, `-` for standard input, an open file, or a list of
+        paths; several files make one series. Or a DataFrame, a Series, or an array of shape
+        [rows, signals]. With `options.asset_column` it may also be a list of DataFrames.
+      options: Overrides for what is otherwise detected.
+
+    Returns:
+      The table, in time order if it has times.
 
     Raises:
-      InputError: If it cannot be read, or can be read in two ways.
+      InputError: The source cannot be read, or is ambiguous.
+
+    Example:
+      >>> import io
+      >>> table = read_table(io.StringIO("Zeit;Leistung [kW]\\n14.03.2024 10:00;1,5\\n"))
+      >>> table.values.tolist(), table.units, str(table.times[0])
+      ([[1.5]], {'Leistung [kW]': 'kW'}, '2024-03-14 10:00:00')
     """
-    rows = _Rows()
+    store = MemoryStore()
     if is_file_source(source):
-        return rows.in_time_order(_parse_files(source, options, rows))
-    if is_fleet_of_dataframes(source, options):
-        notes = Notes()
-        raws = [
-            dataclasses.replace(
-                open_dataframe(to_dataframe(part), options.asset_column),
-                source=f"table {n}",
-                notes=notes,
-            )
-            for n, part in enumerate(source, 1)  # type: ignore[arg-type]
-        ]
-        return rows.in_time_order(_merge_into(rows, raws, options, "the data"))
-    frame = to_dataframe(source)
-    if (clean := read_clean_frame(frame, options)) is not None:
-        return clean
-    return _read_raw(open_dataframe(frame, options.asset_column), options)
+        return store.to_table(_parse_files(source, options, store))
+    if dataframes.is_fleet_of_dataframes(source, options):
+        notes, raws = Notes(), []
+        for number, frame in enumerate(source, 1):
+            raw = dataframes.open_dataframe(dataframes.to_dataframe(frame), options.asset_column)
+            raws.append(dataclasses.replace(raw, source=f"table {number}", notes=notes))
+        return store.to_table(_parse_and_merge(raws, "the data", options, store))
+    frame = dataframes.to_dataframe(source)
+    if (table := dataframes.read_plain_dataframe(frame, options)) is not None:
+        return table
+    raw = dataframes.open_dataframe(frame, options.asset_column)
+    return store.to_table(parse_table(raw, options, store))
 
 
 @contextlib.contextmanager
-def open_table(source: Files, options: TableOptions = DEFAULT_OPTIONS) -> Iterator[TableChunks]:
-    """The rows of `read_table` in chunks. Memory stays flat for a wide table in time order.
+def open_table(
+    source: FileSource, options: TableOptions = DEFAULT_OPTIONS
+) -> Iterator[TableChunks]:
+    """Reads a table of signals into a temporary file, and serves it in chunks.
 
-    All is parsed into a temporary folder on entry, so any error is raised there.
+    Memory does not grow with the number of rows, provided that the table has a column for each
+    signal and is in time order.
+
+    Args:
+      source: The files, as for `read_table`.
+      options: Overrides for what is otherwise detected.
+
+    Yields:
+      The rows that `read_table` would return, valid until the context ends.
+
+    Raises:
+      InputError: As for `read_table`. Everything is parsed on entry, so no later chunk raises it.
     """
     with tempfile.TemporaryDirectory(prefix="zoo-table-") as folder:
-        spool = Spool(Path(folder) / "rows")
-        yield TableChunks(spool, _parse_files(source, options, spool))
+        store = DiskStore(Path(folder) / "rows")
+        yield TableChunks(store, _parse_files(source, options, store))
 
 
-def _parse_files(source: Any, options: TableOptions, store: Store) -> Verdict:
+def _parse_files(source: FileSource, options: TableOptions, store: Store) -> Schema:
     raws = open_files(source, options)
     if len(raws) == 1:
         return parse_table(raws[0], options, store)
-    return _merge_into(store, raws, options, describe_source(source))
+    return _parse_and_merge(raws, describe_source(source), options, store)
 
 
-def _merge_into(
-    store: Store, raws: Sequence[RawTable], options: TableOptions, source: str
-) -> Verdict:
-    notes, join = raws[0].notes, merge_fleet if options.asset_column else merge
-    return store_whole(join(_read_each(raws, options), source, notes), notes, store)
-
-
-def _read_each(raws: Sequence[RawTable], options: TableOptions) -> list[SignalTable]:
-    """A column that an option names need not be in every file."""
-
-    def named(raw: RawTable, names: Sequence[str]) -> tuple[str, ...]:
-        def has(table: RawTable, name: str) -> bool:
-            return find_name(table.names, name) is not None
-
-        return tuple(n for n in names if has(raw, n) or not any(has(other, n) for other in raws))
-
-    tables = []
+def _parse_and_merge(
+    raws: Sequence[RawTable], source: str, options: TableOptions, store: Store
+) -> Schema:
+    tables, notes = [], raws[0].notes
     for raw in raws:
-        own: dict[str, Any] = {
-            "signals": named(raw, options.signals),
-            "ignore": named(raw, options.ignore),
-        }
-        if options.asset_column:  # a file of all assets, such as the weather, has its own layout
-            for flag in ("asset_column", "time_column", "label_column", "tag_column"):
-                if (name := getattr(options, flag)) and not named(raw, [name]):
-                    own[flag] = None
-        if own["signals"] or not options.signals:
-            tables.append(_read_raw(raw, dataclasses.replace(options, **own)))
-    return tables
+        restricted, part = _restrict_options(options, raw, raws), MemoryStore()
+        if restricted.signals or not options.signals:
+            tables.append(part.to_table(parse_table(raw, restricted, part)))
+    merge = merge_fleet if options.asset_column else merge_tables
+    return store_table(store, merge(tables, source, notes), notes)
 
 
-def _read_raw(raw: RawTable, options: TableOptions) -> SignalTable:
-    rows = _Rows()
-    return rows.in_time_order(parse_table(raw, options, rows))
+def _restrict_options(
+    options: TableOptions, raw: RawTable, raws: Sequence[RawTable]
+) -> TableOptions:
+    """Drops the column names that `raw` lacks and another of `raws` has."""
 
+    def applies(name: str) -> bool:
+        is_unknown = all(find_name(other.names, name) is None for other in raws)
+        return is_unknown or find_name(raw.names, name) is not None
 
-class _Rows:
-    """A store in memory. Its values grow in place, since joining parts would double them."""
-
-    def __init__(self) -> None:
-        self.clear()
-
-    def clear(self) -> None:
-        self._values = np.empty((0, 0))
-        self._times: list[pd.DatetimeIndex] = []
-        self._labels: list[np.ndarray] = []
-        self._assets: list[np.ndarray] = []
-
-    def append(self, rows: SignalTable) -> None:
-        start = len(self._values)
-        self._values.resize((start + len(rows), len(rows.names)), refcheck=False)
-        self._values[start:] = rows.values
-        self._times += [] if rows.times is None else [rows.times]
-        self._labels += [] if rows.labels is None else [rows.labels]
-        self._assets += [] if rows.assets is None else [rows.assets]
-
-    def in_time_order(self, verdict: Verdict) -> SignalTable:
-        times = self._times[0].append(self._times[1:]) if self._times else None
-        labels = np.concatenate(self._labels) if self._labels else None
-        assets = np.concatenate(self._assets) if self._assets else None
-        table = verdict.apply(SignalTable((), self._values, times, labels, assets=assets))
-        self.clear()
-        if times is None or times.is_monotonic_increasing:
-            return table
-        return table[np.argsort(times.asi8, kind="stable")]
+    # A file that a whole fleet shares, such as the weather, has a layout of its own.
+    flags = ("asset_column", "time_column", "label_column", "tag_column")
+    fields = dataclasses.asdict(options)
+    for flag in flags if options.asset_column else ():
+        fields[flag] = fields[flag] if fields[flag] and applies(fields[flag]) else None
+    for flag in ("signals", "ignore"):
+        fields[flag] = tuple(filter(applies, fields[flag]))
+    return TableOptions(**fields)

@@ -1,89 +1,167 @@
-"""Keeps parsed rows on disk, so that memory does not grow with the table."""
+"""Stores for parsed rows, in memory or on disk.
 
+Which columns are signals is known only after the last row. So a store holds every candidate
+column, and a `Schema` selects the signals when the rows are taken out.
+"""
+
+import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from zoo.data.table import SignalTable
+from zoo.data.table import SignalTable, concatenate_tables
 from zoo.data.time_steps import rechunk_by_time_step
-from zoo.readers.tables.parsing import Verdict
+from zoo.readers.tables.raw import Notes
+from zoo.readers.tables.time.timestamps import NAT, to_datetime_index
 
 CHUNK_ROWS = 1 << 16
-_CHUNK_VALUES = 1 << 21
+_MAX_CHUNK_VALUES = 1 << 21
 
 
-class Spool:
-    """A store of fixed-size records in one file."""
+class Store(Protocol):
+    """Holds parsed rows in input order. A list is one."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def append(self, rows: SignalTable, /) -> None:
+        """Adds rows."""
+
+    def clear(self) -> None:
+        """Removes all rows, before a second pass."""
+
+
+class Schema(NamedTuple):
+    """What is known of a table once all its rows are parsed.
+
+    Attributes:
+      template: A table without rows that has the signals' names and units, the notes and so on.
+      columns: The index of each signal among the stored columns.
+    """
+
+    template: SignalTable
+    columns: list[int]
+
+    def apply(self, rows: SignalTable) -> SignalTable:
+        """Returns stored rows with only the signals' columns, and with the template's metadata."""
+        keeps_all = len(self.columns) == rows.values.shape[1]
+        values = rows.values if keeps_all else rows.values.take(self.columns, axis=1)
+        return dataclasses.replace(
+            self.template, values=values, times=rows.times, labels=rows.labels, assets=rows.assets
+        )
+
+
+def store_table(store: Store, table: SignalTable, notes: Notes) -> Schema:
+    """Stores a table that was pivoted or merged in memory, and returns its schema."""
+    store.append(table)
+    template = dataclasses.replace(table[np.arange(0)], notes=tuple(notes.values()))
+    return Schema(template, list(range(len(table.names))))
+
+
+def drop_values(table: SignalTable) -> SignalTable:
+    """Returns a table's times, labels and assets, without any signal."""
+    return dataclasses.replace(table, names=(), values=np.empty((len(table), 0)))
+
+
+class MemoryStore:
+    """A `Store` whose values grow in place, since concatenating them would double the memory."""
+
+    def __init__(self) -> None:
         self.clear()
 
     def clear(self) -> None:
-        self.path.write_bytes(b"")
-        self.rows = 0
-        self.in_order = True
-        self._latest = np.iinfo(np.int64).min
-        self._assets: dict[str, int] = {}
+        """Removes all rows."""
+        self._values = np.empty((0, 0))
+        self._parts: list[SignalTable] = []
 
     def append(self, rows: SignalTable) -> None:
-        self._example = rows[np.arange(0)]
+        """Adds rows."""
+        start = len(self._values)
+        self._values.resize((start + len(rows), len(rows.names)), refcheck=False)
+        self._values[start:] = rows.values
+        self._parts.append(drop_values(rows))
+
+    def to_table(self, schema: Schema) -> SignalTable:
+        """Empties the store, and returns its rows in time order."""
+        table = dataclasses.replace(concatenate_tables(self._parts), values=self._values)
+        table = schema.apply(table)
+        self.clear()
+        if table.times is None or table.times.is_monotonic_increasing:
+            return table
+        return table[np.argsort(table.times.asi8, kind="stable")]
+
+
+class DiskStore:
+    """A `Store` that writes a fixed-size record for each row to a file.
+
+    Attributes:
+      rows: The number of rows.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self.clear()
+
+    def clear(self) -> None:
+        """Removes all rows."""
+        self._path.write_bytes(b"")
+        self.rows, self._is_sorted, self._last_time = 0, True, NAT
+        self._asset_codes: dict[str, int] = {}
+
+    def append(self, rows: SignalTable) -> None:
+        """Adds rows."""
+        self._template = rows[np.arange(0)]
         keys = [("time", np.int64), ("label", np.int32), ("asset", np.int32)]
-        self.record = np.dtype([*keys, ("values", np.float64, (len(rows.names),))])
-        records = np.zeros(len(rows), self.record)
+        self._dtype = np.dtype([*keys, ("values", np.float64, (len(rows.names),))])
+        records = np.zeros(len(rows), self._dtype)
         records["values"] = rows.values
         if rows.labels is not None:
             records["label"] = rows.labels
         if rows.assets is not None:
-            codes, names = pd.factorize(rows.assets)
-            numbers = [self._assets.setdefault(name, len(self._assets)) for name in names]
-            records["asset"] = np.array(numbers)[codes]
+            indices, names = pd.factorize(rows.assets)
+            codes = [self._asset_codes.setdefault(name, len(self._asset_codes)) for name in names]
+            records["asset"] = np.array(codes)[indices]
         if rows.times is not None:
             times = records["time"] = rows.times.asi8
-            self.in_order &= bool(times[0] >= self._latest and rows.times.is_monotonic_increasing)
-            self._latest = times[-1]
-        with self.path.open("ab") as file:
+            self._is_sorted &= times[0] >= self._last_time and rows.times.is_monotonic_increasing
+            self._last_time = times[-1]
+        with self._path.open("ab") as file:
             file.write(records.data)
         self.rows += len(rows)
 
-    def chunks(self, size: int) -> Iterator[SignalTable]:
-        """The rows in time order; rows of one time keep their order."""
-        starts = range(0, self.rows, size)
-        if self.in_order:
-            for start in starts:  # Read, not mapped: mapped pages count as memory in use.
-                offset = start * self.record.itemsize
-                yield self._table(np.fromfile(self.path, self.record, size, offset=offset))
-            return
-        records = np.fromfile(self.path, self.record)
-        order = np.argsort(records["time"], kind="stable")
-        for start in starts:
-            yield self._table(records[order[start : start + size]])
+    def iter_chunks(self) -> Iterator[SignalTable]:
+        """Yields the rows in time order. Rows with equal times keep their input order."""
+        size = max(1, min(CHUNK_ROWS, _MAX_CHUNK_VALUES // len(self._template.names)))
+        if self._is_sorted:
+            # The file is read and not memory-mapped, since mapped pages count as memory in use.
+            for start in range(0, self.rows, size):
+                offset = start * self._dtype.itemsize
+                yield self._decode(np.fromfile(self._path, self._dtype, size, offset=offset))
+        else:
+            records = np.fromfile(self._path, self._dtype)
+            order = np.argsort(records["time"], kind="stable")
+            for start in range(0, self.rows, size):
+                yield self._decode(records[order[start : start + size]])
 
-    def _table(self, records: np.ndarray) -> SignalTable:
-        example, times = self._example, None
-        if example.times is not None:
-            times = pd.DatetimeIndex(records["time"].astype("datetime64[ns]"))
-            times = times.tz_localize(example.times.tz)
-        labels = None if example.labels is None else records["label"].astype(np.int8)
-        assets = np.array([*self._assets], object)[records["asset"]] if self._assets else None
+    def _decode(self, records: np.ndarray) -> SignalTable:
+        template, names = self._template, np.array([*self._asset_codes], object)
+        times = template.times
+        times = None if times is None else to_datetime_index(records["time"].copy(), times.tz)
+        labels = None if template.labels is None else records["label"].astype(np.int8)
+        assets = None if template.assets is None else names[records["asset"]]
         values = np.ascontiguousarray(records["values"])
-        return SignalTable(example.names, values, times, labels, assets=assets)
+        return SignalTable(template.names, values, times, labels, assets=assets)
 
 
 class TableChunks:
-    """A parsed table in chunks, in time order. It can be gone through more than once.
+    """A parsed table as `SignalTable` chunks in time order. It can be iterated more than once.
 
     Attributes:
-      rows: How many rows all the chunks hold.
+      rows: The number of rows in all the chunks together.
     """
 
-    def __init__(self, spool: Spool, verdict: Verdict) -> None:
-        self._spool, self._verdict = spool, verdict
-        self.rows = spool.rows
+    def __init__(self, store: DiskStore, schema: Schema) -> None:
+        self._store, self._schema, self.rows = store, schema, store.rows
 
     def __iter__(self) -> Iterator[SignalTable]:
-        width = self._spool.record["values"].shape[0]
-        size = max(1, min(CHUNK_ROWS, _CHUNK_VALUES // width))
-        return rechunk_by_time_step(map(self._verdict.apply, self._spool.chunks(size)))
+        return rechunk_by_time_step(map(self._schema.apply, self._store.iter_chunks()))

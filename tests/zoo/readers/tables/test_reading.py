@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 from zoo.errors import InputError
 from zoo.readers.tables import describe_table, open_table, read_columns, read_table, stores
-from zoo.readers.tables.formats import delimited, fast_path, splitting
+from zoo.readers.tables.formats import delimited, splitting
 
 TIMES = pd.date_range("2024-03-14", periods=100, freq="min", tz="Europe/Berlin")
 
@@ -106,13 +106,13 @@ def test_the_fastest_path_changes_nothing(write, monkeypatch, line, end):
                 return str(error)
         return table.values.astype(str).tolist(), list(table.times.asi8), table.notes, len(said)
 
-    tried = []
+    tried, split_typed = [], splitting.split_typed
     monkeypatch.setattr(
-        splitting, "split_clean", lambda *a: tried.append(1) or fast_path.split_clean(*a)
+        splitting, "split_typed", lambda *a: tried.append(1) or split_typed(*a)
     )
     fast = outcome()
-    assert bool(tried) == fast_path.IS_AVAILABLE
-    monkeypatch.setattr(fast_path, "IS_AVAILABLE", False)
+    assert bool(tried) == splitting.HAS_FAST_PATH
+    monkeypatch.setattr(splitting, "HAS_FAST_PATH", False)
     assert fast == outcome()
 
 

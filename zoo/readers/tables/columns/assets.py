@@ -1,21 +1,21 @@
-"""The column that says which asset of a fleet a row is of. It is text, whatever it looks like."""
-
-import unicodedata
+"""Parses the column that names each row's asset. It is text, even if it looks like numbers."""
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int64, Shaped
 
 from zoo.errors import InputError
-from zoo.readers.tables.raw import RawBatch, RawTable
-from zoo.readers.tables.time.time_source import as_digits
-
-Assets = Shaped[np.ndarray, " rows"]
+from zoo.readers.tables.raw import AssetNames, Ints, RawBatch, RawTable, format_cells
+from zoo.utils.text import compose_accents
 
 
-def read_assets(raw: RawTable, batch: RawBatch, column: int) -> Assets:
-    encoded = as_digits(batch.columns[column]).dictionary_encode()
-    names = [unicodedata.normalize("NFC", name) for name in encoded.dictionary.to_pylist()]
+def parse_assets(raw: RawTable, batch: RawBatch, column: int) -> AssetNames:
+    """Returns each row's asset name, in an array of objects.
+
+    Raises:
+      InputError: A name is blank.
+    """
+    encoded = format_cells(batch.columns[column]).dictionary_encode()
+    names = list(map(compose_accents, encoded.dictionary.to_pylist()))
     codes = encoded.indices.to_numpy()
     if "" in names:
         place = raw.locate(batch.positions[(codes == names.index("")).argmax()], column)
@@ -23,16 +23,20 @@ def read_assets(raw: RawTable, batch: RawBatch, column: int) -> Assets:
     return np.array(names, object)[codes]
 
 
-def group_rows_by_asset(assets: Assets) -> dict[str, Int64[np.ndarray, " own"]]:
-    """The assets in the order in which they first come, each with its rows in order."""
+def group_rows(codes: Ints) -> list[Ints]:
+    """Returns the ascending row indices of each code, from 0 to the highest."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+
+def group_rows_by_asset(assets: AssetNames) -> dict[str, Ints]:
+    """Returns each asset's ascending row indices, with the assets in order of first appearance."""
     codes, names = pd.factorize(assets)
-    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    return dict(zip(names, groups, strict=False))
+    return dict(zip(names, group_rows(codes), strict=False))
 
 
-def of_one_asset(batch: RawBatch, column: int | None) -> RawBatch:
-    """The rows of the commonest asset. They show a layout as that asset's own file would."""
-    if column is None or not len(batch.positions):
+def select_commonest_asset(batch: RawBatch, column: int | None) -> RawBatch:
+    """Returns the rows of one asset, which show the layout as that asset's own file would."""
+    if column is None or not batch.num_rows:
         return batch
-    codes = as_digits(batch.columns[column]).dictionary_encode().indices.to_numpy()
+    codes = format_cells(batch.columns[column]).dictionary_encode().indices.to_numpy()
     return batch.filter(codes == np.bincount(codes).argmax())

@@ -1,4 +1,4 @@
-"""Cells that hold no reading: status text, and numbers that stand for none."""
+"""Checks parsed columns for cells that hold no reading: sentinel numbers, and text."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -8,71 +8,66 @@ from jaxtyping import Float64
 
 from zoo.errors import InputError
 from zoo.readers.tables.columns.numbers import ColumnStats
-from zoo.readers.tables.options import TableOptions
 from zoo.readers.tables.raw import RawTable
 from zoo.utils.text import quote, quote_names
 
-_STARTS_LIKE_A_READING = re.compile(r"\W*\d")
-_LIKE_A_QUANTITY = re.compile(r"\W?[\d.,]+ ?[^\d\s]{0,6}")
-_USUAL_STAND_INS = (-999, -999.9, -999.99, -999.25, -6999, -7999, -9999, -9999.9, -99999, -32768)
+_STARTS_LIKE_NUMBER = re.compile(r"\W*\d")
+_LIKE_QUANTITY = re.compile(r"\W?[\d.,]+ ?[^\d\s]{0,6}")
+_COMMON_SENTINELS = (-999, -999.9, -999.99, -999.25, -6999, -7999, -9999, -9999.9, -99999, -32768)
 
 
-def blank_out(
+def mask_sentinels(
     raw: RawTable,
-    values: Float64[np.ndarray, "rows columns"],
+    values: Float64[np.ndarray, "rows n"],
     columns: Sequence[int],
-    options: TableOptions,
+    given: Sequence[str],
 ) -> None:
-    """Makes infinities and --missing NaN, in place. A likely stand-in is only pointed out."""
+    """Replaces infinities and the given sentinels with NaN, in place.
+
+    Args:
+      raw: The table, for messages.
+      values: The parsed cells.
+      columns: The index in `raw` of each column of `values`.
+      given: The numbers of --missing. Without any, a likely sentinel is kept, with a warning.
+    """
     lowest, highest = (ufunc.reduce(values, None, initial=0) for ufunc in (np.fmin, np.fmax))
     if np.isinf([lowest, highest]).any():
         values[np.isinf(values)] = np.nan
-    if options.missing:
-        values[np.isin(values, np.array(options.missing, float))] = np.nan
-    elif lowest <= -999 and "stand-in" not in raw.notes:
-        low = values <= -999
-        low[low] = np.isin(values[low], _USUAL_STAND_INS)
-        # A reading may pass through such a number, but not with nothing near it.
-        for i in np.flatnonzero(low.any(axis=0)).tolist():
-            number, others = values[low[:, i], i][0], values[~low[:, i], i]
+    if given:
+        values[np.isin(values, np.array(given, float))] = np.nan
+    elif lowest <= -999 and "sentinel" not in raw.notes:
+        suspects = values <= -999
+        suspects[suspects] = np.isin(values[suspects], _COMMON_SENTINELS)
+        for i in np.flatnonzero(suspects.any(axis=0)).tolist():
+            number, others = values[suspects[:, i], i][0], values[~suspects[:, i], i]
+            # A real signal may pass through such a number, but then other readings are near it.
             if not (others < number / 2).any():
-                raw.notes.warn(
-                    "stand-in",
-                    f"{raw.source}, column {raw.names[columns[i]]!r}: {number:g} is read as a "
-                    f"number; if it stands for no reading, give --missing={number:g}.",
-                )
+                problem = f"{raw.locate_column(columns[i])}: {number:g} is read as a number"
+                remedy = f"if it stands for no reading, give --missing={number:g}."
+                raw.notes.warn("sentinel", f"{problem}; {remedy}")
 
 
-def note_texts(raw: RawTable, signals: Mapping[int, ColumnStats]) -> None:
-    """A status word is plainly missing, but `12.5 kW` or `<0.1` was meant as a reading."""
+def report_text_cells(raw: RawTable, signals: Mapping[int, ColumnStats]) -> None:
+    """Notes the text cells among signals, and warns of those like `12.5 kW` or `<0.1`.
+
+    Raises:
+      InputError: Every signal has a column name among its cells, so a second header was missed.
+    """
     names = set(raw.names)
-    if len(signals) > 1 and all(
-        names.intersection(tally.text_examples) for tally in signals.values()
-    ):
+    if len(signals) > 1 and all(names.intersection(s.text_examples) for s in signals.values()):
         raise InputError(f"{raw.source} has another header among its rows; split the file there.")
-    for j, tally in signals.items():
-        place = f"{raw.source}, column {raw.names[j]!r}"
-        if tally.text_count:
-            words = quote_names(tally.text_examples, 3)
-            raw.notes.add(
-                f"text {j}", f"{place}: {tally.text_count:,} cells like {words} are missing."
-            )
-        for word in filter(_STARTS_LIKE_A_READING.match, tally.text_examples):
-            raw.notes.warn(
-                "spoilt",
-                f"{place}: cells like {quote(word)} are read as missing; "
-                "leave only the number in them.",
-            )
+    for j, stats in signals.items():
+        if stats.text_count:
+            cells = f"{stats.text_count:,} cells like {quote_names(stats.text_examples, 3)}"
+            raw.notes.add(f"text {j}", f"{raw.locate_column(j)}: {cells} are missing.")
+        for text in filter(_STARTS_LIKE_NUMBER.match, stats.text_examples):
+            problem = f"{raw.locate_column(j)}: cells like {quote(text)} are read as missing"
+            raw.notes.warn("malformed", f"{problem}; leave only the number in them.")
 
 
-def warn_of_spoilt_columns(raw: RawTable, left_out: Mapping[int, ColumnStats]) -> None:
-    """Of a column like `950 W`, `1.2 kW`, whose loss nobody would expect."""
-    for j, tally in left_out.items():
-        if len(tally.text_examples) > 1 and all(
-            map(_LIKE_A_QUANTITY.fullmatch, tally.text_examples)
-        ):
-            raw.notes.warn(
-                "quantities",
-                f"{raw.source}, column {raw.names[j]!r} is left out for cells like "
-                f"{quote_names(tally.text_examples, 2)}; export plain numbers in one unit.",
-            )
+def warn_of_quantity_columns(raw: RawTable, rejected: Mapping[int, ColumnStats]) -> None:
+    """Warns of a column like `950 W`, `1.2 kW`, which nobody would expect to be left out."""
+    for j, stats in rejected.items():
+        if len(texts := stats.text_examples) > 1 and all(map(_LIKE_QUANTITY.fullmatch, texts)):
+            problem = f"{raw.locate_column(j)} is left out for cells like {quote_names(texts, 2)}"
+            raw.notes.warn("quantities", f"{problem}; export plain numbers in one unit.")

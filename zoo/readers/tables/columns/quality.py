@@ -1,15 +1,13 @@
-"""Reads a historian's quality column."""
+"""Interprets the quality codes that historians write beside their samples."""
 
 import re
 from collections.abc import Collection
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from jaxtyping import Bool
 
 from zoo.readers.tables.columns.vocabulary import normalise_name
-from zoo.readers.tables.raw import RawTable, strip_cells
+from zoo.readers.tables.raw import Mask, RawTable, strip_cells, to_mask
 from zoo.utils.text import quote, quote_names
 
 _GOOD = re.compile(r"(good|ok|valid|gut|gültig|bon|buen[oa])\w*( .*)?|g")
@@ -19,84 +17,93 @@ _BAD = re.compile(
     r"|.*\b(error|err|fault|fail(ed|ure)?|timeout)\b.*"
 )
 _YES, _NO = {"1", "true", "yes"}, {"0", "false", "no"}
-_OPC_GOOD = range(128, 256)  # 192 and up in OPC DA; PROFIBUS devices begin at 128.
+_OPC_GOOD = range(128, 256)  # OPC DA's good codes begin at 192, and PROFIBUS devices' at 128.
 _OPC_UA_UNCERTAIN = 1 << 30
 
 
 def count_codes(cells: pa.Array) -> dict[str, int]:
-    """How often each code occurs. A blank is no code."""
-    counted = strip_cells(cells).value_counts().to_pylist()
-    return {entry["values"]: entry["counts"] for entry in counted if entry["values"]}
+    """Returns how often each cell's text occurs, leaving out blanks."""
+    counts = strip_cells(cells).value_counts().to_pylist()
+    return {entry["values"]: entry["counts"] for entry in counts if entry["values"]}
 
 
-def rows_with(cells: pa.Array, codes: Collection[str]) -> Bool[np.ndarray, " rows"]:
-    found = pc.is_in(strip_cells(cells), pa.array(list(codes), pa.string()))
-    return found.to_numpy(zero_copy_only=False)
+def has_code(cells: pa.Array, codes: Collection[str]) -> Mask:
+    """Returns which cells hold one of the codes."""
+    return to_mask(pc.is_in(strip_cells(cells), pa.array(list(codes), pa.string())))
 
 
 def detect_quality_scheme(
     name: str, codes: Collection[str], good: Collection[str] = ()
 ) -> str | None:
-    """How the column spells quality, if the user, its name or its codes say so."""
-    numbers = {_number(code) for code in codes}
-    words = [normalise_name(code) for code in codes if _number(code) is None]
+    """Detects how a column spells quality.
+
+    Args:
+      name: The column's name.
+      codes: Its distinct codes.
+      good: The codes of --good_quality, if any.
+
+    Returns:
+      "given" if `good` has codes, "words" for the likes of Good and Bad, "opc" or "opc ua" for
+      those protocols' numbers, "is good" or "is bad" for a boolean flag, or None if it is unknown.
+    """
+    parsed = list(map(_parse_code, codes))
+    words = {code for code in parsed if isinstance(code, str)}
     if good:
         return "given"
     if any(_GOOD.fullmatch(word) or _BAD.fullmatch(word) for word in words):
         return "words"
-    if 192 in numbers:
+    if 192 in parsed:
         return "opc"
-    if any(number and abs(number) >= _OPC_UA_UNCERTAIN for number in numbers):
+    if any(isinstance(code, int) and abs(code) >= _OPC_UA_UNCERTAIN for code in parsed):
         return "opc ua"
     if re.search(r"\b(questionable|bad|invalid|error)\b", normalise_name(name)):
         return "is bad"
-    is_flag = bool(words) and set(words) <= _YES | _NO
+    is_flag = bool(words) and words <= _YES | _NO
     return "is good" if is_flag or re.search(r"\b(valid|good)", normalise_name(name)) else None
 
 
-def assumed_good(raw: RawTable, column: int, codes: dict[str, int]) -> tuple[str, ...]:
-    """Of codes in no known scheme: the commonest number, or all words."""
-    if len(codes) < 2:
-        return tuple(codes)
-    usual = max(codes, key=codes.__getitem__)
-    is_coded = all(_number(code) is not None for code in codes)
-    taken = f"the commonest, {quote(usual)}, is" if is_coded else "all are"
-    raw.notes.warn(
-        "codes",
-        f"{raw.source}, column {raw.names[column]!r}: of the codes {quote_names(list(codes))}, "
-        f"{taken} taken as good; name the good ones with --good_quality.",
-    )
-    return (usual,) if is_coded else tuple(codes)
+def guess_good_codes(raw: RawTable, column: int, counts: dict[str, int]) -> tuple[str, ...]:
+    """Returns the good codes of an unknown scheme, with a warning: the commonest number, or all."""
+    if len(counts) < 2:
+        return tuple(counts)
+    commonest = max(counts, key=counts.__getitem__)
+    is_numeric = all(isinstance(_parse_code(code), int) for code in counts)
+    taken = f"the commonest, {quote(commonest)}, is" if is_numeric else "all are"
+    problem = f"{raw.locate_column(column)}: of the codes {quote_names(list(counts))}, {taken}"
+    raw.notes.warn("codes", f"{problem} taken as good; name the good ones with --good_quality.")
+    return (commonest,) if is_numeric else tuple(counts)
 
 
 def find_bad_codes(scheme: str, codes: Collection[str], good: Collection[str] = ()) -> list[str]:
-    """Uncertain counts as bad."""
+    """Returns the codes that mean a bad or an uncertain sample.
 
-    spelled = {
-        normalise_name(code) if _number(code) is None else str(_number(code)) for code in good
-    }
+    Args:
+      scheme: The result of `detect_quality_scheme`.
+      codes: The codes to judge.
+      good: The good codes of the scheme "given".
+    """
+    good_codes = {str(_parse_code(code)) for code in good}
 
-    def is_bad(code: str) -> bool:
-        number = _number(code)
-        word = normalise_name(code) if number is None else str(number)
+    def is_bad(code: int | str) -> bool:
         if scheme == "given":
-            return word not in spelled
-        if scheme in ("is good", "is bad") and (number is not None or word in _YES | _NO):
-            return word not in (_YES if scheme == "is good" else _NO)
-        if number is None:
-            return _BAD.fullmatch(word) is not None or word == "false"
+            return str(code) not in good_codes
+        if scheme in ("is good", "is bad") and (isinstance(code, int) or code in _YES | _NO):
+            return str(code) not in (_YES if scheme == "is good" else _NO)
+        if isinstance(code, str):
+            return _BAD.fullmatch(code) is not None or code == "false"
         if scheme == "opc ua":
-            return abs(number) >= _OPC_UA_UNCERTAIN
-        return scheme == "opc" and number & 0xFF not in _OPC_GOOD
+            return abs(code) >= _OPC_UA_UNCERTAIN
+        return scheme == "opc" and code & 0xFF not in _OPC_GOOD
 
-    return list(filter(is_bad, codes))
+    return [code for code in codes if is_bad(_parse_code(code))]
 
 
-def _number(code: str) -> int | None:
+def _parse_code(code: str) -> int | str:
+    """Returns a code as a whole number if it is one, and otherwise as lower-case words."""
     if re.fullmatch(r"0x[0-9a-f]{1,16}", code, re.IGNORECASE):
         return int(code, 16)
     try:
         number = float(code.replace(",", "."))
     except ValueError:
-        return None
-    return int(number) if number.is_integer() else None
+        return normalise_name(code)
+    return int(number) if number.is_integer() else normalise_name(code)

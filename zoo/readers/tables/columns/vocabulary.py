@@ -1,4 +1,7 @@
-"""What names and unit symbols say about a column."""
+"""Recognises the words that exports use for column names, units and statuses, in many languages.
+
+A name is matched after `normalise_name`, so the patterns are lower-case words parted by spaces.
+"""
 
 import re
 
@@ -55,84 +58,88 @@ _STATUS = re.compile(
     r"|nan|n a|na|null|none|inf|error|err|bad( \w+)?|(\w+ )?(failed|timeout)|no (data|value)"
     r"|unavailable|unknown|invalid|offline|missing"
 )
-_KIND = re.compile(
+_TYPE = re.compile(
     r"avg|average|mean|min|max|smp|sample|tot|total|sum|std|counter|analog|digital|status"
     r"|float\d*|double|real|int\d*|integer|long|bool(ean)?|string"
 )
 LABEL_NAMES = ("label", "anomaly")
-TRUTH_NAMES = (*LABEL_NAMES, "changepoint")
 
 
 def normalise_name(name: str) -> str:
-    """`TagName` and `tag_name` as `tag name`."""
-    parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name[:200])
-    return " ".join(re.findall(r"[^\W_]+", parted.casefold()))
+    """Returns a name as lower-case words: `TagName` and `tag_name` both become `tag name`."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name[:200])
+    return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
 def is_time_name(name: str) -> bool:
-    """True of `Time (s)` and `_time`, but not of `Run time`, which is a signal."""
+    """Returns whether a name is like `Time (s)` or `_time`. `Run time` is a signal instead."""
     return _TIME_NAME.fullmatch(normalise_name(name)) is not None
 
 
-def is_counter_name(name: str) -> bool:
-    return _COUNTER_NAME.fullmatch(normalise_name(name)) is not None
-
-
 def mentions_time(name: str) -> bool:
-    """True of `EventTime` and `created_at`, but also of `Run time`."""
+    """Returns whether a name hints at a time, as `EventTime`, `created_at` and `Run time` do."""
     return _TIME_MENTION.search(normalise_name(name)) is not None
 
 
-def date_part(name: str) -> str | None:
-    """Which field of a date or time the column holds, if it is named after one."""
+def match_date_part(name: str) -> str | None:
+    """Returns the part of a time that a name stands for, from "year" to "millisecond", if any."""
     words = normalise_name(name)
     return next((part for part, names in _DATE_PARTS.items() if re.fullmatch(names, words)), None)
 
 
+def is_counter_name(name: str) -> bool:
+    """Returns whether a name is like `Record` or `S.No`, and so may number the rows."""
+    return _COUNTER_NAME.fullmatch(normalise_name(name)) is not None
+
+
 def rank_tag_name(name: str) -> int:
-    """2 if the column is named as a list of signals, 1 if it may be one, else 0."""
+    """Returns 2 for a name like `TagName`, 1 for one like `Device` that may list tags, else 0."""
     words = normalise_name(name)
     return 2 if _TAG_NAME.fullmatch(words) else int(_OWNER_NAME.fullmatch(words) is not None)
 
 
 def is_value_name(name: str) -> bool:
+    """Returns whether a name is like `Value`, as the readings of long format are called."""
     return _VALUE_NAME.fullmatch(normalise_name(name)) is not None
 
 
 def is_quality_name(name: str) -> bool:
+    """Returns whether a name is like `Quality` or `StatusCode`."""
     return _QUALITY_NAME.fullmatch(normalise_name(name)) is not None
 
 
 def is_unit_name(name: str) -> bool:
+    """Returns whether a name is like `Unit` or `UoM`."""
     return _UNIT_NAME.fullmatch(normalise_name(name)) is not None
 
 
 def is_remark_name(name: str) -> bool:
-    """Whether the column's text is about a row, rather than whose row it is."""
+    """Returns whether a name is like `Comment` or `Mode`, whose text does not identify a tag."""
     return _REMARK_NAME.fullmatch(normalise_name(name)) is not None
 
 
 def match_truth_name(name: str) -> str | None:
-    """Which of TRUTH_NAMES the column has, be it in capitals or a numbered repeat."""
+    """Returns "label", "anomaly" or "changepoint" if a name is one, in any case or numbered."""
     bare = re.sub(r" \(\d+\)$", "", name.strip().casefold())
-    return bare if bare in TRUTH_NAMES else None
+    return bare if bare in (*LABEL_NAMES, "changepoint") else None
 
 
 def looks_like_status(cell: str) -> bool:
-    """Whether the cell is a failed reading rather than a name. Matters only next to the header."""
+    """Returns whether a cell is a failed reading, such as `Calc Failed`, rather than a name."""
     return _STATUS.fullmatch(normalise_name(cell)) is not None
 
 
-def looks_like_kind(cell: str) -> bool:
-    """Whether a header cell says how a signal is stored or summed up, rather than which it is."""
-    return _KIND.fullmatch(cell.casefold()) is not None
+def looks_like_type(cell: str) -> bool:
+    """Returns whether a header cell is a data type or an aggregate, such as `float` or `Avg`."""
+    return _TYPE.fullmatch(cell.casefold()) is not None
 
 
 def looks_like_unit(cell: str) -> bool:
+    """Returns whether a cell is a unit, such as `kW`, `m/s` or anything in brackets."""
     return _UNIT.fullmatch(cell) is not None and not re.search(r"\w ?[\[(]|^n/a$", cell.lower())
 
 
 def extract_unit(name: str) -> str | None:
-    """The unit in `Power [kW]` or `Speed (m/s)`."""
+    """Returns the unit in a name like `Power [kW]` or `Speed (m/s)`, if any."""
     found = _BRACKETED.search(name)
     return found[1] if found and looks_like_unit(found[1]) else None

@@ -1,29 +1,25 @@
-"""Delimited text as a raw table."""
+"""Opens CSV and other delimited text as a `RawTable`."""
 
 import codecs
+import collections
 import contextlib
 import csv
 import io
 import itertools
 import re
-from collections.abc import Collection, Iterable, Iterator
-from pathlib import Path
-from typing import Any, TextIO
+from collections.abc import Collection, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import IO
+
+import numpy as np
 
 from zoo.errors import InputError
-from zoo.readers.tables.byte_source import ByteSource, to_byte_source
-from zoo.readers.tables.formats import fast_path
-from zoo.readers.tables.formats.encoding import (
-    count_lines,
-    cut_blocks,
-    detect_encoding,
-    read_line,
-    strip_bom_and_padding,
-)
+from zoo.readers.tables.byte_source import ByteSource
+from zoo.readers.tables.formats import splitting
+from zoo.readers.tables.formats.encoding import detect_encoding, strip_bom_and_padding
 from zoo.readers.tables.formats.layout import find_layout
 from zoo.readers.tables.formats.normalising import LineNormaliser, detect_normaliser
-from zoo.readers.tables.formats.splitting import Block, Splitter, no_table
-from zoo.readers.tables.limits import check_columns
+from zoo.readers.tables.limits import check_columns, iter_lines
 from zoo.readers.tables.raw import (
     ColumnTypes,
     NoRowsError,
@@ -32,121 +28,183 @@ from zoo.readers.tables.raw import (
     RawTable,
     deduplicate_names,
 )
+from zoo.readers.tables.row_filters import drop_non_data_rows, find_footer_start, get_row
+from zoo.utils.text import quote
 
 BLOCK_CHARS = 1 << 21
-_HEAD_LINES = 300
-_MOST_HEAD_LINES = 5000
-_MOST_HEAD_CHARS = 1 << 23
-_LIKE_A_ROW = re.compile(r"""(^|[\t;,|])[ "']*[-+.]?\d[^\t;,| ]*[\t;,| ].*\d""")
+_WORKERS = 2
+_MAX_FAST_PATH_MISSES = 3  # After so many blocks in a row have failed it, it is not tried again.
+_SAMPLE_LINES = 300
+_MAX_SAMPLE_LINES = 5000
+_MAX_SAMPLE_CHARS = 1 << 23
+_LIKE_DATA_ROW = re.compile(r"""(^|[\t;,|])[ "']*[-+.]?\d[^\t;,| ]*[\t;,| ].*\d""")
+_NO_ROWS = "has no rows below its first line; export it again with data."
 
 
-def open_delimited(
-    file: Path | ByteSource,
-    encoding: str | None,
-    known_names: Collection[str] = (),
-    notes: Notes | None = None,
-    is_sheet: bool = False,
-) -> RawTable:
-    """Finds the file's dialect and header. Rows are read when the batches are asked for."""
-    blob, notes = to_byte_source(file), Notes() if notes is None else notes
-    errors = "strict" if encoding else "replace"
-    encoding = encoding or detect_encoding(blob)
+class DelimitedReader:
+    """Finds a text file's dialect and header at once, and reads its rows on request.
+
+    Args:
+      file: The text.
+      encoding: Its encoding, or None to detect it.
+      known_names: Column names in lower case. The first row that has one is the header.
+      notes: Receives the messages about the file.
+      is_sheet: Whether the text is a converted sheet, and so is known to be plain and tabbed.
+
+    Attributes:
+      table: The file as a `RawTable`, whose batches this reader supplies.
+
+    Raises:
+      InputError: The file is not text, or exceeds a limit. `NoRowsError` if it has no rows.
+    """
+
+    def __init__(
+        self,
+        file: ByteSource,
+        encoding: str | None,
+        known_names: Collection[str],
+        notes: Notes,
+        is_sheet: bool = False,
+    ) -> None:
+        self._file, self._notes, self._position_word = file, notes, "row" if is_sheet else "line"
+        self._errors = "strict" if encoding else "replace"
+        self._encoding = codec = encoding or detect_encoding(file)
+        with self._open() as (_, text):
+            lines = _read_first_lines(file, text)
+            normalise = LineNormaliser() if is_sheet or known_names else detect_normaliser(lines)
+            lines = list(map(normalise, lines))
+            self._normalise = None if normalise == LineNormaliser() else normalise
+            # Decoding and translating line ends are slow, and plain UTF-8 needs neither.
+            is_utf8 = codecs.lookup(codec).name in ("utf-8", "utf-8-sig")
+            self._reads_bytes = is_utf8 and not self._normalise and text.newlines in ("\n", "\r\n")
+            # The width is checked before any slow look at the cells. Commas may be decimal marks.
+            for line in lines:
+                check_columns(file, max(*map(line.count, "\t;|"), line.count(",") // 2))
+            delimiter = "\t" if is_sheet or normalise.space_pattern else None
+            layout = find_layout(lines, known_names, delimiter)
+        if layout is None:
+            raise NoRowsError(f"{file} is empty; give a table with a header and rows of numbers.")
+        check_columns(file, len(layout.header))
+        if layout.skipped_lines >= len(lines) and len(lines) < _SAMPLE_LINES:
+            raise NoRowsError(f"{file} {_NO_ROWS}")
+        if not encoding and codec.startswith(("cp", "gb", "big")):
+            remedy = "if names look wrong, give --encoding."
+            notes.add("encoding", f"{file} is read as {codec}; {remedy}")
+        self._layout, names = layout, deduplicate_names(layout.header)
+        # Each column of a batch has a fixed cost, so a wide table takes longer blocks.
+        self._block_size = BLOCK_CHARS * (1 + len(names) // 250)
+        self._lines_read = 0
+        self.table = RawTable(
+            source=file.name,
+            names=names,
+            batches=self._read_batches,
+            resume_typed=self._resume_typed if splitting.HAS_FAST_PATH else None,
+            units={
+                n: unit for n, unit in zip(names, layout.units, strict=False) if unit.strip("-")
+            },
+            position_word=self._position_word,
+            delimiter=layout.delimiter,
+            heading="".join(line[:200] for line in lines[: layout.skipped_lines]),
+            is_prose=not layout.has_values,
+            notes=notes,
+        )
 
     @contextlib.contextmanager
-    def open_text(as_bytes: bool = False) -> Iterator[Any]:
+    def _open(self) -> Iterator[tuple[IO[bytes], io.TextIOWrapper]]:
+        file, codec = self._file, self._encoding
         try:
-            with blob.open() as binary, io.TextIOWrapper(binary, encoding, errors) as text:
-                yield binary if as_bytes else text
+            with file.open() as stream, io.TextIOWrapper(stream, codec, self._errors) as text:
+                yield stream, text
         except UnicodeError:
-            raise InputError(
-                f"{blob} is not {encoding} text; name another with --encoding."
-            ) from None
+            raise InputError(f"{file} is not {codec} text; name another with --encoding.") from None
         except csv.Error as error:
-            raise no_table(blob, error) from None
+            raise InputError(f"{file} is no table: {error}; look for an unclosed quote.") from None
 
-    with open_text() as text:
-        lines = _head(text, blob)
-        rewrite = LineNormaliser() if is_sheet or known_names else detect_normaliser(lines)
-        lines = list(map(rewrite, lines))
-        # Decoding and translating line ends are slow, and a clean block needs neither.
-        is_plain = rewrite == LineNormaliser() and text.newlines in ("\n", "\r\n")
-        is_plain &= codecs.lookup(encoding).name in ("utf-8", "utf-8-sig")
-        for line in lines:  # Before any slow look at its cells. Decimal commas may double a count.
-            check_columns(blob, max(*map(line.count, "\t;|"), line.count(",") // 2))
-        layout = find_layout(
-            lines, known_names, "\t" if is_sheet or rewrite.space_pattern else None
-        )
-    if layout is None:
-        raise NoRowsError(f"{blob} is empty; give a table with a header and rows of numbers.")
-    check_columns(blob, len(layout.header))
-    if layout.skipped_lines >= len(lines) and len(lines) < _HEAD_LINES:
-        raise _no_rows(blob)
-    if encoding.startswith(("cp", "gb", "big")) and errors == "replace":
-        notes.add(
-            "encoding", f"{blob} is read as {encoding}; if names look wrong, give --encoding."
-        )
-    names, word = deduplicate_names(layout.header), "row" if is_sheet else "line"
-    splitter = Splitter(blob, layout, rewrite, notes, word)
-
-    # Each column of a batch has a fixed cost, so a wide table takes longer blocks.
-    size = BLOCK_CHARS * (1 + len(names) // 250)
-
-    def blocks(sizes: Iterable[int]) -> Iterator[Block]:
-        line = layout.skipped_lines + 1
-        with open_text(as_bytes=is_plain) as text:
-            for _ in range(layout.skipped_lines):
-                text.readline()
-            for data, is_last in cut_blocks(text, blob, sizes, errors):
-                data = data if rewrite == LineNormaliser() else rewrite(data.decode()).encode()
-                count = count_lines(data)
-                yield Block(data, line, count, is_last)
-                line += count
-
-    first_blocks = 0  # How many blocks it takes to give the first batch.
-
-    def batches() -> Iterator[RawBatch]:
-        nonlocal first_blocks
-        counter = itertools.count()
-        counted = zip(blocks(itertools.repeat(size)), counter, strict=False)
-        rows = splitter.batches(block for block, _ in counted)
-        if (first := next(rows, None)) is None:
-            raise _no_rows(blob)
-        first_blocks = next(counter)
+    def _read_batches(self) -> Iterator[RawBatch]:
+        batches = self._split_blocks(self._layout.skipped_lines, self._block_size, None)
+        if (first := next(batches, None)) is None:
+            raise NoRowsError(f"{self._file} {_NO_ROWS}")
         yield first
-        yield from rows
+        yield from batches
 
-    def later_batches(expected: ColumnTypes) -> Iterator[RawBatch]:
-        sizes = itertools.chain([size] * first_blocks, itertools.repeat(max(size, 4 * BLOCK_CHARS)))
-        return splitter.batches(itertools.islice(blocks(sizes), first_blocks, None), expected)
+    def _resume_typed(self, types: ColumnTypes) -> Iterator[RawBatch]:
+        return self._split_blocks(self._lines_read, max(self._block_size, 4 * BLOCK_CHARS), types)
 
-    return RawTable(
-        source=str(blob),
-        names=names,
-        batches=batches,
-        later_batches=later_batches if fast_path.IS_AVAILABLE else None,
-        units={n: unit for n, unit in zip(names, layout.units, strict=False) if unit.strip("-")},
-        position_word=word,
-        delimiter=layout.delimiter,
-        heading="".join(line[:200] for line in lines[: layout.skipped_lines]),
-        is_prose=not layout.has_values,
-        notes=notes,
-    )
+    def _split_blocks(self, skip: int, size: int, types: ColumnTypes | None) -> Iterator[RawBatch]:
+        """Yields a batch for each block of `size` characters after the first `skip` lines.
+
+        Threads split the next blocks while the caller parses this one: Arrow and pandas both
+        release the GIL. A new pass reads no block ahead at first, as its caller may stop there.
+        """
+        pending: collections.deque[tuple[splitting.Block, Future]] = collections.deque()
+        misses, ahead = 0, _WORKERS if types else 0
+        with self._open() as (binary, text), contextlib.ExitStack() as stack:
+            pool = ThreadPoolExecutor(_WORKERS)
+            stack.callback(pool.shutdown, wait=False, cancel_futures=True)
+
+            stream = binary if self._reads_bytes else text
+            blocks = splitting.cut_blocks(
+                self._file, stream, skip, size, self._errors, self._normalise
+            )
+            while True:
+                for block in itertools.islice(blocks, ahead + 1 - len(pending)):
+                    hint = None if block.is_last or misses >= _MAX_FAST_PATH_MISSES else types
+                    future = pool.submit(
+                        splitting.split_block, self._file, block, self._layout, hint
+                    )
+                    pending.append((block, future))
+                if not pending:
+                    return
+                block, future = pending.popleft()
+                batch, short_lines = future.result()
+                misses = 0 if short_lines is None else misses + 1
+                if short_lines is not None:
+                    batch = self._filter_rows(batch, short_lines, block.is_last)
+                if batch.num_rows:
+                    self._lines_read, ahead = block.first_line + block.line_count - 1, _WORKERS
+                    yield batch
+
+    def _filter_rows(self, batch: RawBatch, short_lines: list[int], is_last: bool) -> RawBatch:
+        """Drops the rows that hold no sample, and warns of those that a user may miss."""
+        layout = self._layout
+        batch, blank_lines = drop_non_data_rows(batch, layout)
+        end = find_footer_start(batch, layout) if is_last else batch.num_rows
+        if end < batch.num_rows:
+            row = get_row(batch, end)
+            # A row whose first cells are blank belongs to a longer table beside this one.
+            if any(row[: (layout.time_column or 0) + 2]):
+                message = f"the footer from {quote(' '.join(filter(None, row)))} on is left out."
+                self._warn("footer", batch.positions[end], message)
+            batch = batch.take(np.arange(end))
+        if short_lines and len(short := np.intersect1d(short_lines, batch.positions)):
+            if self._normalise and self._normalise.space_pattern:
+                raise InputError(
+                    f"{self._file}, line {short[0]}: a cell is blank, and spaces do not show "
+                    "which; write NaN in it, or export with commas or tabs."
+                )
+            self._warn("short", short[0], "this and any other short row end in missing values.")
+        # In a table without times, a blank line may have been a sample.
+        if layout.time_column is None and end and (blank_lines < batch.positions[-1]).any():
+            self._warn(
+                "blank", blank_lines[0], "this and any other row without values is left out."
+            )
+        return batch
+
+    def _warn(self, kind: str, line: int, message: str) -> None:
+        self._notes.warn(kind, f"{self._file}, {self._position_word} {line}: {message}")
 
 
-def _no_rows(blob: ByteSource) -> NoRowsError:
-    return NoRowsError(f"{blob} has no rows below its first line; export it again with data.")
-
-
-def _head(file: TextIO, blob: ByteSource) -> list[str]:
-    """The first lines, and more of them while they may all be preamble."""
-    lines: list[str] = []
-    chars = 0
-    while chars < _MOST_HEAD_CHARS and (line := read_line(file, blob)):
+def _read_first_lines(file: ByteSource, text: io.TextIOWrapper) -> list[str]:
+    """Returns the lines to find the layout from. It reads on while they may all be preamble."""
+    lines, chars = [], 0
+    for line in iter_lines(file, text):
         lines.append(strip_bom_and_padding(line))
         chars += len(line)
-        if len(lines) % _HEAD_LINES == 0:
-            late = lines[-_HEAD_LINES // 3 :]
-            begun = sum(_LIKE_A_ROW.search(line[:200]) is not None for line in late)
-            if len(lines) >= _MOST_HEAD_LINES or 2 * begun > len(late):
+        if chars >= _MAX_SAMPLE_CHARS:
+            break
+        if len(lines) % _SAMPLE_LINES == 0:
+            latest = lines[-_SAMPLE_LINES // 3 :]
+            data_rows = sum(_LIKE_DATA_ROW.search(line[:200]) is not None for line in latest)
+            if len(lines) >= _MAX_SAMPLE_LINES or 2 * data_rows > len(latest):
                 break
     return lines

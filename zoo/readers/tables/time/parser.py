@@ -1,230 +1,227 @@
-"""Follows a table's time column from batch to batch: order of day and month, and time zone."""
+"""Parses a table's times batch by batch, choosing the date order and applying the time zone."""
 
 import dataclasses
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int64
 
 from zoo.errors import InputError
-from zoo.readers.tables.columns.assets import Assets, group_rows_by_asset
+from zoo.readers.tables.columns.assets import group_rows_by_asset
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import RawBatch, RawTable, strip_cells
-from zoo.readers.tables.time.time_source import TimeColumns, moments_at
-from zoo.readers.tables.time.timestamps import (
-    DATE_ORDERS,
-    NAT,
-    SECOND,
-)
+from zoo.readers.tables.raw import AssetNames, Ints, Mask, RawBatch, RawTable, strip_cells
+from zoo.readers.tables.time.time_columns import TimeColumns
+from zoo.readers.tables.time.timestamps import DATE_ORDERS, NAT, SECOND, to_datetime_index
 from zoo.utils.text import quote
 
 _ORDERS_BY_DAYFIRST = {None: DATE_ORDERS, True: ("dmy",), False: ("mdy", "ymd")}
-_CLEARLY_MORE_REGULAR = 1.5
-_PART_ROWS = 1 << 18
+_MARGIN = 1.5  # A date order wins outright if every other spans so many times as many steps.
+_BATCH_ROWS = 1 << 18
 
 
-def read_times(
+def parse_times(
     raw: RawTable,
     table: RawBatch,
-    rows: Int64[np.ndarray, " rows"],
-    source: TimeColumns,
+    rows: Ints,
+    time: TimeColumns,
     options: TableOptions,
-    assets: Assets | None = None,
+    assets: AssetNames | None = None,
 ) -> pd.DatetimeIndex:
-    """The times of some rows of a whole table, in the order of `rows`."""
+    """Parses the times of a table that is in memory, twice if the first date order was wrong.
 
-    def part(start: int) -> tuple[RawBatch, Assets | None]:
-        taken = rows[start : start + _PART_ROWS]
-        used = {j: table.columns[j].take(taken) for j in source.columns}
-        batch = RawBatch([used.get(j) for j in range(len(raw.names))], table.positions[taken])
-        return batch, None if assets is None else assets[taken]
+    Args:
+      raw: The table, for messages.
+      table: All its rows.
+      rows: The indices of the rows to parse, in the order in which to parse and return them.
+      time: The time's columns.
+      options: The user's overrides, of which `dayfirst` and `timezone` apply.
+      assets: In a fleet, the asset of each row of `table`.
 
+    Raises:
+      InputError: As `TimeParser.parse` and `TimeParser.resolve_order` do.
+    """
     order = None
     while True:
-        clock = TimeParser(raw, source, options, order)
-        first, *later = (clock.read(*part(start)) for start in range(0, len(rows), _PART_ROWS))
-        if not (order := clock.resolve_order()):
-            return first.append(later)
+        parser, parts = TimeParser(raw, time, options, order), []
+        for part in np.split(rows, range(_BATCH_ROWS, len(rows), _BATCH_ROWS)):
+            cells = [
+                c.take(part) if j in time.columns else None for j, c in enumerate(table.columns)
+            ]
+            batch = RawBatch(cells, table.positions[part])
+            parts.append(parser.parse(batch, None if assets is None else assets[part]))
+        if not (order := parser.resolve_order()):
+            return parts[0].append(parts[1:])
 
 
 @dataclasses.dataclass
 class _Extent:
-    """How far the times reach in one reading of the dates, and their finest step."""
+    """The range and the smallest step of the times, as one date order reads them."""
 
     first: float = np.inf
     last: float = -np.inf
     step: float = np.inf
 
-    def include(self, times: Int64[np.ndarray, " rows"]) -> None:
+    def update(self, times: Ints) -> None:
         ordered = np.sort(times).astype(float)
         steps = np.diff(ordered)
         self.first, self.last = min(self.first, ordered[0]), max(self.last, ordered[-1])
         self.step = min(self.step, steps[steps > 0].min(initial=np.inf))
 
-    def steps_spanned(self) -> float:
-        """The wrong reading turns days into months, and so leaves most steps empty."""
+    @property
+    def step_count(self) -> float:
+        """The range in steps. The wrong order turns days into months, and so spans far more."""
         return max(1.0, (self.last - self.first) / self.step)
 
 
 class TimeParser:
-    """Reads the times of one pass over a table, and gathers evidence on the order of dates."""
+    """Parses the times of one pass over a table.
+
+    Each batch is read in the date order that has so far given the most regular times. After the
+    last batch, `resolve_order` says whether that held throughout.
+
+    Args:
+      raw: The table, for messages.
+      time: The time's columns.
+      options: The user's overrides, of which `dayfirst` and `timezone` apply.
+      order: The date order, if it is known already.
+
+    Attributes:
+      recent_times: The last two times in UTC, by asset in a fleet. They tell apart the two passes
+        of the hour that is repeated when summer time ends. It is replaced, never changed in place.
+    """
 
     def __init__(
-        self, raw: RawTable, source: TimeColumns, options: TableOptions, order: str | None = None
+        self, raw: RawTable, time: TimeColumns, options: TableOptions, order: str | None = None
     ) -> None:
-        self._raw, self._source, self._timezone = raw, source, options.timezone
+        self._raw, self._time, self._timezone = raw, time, options.timezone
         orders = [order] if order else _ORDERS_BY_DAYFIRST[options.dayfirst]
         self._extents = {order: _Extent() for order in orders}
-        self._doubt: tuple[str, str] | None = None
-        self._zoned: bool | None = None
-        # The last two times, which tell the two runs of an hour apart. In a fleet, by asset.
-        self.recent_times: Any = []
-        self._direction = 0
-        self._zone_error: InputError | None = None
         self._orders_used: set[str] = set()
+        self._first_ambiguous: tuple[str, str] | None = None
+        self._is_utc = True if options.timezone else None
+        self._direction = 0  # It becomes 1 if the times ascend, and -1 if they descend.
+        self._zone_error: InputError | None = None
+        self.recent_times: list[int] | dict[str, list[int]] = []
 
-    def read(self, batch: RawBatch, assets: Assets | None = None) -> pd.DatetimeIndex:
-        """The batch's times in the likeliest order so far."""
-        moments = moments_at(batch, self._source, list(self._extents))
-        valid = {order: moments.by_order[order] != NAT for order in self._extents}
-        if not any(rows.all() for rows in valid.values()):
-            place, cell = self._cell(batch, max(int(rows.argmin()) for rows in valid.values()))
-            raise InputError(
-                f"{place}: {cell} is not a time like the others; mend or remove the row, "
-                "or check --time_column and --dayfirst."
-            )
-        self._extents = {o: extent for o, extent in self._extents.items() if valid[o].all()}
-        readings = [moments.by_order[order] for order in self._extents]
-        if any(reading is not readings[0] for reading in readings):  # ISO has one reading.
-            differs = np.any([reading != readings[0] for reading in readings[1:]], axis=0)
-            if differs.any() and self._doubt is None:
-                self._doubt = self._cell(batch, int(differs.argmax()))
-            for extent, reading in zip(self._extents.values(), readings, strict=True):
-                extent.include(reading)
-        order = self._ranking()[0]
-        if self._doubt:
+    def parse(self, batch: RawBatch, assets: AssetNames | None = None) -> pd.DatetimeIndex:
+        """Returns the next batch's times, in UTC if they have offsets or a zone was given.
+
+        Raises:
+          InputError: No date order fits all the cells so far, or only some cells have an offset.
+        """
+        by_order, zoned = self._time.parse(batch, list(self._extents))
+        invalid = {order: by_order[order] == NAT for order in self._extents}
+        if all(rows.any() for rows in invalid.values()):
+            place, cell = self._locate(batch, max(invalid.values(), key=np.argmax))
+            remedy = "mend or remove the row, or check --time_column and --dayfirst."
+            raise InputError(f"{place}: {cell} is not a time like the others; {remedy}")
+        self._extents = {o: extent for o, extent in self._extents.items() if not invalid[o].any()}
+        first, *others = (by_order[order] for order in self._extents)
+        if any(other is not first for other in others):  # ISO times share one array.
+            differs = np.any([other != first for other in others], axis=0)
+            if differs.any() and self._first_ambiguous is None:
+                self._first_ambiguous = self._locate(batch, differs)
+            for order, extent in self._extents.items():
+                extent.update(by_order[order])
+        order = self._rank_orders()[0]
+        if self._first_ambiguous:
             self._orders_used.add(order)
-        return self._index(batch, moments.by_order[order], moments.zoned, assets)
+
+        times = by_order[order]
+        self._is_utc = bool(zoned[0]) if self._is_utc is None else self._is_utc
+        if self._timezone:
+            times = self._convert_to_utc(batch, times, zoned, assets)
+        elif (zoned != self._is_utc).any():
+            place, cell = self._locate(batch, zoned != self._is_utc)
+            problem = f"{place}: times with and without an offset are mixed at {cell}"
+            raise InputError(f"{problem}; give the zone of those without with --timezone.")
+        return to_datetime_index(times, "UTC" if self._is_utc else None)
 
     def resolve_order(self) -> str | None:
-        """After the last batch: the order in which to read again, or None if all was right."""
-        best, *others = self._ranking()
-        if others and self._doubt:
-            place, cell = self._doubt
-            if not re.match(r"'\d\d-", cell) and best != "ymd":
-                others = [order for order in others if order != "ymd"]  # Only with dashes.
-            bar = self._extents[best].steps_spanned() * _CLEARLY_MORE_REGULAR
-            rivals = {order for order in others if self._extents[order].steps_spanned() < bar}
-            if rivals and len(favoured := {best, *rivals} & self._source.favoured) == 1:
-                (best,) = favoured
-            elif rivals:
-                raise InputError(
-                    f"{place}: the date in {cell} may or may not begin with the day; "
-                    "say which with --dayfirst=true or --dayfirst=false."
-                )
+        """Returns the date order in which to parse the table again, or None if this pass stands.
+
+        Raises:
+          InputError: Several date orders fit about equally well, or a local time does not exist.
+        """
+        best, *others = self._rank_orders()
+        if others and self._first_ambiguous:
+            place, cell = self._first_ambiguous
+            if not re.match(r"'\d\d-", cell):  # A two-digit year comes first only before a dash.
+                others = [order for order in others if order != "ymd"]
+            bar = self._extents[best].step_count * _MARGIN
+            tied = {best, *(order for order in others if self._extents[order].step_count < bar)}
+            if len(tied) > 1 and len(tied := tied & self._time.favoured_orders) != 1:
+                problem = f"{place}: the date in {cell} may or may not begin with the day"
+                raise InputError(f"{problem}; say which with --dayfirst=true or --dayfirst=false.")
+            (best,) = tied
         if self._orders_used - {best}:
             return best
-        if self._zone_error:
+        if self._zone_error:  # It waits until now, since a wrong date order may have caused it.
             raise self._zone_error
         return None
 
     @property
     def proven_order(self) -> str | None:
-        """The likeliest order, unless all orders have read the dates so far alike."""
-        return self._ranking()[0] if self._doubt or len(self._extents) == 1 else None
+        """The likeliest date order, or None while several have read all the dates alike."""
+        return self._rank_orders()[0] if self._first_ambiguous or len(self._extents) == 1 else None
 
-    def is_settled(self) -> bool:
-        """Whether all the times so far were read in the order that is now the likeliest."""
-        return not self._orders_used - {self._ranking()[0]}
+    def is_consistent(self) -> bool:
+        """Returns whether all the times so far were read in the order that is now the likeliest."""
+        return self._orders_used <= {self._rank_orders()[0]}
 
-    def _ranking(self) -> list[str]:
-        def irregularity(order: str) -> float:
-            handicap = _CLEARLY_MORE_REGULAR if order == "ymd" else 1
-            return self._extents[order].steps_spanned() * handicap
+    def _rank_orders(self) -> list[str]:
+        """Returns the orders that still fit, best first. "ymd" is rare, so it has a handicap."""
+        costs = {o: e.step_count * (_MARGIN if o == "ymd" else 1) for o, e in self._extents.items()}
+        return sorted(costs, key=costs.__getitem__)
 
-        return sorted(self._extents, key=irregularity)
+    def _locate(self, batch: RawBatch, rows: Mask) -> tuple[str, str]:
+        """Returns the place and the quoted time of the first of `rows`."""
+        row, columns = int(rows.argmax()), self._time.columns
+        text = " ".join(strip_cells(batch.columns[j][row : row + 1])[0].as_py() for j in columns)
+        return self._raw.locate(batch.positions[row], self._time.column), quote(text)
 
-    def _cell(self, batch: RawBatch, row: int) -> tuple[str, str]:
-        columns = self._source.columns
-        text = " ".join(strip_cells(batch.columns[c][row : row + 1])[0].as_py() for c in columns)
-        return self._raw.locate(batch.positions[row], self._source.column), quote(text)
-
-    def _index(
-        self,
-        batch: RawBatch,
-        times: Int64[np.ndarray, " rows"],
-        zoned: Bool[np.ndarray, " rows"],
-        assets: Assets | None,
-    ) -> pd.DatetimeIndex:
-        if self._zoned is None:
-            self._zoned = bool(zoned[0] or self._timezone)
-        if self._timezone:
-            times = self._to_utc(batch, times, zoned, assets)
-        elif (zoned != self._zoned).any():
-            place, cell = self._cell(batch, int((zoned != self._zoned).argmax()))
-            raise InputError(
-                f"{place}: times with and without an offset are mixed at {cell}; "
-                "give the zone of those without with --timezone."
-            )
-        index = pd.DatetimeIndex(times.view("datetime64[ns]"))
-        return index.tz_localize("UTC") if self._zoned else index
-
-    def _to_utc(
-        self,
-        batch: RawBatch,
-        times: Int64[np.ndarray, " rows"],
-        zoned: Bool[np.ndarray, " rows"],
-        assets: Assets | None,
-    ) -> Int64[np.ndarray, " rows"]:
-        local = pd.DatetimeIndex(times.view("datetime64[ns]"))
+    def _convert_to_utc(
+        self, batch: RawBatch, times: Ints, zoned: Mask, assets: AssetNames | None
+    ) -> Ints:
+        local, zone = to_datetime_index(times), self._timezone
         both = [
-            local.tz_localize(self._timezone, np.full(len(local), summer), "NaT").asi8
-            for summer in (True, False)
+            local.tz_localize(zone, np.full(len(local), dst), "NaT").asi8 for dst in (True, False)
         ]
-        series = {} if assets is None else group_rows_by_asset(assets)
-        runs = [times[rows] for rows in series.values()] or [times]
-        steps = (np.sign(np.diff(run)).sum() for run in runs)
+        series = {"": np.arange(len(times))} if assets is None else group_rows_by_asset(assets)
+        steps = (np.sign(np.diff(times[rows])).sum() for rows in series.values())
         self._direction = self._direction or int(np.sign(sum(steps)))
         direction = self._direction or 1
-        first, second = np.where(zoned, times, np.sort(both, axis=0)[::direction])
-        if len(skipped := np.flatnonzero(first == NAT)):  # 02:00 may end the last interval.
-            before_gap = (local[skipped] - pd.Timedelta(1, "s")).tz_localize(
-                self._timezone, "NaT", "NaT"
+        # The two differ only in the repeated hour. `utc` is the pass that comes first in the file.
+        utc, second_pass = np.where(zoned, times, np.sort(both, axis=0)[::direction])
+        if len(skipped := np.flatnonzero(utc == NAT)):  # 02:00 may end the last interval of winter.
+            second = pd.Timedelta(1, "s")
+            before_gap = (local[skipped] - second).tz_localize(zone, "NaT", "NaT")
+            utc[skipped] = second_pass[skipped] = (before_gap + second).as_unit("ns").asi8
+        if (utc == NAT).any() and self._zone_error is None:
+            place, cell = self._locate(batch, utc == NAT)
+            remedy = (
+                "if the logger keeps no summer time, give its offset, such as --timezone=+01:00."
             )
-            first[skipped] = second[skipped] = (
-                (before_gap + pd.Timedelta(1, "s")).as_unit("ns").asi8
-            )
-        if (first == NAT).any() and self._zone_error is None:
-            place, cell = self._cell(batch, int((first == NAT).argmax()))
-            self._zone_error = InputError(
-                f"{place}: clocks in {self._timezone} skipped {cell}; if the logger keeps no "
-                "summer time, give its offset, such as --timezone=+01:00."
-            )
-        if assets is None:
-            first, self.recent_times = _unfold(first, second, self.recent_times, direction)
-            return first
-        self.recent_times = dict(self.recent_times)
+            self._zone_error = InputError(f"{place}: clocks in {zone} skipped {cell}; {remedy}")
+        known = self.recent_times
+        recent = dict(known) if isinstance(known, dict) else {"": known}
         for asset, rows in series.items():
-            recent = self.recent_times.get(asset, [])
-            first[rows], self.recent_times[asset] = _unfold(
-                first[rows], second[rows], recent, direction
-            )
-        return first
+            earlier = recent.get(asset, [])
+            utc[rows] = _resolve_repeated_hour(utc[rows], second_pass[rows], earlier, direction)
+            recent[asset] = [*earlier, *utc[rows[-2:]].tolist()][-2:]
+        without_asset = recent.pop("", [])
+        self.recent_times = without_asset if assets is None else recent
+        return utc
 
 
-def _unfold(
-    first: Int64[np.ndarray, " rows"],
-    second: Int64[np.ndarray, " rows"],
-    recent: list[int],
-    direction: int,
-) -> tuple[Int64[np.ndarray, " rows"], list[int]]:
-    """The times, and the last two. The second run of an hour begins where the clock steps back."""
-    for row in np.flatnonzero(first != second):
-        before = [*recent, *map(int, first[max(0, row - 2) : row])][-2:]
-        advance = (first[row] - before[-1]) * direction if before else 1
+def _resolve_repeated_hour(
+    times: Ints, second_pass: Ints, earlier: list[int], direction: int
+) -> Ints:
+    """Moves `times` to the hour's second pass from where the clock steps back, and returns them."""
+    for row in np.flatnonzero(times != second_pass):
+        before = [*earlier, *map(int, times[max(0, row - 2) : row])][-2:]
+        advance = (times[row] - before[-1]) * direction if before else 1
         is_hourly = len(before) == 2 and abs(before[1] - before[0]) >= 3600 * SECOND
         if advance < 0 or (advance == 0 and is_hourly):
-            first[row] = second[row]
-    return first, [*recent, *map(int, first[-2:])][-2:]
+            times[row] = second_pass[row]
+    return times

@@ -1,21 +1,23 @@
-"""Reads cells as moments, in each order of day, month and year that they allow."""
+"""Parses cells as timestamps, in every date order that they allow."""
 
+import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from jaxtyping import Bool, Float64, Int64
 
-from zoo.readers.tables.raw import fullmatch_cells, strip_cells, to_mask, try_cast
+from zoo.readers.tables.raw import Floats, Ints, Mask, strip_cells, to_mask, try_cast
 
-NAT = np.iinfo(np.int64).min  # What NaT is as a number.
+NAT = np.iinfo(np.int64).min  # This is NaT as an integer.
 SECOND = 10**9
+DAY = 86_400 * SECOND
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
+# These match the months in English, German, French and Spanish.
 _MONTHS = (
     "jan.*|ene.*", "f[eé][bv].*", "m[aä]r.*|mrz", "a[pvb]r.*", "ma[iy]o?", "jun.*|juin",
     "jul.*|juil.*", "aug.*|ao[uû].*|ago.*", "sep.*", "o[ck]t.*", "nov.*", "d[eéi][cz].*",
@@ -25,20 +27,22 @@ _ZONE_HOURS = {
     "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7,
 }  # fmt: skip
 _WORD = "[a-zäéû]{3,10}"
+# The date order decides which of the fields a, b and c are the day, the month and the year.
 _DATE = (
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +)?"
     rf"(?P<a>\d{{4}}|\d\d?|{_WORD})(?:st|nd|rd|th)?(?P<mark>[-/. ]) ?"
     rf"(?P<b>\d\d?|{_WORD})(?:st|nd|rd|th)?[-/., ] ?(?P<c>\d{{4}}|\d\d?)\.?"
 )
-_CLOCK = (
+_TIME_OF_DAY = (
     r"(?P<hour>\d\d?)(?:[:.](?P<minute>\d\d?)(?:[:.](?P<second>\d\d?)"
     r"(?:[.,:](?P<fraction>\d+))?)?)? ?(?:(?P<half>[ap])\.? ?m\.?)?"
 )
 _ZONE = r"(?P<zone>[a-z]{1,4})? ?(?:(?P<sign>[+-])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?"
-_MOMENT = rf"{_DATE}(?:(?:[t_:-]|,? +|,| at | - ){_CLOCK} ?{_ZONE})?"
+_TIMESTAMP = rf"{_DATE}(?:(?:[t_:-]|,? +|,| at | - ){_TIME_OF_DAY} ?{_ZONE})?"
 _COMPACT_DATE = r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)"
-_COMPACT_MOMENT = _COMPACT_DATE + r"[t :_-]?(\d\d)(\d\d)"
-_RESPELLINGS = (  # Rarer forms, into those of _MOMENT. Python and Arrow both read these patterns.
+_COMPACT_TIMESTAMP = _COMPACT_DATE + r"[t :_-]?(\d\d)(\d\d)"
+# These rewrite rarer forms into those of _TIMESTAMP. They are valid for both `re` and Arrow's RE2.
+_REWRITES = (
     ("[ \u00a0\u202f]{2,}|[\u00a0\u202f]", " "),
     (r"^l?dt#", ""),  # IEC 61131
     (r"^(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일] ?(\d)", r"\1-\2-\3 \4"),
@@ -47,47 +51,70 @@ _RESPELLINGS = (  # Rarer forms, into those of _MOMENT. Python and Arrow both re
     (r"^(\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?),? (\d+[-/.]\w+[-/.]\d+)$", r"\2 \1"),
     (r"([+-]\d\d:?\d\d) ?(?:\[.*\]|\(.*\)|[a-z_/]+)$", r"\1"),  # A zone's name after its offset
     (r" uhr$", ""),
-    (r"(:\d\d) (?:- |to )\d.*:\d\d.*$", r"\1"),  # An interval is known by its start.
+    (r"(:\d\d) (?:- |to )\d.*:\d\d.*$", r"\1"),  # An interval is represented by its start.
     (r"([ t_]\d\d)-(\d\d)-(\d\d(?:[.,]\d+)?z?)$", r"\1:\2:\3"),
     (r"^(\d{4}-\d\d-\d\d)-(\d\d)-(\d\d)-(\d\d)$", r"\1 \2:\3:\4"),
     (r"^((?:19|20)\d\d-(?:0[1-9]|1[0-2]))$", r"\1-01"),
-    (_COMPACT_MOMENT + r"(\d\d)", r"\1-\2-\3 \4:\5:\6"),
-    (_COMPACT_MOMENT, r"\1-\2-\3 \4:\5"),
+    (_COMPACT_TIMESTAMP + r"(\d\d)", r"\1-\2-\3 \4:\5:\6"),
+    (_COMPACT_TIMESTAMP, r"\1-\2-\3 \4:\5"),
     (_COMPACT_DATE, r"\1-\2-\3"),
 )
-_LIKE_MOMENT = re.compile(_MOMENT)
-_LIKE_CLOCK = re.compile(rf"(?=\d\d?(:|\.\d\d\.)\d){_CLOCK} ?{_ZONE}", re.IGNORECASE)
+_LIKE_TIMESTAMP = re.compile(_TIMESTAMP)
+_LIKE_TIME_OF_DAY = re.compile(rf"(?=\d\d?(:|\.\d\d\.)\d){_TIME_OF_DAY} ?{_ZONE}", re.IGNORECASE)
 _PLAIN_NUMBER = re.compile(r"[+-]?\d*[.,]?\d*")
 _EXCEL_EPOCH_DAYS = 25569
+_UNKNOWN = -99  # A field with this value fails every check of range.
 
 
 class ParsedTimes(NamedTuple):
-    """Nanoseconds since 1970 by order of the date's fields, and which of them are in UTC."""
+    """A column's times in several date orders.
 
-    by_order: dict[str, Int64[np.ndarray, " rows"]]
-    zoned: Bool[np.ndarray, " rows"]
+    Attributes:
+      by_order: Nanoseconds since 1970 in each order, with `NAT` where a cell does not fit it.
+      zoned: Which cells had a zone or an offset, and so were converted to UTC.
+    """
+
+    by_order: dict[str, Ints]
+    zoned: Mask
+
+
+def to_datetime_index(times: Ints, zone: str | datetime.tzinfo | None = None) -> pd.DatetimeIndex:
+    """Converts nanoseconds since 1970 to an index, whose `zone` is UTC or None."""
+    return pd.DatetimeIndex(times.view("datetime64[ns]")).tz_localize(zone)
+
+
+def replace_all(cells: pa.Array, rewrites: Iterable[tuple[str, str]]) -> pa.Array:
+    """Applies pairs of a pattern and its replacement to text cells, one after another."""
+    for pattern, replacement in rewrites:
+        cells = pc.replace_substring_regex(cells, pattern, replacement)
+    return cells
 
 
 def looks_like_timestamp(cell: str) -> bool:
+    """Returns whether a cell is a written date, with or without a time. A plain number is not."""
     if not 6 <= len(cell) <= 80 or _PLAIN_NUMBER.fullmatch(cell):
         return False
     text = " ".join(cell.lower().split())
-    for spelling, usual in () if _LIKE_MOMENT.fullmatch(text) else _RESPELLINGS:
-        text = re.sub(spelling, usual, text)
-    if (found := _LIKE_MOMENT.fullmatch(text)) is None:
+    for pattern, replacement in () if _LIKE_TIMESTAMP.fullmatch(text) else _REWRITES:
+        text = re.sub(pattern, replacement, text)
+    if (found := _LIKE_TIMESTAMP.fullmatch(text)) is None:
         return False
-    words = [field.lower() for field in found.group("a", "b") if not field.isdigit()]
-    has_year = max(len(found["a"]), len(found["c"])) > 1  # Unlike the version 1.2.3.
-    return has_year and all(re.fullmatch("|".join(_MONTHS), word) for word in words)
+    has_year = max(len(found["a"]), len(found["c"])) > 1  # The version number 1.2.3 has none.
+    return has_year and _UNKNOWN not in map(_parse_field, found.group("a", "b"))
 
 
 def looks_like_time_of_day(cell: str) -> bool:
-    """Whether the cell is a time of day with no date."""
-    return _LIKE_CLOCK.fullmatch(" ".join(cell.split())) is not None
+    """Returns whether a cell is a time of day without a date."""
+    return _LIKE_TIME_OF_DAY.fullmatch(" ".join(cell.split())) is not None
 
 
 def infer_time_unit(number: float) -> str | None:
-    """How a number would spell a moment of recent decades, if it could."""
+    """Returns the unit in which a number is a time of recent decades.
+
+    Returns:
+      "digits" for a number like 20240314, "excel" for a serial day, "s", "ms", "us" or "ns" for a
+      count since 1970, or None if no unit fits.
+    """
     if number.is_integer() and re.fullmatch(_COMPACT_DATE + r"(\d{4}|\d{6})?", str(int(number))):
         return "digits"
     if 30_000 < number < 60_000:
@@ -96,8 +123,14 @@ def infer_time_unit(number: float) -> str | None:
     return next((unit for unit, scale in scales.items() if 6e8 < number / scale < 4e9), None)
 
 
-def parse_numeric_times(numbers: Float64[np.ndarray, " rows"], unit: str) -> ParsedTimes:
-    """Reads Excel serials, which are local, or counts since 1970, which are in UTC."""
+def parse_numeric_times(numbers: Floats, unit: str) -> ParsedTimes:
+    """Parses numbers as times.
+
+    Args:
+      numbers: The numbers. NaN, or one out of range, becomes `NAT`.
+      unit: "excel" for serial days, which are local and are rounded to milliseconds. Or "s", "ms",
+        "us" or "ns" for a count since 1970, which is in UTC and is rounded to microseconds.
+    """
     if unit == "excel":
         ticks, tick = (numbers - _EXCEL_EPOCH_DAYS) * 86_400e3, 10**6
     else:
@@ -108,66 +141,66 @@ def parse_numeric_times(numbers: Float64[np.ndarray, " rows"], unit: str) -> Par
 
 
 def parse_timestamps(cells: pa.Array, orders: Sequence[str] = DATE_ORDERS) -> ParsedTimes:
-    """Reads text or timestamps. A cell that is no moment in some order is INVALID there."""
-    is_typed = pa.types.is_timestamp(cells.type)
-    for zone in [cells.type.tz] if is_typed else [None, "UTC"]:
-        stamps = try_cast(cells, pa.timestamp("ns", zone))
-        if stamps is not None:
+    """Parses text or Arrow timestamps.
+
+    Args:
+      cells: The cells, which need not share a format.
+      orders: The date orders to try. They apply only to a cell that leaves its order open.
+
+    Example:
+      >>> times = parse_timestamps(pa.array(["01/02/2024 1:30 PM"])).by_order
+      >>> [str(to_datetime_index(times[order])[0]) for order in DATE_ORDERS]
+      ['2024-02-01 13:30:00', '2024-01-02 13:30:00', 'NaT']
+    """
+    for zone in [cells.type.tz] if pa.types.is_timestamp(cells.type) else [None, "UTC"]:
+        if (stamps := try_cast(cells, pa.timestamp("ns", zone))) is not None:
             times = pc.fill_null(stamps.cast(pa.int64()), NAT).to_numpy()
             return ParsedTimes(dict.fromkeys(orders, times), np.full(len(times), zone is not None))
 
     text = pc.utf8_lower(strip_cells(cells))
-    found = pc.extract_regex(text, f"^{_MOMENT}$")
+    found = pc.extract_regex(text, f"^{_TIMESTAMP}$")
     if found.null_count:
-        for spelling, usual in _RESPELLINGS:
-            text = pc.replace_substring_regex(text, spelling, usual)
-        found = pc.extract_regex(text, f"^{_MOMENT}$")
-    fields = {
-        field.name: pc.fill_null(column, "")
-        for field, column in zip(found.type, found.flatten(), strict=True)
-    }
-    clock, zoned, valid = _clock(fields)
+        found = pc.extract_regex(replace_all(text, _REWRITES), f"^{_TIMESTAMP}$")
+    groups = zip(found.type, found.flatten(), strict=True)
+    fields = {group.name: pc.fill_null(column, "") for group, column in groups}
+    time_of_day, zoned, valid = _parse_time_of_day(fields)
     valid &= to_mask(found.is_valid())
-    by_order = {}
-    for order in orders:
-        midnight, is_date = _date(fields, order)
-        by_order[order] = np.where(valid & is_date, midnight + clock, NAT)
+    dates = {order: _parse_date(fields, order) for order in orders}
+    by_order = {
+        o: np.where(valid & fits, date + time_of_day, NAT) for o, (date, fits) in dates.items()
+    }
     return ParsedTimes(by_order, zoned)
 
 
-def _lookup(cells: pa.Array, meaning: dict[str, int] | None = None) -> Int64[np.ndarray, " rows"]:
-    """Fields as integers: by `meaning`, or else as digits or a month's name. Unknown is -99."""
+def _to_integers(cells: pa.Array, table: dict[str, int] | None = None) -> Ints:
+    """Converts fields by `table`, or else as digits or month names."""
     encoded = cells.dictionary_encode()
     distinct = encoded.dictionary.to_pylist()
-    values = [meaning.get(cell, -99) if meaning else _field_value(cell) for cell in distinct]
+    values = [table.get(cell, _UNKNOWN) if table else _parse_field(cell) for cell in distinct]
     return np.array(values, np.int64)[encoded.indices.to_numpy()]
 
 
-def _field_value(cell: str) -> int:
+def _parse_field(cell: str) -> int:
     if not cell or cell.isdigit():
         return int(cell or 0)
-    return next((i for i, name in enumerate(_MONTHS, 1) if re.fullmatch(name, cell)), -99)
+    return next((i for i, name in enumerate(_MONTHS, 1) if re.fullmatch(name, cell)), _UNKNOWN)
 
 
-def _clock(
-    fields: dict[str, pa.Array],
-) -> tuple[Int64[np.ndarray, " rows"], Bool[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
-    """Nanoseconds from midnight less the offset, whether there is an offset, and validity."""
-    hour, minute, second = (_lookup(fields[name]) for name in ("hour", "minute", "second"))
-    sign = _lookup(fields["sign"], {"": 0, "+": 1, "-": -1})
-    is_dashed = sign < 0  # In 10-30 the dash begins minutes, not an offset.
+def _parse_time_of_day(fields: dict[str, pa.Array]) -> tuple[Ints, Mask, Mask]:
+    """Returns nanoseconds from midnight less any offset, which have one, and which are valid."""
+    names = ("hour", "minute", "second", "zone_hour", "zone_minute")
+    hour, minute, second, zone_hour, zone_minute = (_to_integers(fields[name]) for name in names)
+    sign = _to_integers(fields["sign"], {"": 0, "+": 1, "-": -1})
+    is_dashed = sign < 0  # In 10-30 the dash begins the minutes, not an offset.
     for name in ("minute", "zone_minute") if is_dashed.any() else ():
         is_dashed &= to_mask(pc.equal(fields[name], ""))
-    minute = np.where(is_dashed, _lookup(fields["zone_hour"]), minute)
-    sign[is_dashed] = 0
-    half = _lookup(fields["half"], {"": -1, "a": 0, "p": 12})
+    minute, sign[is_dashed] = np.where(is_dashed, zone_hour, minute), 0
+    half = _to_integers(fields["half"], {"": -1, "a": 0, "p": 12})
     valid = (minute < 60) & (second <= 60) & ((half < 0) | (hour <= 12))
     valid &= (hour < 24) | ((hour == 24) & (minute + second == 0))
     hour = np.where(half < 0, hour, hour % 12 + half)
 
-    zone_hours = _lookup(fields["zone"], _ZONE_HOURS)
-    offset = zone_hours * 60
-    offset += sign * (_lookup(fields["zone_hour"]) * 60 + _lookup(fields["zone_minute"]))
+    offset = _to_integers(fields["zone"], _ZONE_HOURS) * 60 + sign * (zone_hour * 60 + zone_minute)
     valid &= np.abs(offset) <= 14 * 60
     zoned = (sign != 0) | to_mask(pc.not_equal(fields["zone"], ""))
 
@@ -176,17 +209,14 @@ def _clock(
     return seconds * SECOND + digits.cast(pa.int64()).to_numpy(), zoned, valid
 
 
-def _date(
-    fields: dict[str, pa.Array], order: str
-) -> tuple[Int64[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
-    """Midnight of each date, and validity. `order` counts only where the cell leaves it open."""
-    a, b, c = (_lookup(fields[name]) for name in "abc")
+def _parse_date(fields: dict[str, pa.Array], order: str) -> tuple[Ints, Mask]:
+    """Returns each date's midnight, and which dates are valid in this order."""
+    a, b, c = (_to_integers(fields[name]) for name in "abc")
     a_is_word, b_is_word = (to_mask(pc.utf8_is_alpha(fields[name])) for name in "ab")
-    is_open = ~a_is_word & ~b_is_word & (a < 100)
-    year_first = (a >= 100) | (is_open & (order == "ymd") & (c < 100))
-    month_first = a_is_word | (is_open & (order == "mdy"))
-    year = np.where(year_first, a, c)
-    month = np.where(month_first, a, b)
+    is_ambiguous = ~a_is_word & ~b_is_word & (a < 100)
+    year_first = (a >= 100) | (is_ambiguous & (order == "ymd") & (c < 100))
+    month_first = a_is_word | (is_ambiguous & (order == "mdy"))
+    year, month = np.where(year_first, a, c), np.where(month_first, a, b)
     day = np.select([year_first, month_first], [c, b], a)
     year = np.select([year < 69, year < 100], [year + 2000, year + 1900], year)
 
@@ -195,7 +225,7 @@ def _date(
     valid = (month >= 1) & (month <= 12) & (date.astype("datetime64[M]") == start)
     valid &= (year > pd.Timestamp.min.year) & (year < pd.Timestamp.max.year)
     if order == "ymd":
-        valid &= ~(is_open & (c >= 100))
+        valid &= ~(is_ambiguous & (c >= 100))
     if order == "mdy":  # Nobody writes the month first with dots.
-        valid &= ~(is_open & fullmatch_cells(fields["mark"], r"\."))
-    return date.astype(np.int64) * 86_400 * SECOND, valid
+        valid &= ~(is_ambiguous & to_mask(pc.equal(fields["mark"], ".")))
+    return date.astype(np.int64) * DAY, valid
