@@ -1,4 +1,4 @@
-"""A real Mosquitto and a real OPC UA server on loopback, and what tests need around them."""
+"""A real Mosquitto and a real OPC UA server on loopback, and helpers for testing against them."""
 
 import asyncio
 import datetime
@@ -32,8 +32,8 @@ def wait_until(condition):
     return result
 
 
-def transcript(capsys):
-    """Gives all that stderr has had so far."""
+def capture_stderr(capsys):
+    """Returns a function that gives all that was written to stderr so far."""
     parts = []
     return lambda: parts.append(capsys.readouterr().err) or "".join(parts)
 
@@ -44,7 +44,9 @@ def find_free_port():
         return probe.getsockname()[1]
 
 
-class Skipped(list):
+class SkipLog(list):
+    """A `Skip` callback that records its calls."""
+
     def __call__(self, kind, message):
         self.append((kind, message))
 
@@ -52,11 +54,11 @@ class Skipped(list):
         return [kind for kind, _ in self]
 
 
-class Reader:
+class FeedReader:
     """Drives a feed as the watch does."""
 
     def __init__(self, feed, position=None, signals=None):
-        self.feed, self.skipped, self.tables, self.position = feed, Skipped(), [], position
+        self.feed, self.skipped, self.tables, self.position = feed, SkipLog(), [], position
         feed.open(position, signals, self.skipped)
 
     def poll(self, acknowledge=True):
@@ -67,7 +69,7 @@ class Reader:
             self.feed.acknowledge()
         return self
 
-    def rows(self, count, acknowledge=True):
+    def read_rows(self, count, acknowledge=True):
         deadline = time.monotonic() + DEADLINE
         while sum(map(len, self.tables)) < count:
             assert time.monotonic() < deadline, (sum(map(len, self.tables)), self.skipped[:3])
@@ -75,7 +77,7 @@ class Reader:
         return np.concatenate([table.values for table in self.tables])
 
 
-def certify(folder, name, issuer=None, password=None, days=(-1, 30)):
+def write_certificate(folder, name, issuer=None, password=None, days=(-1, 30)):
     """Writes NAME.pem and NAME.key for 127.0.0.1. Without an `issuer` it signs itself."""
     key = rsa.generate_private_key(65537, 2048)
     subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
@@ -97,7 +99,7 @@ def certify(folder, name, issuer=None, password=None, days=(-1, 30)):
     return subject, key
 
 
-def program(name):
+def find_program(name):
     found = shutil.which(name, path=os.pathsep.join([os.environ["PATH"], "/usr/sbin"]))
     if not found and not os.environ.get("CI"):
         pytest.skip(f"{name} is not installed")
@@ -106,7 +108,7 @@ def program(name):
 
 
 class Mosquitto:
-    """With persistence, and else its defaults. `settings` are for the listener at `url`."""
+    """A broker with persistence on. `settings` are lines of configuration for `url`'s listener."""
 
     def __init__(self, folder, *settings, users=None):
         self.folder, self.port, self._open_port = folder, find_free_port(), find_free_port()
@@ -115,10 +117,12 @@ class Mosquitto:
         if users:
             (passwords := folder / "passwords").touch(0o600)
             for pair in users.items():
-                subprocess.run([program("mosquitto_passwd"), "-b", passwords, *pair], check=True)
+                subprocess.run(
+                    [find_program("mosquitto_passwd"), "-b", passwords, *pair], check=True
+                )
             settings += (f"password_file {passwords}",)
         lines = [
-            f"user {getpass.getuser()}",  # As root it would else become a user without the folder.
+            f"user {getpass.getuser()}",  # Root would switch to a user who cannot write here.
             "per_listener_settings true",
             "persistence true",
             f"persistence_location {folder}/",
@@ -135,7 +139,7 @@ class Mosquitto:
     def start(self):
         log = self.folder / "log"
         with log.open("w") as file:
-            command = [program("mosquitto"), "-c", self.folder / "mosquitto.conf"]
+            command = [find_program("mosquitto"), "-c", self.folder / "mosquitto.conf"]
             self._process = subprocess.Popen(command, stderr=file)
         wait_until(lambda: " running" in log.read_text() or self._process.poll() is not None)
         assert self._process.poll() is None, log.read_text()
@@ -149,7 +153,7 @@ class Mosquitto:
         self._process.terminate()
         self._process.wait()
 
-    def _client(self, name=""):
+    def _connect_client(self, name=""):
         client = paho.Client(paho.CallbackAPIVersion.VERSION2, name, clean_session=not name)
         client.connect("127.0.0.1", self._open_port)
         client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
@@ -157,9 +161,9 @@ class Mosquitto:
         return client
 
     def send(self, messages, retain=False, qos=1):
-        """Pairs of a topic and a payload. Returns when the broker has them."""
+        """Publishes pairs of a topic and a payload, and returns once the broker has them."""
         if self._sender is None:
-            self._sender = self._client()
+            self._sender = self._connect_client()
             self._sender.loop_start()
         sent = [
             self._sender.publish(topic, json.dumps(p) if isinstance(p, dict) else p, qos, retain)
@@ -169,20 +173,20 @@ class Mosquitto:
             info.wait_for_publish(DEADLINE)
 
     def listen(self, topic):
-        """A list that grows by pairs of a topic and strict JSON. It has a lasting session."""
-        heard, subscribed, client = [], threading.Event(), self._client("listener")
+        """Returns a list that grows by pairs of a topic and strict JSON. The session persists."""
+        received, subscribed, client = [], threading.Event(), self._connect_client("listener")
         client.on_subscribe = lambda *_: subscribed.set()
-        client.on_message = lambda _, __, message: heard.append(
+        client.on_message = lambda _, __, message: received.append(
             (message.topic, json.loads(message.payload, parse_constant=pytest.fail))
         )
         client.subscribe(topic, 1)
         client.loop_start()
         assert subscribed.wait(DEADLINE)
-        return heard
+        return received
 
 
 class OpcUaServer:
-    """`variables` maps a name to a value and a type. Those that begin with `out` may be written."""
+    """A server of `variables`, each a value and a type by name. Those named `out*` are writable."""
 
     def __init__(self, variables, prepare=None):
         self.url = f"opc.tcp://127.0.0.1:{find_free_port()}"

@@ -1,83 +1,116 @@
-"""The two ends of a live watch: a feed brings samples, and publishers take verdicts away."""
+"""The two extension points of a live watch: a feed brings samples, and publishers send results.
 
-from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+Subclass them to inherit the optional methods, which do nothing by default.
+"""
+
+from collections.abc import Collection
+from typing import NamedTuple, Protocol
 
 import pandas as pd
 
 from zoo.data.modality import Data
-
-# Takes the kind ("bad", "late", "repeated" or "dropped") and one line on a message that is left
-# out. It counts and logs, and may be called from any thread.
-Skip = Callable[[str, str], None]
+from zoo.readers.tables.incremental import Skip
+from zoo.utils.files import JsonDict
 
 
-class Arrival(NamedTuple):
-    """What one poll of a feed gave.
+class PollResult(NamedTuple):
+    """What one poll of a feed returns.
 
     Attributes:
-      data: The new samples in the order of arrival, or None. A table has the same signals each
-        time. The watch leaves out late and repeated rows itself.
-      position: JSON from which `Feed.open` goes on after these samples, half-built rows included.
-      ended: Nothing more will come.
+      data: The new samples in order of arrival, or None. Every table has the same signals. The
+        watch itself drops late and repeated rows.
+      position: From this, `Feed.open` continues after these samples. It includes incomplete rows.
+      has_ended: Whether nothing more will come.
     """
 
     data: Data | None
-    position: Any = None
-    ended: bool = False
+    position: JsonDict | None = None
+    has_ended: bool = False
 
 
 class Feed(Protocol):
-    """A source that goes on. The watch calls it from one thread."""
+    """A source of samples that goes on. The watch calls it from one thread.
 
-    name: str  # for messages, the report and the model, so without secrets
+    Attributes:
+      name: What to call it in messages, the report and the saved model, so it holds no secret.
+    """
 
-    def open(self, position: Any, signals: tuple[str, ...] | None, skip: Skip) -> None:
-        """Connects, and raises InputError for a mistake that trying again would not mend.
+    name: str
 
-        `position` is the last that was recorded for a feed of this name, or None. `signals` are
-        the saved model's, or None where the feed has to find them.
+    def open(self, position: JsonDict | None, signals: tuple[str, ...] | None, skip: Skip) -> None:
+        """Connects to the source.
+
+        Args:
+          position: The last position that was saved for a feed of this name, or None.
+          signals: The saved model's signals, or None if the feed must infer them.
+          skip: To be called for each message that is left out.
+
+        Raises:
+          InputError: Something is wrong that trying again would not mend.
         """
 
-    def poll(self, seconds: float) -> Arrival:
-        """Returns a bounded amount as soon as there is any, and waits `seconds` at most."""
+    def poll(self, seconds: float) -> PollResult:
+        """Returns a bounded amount of data as soon as there is any, or nothing after `seconds`."""
 
     def acknowledge(self) -> None:
-        """All that was polled is now safe on disk, so its sender may forget it."""
+        """Tells the feed that all it has returned is safe on disk, so the sender may forget it."""
+        return None
 
-    def close(self) -> None: ...
+    def drain(self) -> bool:
+        """Is called before each poll once the user has asked the watch to stop.
 
+        A feed whose source cannot send anything twice stops receiving here. Its next polls return
+        what it has buffered, and then end.
 
-@runtime_checkable
-class Holding(Protocol):
-    """A feed whose source cannot give again what it has handed over."""
+        Returns:
+          Whether the watch must go on polling until the feed ends. The default is False.
+        """
+        return False
 
-    def wind_up(self) -> None:
-        """Takes no more in. Polls then give what is in hand, and end."""
+    def close(self) -> None:
+        """Releases the connection, if there is one."""
+        return None
 
 
 class Publisher(Protocol):
-    """Never holds the watch up, and never raises after `open`: what is not sent is `skip`ped."""
+    """A destination for scores and alarms.
+
+    No method may block the watch. Only `open` and `check_columns` may raise: whatever cannot be
+    sent later is reported through `skip`, as "dropped".
+    """
 
     def open(self, skip: Skip) -> None:
-        """Connects, and raises InputError for a mistake that trying again would not mend."""
+        """Connects to the destination.
 
-    def check(self, columns: list[str]) -> None:
-        """Raises InputError unless all that it is to send is among the columns of scores.csv."""
+        Raises:
+          InputError: Something is wrong that trying again would not mend.
+        """
 
-    def send_standing(self, alarming: Collection[str], is_silent: bool) -> None:
-        """The alarms that are on as the watch begins. Outside a fleet the asset's name is empty."""
+    def check_columns(self, columns: list[str]) -> None:
+        """Raises InputError unless these columns of scores.csv have all that is to be sent."""
+        return None
+
+    def send_active_alarms(self, assets: Collection[str], is_silent: bool) -> None:
+        """Sends the alarms that are already on as the watch begins.
+
+        Args:
+          assets: The assets whose fault alarm is on. Outside a fleet the name is empty.
+          is_silent: Whether the alarm for a silent feed is on.
+        """
+        return None
 
     def send_rows(self, table: pd.DataFrame) -> None:
-        """The next rows of scores.csv. Those of a fleet have an `asset`."""
+        """Sends the next rows of scores.csv. In a fleet they have an `asset` column."""
+        return None
 
-    def send_event(self, event: Mapping[str, Any]) -> None:
-        """A row of alarms.csv, as JSON values.
+    def send_event(self, event: JsonDict) -> None:
+        """Sends a row of alarms.csv. After a crash the same event may be sent again.
 
-        It has `time`, `kind` (fault or silence), `state` (on or off), `since` (when the episode
-        began, which identifies it), `asset`, `root_cause` and `score`. Any but `kind` and `state`
-        may be None.
+        Args:
+          event: It has `kind` ("fault" or "silence") and `state` ("on" or "off"). Its other values
+            may be None: `time`, `row`, `since` (when the episode began, which identifies it),
+            `asset`, `root_cause` and `score`.
         """
 
     def close(self) -> None:
-        """Sends what is left, for half a minute at most."""
+        """Sends what is still queued, for half a minute at most, and disconnects."""

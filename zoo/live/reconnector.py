@@ -1,100 +1,116 @@
-"""A thread that keeps a connection up, and the rule for when to give up on one."""
+"""The base class of network feeds and publishers: a thread that keeps a connection up."""
 
+import abc
 import contextlib
 import sys
 import threading
 import time
-from collections.abc import Callable
 
 from zoo.errors import InputError
+from zoo.live.skips import make_printable
 
-_FIRST_WAIT, _LONGEST_WAIT = 0.1, 2.0
+_MIN_BACKOFF_SECONDS, _MAX_BACKOFF_SECONDS = 0.1, 2.0
 
 
-def tell(message: str) -> None:
-    """For news that may come again, which a warning would show only once."""
-    line = "".join(c if c.isprintable() else " " for c in message)
+def log_status(message: str) -> None:
+    """Writes a line to stderr. A warning would not do, as it is shown only the first time."""
     with contextlib.suppress(OSError, ValueError):  # A closed log must not end the reconnecting.
-        sys.stderr.write(f"zoo: {line}\n")
+        sys.stderr.write(f"zoo: {make_printable(message)}\n")
 
 
-class Reconnector:
-    """Calls `serve` again whenever it fails. `serve` calls `up` once it is in order.
+class Reconnector(abc.ABC):
+    """Runs `serve` in a thread of its own, and again with exponential backoff whenever it fails.
 
-    Before the first `up`, an InputError ends the watch at once, and any other error after
-    `patience` seconds: the address is then likely wrong. Afterwards nothing ends it.
+    Until the first connection, an InputError ends the watch at once, and any other error does so
+    after a timeout, since the address is then probably wrong. Afterwards no error ends the watch.
 
     Attributes:
-      stopping: Tells `serve` to return.
-      has_been_up: Whether `up` was ever called.
-      down_since: On the monotonic clock, or None while all is in order.
+      stopping: Is set when `serve` must return.
+      condition: Guards the queues that a subclass shares between this thread and the watch's.
+      has_connected: Whether a connection was ever ready.
+      down_since: When the outage began, on the monotonic clock; None while connected.
     """
 
-    def __init__(self, server: str, patience: float, serve: Callable[[], None]) -> None:
-        self._server, self._patience, self._serve = server, patience, serve
-        self.stopping, self.has_been_up = threading.Event(), False
+    def __init__(self, server: str, connect_timeout: float) -> None:
+        """Makes the thread, without starting it.
+
+        Args:
+          server: What to call the other end in messages.
+          connect_timeout: Seconds for which to try the first connection.
+        """
+        self._server, self._connect_timeout, self.has_connected = server, connect_timeout, False
+        self.stopping, self.condition = threading.Event(), threading.Condition()
         self.down_since: float | None = time.monotonic()
         self._thread = threading.Thread(target=self._run, name=server, daemon=True)
-        self._decided = threading.Event()
-        self._failure: InputError | None = None
-        self._wait, self._told, self._up_since = _FIRST_WAIT, "", 0.0
+        self._has_started = threading.Event()
+        self._start_error: InputError | None = None
+        self._backoff, self._last_refusal, self._up_since = _MIN_BACKOFF_SECONDS, "", 0.0
+
+    @abc.abstractmethod
+    def serve(self) -> None:
+        """Connects, calls `mark_connected` once ready, and works until `stopping` is set."""
 
     def start(self) -> None:
-        """Returns once connected."""
-        self._thread.start()
-        self._decided.wait()
-        if self._failure:
-            raise self._failure
+        """Starts the thread, and returns once connected.
 
-    def stop(self, seconds: float) -> None:
+        Raises:
+          InputError: The server refused the connection, or was not reached in time.
+        """
+        self._thread.start()
+        self._has_started.wait()
+        if self._start_error:
+            raise self._start_error
+
+    def stop(self, seconds: float = 3) -> None:
+        """Asks the thread to end, and waits up to `seconds` for it."""
         self.stopping.set()
         if self._thread.is_alive():
             self._thread.join(seconds)
 
-    def up(self) -> None:
-        if self.has_been_up:
-            tell(f"{self._server} is connected again")
-        self.has_been_up, self.down_since, self._told = True, None, ""
+    def mark_connected(self) -> None:
+        """Records that the connection is ready, which lets `start` return."""
+        if self.has_connected:
+            log_status(f"{self._server} is connected again")
+        self.has_connected, self.down_since, self._last_refusal = True, None, ""
         self._up_since = time.monotonic()
-        self._decided.set()
+        self._has_started.set()
 
     def _run(self) -> None:
-        deadline = time.monotonic() + self._patience
+        deadline = time.monotonic() + self._connect_timeout
         while not self.stopping.is_set():
             try:
-                self._serve()
-            except Exception as error:  # A watch that runs for months outlives any of them.
-                if not self.has_been_up:
+                self.serve()
+            except Exception as error:  # A watch that runs for months must outlive every error.
+                if not self.has_connected:
                     if isinstance(error, InputError) or time.monotonic() >= deadline:
-                        self._failure = self._final(error)
+                        self._start_error = self._to_input_error(error)
                         break
                 elif not self.stopping.is_set():
-                    self._note(error)
-            self.stopping.wait(self._wait)
-            self._wait = min(2 * self._wait, _LONGEST_WAIT)
-        self._decided.set()
+                    self._log_outage(error)
+            self.stopping.wait(self._backoff)
+            self._backoff = min(2 * self._backoff, _MAX_BACKOFF_SECONDS)
+        self._has_started.set()
 
-    def _final(self, error: Exception) -> InputError:
+    def _to_input_error(self, error: Exception) -> InputError:
         if isinstance(error, InputError):
             return error
         return InputError(
-            f"{self._server} cannot be reached ({_reason(error)}): check the address, or wait "
+            f"{self._server} cannot be reached ({_describe(error)}): check the address, or wait "
             "longer with --connect_timeout=SECONDS"
         )
 
-    def _note(self, error: Exception) -> None:
-        """One line for an outage, and one for each new refusal in it."""
+    def _log_outage(self, error: Exception) -> None:
+        """Logs one line for an outage, and one for each different refusal during it."""
         if self.down_since is None:
             self.down_since = time.monotonic()
-            if (
-                self.down_since - self._up_since > _LONGEST_WAIT
-            ):  # Else two clients may be fighting.
-                self._wait = _FIRST_WAIT
-            tell(f"{self._server} is lost ({_reason(error)}); trying again")
-        elif isinstance(error, InputError) and str(error) != self._told:
-            self._told = str(error)
-            tell(f"{error}; trying again")
+            # After a short connection the backoff stays: two clients may be evicting each other.
+            if self.down_since - self._up_since > _MAX_BACKOFF_SECONDS:
+                self._backoff = _MIN_BACKOFF_SECONDS
+            log_status(f"{self._server} is lost ({_describe(error)}); trying again")
+        elif isinstance(error, InputError) and str(error) != self._last_refusal:
+            self._last_refusal = str(error)
+            log_status(f"{error}; trying again")
 
 
-def _reason(error: Exception) -> str:
+def _describe(error: Exception) -> str:
     return (getattr(error, "strerror", None) or str(error) or type(error).__name__)[:200]

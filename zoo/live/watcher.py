@@ -1,8 +1,8 @@
-"""A model that learns as it judges, and keeps its files in step with it through any crash.
+"""Scores and learns samples, and keeps the output files consistent with the model after a crash.
 
-A checkpoint saves the model with a ledger: where scores.csv and alarms.csv ended, and where the
-source stood. A restart cuts the files back to that, and judges the same samples again: from the
-journal if they were live, else from the source.
+A checkpoint saves the model together with a ledger: where scores.csv and alarms.csv ended, and the
+position in the source. A restart cuts the files back to that point and scores the same samples
+again, from the journal if they were live and otherwise from the source.
 """
 
 import dataclasses
@@ -10,7 +10,6 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -22,33 +21,34 @@ from zoo.errors import InputError
 from zoo.inference import FrameStream, Stream, make_stream
 from zoo.inference.alarm_frames import AlarmFrameCollector
 from zoo.live import alarms, journal, order
-from zoo.live.journal import Journal
-from zoo.live.logs import CsvLog
+from zoo.live.csv_log import CsvLog
 from zoo.live.protocols import Publisher
 from zoo.model import Model
 from zoo.readers.events import Events
 from zoo.readers.tables import TableOptions
 from zoo.report.outputs import OutputCollector, prepare_chunk
+from zoo.utils.files import JsonDict
 
-_FIRST_JOURNAL = "first"  # of a feed that has given no sample yet, and so no model
-_MOST_JOURNAL_BYTES = 32 << 20
+_FIRST_JOURNAL = "first"  # The journal's name until the first sample has given a model to save.
+_MAX_JOURNAL_BYTES = 32 << 20
 
 
 @dataclasses.dataclass(frozen=True)
 class WatchConfig:
-    """What a watch was asked to do.
+    """The settings of a watch.
 
     Attributes:
-      out: The folder for scores.csv and the rest.
-      folder: The model's, whose lock the caller holds; None keeps no state.
-      begin: Makes a model for the first data, if none is saved.
-      delays: Of alarms.
-      title: Of the report; None for no report.
-      checkpoint_seconds: Between checkpoints.
-      options: How frames in the journal are read again.
-      unit: Likewise.
-      notes: To keep in the ledger.
-      events: A log, whose rows are not learned.
+      out: The folder for scores.csv and the other outputs.
+      model_folder: Where to keep the model and the journal; None keeps no state. The caller holds
+        its lock.
+      create_model: Makes a model for the first data, if none is saved.
+      delays: The on and off delays of alarms.
+      title: The report's title; None for no report.
+      checkpoint_seconds: The time between checkpoints.
+      options: How to read the frames in the journal again.
+      unit: The unit of those frames.
+      metadata: Further entries for the ledger.
+      events: A log of known events, whose rows are scored but not learned.
     """
 
     out: Path
@@ -59,144 +59,198 @@ class WatchConfig:
     checkpoint_seconds: float = 30.0
     options: TableOptions = dataclasses.field(default_factory=TableOptions)
     unit: str = ""
-    metadata: dict[str, Any] = dataclasses.field(default_factory=dict)
+    metadata: JsonDict = dataclasses.field(default_factory=dict)
     events: Events | None = None
 
 
 class Watcher:
-    """Recovers from the last run as it is made.
+    """The state of a running watch, which `watch_feed` or `watch_file` drives.
 
     Attributes:
-      stream: None until there is a model.
-      source: What `position` is of.
-      position: JSON from which the source goes on.
-      latest: The last samples that were judged.
-      recovered: The rows that were judged again from the journal, with their scores.
-      silent_since: Set while the alarm for a silent feed is on.
+      config: The settings.
+      stream: The model at work; None until there is one.
+      scores: The file scores.csv.
+      alarms: The file alarms.csv.
+      tracker: The state of the fault alarms.
+      source: The name of the source that `position` refers to.
+      position: From this, the source continues.
+      watermarks: The last samples that were scored.
+      recovered: The rows that were scored again from the journal, with their scores.
+      silent_since: When the feed fell silent, in ISO 8601, while the alarm for that is on.
+      has_changed: Whether anything has happened since the last checkpoint.
     """
 
     def __init__(
         self,
-        setup: WatchConfig,
+        config: WatchConfig,
         saved: Model | None,
         publishers: Sequence[Publisher],
         is_live: bool,
     ) -> None:
-        ledger = (saving.read_ledger(setup.model_folder) if setup.model_folder else None) or {}
-        self.setup, self._publishers = setup, publishers
-        self.stream: Stream | None = self._new_stream(saved) if saved else None
-        self.scores = CsvLog(setup.out / "scores.csv", ledger.get("scores"), is_live)
-        # A header alone matches any run's alarms, so they go by the scores beside them.
-        is_here = self.scores.is_resumed or self.scores.is_at_marked_place
-        mark = ledger.get("alarms") if is_here else None
-        self.alarms = CsvLog(setup.out / "alarms.csv", mark, is_live)
-        self.recovered: list[tuple[Data, pd.DataFrame]] = []
-        self.episodes = alarms.AlarmTracker(setup.delays, ledger.get("episodes"))
+        """Recovers from the last run: rolls the files back, and replays the journal.
+
+        Args:
+          config: The settings.
+          saved: The model in `config.model_folder`, if there is one.
+          publishers: They must be open already.
+          is_live: Whether the source cannot be read again. Another run's output files are then
+            renamed rather than replaced.
+        """
+        ledger = (saving.read_ledger(config.model_folder) if config.model_folder else None) or {}
+        self.config, self._publishers = config, publishers
+        self.stream: Stream | None = self._make_stream(saved) if saved else None
+        self.scores = CsvLog(config.out / "scores.csv", ledger.get("scores"), is_live)
+        # A header alone matches any run's alarms.csv, so the scores beside it say whose it is.
+        is_same_run = self.scores.is_resumed or self.scores.is_at_marked_path
+        mark = ledger.get("alarms") if is_same_run else None
+        self.alarms = CsvLog(config.out / "alarms.csv", mark, is_live)
+        self.recovered: list[tuple[SignalTable, pd.DataFrame]] = []
+        self.tracker = alarms.AlarmTracker(config.delays, ledger.get("episodes"))
         self.source, self.position = ledger.get("source"), ledger.get("position")
-        self.latest: order.Latest = ledger.get("latest", {})
+        self.watermarks: order.Watermarks = ledger.get("latest", {})
         self.silent_since: str | None = ledger.get("silent_since")
-        self._saved_at, self._is_checked = time.monotonic(), False
-        self._journal: Journal | None = None
-        self.has_changed = False
-        if setup.model_folder and (ledger or not saved):
-            name = ledger.get("journal", _FIRST_JOURNAL)
-            self._journal = Journal(setup.model_folder / saving.JOURNALS / Path(name).name)
+        self._saved_at, self._are_columns_checked, self.has_changed = time.monotonic(), False, False
+        self._journal: journal.Journal | None = None
+        if config.model_folder and (ledger or not saved):
+            name = Path(ledger.get("journal", _FIRST_JOURNAL)).name
+            self._journal = journal.Journal(config.model_folder / saving.JOURNALS / name)
             self._recover(self._journal)
 
-    def _new_stream(self, model: Model) -> Stream:
+    @property
+    def preprocessing(self) -> object:
+        """The model's preprocessing, or None until there is a model."""
+        return self.stream and self.stream.preprocessing
+
+    def make_collector(self) -> OutputCollector:
+        """Returns an empty collector for the report and the metrics. There must be a model."""
+        assert self.stream is not None
+        config = self.config
+        return OutputCollector(self.stream, config.title, config.events, config.delays)
+
+    def restart_stream(self) -> None:
+        """Continues with the same model, but drops what the stream has collected for a report."""
+        self.stream = self.stream and self._make_stream(self.stream.to_model())
+
+    def switch_source(self, source: str) -> None:
+        """Drops the position if it is in another source, and the history unless scores go on."""
+        if source != self.source:
+            self.source, self.position = source, None
+            if not self.scores.is_resumed:
+                self.reset_history()
+            self._write_journal({"source": source, "position": None})
+
+    def reset_history(self) -> None:
+        """Clears the watermarks and alarms, for samples that do not follow those in scores.csv."""
+        self.watermarks, self.silent_since = {}, None
+        self.tracker = alarms.AlarmTracker(self.config.delays)
+
+    def publish_active_alarms(self) -> None:
+        """Tells the publishers which alarms are on as the watch begins."""
+        for publisher in self._publishers:
+            publisher.send_active_alarms(self.tracker.alarming_assets, bool(self.silent_since))
+
+    def prepare(self, data: Data) -> Data:
+        """Returns samples as the model takes them. The first call makes a model if there is none.
+
+        Raises:
+          InputError: The samples do not suit the model or the delays. Nothing has been written.
+        """
+        if data.times is None and any(delay.ticks_per_second for delay in self.config.delays):
+            raise InputError(f"{data.source} has no times: give --on_delay and --off_delay in rows")
+        self.stream = self.stream or self._make_stream(self.config.create_model(data))
+        return prepare_chunk(self.stream, data, self.config.events)
+
+    def write_ahead(self, data: Data | None, position: JsonDict | None) -> None:
+        """Writes live samples, and the feed's position after them, to the journal on disk."""
+        if data is not None and self._journal and self._journal.path.name == _FIRST_JOURNAL:
+            self.checkpoint()  # Replaying samples takes a saved model.
+        entry = journal.diff_position(self.position, position)
+        if data is not None and self._journal:
+            entry["data"] = journal.encode_data(data)
+        if entry:
+            self._write_journal(entry)
+            self.position, self.has_changed = position, True
+
+    def process(self, data: Data) -> pd.DataFrame:
+        """Scores and learns prepared samples. Writes, publishes and returns their scores."""
+        table, events = self._score(data)
+        self._publish(table, events)
+        return table
+
+    def add_event(self, event: JsonDict) -> None:
+        """Writes and publishes an alarm event that no sample causes, such as silence."""
+        self._write_journal({"event": event})
+        self._publish(None, self._write_events([event]))
+
+    def checkpoint_if_due(self) -> None:
+        """Saves a checkpoint if it is time, the journal is long, or an output file was archived."""
+        is_long = self._journal is not None and self._journal.size > _MAX_JOURNAL_BYTES
+        is_time = time.monotonic() - self._saved_at >= self.config.checkpoint_seconds
+        # Without a checkpoint, a restart would write archived rows into the new file again.
+        is_archived = self.scores.has_shrunk() or self.alarms.has_shrunk()
+        if self.has_changed and (is_time or is_long or is_archived):
+            self.checkpoint()
+
+    def checkpoint(self) -> None:
+        """Saves the model and its ledger atomically, and starts an empty journal."""
+        if not (folder := self.config.model_folder) or self.stream is None:
+            return
+        name = uuid.uuid4().hex[:12]
+        ledger = self.config.metadata | {
+            "source": self.source,
+            "position": self.position,
+            "journal": name,
+            "scores": self.scores.mark(),
+            "alarms": self.alarms.mark(),
+            "episodes": self.tracker.to_json(),
+            "latest": self.watermarks,
+            "silent_since": self.silent_since,
+        }
+        saving.save_with_ledger(self.stream.to_model(), folder, ledger)
+        for old in (folder / saving.JOURNALS).glob("*"):
+            old.unlink()
+        self._journal = journal.Journal(folder / saving.JOURNALS / name)
+        self._saved_at, self.has_changed = time.monotonic(), False
+
+    def _make_stream(self, model: Model) -> Stream:
         stream = make_stream(model, learn=True)
         if isinstance(stream, FrameStream):
-            stream.alarm_frames = AlarmFrameCollector(self.setup.delays)
+            stream.alarm_frames = AlarmFrameCollector(self.config.delays)
         return stream
 
-    def new_summaries(self) -> OutputCollector:
-        """Returns empty summaries for the samples that the stream judges."""
-        assert self.stream is not None
-        return OutputCollector(self.stream, self.setup.title, self.setup.events, self.setup.delays)
-
-    def _recover(self, written: Journal) -> None:
-        unsent: list[alarms.Event] = []
-        for entry in written.entries():
+    def _recover(self, old_journal: journal.Journal) -> None:
+        unsent: list[JsonDict] = []
+        for entry in old_journal.replay():
             self.has_changed = True
             self.source = entry.get("source", self.source)
-            self.position = journal.changed(self.position, entry)
+            self.position = journal.patch_position(self.position, entry)
             if "data" in entry:
-                data = journal.decode(entry["data"], self.setup.options, self.setup.unit)
-                data = data if self.setup.events is None else self.setup.events.mark(data)
-                table, events = self._judge(data)
+                data = journal.decode_data(entry["data"], self.config.options, self.config.unit)
+                data = data if self.config.events is None else self.config.events.mark(data)
+                table, events = self._score(data)
                 unsent += events
                 self.recovered += [(data, table)] if isinstance(data, SignalTable) else []
-            unsent += self._record([entry["event"]] if "event" in entry else [])
+            unsent += self._write_events([entry["event"]] if "event" in entry else [])
             if entry.get("sent"):
                 unsent = []
         self._publish(None, unsent)
         if self.has_changed:
             self.checkpoint()
-            self.renew()
+            self.restart_stream()
 
-    def renew(self) -> None:
-        """Goes on with a stream that has forgotten what it gathered for a report."""
-        self.stream = self.stream and self._new_stream(self.stream.to_model())
-
-    def turn_to(self, source: str) -> None:
-        """Forgets the position in another source; and its times, unless scores.csv goes on."""
-        if source != self.source:
-            self.source, self.position = source, None
-            if not self.scores.is_resumed:
-                self.forget()
-            self._note({"source": source, "position": None})
-
-    def publish_standing(self) -> None:
-        """Tells the publishers which alarms are on as the watch begins."""
-        for publisher in self._publishers:
-            publisher.send_standing(self.episodes.alarming_assets, bool(self.silent_since))
-
-    def forget(self) -> None:
-        """For samples that do not follow on from those in scores.csv."""
-        self.latest, self.silent_since = {}, None
-        self.episodes = alarms.AlarmTracker(self.setup.delays)
-
-    def accept(self, data: Data) -> Data:
-        """`data` as the model takes it. Raises before anything is written if it cannot."""
-        if data.times is None and any(delay.ticks_per_second for delay in self.setup.delays):
-            raise InputError(f"{data.source} has no times: give --on_delay and --off_delay in rows")
-        self.stream = self.stream or self._new_stream(self.setup.create_model(data))
-        return prepare_chunk(self.stream, data, self.setup.events)
-
-    def write_ahead(self, data: Data | None, position: Any) -> None:
-        """Makes live samples safe, and the feed's position after them."""
-        if data is not None and self._journal and self._journal.path.name == _FIRST_JOURNAL:
-            self.checkpoint()
-        entry = journal.change(self.position, position)
-        if data is not None and self._journal:
-            entry["data"] = journal.encode(data)
-        if entry:
-            self._note(entry)
-            self.position, self.has_changed = position, True
-
-    def judge(self, data: Data) -> pd.DataFrame:
-        """Judges and learns accepted samples, and writes and publishes the result."""
-        table, events = self._judge(data)
-        self._publish(table, events)
-        return table
-
-    def announce(self, event: alarms.Event) -> None:
-        """Writes and publishes an event that no sample causes."""
-        self._note({"event": event})
-        self._publish(None, self._record([event]))
-
-    def _judge(self, data: Data) -> tuple[pd.DataFrame, list[alarms.Event]]:
+    def _score(self, data: Data) -> tuple[pd.DataFrame, list[JsonDict]]:
         assert self.stream is not None
         table = self.stream.table(data)
-        if not self._is_checked:
+        if not self._are_columns_checked:
             for publisher in self._publishers:
-                publisher.check(list(table.columns))
-            self._is_checked = True
+                publisher.check_columns(list(table.columns))
+            self._are_columns_checked = True
         self.scores.append(table)
-        self.latest, self.has_changed = order.advanced(self.latest, data), True
-        return table, self._record(self.episodes.add(table))
+        self.watermarks, self.has_changed = order.advance_watermarks(self.watermarks, data), True
+        return table, self._write_events(self.tracker.add(table))
 
-    def _record(self, events: list[alarms.Event]) -> list[alarms.Event]:
+    def _write_events(self, events: list[JsonDict]) -> list[JsonDict]:
+        # alarms.csv gets its header as soon as there are scores, even with no event.
         if events or (self.scores.columns and not self.alarms.columns):
             table = pd.DataFrame(events, columns=alarms.COLUMNS, dtype=object)
             self.alarms.append(table.astype({"row": "Int64", "score": float}))
@@ -206,43 +260,15 @@ class Watcher:
                 self.silent_since = event["since"] if event["state"] == "on" else None
         return events
 
-    def _publish(self, table: pd.DataFrame | None, events: list[alarms.Event]) -> None:
+    def _publish(self, table: pd.DataFrame | None, events: list[JsonDict]) -> None:
         for publisher in self._publishers:
             if table is not None:
                 publisher.send_rows(table)
             for event in events:
                 publisher.send_event(event)
-        if events and self._journal and self._journal.bytes:
+        if events and self._journal and self._journal.size:
             self._journal.write({"sent": True}, sync=False)
 
-    def _note(self, entry: dict[str, Any]) -> None:
+    def _write_journal(self, entry: JsonDict) -> None:
         if self._journal:
             self._journal.write(entry)
-
-    def checkpoint_if_due(self) -> None:
-        is_long = self._journal is not None and self._journal.bytes > _MOST_JOURNAL_BYTES
-        is_time = time.monotonic() - self._saved_at >= self.setup.checkpoint_seconds
-        # Or a restart would write the rows since the last checkpoint into the new file too.
-        is_archived = self.scores.has_shrunk() or self.alarms.has_shrunk()
-        if self.has_changed and (is_time or is_long or is_archived):
-            self.checkpoint()
-
-    def checkpoint(self) -> None:
-        if not (folder := self.setup.model_folder) or self.stream is None:
-            return
-        name = uuid.uuid4().hex[:12]
-        ledger = self.setup.metadata | {
-            "source": self.source,
-            "position": self.position,
-            "journal": name,
-            "scores": self.scores.mark(),
-            "alarms": self.alarms.mark(),
-            "episodes": self.episodes.to_json(),
-            "latest": self.latest,
-            "silent_since": self.silent_since,
-        }
-        saving.save_with_ledger(self.stream.to_model(), folder, ledger)
-        for old in (folder / saving.JOURNALS).glob("*"):
-            old.unlink()
-        self._journal = Journal(folder / saving.JOURNALS / name)
-        self._saved_at, self.has_changed = time.monotonic(), False

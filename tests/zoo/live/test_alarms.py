@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from zoo.data.table import SignalTable
+from zoo.episodes import Delays
 from zoo.live import order
-from zoo.live.alarms import AlarmTracker, Delays
-from zoo.live.silence import Silence
+from zoo.live.alarms import AlarmTracker, SilenceDetector
 from zoo.live.skips import SkipCounter
 from zoo.utils.spans import Span
 
@@ -25,7 +25,7 @@ SAMPLES = st.lists(
 DELAYS = st.sampled_from([1, 2, 4, "2s", "5s"])
 
 
-def by_a_loop(table, on, off):
+def find_events_by_loop(table, on, off):
     events, is_on, runs = [], {}, {}
     for row in table[table.decision.isin(["normal", "anomalous"])].itertuples():
         alarm = is_on.get(row.asset, False)
@@ -41,15 +41,17 @@ def by_a_loop(table, on, off):
 
 
 @given(SAMPLES, DELAYS, DELAYS, st.integers(1, 30))
-def test_episodes_equal_a_loop_however_they_are_cut_and_saved(samples, on, off, rows):
+def test_events_equal_a_plain_loop_however_rows_are_chunked_and_saved(samples, on, off, rows):
     table = pd.DataFrame(samples, columns=["asset", "decision", "step"]).assign(score=1.0)
     table["time"] = START + pd.to_timedelta(table.step.cumsum(), "s")
     delays, saved, events = Delays(Span.parse("on", on), Span.parse("off", off)), None, []
     for first in range(0, len(table), rows):
-        episodes = AlarmTracker(delays, saved)
-        events += episodes.add(table[first : first + rows].reset_index(drop=True))
-        saved = json.loads(json.dumps(episodes.to_json()))
-    assert [(e["row"], e["asset"], e["state"]) for e in events] == by_a_loop(table, on, off)
+        tracker = AlarmTracker(delays, saved)
+        events += tracker.add(table[first : first + rows].reset_index(drop=True))
+        saved = json.loads(json.dumps(tracker.to_json()))
+    assert [(e["row"], e["asset"], e["state"]) for e in events] == find_events_by_loop(
+        table, on, off
+    )
 
 
 def test_a_flickering_fault_is_one_episode():
@@ -61,7 +63,7 @@ def test_a_flickering_fault_is_one_episode():
     assert (off["time"], off["root_cause"]) == ("2025-01-01T00:14:00+00:00", "flow")
 
 
-def rows_at(seconds, values, assets=None):
+def make_rows(seconds, values, assets=None):
     times = START + pd.to_timedelta(list(seconds), "s")
     assets = assets and np.array(assets, object)
     return SignalTable(("x",), np.array(values, float)[:, None], times, assets=assets)
@@ -77,28 +79,28 @@ def test_late_and_repeated_rows_are_left_out_however_they_arrive(rows, size):
         earlier = [time for time, _, asset in expected if asset == row[2]]
         if row not in expected and row[0] >= max(earlier, default=0):
             expected.append(row)
-    latest, kept, skips = {}, [], SkipCounter(lambda _: None)
+    watermarks, kept, skips = {}, [], SkipCounter(lambda _: None)
     for first in range(0, len(rows), size):
-        data = rows_at(*zip(*rows[first : first + size], strict=True))
-        keep = order.in_order(data, latest, skips)
+        data = make_rows(*zip(*rows[first : first + size], strict=True))
+        keep = order.find_new_samples(data, watermarks, skips)
         kept += [rows[first + i] for i in np.flatnonzero(keep)]
-        latest = json.loads(json.dumps(order.advanced(latest, data[keep])))
+        watermarks = json.loads(json.dumps(order.advance_watermarks(watermarks, data[keep])))
     assert kept == expected and sum(skips.counts().values()) == len(rows) - len(kept)
 
 
 def test_one_wrong_year_does_not_make_the_rest_late():
     skips = SkipCounter(lambda _: None)
-    keep = order.in_order(rows_at([0, 4e9, 1], [1, 2, 3]), {}, skips)
+    keep = order.find_new_samples(make_rows([0, 4e9, 1], [1, 2, 3]), {}, skips)
     assert keep.tolist() == [True, False, True] and skips.counts() == {"bad": 1}
 
 
-def test_silence_follows_the_pace_of_samples_and_of_their_arrival():
-    by_the_minute, in_bursts = Silence(None, 0), Silence(None, 0)
+def test_silence_timeout_follows_the_rate_of_samples_and_of_their_arrival():
+    by_the_minute, in_bursts = SilenceDetector(None, 0), SilenceDetector(None, 0)
     for minute in range(5):
-        by_the_minute.hear(rows_at([60 * minute], [0]), 60 * minute)
-        in_bursts.hear(rows_at(range(60 * minute, 60 * minute + 60), [0] * 60), 60 * minute)
-    assert (by_the_minute.limit(), in_bursts.limit()) == (600, 180)
-    assert in_bursts.has_lasted(421) and not in_bursts.has_lasted(419)
+        by_the_minute.add(make_rows([60 * minute], [0]), 60 * minute)
+        in_bursts.add(make_rows(range(60 * minute, 60 * minute + 60), [0] * 60), 60 * minute)
+    assert (by_the_minute.timeout, in_bursts.timeout) == (600, 180)
+    assert in_bursts.is_silent(421) and not in_bursts.is_silent(419)
 
 
 def test_a_flood_of_bad_messages_is_counted_but_not_all_logged():

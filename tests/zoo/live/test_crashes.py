@@ -16,13 +16,13 @@ from tests import scenes
 from tests.plants import make_readings
 from tests.watching import count_lines, file_size, finish, start, wait_until
 from zoo.cli.main import main
-from zoo.live.journal import Journal, change, changed
+from zoo.live.journal import Journal, diff_position, patch_position
 from zoo.live.watcher import WatchConfig, Watcher
 from zoo.utils import locking
 
 
 @pytest.fixture(autouse=True)
-def inside(tmp_path, monkeypatch):
+def work_in_tmp_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
@@ -30,7 +30,7 @@ def run(line):
     return main(line.split())
 
 
-def plant(rows):
+def make_plant(rows):
     frame = make_readings(rows).round(3)
     frame["label"] = (np.arange(rows) % 700 > 680).astype(int)
     frame["b"] += 4 * frame["label"]
@@ -42,15 +42,15 @@ def assert_same(out, expected, names=("scores.csv", "alarms.csv")):
         assert Path(out, name).read_bytes() == Path(expected, name).read_bytes(), name
 
 
-def checkpoints():
+def list_checkpoints():
     return set(Path("m").glob("state-*"))
 
 
-def kill_somewhere(process, rng, in_checkpoint):
-    """Says whether a checkpoint was cut short."""
-    before, written = checkpoints(), file_size("out/scores.csv")
+def kill_at_random(process, rng, in_checkpoint):
+    """Kills the watch, and returns whether that interrupted a checkpoint."""
+    before, written = list_checkpoints(), file_size("out/scores.csv")
     if in_checkpoint:
-        wait_until(lambda: checkpoints() - before, process)
+        wait_until(lambda: list_checkpoints() - before, process)
         time.sleep(rng.uniform(0, 0.02))
     elif rng.random() < 0.8:
         wait_until(lambda: file_size("out/scores.csv") > written, process)
@@ -59,19 +59,19 @@ def kill_somewhere(process, rng, in_checkpoint):
         time.sleep(rng.uniform(0, 1))
     process.kill()
     assert finish(process) in (0, -signal.SIGKILL), Path("stderr.txt").read_text()
-    return len(checkpoints()) > 1
+    return len(list_checkpoints()) > 1
 
 
 def test_a_file_survives_kills_at_random_moments():
-    plant(330_000).to_csv("pump.csv")
+    make_plant(330_000).to_csv("pump.csv")
     assert run("watch pump.csv --out=whole") == 0
     line, rng = (
         "watch pump.csv --out=out --model=m --checkpoint_every=1ms",
         np.random.default_rng(0),
     )
-    torn = [kill_somewhere(start(line), rng, in_checkpoint=i % 2) for i in range(8)]
+    torn = [kill_at_random(start(line), rng, in_checkpoint=i % 2) for i in range(8)]
     assert any(torn)
-    for _ in range(2):  # a kill may come after all is done, too
+    for _ in range(2):  # The second run stands for a kill that comes after all is done.
         assert run(line) == 0
         assert_same("out", "whole", ("scores.csv", "alarms.csv", "metrics.json"))
         assert "330,000" in Path("out/report.html").read_text()
@@ -81,7 +81,7 @@ def test_a_file_survives_kills_at_random_moments():
 
 
 def test_a_followed_file_survives_kills_and_rotation():
-    frame, rng = plant(4000), np.random.default_rng(1)
+    frame, rng = make_plant(4000), np.random.default_rng(1)
     frame.to_csv("all.csv")
     assert run("watch all.csv --out=whole --noreport") == 0
     header, *rows = Path("all.csv").read_text().splitlines(keepends=True)
@@ -105,7 +105,7 @@ def test_a_followed_file_survives_kills_and_rotation():
     writer.start()
     for i in range(10):
         if writer.is_alive():
-            kill_somewhere(process, rng, in_checkpoint=i % 3 == 1)
+            kill_at_random(process, rng, in_checkpoint=i % 3 == 1)
             process = start(line + " --silence=never")
     hurry.set()
     writer.join()
@@ -116,7 +116,7 @@ def test_a_followed_file_survives_kills_and_rotation():
 
 
 def test_a_followed_fleet_survives_kills_and_remembers_its_column():
-    parts = [plant(900)[late:].assign(pump=name) for name, late in (("007", 0), ("7", 450))]
+    parts = [make_plant(900)[late:].assign(pump=name) for name, late in (("007", 0), ("7", 450))]
     fleet, rng = pd.concat(parts).sort_index(kind="stable"), np.random.default_rng(3)
     fleet.to_csv("all.csv")
     assert run("watch all.csv --asset_column=pump --out=whole") == 0
@@ -158,7 +158,7 @@ def test_a_folder_of_frames_survives_kills():
 
 
 def test_sigterm_saves_and_a_second_writer_is_refused(capsys):
-    plant(900).to_csv("pump.csv")
+    make_plant(900).to_csv("pump.csv")
     process = start("watch pump.csv --follow --out=out --model=m --checkpoint_every=1h --noreport")
     wait_until(lambda: count_lines("out/scores.csv") > 900, process)
     for line in ("watch pump.csv --out=other --model=m", "fit pump.csv --model=m"):
@@ -170,15 +170,15 @@ def test_sigterm_saves_and_a_second_writer_is_refused(capsys):
     assert json.loads(Path("out/status.json").read_text())["samples"] == 900
 
 
-@pytest.mark.parametrize("most_bytes", [2000, 150_000])  # the model fails, or scores.csv
-def test_a_full_disk_leaves_the_last_good_model(most_bytes):
-    frame = plant(2000)
+@pytest.mark.parametrize("max_bytes", [2000, 150_000])  # The model fails, or scores.csv does.
+def test_a_full_disk_leaves_the_last_good_model(max_bytes):
+    frame = make_plant(2000)
     frame.to_csv("all.csv")
     frame[:10].to_csv("pump.csv")
     assert run("watch all.csv --out=whole --noreport") == 0
     assert run("watch pump.csv --out=out --model=m --noreport") == 0
     frame.to_csv("pump.csv")
-    process = start("watch pump.csv --follow --out=out --model=m --noreport", most_bytes)
+    process = start("watch pump.csv --follow --out=out --model=m --noreport", max_bytes)
     assert finish(process) == 2
     message = Path("stderr.txt").read_text()
     assert "File too large" in message and "Traceback" not in message
@@ -188,7 +188,7 @@ def test_a_full_disk_leaves_the_last_good_model(most_bytes):
 
 
 def test_overlapping_exports_give_every_row_once(capsys):
-    frame = plant(900)
+    frame = make_plant(900)
     frame.to_csv("all.csv")
     assert run("watch all.csv --out=whole --noreport") == 0
     for rows in (slice(300), slice(500), slice(400, 900)):
@@ -198,8 +198,8 @@ def test_overlapping_exports_give_every_row_once(capsys):
     assert_same("out", "whole")
 
 
-def test_calibrating_keeps_the_place_of_the_watch(capsys):
-    plant(900).to_csv("pump.csv")
+def test_calibrating_keeps_the_position_of_the_watch(capsys):
+    make_plant(900).to_csv("pump.csv")
     assert run("watch pump.csv --out=out --model=m --noreport") == 0
     assert run("calibrate out/scores.csv --risk=fpr:0.1 --model=m") == 0
     assert run("watch pump.csv --out=out --model=m --noreport") == 0
@@ -207,7 +207,7 @@ def test_calibrating_keeps_the_place_of_the_watch(capsys):
 
 
 def test_a_file_with_new_columns_keeps_the_earlier_scores():
-    frame = plant(600)
+    frame = make_plant(600)
     frame[:300].drop(columns="label").to_csv("first.csv")
     frame[300:].to_csv("second.csv")
     for name in ("first", "second"):
@@ -215,8 +215,10 @@ def test_a_file_with_new_columns_keeps_the_earlier_scores():
     assert count_lines("out/scores.1.csv") == 301 and "label" in pd.read_csv("out/scores.csv")
 
 
-def test_a_fleet_that_goes_on_ranks_all_its_rows_and_keeps_its_column(capsys):
-    fleet = pd.concat([plant(900).assign(pump=name) for name in "xy"]).sort_index(kind="stable")
+def test_a_resumed_fleet_ranks_all_its_rows_and_keeps_its_column(capsys):
+    fleet = pd.concat([make_plant(900).assign(pump=name) for name in "xy"]).sort_index(
+        kind="stable"
+    )
     for rows in (1500, 1800, 1800):
         fleet[:rows].to_csv("fleet.csv")
         assert run("watch fleet.csv --asset_column=pump --out=out --model=m --noreport") == 0
@@ -227,9 +229,9 @@ def test_a_fleet_that_goes_on_ranks_all_its_rows_and_keeps_its_column(capsys):
         assert named in capsys.readouterr().err.splitlines()[-1]
 
 
-def test_another_run_s_files_are_not_taken_for_one_s_own_though_they_begin_alike():
-    plant(50).to_csv("quiet.csv")
-    plant(900).to_csv("pump.csv")
+def test_files_of_another_run_are_not_resumed_though_they_begin_alike():
+    make_plant(50).to_csv("quiet.csv")
+    make_plant(900).to_csv("pump.csv")
     assert run("watch quiet.csv --out=out --model=m --noreport") == 0
     assert run("watch pump.csv --out=other --noreport") == 0
     alarms, scores = (Path(f"other/{name}.csv").read_text() for name in ("alarms", "scores"))
@@ -242,27 +244,27 @@ def test_another_run_s_files_are_not_taken_for_one_s_own_though_they_begin_alike
 
 
 def test_another_seed_is_refused(capsys):
-    plant(50).to_csv("pump.csv")
+    make_plant(50).to_csv("pump.csv")
     assert run("watch pump.csv --out=out --model=m --noreport --seed=1") == 0
     assert run("watch pump.csv --out=out --model=m --noreport --seed=2") == 2
     assert "seed=1" in capsys.readouterr().err
 
 
-def test_a_journal_that_is_torn_anywhere_gives_its_whole_entries():
+def test_a_journal_that_is_torn_anywhere_replays_its_intact_entries():
     positions = [None, {"a": 1, "b": [1]}, {"a": 2, "b": [1]}, {"c": "é\n"}, None, 7]
     whole = Journal(Path("whole"))
     for old, new in itertools.pairwise(positions):
-        whole.write(change(old, new))
+        whole.write(diff_position(old, new))
     content = whole.path.read_bytes()
     for length in range(len(content) + 1):
         Path("torn").write_bytes(content[:length] + b"\0" * (length % 3))
         position, count = None, content[:length].count(b"\n")
-        for entry in Journal(Path("torn")).entries():
-            position = changed(position, entry)
+        for entry in Journal(Path("torn")).replay():
+            position = patch_position(position, entry)
         assert position == positions[count] and count_lines("torn") == count
 
 
-def test_a_lock_that_led_to_nothing_leaves_no_folder():
+def test_a_lock_leaves_no_folder_if_nothing_was_written():
     with contextlib.suppress(KeyError), locking.lock_model_folder(Path("deep/m")):
         raise KeyError
     assert not list(Path().iterdir())

@@ -9,18 +9,18 @@ from asyncua.crypto.permission_rules import User, UserRole
 import zoo
 from tests.servers import (
     START,
+    FeedReader,
     OpcUaServer,
-    Reader,
-    Skipped,
-    certify,
+    SkipLog,
+    capture_stderr,
     find_free_port,
-    transcript,
     wait_until,
+    write_certificate,
 )
 from zoo.live.addresses import parse_address
 from zoo.live.opcua.link import ServerOptions
-from zoo.live.opcua.nodes import Named, parse_named, parse_source_nodes
-from zoo.live.opcua.variants import variant_of
+from zoo.live.opcua.nodes import NamedNode, parse_named_node, parse_source_nodes
+from zoo.live.opcua.variants import to_variant
 from zoo.live.sinks import opcua as publisher
 from zoo.live.sources import opcua as feed
 from zoo.readers.tables import TableOptions
@@ -46,7 +46,7 @@ COLUMNS = ["time", "score", "decision", "root_cause", "flow.low", "flow.high"]
 
 
 class Users:
-    """Lets in those without a name, so that one server does for all tests."""
+    """Admits anonymous users too, so that one server serves all tests."""
 
     def get_user(self, iserver, username=None, password=None, certificate=None):
         return (
@@ -58,8 +58,8 @@ class Users:
 def keys(tmp_path_factory):
     folder = tmp_path_factory.mktemp("keys")
     for name in ("server", "client"):
-        certify(folder, name)
-    certify(folder, "old", days=(-9, -1))
+        write_certificate(folder, name)
+    write_certificate(folder, "old", days=(-9, -1))
     return folder
 
 
@@ -92,7 +92,7 @@ def read(server, stack):
         nodes = [node if "=" in node else f"ns=2;s={node}" for node in nodes]
         source = feed.OpcUaFeed(target, nodes, TableOptions())
         stack.callback(source.close)
-        reader = Reader(source, position, signals)
+        reader = FeedReader(source, position, signals)
         # The values at the subscription come first.
         wait_until(lambda: len(source._queue) >= len(nodes))
         return reader.poll()
@@ -107,15 +107,15 @@ def write(server, stack):
         sender = publisher.OpcUaPublisher(
             ServerOptions(parse_address(server.url), 30), assignments, read
         )
-        sender.open(skipped := Skipped())
+        sender.open(skipped := SkipLog())
         stack.callback(sender.close)
-        sender.check(columns)
+        sender.check_columns(columns)
         return sender, skipped
 
     return write
 
 
-def verdict(decision, low, high, cause="", score=0.5):
+def make_scores(decision, low, high, cause="", score=0.5):
     return pd.DataFrame([[pd.Timestamp(START), score, decision, cause, low, high]], columns=COLUMNS)
 
 
@@ -123,7 +123,7 @@ def test_rows_have_source_times_and_a_static_node_holds(server, read):
     reader = read("flow", "T=nsu=urn:plant;s=heat", "setpoint")
     for i in range(300):  # Faster than the server publishes, and with equal values in a row.
         server.set(i, flow=float(i), heat=float(i // 2))
-    assert reader.rows(300).tolist() == [[i, i // 2, 7] for i in range(300)]
+    assert reader.read_rows(300).tolist() == [[i, i // 2, 7] for i in range(300)]
     assert reader.tables[0].names == ("flow", "T", "setpoint")
     assert reader.tables[0].times[0] == START
     assert not reader.skipped
@@ -142,7 +142,7 @@ def test_bad_and_uncertain_are_missing_until_the_next_good_value(server, read):
         server.set(i, flow=float(i))
         if code is not None:
             server.set(i, code, heat=5.0)
-    np.testing.assert_array_equal(reader.rows(5).T, [range(5), [5, np.nan, np.nan, np.nan, 5]])
+    np.testing.assert_array_equal(reader.read_rows(5).T, [range(5), [5, np.nan, np.nan, np.nan, 5]])
 
 
 def test_text_and_times_far_ahead_are_bad(server, read):
@@ -151,43 +151,43 @@ def test_text_and_times_far_ahead_are_bad(server, read):
     server.set(0, flow=1.0, text="2.5")
     server.set(200 * 365 * 86_400, flow=9.0)
     server.set(1, flow=2.0, text="open")
-    np.testing.assert_array_equal(reader.rows(2), [[1, 2.5], [2, np.nan]])
+    np.testing.assert_array_equal(reader.read_rows(2), [[1, 2.5], [2, np.nan]])
     assert reader.skipped.kinds() == ["bad", "bad"]
 
 
 def test_a_new_run_repeats_no_row_and_sees_what_changed_meanwhile(server, read):
     first = read("flow", "heat")
     server.set(0, flow=1.0, heat=1.0)
-    first.rows(1)
+    first.read_rows(1)
     first.feed.close()
     server.set(1, heat=2.0)
     second = read("heat", "flow", position=first.position, signals=("flow", "heat"))
     server.set(2, flow=3.0)
-    assert (second.rows(1).tolist(), second.skipped) == ([[3, 2]], [])
+    assert (second.read_rows(1).tolist(), second.skipped) == ([[3, 2]], [])
 
 
 def test_the_queue_is_bounded(server, read, monkeypatch):
-    monkeypatch.setattr(feed, "MOST_SAMPLES", 5)
+    monkeypatch.setattr(feed, "_MAX_QUEUED_CHANGES", 5)
     reader = read("flow")
     for i in range(20):
         server.set(i, flow=float(i))
     wait_until(lambda: len(reader.skipped) == 15)
-    assert reader.rows(5).ravel().tolist() == list(range(15, 20))
+    assert reader.read_rows(5).ravel().tolist() == list(range(15, 20))
 
 
-def test_both_ends_outlive_a_restart_of_the_server(server, read, write, capsys):
-    said = transcript(capsys)
+def test_feed_and_publisher_survive_a_restart_of_the_server(server, read, write, capsys):
+    stderr = capture_stderr(capsys)
     reader, (sender, _) = read("flow"), write([("decision", "out_text")])
     server.set(0, flow=1.0)
-    sender.send_rows(verdict("anomalous", 0, 1))
-    reader.rows(1)
+    sender.send_rows(make_scores("anomalous", 0, 1))
+    reader.read_rows(1)
     wait_until(lambda: server.get("out_text") == "anomalous")
     server.stop()
     server.set(0, out_text="")
     server.start()
-    wait_until(lambda: said().count("connected again") == 2)
+    wait_until(lambda: stderr().count("connected again") == 2)
     server.set(1, flow=2.0)
-    assert reader.rows(2).tolist() == [[1], [2]]
+    assert reader.read_rows(2).tolist() == [[1], [2]]
     assert wait_until(lambda: server.get("out_text")) == "anomalous"
 
 
@@ -215,11 +215,11 @@ def test_each_node_is_written_in_its_own_type_and_no_other_node_is(server, write
     nodes |= {"out_alarm": "alarm", "out_silence": "silence"}
     sender, skipped = write([(column, name) for name, column in nodes.items()])
     expected = {name: value for name, (value, _) in VARIABLES.items()}
-    sender.send_standing([], False)
-    sender.send_rows(verdict("learning", np.nan, np.inf, None, np.nan))
+    sender.send_active_alarms([], False)
+    sender.send_rows(make_scores("learning", np.nan, np.inf, None, np.nan))
     wait_until(lambda: server.get("out_code") == -2)
     assert (server.get("out_low"), server.get("out_high")) == (-1, 9)
-    sender.send_rows(verdict("anomalous", 1.5, 20.2, "flow"))
+    sender.send_rows(make_scores("anomalous", 1.5, 20.2, "flow"))
     sender.send_event({"kind": "fault", "state": "on", "asset": None})
     sender.close()
     expected |= dict(zip(nodes, ["anomalous", 1, "flow", 1.5, 21, True, False], strict=True))
@@ -229,7 +229,7 @@ def test_each_node_is_written_in_its_own_type_and_no_other_node_is(server, write
 def test_a_fleets_nodes_each_follow_one_asset(server, write):
     nodes = [("score@b@1", "out_score"), ("alarm@b@1", "out_alarm"), ("alarm", "out_text")]
     sender, _ = write(nodes, ["asset", *COLUMNS])
-    sender.send_standing(["a", "b@1"], False)
+    sender.send_active_alarms(["a", "b@1"], False)
     sender.send_rows(pd.DataFrame({"asset": ["b@1", "a"], "score": [1.0, 2.0]}))
     sender.send_rows(pd.DataFrame({"asset": ["a"], "score": [3.0]}))
     sender.send_event({"kind": "fault", "state": "off", "asset": "b@1"})
@@ -238,7 +238,7 @@ def test_a_fleets_nodes_each_follow_one_asset(server, write):
 
 
 def test_a_backlog_for_a_node_is_cut_to_the_newest(server, write, monkeypatch):
-    monkeypatch.setattr(publisher, "MOST_WAITING", 10)
+    monkeypatch.setattr(publisher, "_MAX_QUEUED_PER_NODE", 10)
     sender, skipped = write([("score", "out_score")])
     sender.send_rows(pd.DataFrame({"score": np.arange(50.0)}))
     sender.close()
@@ -249,7 +249,11 @@ def test_a_backlog_for_a_node_is_cut_to_the_newest(server, write, monkeypatch):
     ("nodes", "keywords", "remedy"),
     [
         ([("score", "flow")], {}, "may not be written"),
-        ([("score", "out_score")], {"read": [Named("", "nsu=urn:plant;s=out_score")]}, "also read"),
+        (
+            [("score", "out_score")],
+            {"read": [NamedNode("", "nsu=urn:plant;s=out_score")]},
+            "also read",
+        ),
         ([("score", "out_score"), ("flow.low", "out_score")], {}, "two columns"),
         ([("root_cause", "out_score")], {}, "give a String node"),
         ([("flow.lo", "out_score")], {}, "choose from 'flow.low'"),
@@ -264,12 +268,12 @@ def test_writes_that_cannot_be_right_are_refused(write, nodes, keywords, remedy)
 
 
 def test_limits_round_outwards_and_never_wrap():
-    assert variant_of("x.low", 1.9, TYPES.Byte).Value == 1
-    assert variant_of("x.low", -3.0, TYPES.Byte).Value == 0
-    assert variant_of("x.high", 300.0, TYPES.Byte).Value == 255
+    assert to_variant("x.low", 1.9, TYPES.Byte).Value == 1
+    assert to_variant("x.low", -3.0, TYPES.Byte).Value == 0
+    assert to_variant("x.high", 300.0, TYPES.Byte).Value == 255
     for column, number, kind in [("x.low", 300.0, TYPES.Byte), ("score", 1e39, TYPES.Float)]:
         with pytest.raises(ValueError, match="range"):
-            variant_of(column, number, kind)
+            to_variant(column, number, kind)
 
 
 def test_encryption_and_passwords(server, read, keys, monkeypatch):
@@ -293,21 +297,21 @@ def test_encryption_and_passwords(server, read, keys, monkeypatch):
     monkeypatch.setenv("ZOO_OPCUA_PASSWORD", SECRET)
     reader = read("flow", **files)
     server.set(0, flow=1.0)
-    assert reader.rows(1).tolist() == [[1]]
+    assert reader.read_rows(1).tolist() == [[1]]
 
 
 def test_a_server_that_is_not_there_at_the_start_is_an_error():
     nobody = ServerOptions(parse_address(f"opc.tcp://127.0.0.1:{find_free_port()}"), 0.2)
     with pytest.raises(zoo.InputError, match="cannot be reached"):
-        Reader(feed.OpcUaFeed(nobody, ["i=1"], TableOptions()))
+        FeedReader(feed.OpcUaFeed(nobody, ["i=1"], TableOptions()))
 
 
 def test_spellings_of_nodes():
-    assert parse_named("s=ns=2;s=a=ns=3;b", "node") == ("s", "ns=2;s=a=ns=3;b")
-    assert parse_named("ns=2;s=x=i=1", "node") == ("", "ns=2;s=x=i=1")
-    assert parse_named("p.low=i=5", "node") == ("p.low", "i=5")
+    assert parse_named_node("s=ns=2;s=a=ns=3;b", "node") == ("s", "ns=2;s=a=ns=3;b")
+    assert parse_named_node("ns=2;s=x=i=1", "node") == ("", "ns=2;s=x=i=1")
+    assert parse_named_node("p.low=i=5", "node") == ("p.low", "i=5")
     address = parse_address("opc.tcp://plc/path?node=a=ns=2;s=A%26B&node=i=7")
     assert parse_source_nodes(address, ["i=8"]) == [("a", "ns=2;s=A&B"), ("", "i=7"), ("", "i=8")]
     for text in ("flow", "ns=2;i=x", "a=ns=2;"):
         with pytest.raises(zoo.InputError, match="names no node"):
-            parse_named(text, "node")
+            parse_named_node(text, "node")

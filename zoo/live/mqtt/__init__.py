@@ -1,1 +1,1 @@
-"""MQTT: `link` keeps a connection, `feed` reads from it, and `publisher` writes to it."""
+"""The MQTT connection, which `sources.mqtt` and `sinks.mqtt` both subclass. It needs paho-mqtt."""

@@ -1,1 +1,5 @@
-"""OPC UA: `link` keeps a session, `feed` reads nodes, and `publisher` writes them."""
+"""What `sources.opcua` and `sinks.opcua` share. It needs asyncua.
+
+`link` keeps a session open, `nodes` parses and looks up node ids, and `variants` converts scores
+to a node's data type.
+"""

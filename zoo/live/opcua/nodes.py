@@ -1,77 +1,95 @@
-"""Nodes as the user names them, and what the server says they are."""
+"""Parses the node ids that the user gives, and looks them up on the server."""
 
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
-from asyncua import Client, Node, ua
+from asyncua import Client, ua
 from asyncua.common.ua_utils import data_type_to_variant_type
 
 from zoo.errors import InputError
 from zoo.live.addresses import Address
 from zoo.utils.text import quote, quote_names
 
-# In this order, so that a signal may be called `s`, and an identifier may hold `=`.
-_SPELLINGS = (
+# They are tried in this order, so that a signal may be called `s` and an identifier may hold `=`.
+_NAMED_NODE_PATTERNS = (
     r"()((?:ns=\d+|nsu=[^;]+);.*)",
     r"(.+?)=((?:ns=\d+|nsu=[^;]+);.*)",
     r"(.+?)=([isgb]=.*)",
     r"()([isgb]=.*)",
 )
-INTEGERS = {
-    ua.VariantType.SByte: (-(2**7), 2**7),
-    ua.VariantType.Byte: (0, 2**8),
-    ua.VariantType.Int16: (-(2**15), 2**15),
-    ua.VariantType.UInt16: (0, 2**16),
-    ua.VariantType.Int32: (-(2**31), 2**31),
-    ua.VariantType.UInt32: (0, 2**32),
-    ua.VariantType.Int64: (-(2**63), 2**63),
-    ua.VariantType.UInt64: (0, 2**64),
-}
-NUMBERS = (ua.VariantType.Double, ua.VariantType.Float, *INTEGERS)
 
 
-class Named(NamedTuple):
-    """`name` is empty where none was given."""
+class NamedNode(NamedTuple):
+    """A parsed `[NAME=]NODEID`.
+
+    Attributes:
+      name: A signal or a column; empty if none was given.
+      node: The node id, as text.
+    """
 
     name: str
     node: str
 
 
 class Variable(NamedTuple):
-    """`kind` is `Variant` where the server leaves the type open."""
+    """What the server says of a node that holds one value.
 
-    node: Node
-    name: str
-    kind: ua.VariantType
+    Attributes:
+      node_id: Its id, with the namespace's index in this session.
+      browse_name: Its name on the server.
+      data_type: Its type; `Variant` if the server leaves that open.
+      access: The bit mask of this user's access level.
+    """
+
+    node_id: ua.NodeId
+    browse_name: str
+    data_type: ua.VariantType
     access: int
 
+    def allows(self, level: ua.AccessLevel) -> bool:
+        """Returns whether this user has one kind of access, such as `CurrentRead`."""
+        return bool(self.access >> level & 1)
 
-def parse_named(text: str, flag: str) -> Named:
-    found = next(filter(None, (re.fullmatch(spelling, text) for spelling in _SPELLINGS)), None)
+
+def parse_named_node(text: str, flag: str) -> NamedNode:
+    """Parses `[NAME=]NODEID`, or raises an InputError that names `flag`."""
+    match = next(filter(None, (re.fullmatch(p, text) for p in _NAMED_NODE_PATTERNS)), None)
     try:
-        ua.NodeId.from_string(found[2] if found else "")
+        ua.NodeId.from_string(match[2] if match else "")
     except ua.UaError:
-        found = None
-    if found is None:
+        match = None
+    if match is None:
         raise InputError(f"--{flag}={text} names no node: write it like flow=ns=2;s=Pump.Flow")
-    return Named(found[1].strip(), found[2])
+    return NamedNode(match[1].strip(), match[2])
 
 
-def parse_source_nodes(address: Address, texts: Sequence[str]) -> list[Named]:
-    """Those in the address, as `?node=...&node=...`, and those of --node."""
+def parse_source_nodes(address: Address, texts: Sequence[str]) -> list[NamedNode]:
+    """Returns the nodes to read.
+
+    Args:
+      address: It may list nodes in its query, as `?node=...&node=...`.
+      texts: The values of --node.
+
+    Raises:
+      InputError: No node is given, or one is invalid.
+    """
     parts = list(filter(None, address.path.partition("?")[2].split("&")))
     if not all(part.startswith("node=") for part in parts):
         raise InputError(f"{address.server}: after the ? write only node=[NAME=]NODEID&node=...")
     texts = [*(unquote(part.removeprefix("node=")) for part in parts), *texts]
     if not texts:
         raise InputError(f"{address.server}: say what to read, with --node=[NAME=]NODEID for each")
-    return [parse_named(text, "node") for text in dict.fromkeys(texts)]
+    return [parse_named_node(text, "node") for text in dict.fromkeys(texts)]
 
 
-async def resolve(client: Client, text: str) -> ua.NodeId:
-    """A namespace's index may change when the server restarts; its URI does not."""
+async def resolve_node_id(client: Client, text: str) -> ua.NodeId:
+    """Returns a node id with its namespace's URI replaced by the index, which a restart may change.
+
+    Raises:
+      InputError: The server has no such namespace.
+    """
     given = ua.NodeId.from_string(text)
     if uri := getattr(given, "NamespaceUri", None):
         known = await client.get_namespace_array()
@@ -81,26 +99,32 @@ async def resolve(client: Client, text: str) -> ua.NodeId:
     return ua.NodeId(given.Identifier, given.NamespaceIndex)
 
 
-async def variable(client: Client, text: str, url: str) -> Variable:
-    """Raises InputError unless the node holds a single value."""
-    node, ids = client.get_node(await resolve(client, text)), ua.AttributeIds
-    asked = [ids.NodeClass, ids.BrowseName, ids.DataType, ids.ValueRank, ids.UserAccessLevel]
-    answers = await node.read_attributes(asked)
-    if answers[0].StatusCode and not answers[0].StatusCode.is_good():
-        status = answers[0].StatusCode.name
-        raise InputError(f"{url} does not show the node {quote(text)} ({status}): check its id")
-    cells: list[Any] = [answer.Value and answer.Value.Value for answer in answers]
-    role, name, data_type, rank, access = cells
-    if role != ua.NodeClass.Variable:
-        inside = [child.nodeid.to_string() for child in await node.get_variables()]
-        such = f", such as {quote_names(inside, 4)}" if inside else ""
-        raise InputError(f"{url}: the node {quote(text)} holds no value: name variables{such}")
+async def look_up_variable(client: Client, text: str, url: str) -> Variable:
+    """Reads the attributes of a node.
+
+    Args:
+      client: A connected client.
+      text: The node id.
+      url: What to call the server in messages.
+
+    Raises:
+      InputError: The node does not exist, or does not hold a single value.
+    """
+    node, ids = client.get_node(await resolve_node_id(client, text)), ua.AttributeIds
+    wanted = [ids.NodeClass, ids.BrowseName, ids.DataType, ids.ValueRank, ids.UserAccessLevel]
+    answers = await node.read_attributes(wanted)
+    if (status := answers[0].StatusCode) and not status.is_good():
+        raise InputError(
+            f"{url} does not show the node {quote(text)} ({status.name}): check its id"
+        )
+    values: list[Any] = [answer.Value and answer.Value.Value for answer in answers]
+    node_class, name, type_id, rank, access = values
+    if node_class != ua.NodeClass.Variable:
+        children = [child.nodeid.to_string() for child in await node.get_variables()]
+        examples = f", such as {quote_names(children, 4)}" if children else ""
+        raise InputError(f"{url}: the node {quote(text)} holds no value: name variables{examples}")
     if rank is not None and rank >= 0:
         raise InputError(f"{url}: the node {quote(text)} holds an array: name single values")
-    is_typed = data_type is not None and not data_type.is_null()
-    kind = await data_type_to_variant_type(client.get_node(data_type)) if is_typed else None
-    return Variable(node, name.Name, kind or ua.VariantType.Variant, access or 0)
-
-
-def allows(found: Variable, level: ua.AccessLevel) -> bool:
-    return bool(found.access >> level & 1)
+    is_typed = type_id is not None and not type_id.is_null()
+    data_type = await data_type_to_variant_type(client.get_node(type_id)) if is_typed else None
+    return Variable(node.nodeid, name.Name, data_type or ua.VariantType.Variant, access or 0)

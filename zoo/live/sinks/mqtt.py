@@ -1,154 +1,164 @@
-"""Sends rows of scores.csv to a topic, and alarms to its subtopic, as JSON at QoS 1."""
+"""Publishes rows of scores.csv to an MQTT topic, and alarms to its subtopic, as JSON at QoS 1."""
 
 import collections
 import json
 import math
-import threading
 import time
 import uuid
-from collections.abc import Collection, Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from paho.mqtt import client as paho
+from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
 
-from zoo.live.mqtt.link import BrokerOptions, Link
-from zoo.live.mqtt.topics import ALARMS, topic_of
-from zoo.live.protocols import Skip
+from zoo.live.mqtt.link import ALARMS_SUFFIX, BrokerOptions, MqttLink, parse_topic
+from zoo.live.protocols import Publisher
+from zoo.readers.tables.incremental import Skip
+from zoo.utils.files import JsonDict
 
-MOST_MESSAGES = 200_000
-MOST_BYTES = 64 << 20
-_WINDOW = 100
-_MOST_TRIES = 10
+_MAX_QUEUED_MESSAGES = 200_000
+_MAX_QUEUED_BYTES = 64 << 20
+_MAX_IN_FLIGHT = 100
+_MAX_TRIES = 10
 _STALLED_SECONDS, _CLOSING_SECONDS = 3, 30
 _HEADER_BYTES = 16
 
 
-class _Queue:
-    """Payloads for one topic. When it is full the oldest go: the newest verdict matters most."""
+class _Outgoing(NamedTuple):
+    topic: str
+    payload: bytes
+    tries: int = 0
 
-    def __init__(self, topic: str) -> None:
-        self.topic, self._bytes = topic, 0
-        self.payloads: collections.deque[bytes] = collections.deque()
+
+class _Queue(collections.deque[bytes]):
+    """The payloads for one topic. When it is full the oldest go, since the newest matter most."""
+
+    size = 0  # In bytes.
 
     def push(self, payload: bytes) -> int:
-        """How many had to go."""
-        self.payloads.append(payload)
-        self._bytes, before = self._bytes + len(payload), len(self.payloads)
-        while len(self.payloads) > MOST_MESSAGES or self._bytes > MOST_BYTES:
-            self.pop()
-        return before - len(self.payloads)
+        """Appends a payload, and returns how many were dropped to make room."""
+        self.append(payload)
+        self.size, count = self.size + len(payload), len(self)
+        while len(self) > _MAX_QUEUED_MESSAGES or self.size > _MAX_QUEUED_BYTES:
+            self.pop_oldest()
+        return count - len(self)
 
-    def pop(self) -> bytes:
-        self._bytes -= len(payload := self.payloads.popleft())
-        return payload
+    def pop_oldest(self) -> bytes:
+        self.size -= len(self[0])
+        return self.popleft()
 
 
-class MqttPublisher(Link):
-    """A `Publisher`. What the broker has not acknowledged is sent again on the next connection."""
+class MqttPublisher(MqttLink, Publisher):
+    """A `Publisher` to a broker. What is not acknowledged is sent again on the next connection."""
 
     def __init__(self, broker: BrokerOptions) -> None:
-        topic = topic_of(broker.address, is_filter=False)
-        super().__init__(broker, f"zoo{uuid.uuid4().hex[:20]}", session_seconds=0)
-        self._name = broker.address.text
-        self._alarms, self._rows = _Queue(topic + ALARMS), _Queue(topic)
-        self._changed = threading.Condition()
-        self._flying: dict[int, tuple[str, bytes, int]] = {}  # topic, payload and tries
-        self._again: collections.deque[tuple[str, bytes, int]] = collections.deque()
-        self._window, self._largest = _WINDOW, math.inf
+        """Makes a publisher to the topic in the broker's address, without connecting.
+
+        Raises:
+          InputError: The topic, the credentials or the TLS files are invalid.
+        """
+        self._topic = parse_topic(broker.address, is_filter=False)
+        super().__init__(broker, uuid.uuid4().hex, session_seconds=0)
+        self._clear_queues()
 
     def open(self, skip: Skip) -> None:
+        """Connects. See `Publisher.open`."""
         self._skip = skip
         self.start()
 
-    def check(self, columns: list[str]) -> None:
-        """Every column is sent."""
-
-    def send_standing(self, alarming: Collection[str], is_silent: bool) -> None:
-        """Subscribers were told when these began."""
-
     def send_rows(self, table: pd.DataFrame) -> None:
+        """Queues one JSON object for each row, with all of its columns."""
         names = list(map(str, table.columns))
-        for cells in zip(*(_json_values(column) for _, column in table.items()), strict=True):
+        for cells in zip(*(_to_list(column) for _, column in table.items()), strict=True):
             self._push(self._rows, dict(zip(names, cells, strict=True)))
         self.wake()
 
-    def send_event(self, event: Mapping[str, Any]) -> None:
-        self._push(self._alarms, {name: _json_value(cell) for name, cell in event.items()})
+    def send_event(self, event: JsonDict) -> None:
+        """Queues an alarm, which goes out ahead of any queued rows."""
+        self._push(self._alarms, event)
         self.wake()
 
     def close(self) -> None:
-        """Goes on while the broker keeps taking messages."""
+        """Sends what is queued, for as long as the broker keeps taking it, and disconnects."""
         deadline = time.monotonic() + _CLOSING_SECONDS
-        with self._changed:
-            while self._unsent() and time.monotonic() < deadline:
-                if not self._changed.wait(_STALLED_SECONDS):
+        with self.condition:
+            while self._count_unsent() and time.monotonic() < deadline:
+                if not self.condition.wait(_STALLED_SECONDS):
                     break
         self.stop()
-        with self._changed:
-            self._drop(self._unsent(), "the watch ended first")
-            self._alarms, self._rows = _Queue(self._alarms.topic), _Queue(self._rows.topic)
-            self._flying, self._again = {}, collections.deque()
+        with self.condition:
+            self._report_dropped(self._count_unsent(), "the watch ended first")
+            self._clear_queues()
 
-    def _unsent(self) -> int:
-        return sum(
-            map(len, (self._alarms.payloads, self._rows.payloads, self._flying, self._again))
-        )
+    def _clear_queues(self) -> None:
+        self._alarms, self._rows, self._retries = _Queue(), _Queue(), collections.deque[_Outgoing]()
+        self._in_flight: dict[int, _Outgoing] = {}  # The key is the packet identifier.
 
-    def _push(self, queue: _Queue, record: dict[str, Any]) -> None:
+    def _count_unsent(self) -> int:
+        return sum(map(len, (self._alarms, self._rows, self._in_flight, self._retries)))
+
+    def _push(self, queue: _Queue, record: JsonDict) -> None:
+        record = {name: _to_json_value(cell) for name, cell in record.items()}
         payload = json.dumps(record, allow_nan=False, separators=(",", ":"), default=str).encode()
-        with self._changed:
-            self._drop(queue.push(payload), "too many are waiting")
+        with self.condition:
+            self._report_dropped(queue.push(payload), "too many are waiting")
 
-    def _drop(self, count: int, why: str) -> None:
+    def _report_dropped(self, count: int, reason: str) -> None:
         for _ in range(count):
-            self._skip("dropped", f"{self._name}: a message was not published, as {why}")
+            self._skip("dropped", f"{self.address.text}: a message was not published, as {reason}")
 
-    def begin(self, client: paho.Client, is_resumed: bool, offered: Any) -> None:
-        self._window = min(_WINDOW, getattr(offered, "ReceiveMaximum", _WINDOW))
-        self._largest = getattr(offered, "MaximumPacketSize", math.inf)
-        with self._changed:
-            self._again.extendleft(reversed(self._flying.values()))
-            self._flying = {}
-        client.on_publish = self._answered
-        self.keeper.up()
+    # The methods below run in the connection's thread.
 
-    def work(self, client: paho.Client) -> None:
-        with self._changed:
-            while len(self._flying) < self._window and (entry := self._next()):
-                topic, payload, tries = entry
-                # A broker may hang up on what it will not take, and would do so for ever.
-                is_large = len(topic.encode()) + len(payload) + _HEADER_BYTES > self._largest
-                if is_large or tries >= _MOST_TRIES:
-                    self._drop(1, "it is too large" if is_large else "the broker hangs up on it")
-                    continue
-                # Only the oldest can be to blame, so only its tries count.
-                tries += not self._flying
-                self._flying[client.publish(topic, payload, qos=1).mid] = topic, payload, tries
+    def on_connect(self, client: paho.Client, is_resumed: bool, offer: Properties | None) -> None:
+        """Adopts the broker's limits, and queues again what was in flight."""
+        self._max_in_flight = min(_MAX_IN_FLIGHT, getattr(offer, "ReceiveMaximum", _MAX_IN_FLIGHT))
+        self._max_packet_bytes = getattr(offer, "MaximumPacketSize", math.inf)
+        with self.condition:
+            self._retries.extendleft(reversed(self._in_flight.values()))
+            self._in_flight = {}
+        client.on_publish = self._on_publish
+        self.mark_connected()
 
-    def _next(self) -> tuple[str, bytes, int] | None:
-        if self._again:
-            return self._again.popleft()
-        queue = self._alarms if self._alarms.payloads else self._rows
-        return (queue.topic, queue.pop(), 0) if queue.payloads else None
+    def send_pending(self, client: paho.Client) -> None:
+        """Publishes queued messages until the window is full."""
+        with self.condition:
+            while len(self._in_flight) < self._max_in_flight and (message := self._pop_next()):
+                topic, payload, tries = message
+                # A broker may hang up on a message that it will not take, and would do so for ever.
+                if len(topic.encode()) + len(payload) + _HEADER_BYTES > self._max_packet_bytes:
+                    self._report_dropped(1, "it is too large")
+                elif tries >= _MAX_TRIES:
+                    self._report_dropped(1, "the broker hangs up on it")
+                else:  # Only the oldest message in flight can cause that, so only its tries count.
+                    message = message._replace(tries=tries + (not self._in_flight))
+                    self._in_flight[client.publish(topic, payload, qos=1).mid] = message
 
-    def _answered(self, _: Any, __: Any, mid: int, reason: Any, ___: Any) -> None:
-        with self._changed:
-            self._flying.pop(mid, None)
-            self._drop(int(reason.is_failure), f"the broker refuses it ({reason})")
-            self._changed.notify_all()
+    def _pop_next(self) -> _Outgoing | None:
+        if self._retries:
+            return self._retries.popleft()
+        if self._alarms:
+            return _Outgoing(self._topic + ALARMS_SUFFIX, self._alarms.pop_oldest())
+        return _Outgoing(self._topic, self._rows.pop_oldest()) if self._rows else None
+
+    def _on_publish(
+        self, client: object, userdata: object, mid: int, reason: ReasonCode, _: object
+    ) -> None:
+        with self.condition:
+            self._in_flight.pop(mid, None)
+            self._report_dropped(int(reason.is_failure), f"the broker refuses it ({reason})")
+            self.condition.notify_all()
 
 
-def _json_values(column: pd.Series) -> list[Any]:
-    if column.dtype == np.float32:  # With the digits that scores.csv has, and no more.
-        return list(map(_json_value, map(float, column.to_numpy().astype(str))))
-    return list(map(_json_value, column.tolist()))
+def _to_list(column: pd.Series) -> list[object]:
+    if column.dtype == np.float32:  # Going through text gives the digits of scores.csv, no more.
+        return list(map(float, column.to_numpy().astype(str)))
+    return column.tolist()
 
 
-def _json_value(cell: Any) -> Any:
-    """JSON has no NaN and no infinity."""
-    if isinstance(cell, float | np.floating):
+def _to_json_value(cell: object) -> object:
+    if isinstance(cell, float | np.floating):  # JSON has no NaN and no infinity.
         return float(cell) if math.isfinite(cell) else None
     if cell is pd.NaT or cell is pd.NA or cell == "":
         return None

@@ -1,4 +1,4 @@
-"""A file that grows, and is now and then renamed, replaced or emptied."""
+"""Follows a file that grows, and is now and then rotated, replaced or emptied."""
 
 import contextlib
 import os
@@ -6,107 +6,123 @@ import re
 import time
 import zlib
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
+from zoo.data.table import SignalTable
 from zoo.errors import InputError, warn
-from zoo.live.protocols import Arrival, Skip
+from zoo.live.protocols import Feed, PollResult
 from zoo.readers.tables import TableOptions
-from zoo.readers.tables.incremental.lines import BLOCK_BYTES, LineReader
+from zoo.readers.tables.incremental import BLOCK_BYTES, ParseContext, Skip, TextParser
+from zoo.utils.files import JsonDict
 
-_PRINT_BYTES = 1024
+_FINGERPRINT_BYTES = 1024
 _IDLE_SECONDS = 1.0
-_NAP_SECONDS = 0.05
+_SLEEP_SECONDS = 0.05
 
 
-class FileFeed:
-    """Knows its file by the bytes before its offset, since a name or an inode is reused.
+class FileFeed(Feed):
+    """A `Feed` of the lines that are appended to a file.
 
-    The file is open only while it is read, so that on Windows too its writer can rename it.
+    The file is recognised by a fingerprint of the bytes already read, since names and inodes are
+    reused. It is open only while it is read, so that its writer can rename it on Windows too.
+
+    The position holds the parser's state, `offset`, `print` (the fingerprint) and `finished` (a
+    description of the last file that was read to its end).
     """
 
     def __init__(self, path: Path, options: TableOptions) -> None:
+        """Makes a feed of the file at `path`, which need not exist yet."""
         self._path, self._options = path.absolute(), options
         self.name = str(self._path)
-        self._current = self._path  # or its name since it was rotated
-        self._offset = self._print = self._waiting = 0
+        self._current = self._path  # After a rotation, this is the old file's new name.
+        self._offset = self._fingerprint = self._unused_bytes = 0
         self._changed_at = time.monotonic()
-        self._finished: dict[str, Any] | None = None  # the last file that was read to its end
+        self._finished: JsonDict | None = None
 
-    def open(self, position: Any, signals: tuple[str, ...] | None, skip: Skip) -> None:
-        if not position and not self._path.parent.is_dir():
-            raise InputError(f"{self._path.parent} is no folder: check the path")
-        if not position and not self._path.exists():
-            warn(f"{self.name} does not exist yet: waiting for it")
-        self._reader, self._skip = LineReader(self._options, signals, skip, self.name), skip
+    def open(self, position: JsonDict | None, signals: tuple[str, ...] | None, skip: Skip) -> None:
+        """Checks the path, or continues from `position`. See `Feed.open`."""
         if position:
-            self._offset, self._print = position["offset"], position["print"]
+            self._offset, self._fingerprint = position["offset"], position["print"]
             self._finished = position["finished"]
-            self._reader.restore(position)
+        elif not self._path.parent.is_dir():
+            raise InputError(f"{self._path.parent} is no folder: check the path")
+        elif not self._path.exists():
+            warn(f"{self.name} does not exist yet: waiting for it")
+        self._parser = TextParser(ParseContext(self.name, self._options, signals, skip), position)
+        self._skip = skip
 
-    def poll(self, seconds: float) -> Arrival:
+    def poll(self, seconds: float) -> PollResult:
+        """Returns the rows in the next block of the file. See `Feed.poll`."""
         deadline = time.monotonic() + seconds
         while True:
-            data, moved = self._read()
-            if moved or data is not None or time.monotonic() >= deadline:
-                place = {"offset": self._offset, "print": self._print, "finished": self._finished}
-                return Arrival(data, self._reader.state() | place)
-            time.sleep(_NAP_SECONDS)
+            data, has_moved = self._read_block()
+            if has_moved or data is not None or time.monotonic() >= deadline:
+                position = self._parser.to_json() | self._place | {"finished": self._finished}
+                return PollResult(data, position)
+            time.sleep(_SLEEP_SECONDS)
 
-    def _read(self) -> tuple[Any, bool]:
-        if (file := self._find()) is None:
-            return self._reader.take(b"", False)[1], False
+    @property
+    def _place(self) -> JsonDict:
+        return {"offset": self._offset, "print": self._fingerprint}
+
+    def _read_block(self) -> tuple[SignalTable | None, bool]:
+        """Returns the new rows, and whether the position has moved."""
+        if (file := self._open_current()) is None:
+            return self._parser.parse(b"", is_idle=False)[1], False
         with file:
             file.seek(self._offset)
             block, modified = file.read(BLOCK_BYTES), os.fstat(file.fileno()).st_mtime_ns
-            if len(block) != self._waiting:
-                self._waiting, self._changed_at = len(block), time.monotonic()
+            if len(block) != self._unused_bytes:
+                self._unused_bytes, self._changed_at = len(block), time.monotonic()
             is_idle = time.monotonic() - self._changed_at >= _IDLE_SECONDS
-            used, data = self._reader.take(block, is_idle)
+            used, data = self._parser.parse(block, is_idle)
             if used:
-                self._offset, self._waiting = self._offset + used, len(block) - used
-                self._print, self._changed_at = _print_of(file, self._offset), time.monotonic()
-        # Its writer may go on in a renamed file until it has opened the new one.
-        is_over = not used and is_idle and self._current != self._path
-        if is_over and (following := self._after(finished := self._described(modified))):
-            self._finished = finished
-            if block.strip(b"\0\r\n\t ") and self._offset:
-                self._skip("bad", f"{self._current} ends in a half-written line")
-            self._begin(following)
-            return data, True
-        return data, bool(used)
+                self._offset, self._unused_bytes = self._offset + used, len(block) - used
+                self._fingerprint = _compute_fingerprint(file, self._offset)
+                self._changed_at = time.monotonic()
+        # The writer may go on in a rotated file until it has opened the new one.
+        if used or not is_idle or self._current == self._path:
+            return data, bool(used)
+        finished = {"modified": modified, "shape": self._mask_digits(self._current)} | self._place
+        if not (successor := self._find_successor(finished)):
+            return data, False
+        if block.strip(b"\0\r\n\t ") and self._offset:
+            self._skip("bad", f"{self._current} ends in a half-written line")
+        self._finished = finished
+        self._start_file(successor)
+        return data, True
 
-    def _find(self) -> BinaryIO | None:
-        """The file that was read last, opened, under whatever name it has now."""
-        if not self._offset and self._finished:  # it may have been rotated before it was read
-            self._current = self._after(self._finished) or self._path
-        if file := self._opened(self._current):
+    def _open_current(self) -> BinaryIO | None:
+        """Opens the file that was read last, under whatever name it has now."""
+        if not self._offset and self._finished:  # It may have been rotated before it was read.
+            self._current = self._find_successor(self._finished) or self._path
+        if file := self._open_if_same(self._current):
             return file
-        if self._offset:
-            for path in self._relatives():
-                if file := self._opened(path):
-                    self._current = path
-                    return file
+        for path in self._list_siblings() if self._offset else ():
+            if file := self._open_if_same(path):
+                self._current = path
+                return file
         if self._path.exists() and (self._offset or self._current != self._path):
             warn(f"{self.name} was replaced or emptied, and is read from its start")
-            self._begin(self._path)
+            self._start_file(self._path)
         return None
 
-    def _opened(self, path: Path) -> BinaryIO | None:
+    def _open_if_same(self, path: Path) -> BinaryIO | None:
         try:
             file = path.open("rb")
         except (FileNotFoundError, IsADirectoryError):
             return None
-        except PermissionError:  # also for a moment while another program renames it
+        except PermissionError:  # This also happens briefly while another program renames it.
             if self._offset:
                 return None
             raise
-        if not self._offset or _print_of(file, self._offset) == self._print:
+        if not self._offset or _compute_fingerprint(file, self._offset) == self._fingerprint:
             return file
         file.close()
         return None
 
-    def _relatives(self) -> list[Path]:
-        """The files beside it that have its name in theirs, the oldest first."""
+    def _list_siblings(self) -> list[Path]:
+        """Returns the other files in the folder whose names hold this one's stem, oldest first."""
         found = []
         with contextlib.suppress(OSError):
             for path in self._path.parent.iterdir():
@@ -114,41 +130,35 @@ class FileFeed:
                     found.append((path.stat().st_mtime_ns, path))
         return [path for _, path in sorted(found)]
 
-    def _described(self, modified: int) -> dict[str, Any]:
-        shape = self._shape(self._current)
-        return {"modified": modified, "shape": shape, "offset": self._offset, "print": self._print}
+    def _mask_digits(self, path: Path) -> list[str]:
+        """Returns what precedes and follows the stem in a name, with every number as 0.
 
-    def _shape(self, path: Path) -> list[str]:
-        """Its name without the numbers of rotation. Those of pump1 and pump10 differ."""
+        So pump1.csv.1 and pump1.csv.2 give the same, but another asset's pump10.csv.1 does not.
+        """
         return [re.sub(r"\d+", "0", part) for part in path.name.split(self._path.stem, 1)]
 
-    def _after(self, finished: dict[str, Any]) -> Path | None:
-        """What was rotated after a finished file, under a like name; else the file itself."""
+    def _find_successor(self, finished: JsonDict) -> Path | None:
+        """Returns the file that was rotated next after a finished one, else the live file."""
         with contextlib.suppress(OSError):
-            for path in self._relatives():
+            for path in self._list_siblings():
                 is_later = path.stat().st_mtime_ns > finished["modified"]
-                if is_later and self._shape(path) == finished["shape"]:
+                if is_later and self._mask_digits(path) == finished["shape"]:
                     with path.open("rb") as file:
                         end = finished["offset"]
-                        if not end or _print_of(file, end) != finished["print"]:
+                        if not end or _compute_fingerprint(file, end) != finished["print"]:
                             return path
             return self._path if self._path.stat().st_size else None
         return None
 
-    def _begin(self, path: Path) -> None:
-        self._current, self._offset, self._print, self._waiting = path, 0, 0, 0
-        self._reader.begin_file()
-
-    def acknowledge(self) -> None:
-        """The file is its writer's to remove."""
-
-    def close(self) -> None:
-        """Nothing is held open."""
+    def _start_file(self, path: Path) -> None:
+        self._current, self._offset, self._fingerprint, self._unused_bytes = path, 0, 0, 0
+        self._parser.start_file()
 
 
-def _print_of(file: BinaryIO, offset: int) -> int:
-    """A checksum of the start of the file and of what precedes `offset`."""
+def _compute_fingerprint(file: BinaryIO, offset: int) -> int:
+    """Returns a checksum of the start of the file and of the bytes just before `offset`."""
+    size = min(offset, _FINGERPRINT_BYTES)
     file.seek(0)
-    start = file.read(min(offset, _PRINT_BYTES))
-    file.seek(max(0, offset - _PRINT_BYTES))
-    return zlib.crc32(start + file.read(min(offset, _PRINT_BYTES)))
+    start = file.read(size)
+    file.seek(offset - size)
+    return zlib.crc32(start + file.read(size))

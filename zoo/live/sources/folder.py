@@ -1,18 +1,18 @@
-"""A folder that a camera drops frames into."""
+"""Follows a folder into which a camera writes its frames."""
 
 import collections
 import dataclasses
 import time
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from zoo.data.image_set import ImageSet
 from zoo.errors import InputError
-from zoo.live.protocols import Arrival, Skip
+from zoo.live.protocols import Feed, PollResult
 from zoo.readers.images import read_images
 from zoo.readers.images.decoding import is_image_name, is_text_name
 from zoo.readers.images.files import Folder
@@ -20,127 +20,149 @@ from zoo.readers.images.folders import natural_sort_key
 from zoo.readers.images.pixels import NO_IMAGE, PackedPixels
 from zoo.readers.images.recognition import find_matrices
 from zoo.readers.tables import TableOptions
+from zoo.readers.tables.incremental import Skip
+from zoo.utils.files import JsonDict
 
 _SETTLING_SECONDS = 0.3
-_SCAN_SPACING = 10  # a large folder is listed less often, so that it takes a tenth of the time
-_PATIENCE_SECONDS = 5.0  # with a file that cannot be read, which may be half written
+_SCAN_SPACING = 10  # A large folder is listed less often, so that it takes a tenth of the time.
+_RETRY_SECONDS = 5.0  # An unreadable file may be half written, so it is tried for this long.
+_START = {"before": 0, "until": 0, "cursor": None, "part": None, "clock": None, "time": None}
 
 
-class FolderFeed:
-    """Takes frames in sweeps: all files that have stopped changing, in the order of their names.
+class _Stat(NamedTuple):
+    """A file's ctime in nanoseconds, and its mtime and size, which change with its content."""
 
-    The position is then of fixed size. Done are the files changed by `before`, and those changed
-    by `until` whose names come no later than `cursor`.
+    ctime: int
+    version: tuple[int, int]
+
+
+class FolderFeed(Feed):
+    """A `Feed` of the frames that appear in a folder, one frame a poll.
+
+    It works in sweeps. Each takes all files that have stopped changing, in the order of their
+    names. So the position has a fixed size, however many files there are:
+
+    - `before`: every file whose ctime is at most this is done.
+    - `until`, `cursor`: so is a file with a ctime up to `until` and a name up to `cursor`.
+    - `part`: the name of a partly read file of several frames, and how many are left.
+    - `clock`: where times come from: "own" (name or metadata), "file" (mtime) or "none".
+    - `time`: the time of the last frame.
     """
 
     def __init__(self, folder: Path, options: TableOptions, unit: str, needs_times: bool) -> None:
+        """Makes a feed.
+
+        Args:
+          folder: It is searched with its subfolders.
+          options: How to read times, and frames that are stored as text.
+          unit: The unit of the pixels, or "" if none was given.
+          needs_times: Whether frames without a time of their own get that of their file.
+        """
         self._folder, self.name = folder.resolve(), str(folder.resolve())
         self._options, self._unit, self._needs_times = options, unit, needs_times
-        self._sweep: collections.deque[str] = collections.deque()
-        self._frames: collections.deque[ImageSet] = collections.deque()  # of the file in hand
-        self._scanned: dict[str, tuple[int, int, int]] = {}  # changed, modified, size
-        self._done: dict[str, tuple[int, int]] | None = None
-        self._scan_at = 0.0
-        self._stuck_at: float | None = None
+        self._sweep = collections.deque[str]()
+        self._frames = collections.deque[ImageSet]()  # The rest of the sweep's first file.
+        self._stats: dict[str, _Stat] = {}
+        self._done: dict[str, tuple[int, int]] | None = None  # The version of each file read.
+        self._next_scan_at = 0.0
+        self._retrying_since: float | None = None
 
-    def open(self, position: Any, signals: tuple[str, ...] | None, skip: Skip) -> None:
+    def open(self, position: JsonDict | None, signals: tuple[str, ...] | None, skip: Skip) -> None:
+        """Checks that the model takes images. See `Feed.open`."""
         if signals:
             raise InputError(f"{self.name} is a folder, and the model is of signals: give a file")
-        fresh = {"before": 0, "until": 0, "cursor": None, "part": None, "clock": None, "time": None}
-        self._position: dict[str, Any] = position or fresh
+        # The position is replaced and never changed in place, since the journal compares versions.
+        self._position: JsonDict = position or _START
         self._skip = skip
 
-    def poll(self, seconds: float) -> Arrival:
-        if not self._sweep and time.monotonic() >= self._scan_at:
+    def poll(self, seconds: float) -> PollResult:
+        """Returns the next frame. See `Feed.poll`."""
+        if not self._sweep and time.monotonic() >= self._next_scan_at:
             self._scan()
         if self._sweep and not self._frames:
-            self._read(self._sweep[0])
+            self._load_file(self._sweep[0])
         if not self._frames:
-            time.sleep(0 if self._sweep and self._stuck_at is None else min(seconds, 0.1))
-            return Arrival(None, self._position)
-        frame = self._timed(self._frames.popleft())
+            time.sleep(0 if self._sweep and self._retrying_since is None else min(seconds, 0.1))
+            return PollResult(None, self._position)
+        frame = self._assign_time(self._frames.popleft())
         if self._frames:
             self._position = self._position | {"part": [self._sweep[0], len(self._frames)]}
         else:
-            self._finish()
-        return Arrival(frame, self._position)
+            self._finish_file()
+        return PollResult(frame, self._position)
 
     def _scan(self) -> None:
-        began, stamps = time.monotonic(), {}
+        """Lists the folder, and starts a sweep of the new files that have stopped changing."""
+        start, position = time.monotonic(), self._position
         try:
-            for name in Folder(self._folder).names():
-                if (is_image_name(name) or is_text_name(name)) and (stamp := self._stamp(name)):
-                    stamps[name] = stamp
-        except InputError:  # a share that is away for a while is silent
-            self._scan_at = began + 1
+            names = [n for n in Folder(self._folder).names() if is_image_name(n) or is_text_name(n)]
+        except InputError:  # A network share that is away for a while only counts as silence.
+            self._next_scan_at = start + 1
             return
-        self._scan_at = began + max(_SETTLING_SECONDS, _SCAN_SPACING * (time.monotonic() - began))
+        stats = {name: stat for name in names if (stat := self._stat(name))}
+        duration = time.monotonic() - start
+        self._next_scan_at = start + max(_SETTLING_SECONDS, _SCAN_SPACING * duration)
         if self._done is None:
-            self._done = {n: s[1:] for n, s in stamps.items() if self._was_done(n, s[0])}
-        self._done = {n: s for n, s in self._done.items() if n in stamps or not stamps}
-        new = {n: s for n, s in stamps.items() if self._done.get(n) != s[1:]}
-        changing = [s[0] for n, s in new.items() if self._scanned.get(n) != s]
-        ready = [n for n, s in new.items() if s[0] < min(changing, default=np.inf)]
-        if self._position["cursor"] is not None and ready:  # first ends a sweep that was cut short
-            ready = [n for n in ready if new[n][0] <= self._position["until"]] or ready
-        self._scanned = stamps
-        if ready:
-            position, until = self._position, max(new[name][0] for name in ready)
-            if until > position["until"]:
-                self._position = position | {
-                    "before": position["until"],
-                    "until": until,
-                    "cursor": None,
-                }
-            self._sweep.extend(sorted(ready, key=natural_sort_key))
+            self._done = {n: s.version for n, s in stats.items() if self._was_done(n, s.ctime)}
+        self._done = {n: version for n, version in self._done.items() if n in stats or not stats}
+        new = {n: s for n, s in stats.items() if self._done.get(n) != s.version}
+        changing = [s.ctime for n, s in new.items() if self._stats.get(n) != s]
+        ready = [n for n, s in new.items() if s.ctime < min(changing, default=np.inf)]
+        if position["cursor"] is not None:  # A sweep that a restart cut short is finished first.
+            ready = [n for n in ready if new[n].ctime <= position["until"]] or ready
+        until = max((new[name].ctime for name in ready), default=0)
+        if until > position["until"]:
+            sweep = {"before": position["until"], "until": until, "cursor": None}
+            self._position = position | sweep
+        self._stats = stats
+        self._sweep.extend(sorted(ready, key=natural_sort_key))
 
-    def _stamp(self, name: str) -> tuple[int, int, int] | None:
+    def _stat(self, name: str) -> _Stat | None:
         try:
-            status = (self._folder / name).stat()
+            stat = (self._folder / name).stat()
         except OSError:
             return None
-        return status.st_ctime_ns, status.st_mtime_ns, status.st_size
+        return _Stat(stat.st_ctime_ns, (stat.st_mtime_ns, stat.st_size))
 
-    def _was_done(self, name: str, changed: int) -> bool:
+    def _was_done(self, name: str, ctime: int) -> bool:
         before, until, cursor = (self._position[key] for key in ("before", "until", "cursor"))
         is_passed = cursor is not None and natural_sort_key(name) <= natural_sort_key(cursor)
-        return changed <= before or (changed <= until and is_passed)
+        return ctime <= before or (ctime <= until and is_passed)
 
-    def _read(self, name: str) -> None:
+    def _load_file(self, name: str) -> None:
+        """Queues a file's frames, unless it is no image or may still be being written."""
         if is_text_name(name) and not find_matrices(Folder(self._folder), [name]):
-            self._finish()
+            self._finish_file()
             return
-        stamp = self._stamp(name)
-        frames = _read(self._folder, name, self._options, self._unit)
-        if stamp and stamp != self._scanned[name]:
-            self._scanned[name], self._stuck_at = stamp, time.monotonic()
+        stat = self._stat(name)
+        frames = _read_frames(self._folder, name, self._options, self._unit)
+        if stat and stat != self._stats[name]:
+            self._stats[name], self._retrying_since = stat, time.monotonic()
             return
-        if stamp and not frames.readable.all() and time.time() - stamp[0] / 1e9 < _PATIENCE_SECONDS:
-            self._stuck_at = self._stuck_at or time.monotonic()
-            if time.monotonic() - self._stuck_at < _PATIENCE_SECONDS:
+        if stat and not frames.readable.all() and time.time() - stat.ctime / 1e9 < _RETRY_SECONDS:
+            self._retrying_since = self._retrying_since or time.monotonic()
+            if time.monotonic() - self._retrying_since < _RETRY_SECONDS:
                 return
-        partly_read, left = self._position["part"] or (None, 0)
-        first = max(0, len(frames) - left) if partly_read == name else 0
+        partly_read, remaining = self._position["part"] or (None, 0)
+        first = max(0, len(frames) - remaining) if partly_read == name else 0
         self._frames.extend(frames[i : i + 1] for i in range(first, len(frames)))
 
-    def _finish(self) -> None:
+    def _finish_file(self) -> None:
         assert self._done is not None
-        name, self._stuck_at = self._sweep.popleft(), None
-        self._done[name] = self._scanned[name][1:]
-        moved = {"cursor": name} if self._sweep else {"before": self._position["until"]}
-        self._position = self._position | {"cursor": None, "part": None} | moved
+        name, self._retrying_since = self._sweep.popleft(), None
+        self._done[name] = self._stats[name].version
+        progress = {"cursor": name} if self._sweep else {"before": self._position["until"]}
+        self._position = self._position | {"cursor": None, "part": None} | progress
 
-    def _timed(self, frame: ImageSet) -> ImageSet | None:
-        """The first readable frame says where all take their time from."""
+    def _assign_time(self, frame: ImageSet) -> ImageSet | None:
+        """Gives a frame its time. The first readable frame decides where all times come from."""
         clock, last = self._position["clock"], self._position["time"]
         if clock is None and frame.readable.all():
-            # A date alone, as in 20240501_0001.png, is no time of day.
-            is_named = frame.times is not None and (frame.times != frame.times.normalize()).all()
-            is_named |= frame.times is not None and "000000" in _digits(frame.paths[0])[-6:]
-            clock = "own" if is_named else "file" if self._needs_times else "none"
+            clock = "own" if _has_time_of_day(frame) else "file" if self._needs_times else "none"
         times = frame.times if clock == "own" else None
         if clock == "file":
-            modified = pd.Timestamp(self._scanned[self._sweep[0]][1], tz="UTC").floor("ms")
+            mtime, _ = self._stats[self._sweep[0]].version
+            modified = pd.Timestamp(mtime, tz="UTC").floor("ms")
             times = pd.DatetimeIndex([max(modified, pd.Timestamp(last or modified))])
         elif clock == "own" and times is None:
             if frame.readable.all():
@@ -151,38 +173,34 @@ class FolderFeed:
         self._position = self._position | {"clock": clock, "time": last}
         return dataclasses.replace(frame, times=times)
 
-    def acknowledge(self) -> None:
-        """The files stay where they are."""
 
-    def close(self) -> None:
-        """Nothing is held open."""
-
-
-def _digits(path: str) -> str:
-    return "".join(filter(str.isdigit, Path(path).stem))
+def _has_time_of_day(frame: ImageSet) -> bool:
+    # A date alone, as in 20240501_0001.png, reads as midnight. A true midnight ends in 000000.
+    is_midnight = "".join(filter(str.isdigit, Path(frame.paths[0]).stem)).endswith("000000")
+    return frame.times is not None and (is_midnight or frame.times[0] != frame.times[0].normalize())
 
 
-def _read(folder: Path, name: str, options: TableOptions, unit: str) -> ImageSet:
-    """A file's frames, with their paths relative to `folder`."""
+def _read_frames(folder: Path, name: str, options: TableOptions, unit: str) -> ImageSet:
+    """Returns a file's frames with paths relative to `folder`, or one unreadable frame."""
     try:
-        with warnings.catch_warnings(action="ignore"):  # the same for every frame
+        with warnings.catch_warnings(action="ignore"):  # They would be the same for every frame.
             frames = read_images([folder / name], options, unit)
     except InputError as error:
         reason = str(error).rpartition("' (")[2].rpartition(");")[0]
-        return _unreadable(folder, name, reason or str(error))
+        return _make_unreadable_frame(folder, name, reason or str(error))
     paths = [name + str(path).removeprefix(str(folder / name)) for path in frames.paths]
     return dataclasses.replace(
         frames, paths=np.array(paths, object), source=str(folder), classes=None, sites=None
     )
 
 
-def _unreadable(folder: Path, name: str, problem: str) -> ImageSet:
+def _make_unreadable_frame(folder: Path, name: str, problem: str) -> ImageSet:
     pixels = PackedPixels(lambda: np.zeros(0, np.uint8), np.array([NO_IMAGE]))
-    texts = np.array([name], object), np.array([problem], object)
-    return ImageSet(pixels, np.zeros(1, int), *texts, source=str(folder))
+    paths, problems = np.array([name], object), np.array([problem], object)
+    return ImageSet(pixels, np.zeros(1, int), paths, problems, source=str(folder))
 
 
-def read_again(
+def reload_frame(
     folder: Path,
     path: str,
     problem: str,
@@ -190,6 +208,16 @@ def read_again(
     options: TableOptions,
     unit: str,
 ) -> ImageSet:
-    """The frame that a feed gave with this path, problem and time."""
-    frame = _unreadable(folder, path, problem) if problem else _read(folder, path, options, unit)
-    return dataclasses.replace(frame[:1], times=times)
+    """Returns a frame as a `FolderFeed` returned it earlier, for replaying the journal.
+
+    Args:
+      folder: The feed's folder.
+      path: The frame's path within it.
+      problem: Why the frame was unreadable, or "" if it was read.
+      times: The time that the feed gave it, if any.
+      options: The feed's reading options.
+      unit: The feed's unit.
+    """
+    if problem:
+        return dataclasses.replace(_make_unreadable_frame(folder, path, problem), times=times)
+    return dataclasses.replace(_read_frames(folder, path, options, unit)[:1], times=times)

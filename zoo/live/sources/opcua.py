@@ -1,46 +1,36 @@
-"""Nodes of an OPC UA server as a feed."""
+"""Subscribes to nodes of an OPC UA server."""
 
 import asyncio
 import collections
 import datetime
-import threading
 import time
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-from asyncua import Client, ua
+import pandas as pd
+from asyncua import Client, Node, ua
+from asyncua.common.subscription import DataChangeNotif
 
 from zoo.errors import InputError
-from zoo.live.opcua.link import Link, ServerOptions, check_alive
-from zoo.live.opcua.nodes import NUMBERS, Variable, allows, parse_source_nodes, variable
-from zoo.live.protocols import Arrival, Skip
-from zoo.readers.tables.columns.vocabulary import match_truth_name
-from zoo.readers.tables.incremental.assembly import Assembler, Sample
-from zoo.readers.tables.incremental.message_clock import is_far_ahead
-from zoo.readers.tables.incremental.records import BadMessageError, clean_text, number_of
-from zoo.readers.tables.options import TableOptions
+from zoo.live.opcua.link import OpcUaLink, ServerOptions, check_alive
+from zoo.live.opcua.nodes import look_up_variable, parse_source_nodes
+from zoo.live.opcua.variants import NUMERIC_TYPES
+from zoo.live.protocols import Feed, PollResult
+from zoo.readers.tables import TableOptions
+from zoo.readers.tables.incremental import Change, ChangeParser, ParseContext, Skip, clean_text
+from zoo.utils.files import JsonDict
 from zoo.utils.text import find_name, quote, quote_names
 
-MOST_SAMPLES = 100_000
-_SERVER_QUEUE = 10_000
+_MAX_QUEUED_CHANGES = 100_000
+_SERVER_QUEUE_SIZE = 10_000
 _PUBLISHING_MILLISECONDS = 100
-_READABLE = (*NUMBERS, ua.VariantType.Boolean, ua.VariantType.String, ua.VariantType.Variant)
-_OVERFLOW = 0x480  # The bits of a status code which say that the server's queue ran over.
-_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
-_LAST_YEAR = 2261  # of times in nanoseconds
+_READABLE = (*NUMERIC_TYPES, ua.VariantType.Boolean, ua.VariantType.String, ua.VariantType.Variant)
+_OVERFLOW_BITS = 0x480  # In a status code, these say that the server's queue ran over.
+_MAX_YEAR = 2261  # Later times do not fit in 64 bits of nanoseconds.
 
 
-class _Change(NamedTuple):
-    """`is_first`: the value that the node had when it was subscribed to."""
-
-    tag: str
-    data: ua.DataValue
-    arrival: int
-    is_first: bool
-
-
-class OpcUaFeed:
-    """A `Feed`. The server keeps nothing for it, so what changes in an outage is not seen."""
+class OpcUaFeed(OpcUaLink, Feed):
+    """A `Feed` of changing nodes. The server keeps nothing for it, so an outage loses changes."""
 
     def __init__(
         self,
@@ -49,173 +39,140 @@ class OpcUaFeed:
         options: TableOptions,
         sampling: float = 1.0,
     ) -> None:
+        """Makes a feed, without connecting.
+
+        Args:
+          server: Its address may list further nodes.
+          nodes: Each as `[NAME=]NODEID`. Without a name, a signal takes the node's browse name.
+          options: Which nodes are signals, and which of their values count as missing.
+          sampling: Seconds between the server's samples of a node; 0 is its fastest rate.
+
+        Raises:
+          InputError: A node id, an option or the security settings are invalid.
+        """
         if options.asset_column:
             raise InputError("nodes name no asset: leave out --asset_column, and watch each apart")
         self._nodes = parse_source_nodes(server.address, nodes)
+        super().__init__(server)
         self._options, self._sampling = options, sampling
-        self._link = Link(server, self._work)
-        self.name = self._link.url
-        self._changed = threading.Condition()
-        self._queue: collections.deque[_Change] = collections.deque()
-        self._names: list[str] = []
-        self._latest: int | None = None
+        self._queue = collections.deque[Change]()
+        self._tags: dict[ua.NodeId, str] = {}
 
-    def open(self, position: Any, signals: tuple[str, ...] | None, skip: Skip) -> None:
-        self._skip = skip
-        self._link.start()
-        names = [name for name in self._names if find_name(self._options.ignore, name) is None]
-        signals = (
-            signals or self._options.signals or tuple(n for n in names if not match_truth_name(n))
-        )
-        if absent := [signal for signal in signals if find_name(names, signal) is None]:
+    def open(self, position: JsonDict | None, signals: tuple[str, ...] | None, skip: Skip) -> None:
+        """Connects, subscribes, and checks that every signal has a node. See `Feed.open`."""
+        self._context = context = ParseContext(self.name, self._options, signals, skip)
+        self.start()
+        tags = [tag for tag in self._tags.values() if find_name(self._options.ignore, tag) is None]
+        signals = context.given_signals or tuple(tag for tag in tags if not context.is_ignored(tag))
+        if missing := [signal for signal in signals if find_name(tags, signal) is None]:
             self.close()
             raise InputError(
-                f"{self.name}: no node is named {quote_names(absent)}: give --node=NAME=NODEID"
+                f"{self.name}: no node is named {quote_names(missing)}: give --node=NAME=NODEID"
             )
-        self._assembler = Assembler(self._options, signals, skip, self.name, holds=True)
-        self._assembler.restore(position)
-        self._position = self._assembler.state()
+        self._parser = ChangeParser(ParseContext(self.name, self._options, signals, skip), position)
+        self._position = self._parser.to_json()
 
-    def poll(self, seconds: float) -> Arrival:
-        with self._changed:
-            self._changed.wait_for(lambda: self._queue, seconds)
-            is_start = bool(self._queue) and self._queue[0].is_first
-            # What came before a new subscription is older than its first values.
-            table = self._assembler.take(flush=True) if is_start else None
-            changes: list[_Change] = []
-            while table is None and self._queue:
-                changes.append(self._queue.popleft())
-        for change in changes:
-            self._add(change)
-        table = self._assembler.take() if table is None else table
+    def poll(self, seconds: float) -> PollResult:
+        """Returns the rows that the changes so far complete. See `Feed.poll`."""
+        with self.condition:
+            self.condition.wait_for(lambda: self._queue, seconds)
+            changes = list(self._queue)
+            self._queue.clear()
+        table = self._parser.parse(changes)
         if changes or table is not None:
-            self._position = self._assembler.state()
-        return Arrival(table, self._position)
-
-    def acknowledge(self) -> None:
-        """The server does not wait for it."""
+            self._position = self._parser.to_json()
+        return PollResult(table, self._position)
 
     def close(self) -> None:
-        self._link.keeper.stop(3)
+        """Ends the session."""
+        self.stop()
 
-    def _add(self, change: _Change) -> None:
-        tag, data, arrival, is_first = change
-        status = data.StatusCode or ua.StatusCode()
-        if status.value & _OVERFLOW == _OVERFLOW:
-            self._skip("dropped", f"{self.name}: the server dropped samples of {quote(tag)}")
-        value = self._value(tag, data) if status.is_good() else None
-        if is_first:
-            self._assembler.hold(tag, value)
-            return
-        moment = _nanoseconds(data.SourceTimestamp)
-        if moment is None and value is None:  # The source is gone, and its clock with it.
-            if self._latest is None:
-                self._assembler.hold(tag, None)
-                return
-            moment = self._latest
-        moment = moment or _nanoseconds(data.ServerTimestamp) or arrival
-        if is_far_ahead(moment, self._latest):
-            self._skip("bad", f"{self.name}: a time of {quote(tag)} lies over a day in the future")
-            return
-        self._latest = max(moment, self._latest or moment)
-        self._assembler.add([Sample(tag, moment, value)])
+    # The methods below run in the connection's thread.
 
-    def _value(self, tag: str, data: ua.DataValue) -> float | None:
-        cell = data.Value.Value if data.Value else None
-        try:
-            number = number_of(cell, self._options.decimal)
-        except BadMessageError:
-            number = None
-        if number is None and cell is not None:
-            self._skip("bad", f"{self.name}: {quote(tag)} holds {quote(cell)}, which is no number")
-        return number
-
-    async def _work(self, client: Client) -> None:
-        variables = await self._variables(client)
-        handler = _Handler(self, {found.node.nodeid: name for name, found in variables.items()})
-        subscription = await client.create_subscription(_PUBLISHING_MILLISECONDS, handler)
-        waiting = dict(enumerate(variables.values(), 1))
-        # A reading that is new but equal is a sample too, where the server will tell of it.
-        for chosen in (ua.DataChangeFilter(ua.DataChangeTrigger.StatusValueTimestamp), None):
-            items = [self._item(handle, found, chosen) for handle, found in waiting.items()]
-            results = await subscription.create_monitored_items(items) if items else []
-            refused = {
-                handle: result
-                for handle, result in zip(waiting, results, strict=True)
-                if isinstance(result, ua.StatusCode)
-            }
-            waiting = {handle: waiting[handle] for handle in refused}
-        for handle, status in refused.items():
-            node = quote(waiting[handle].node.nodeid.to_string())
+    async def run_session(self, client: Client) -> None:
+        """Subscribes to the nodes, and checks every second that the server is alive."""
+        self._tags = await self._look_up_tags(client)
+        self._reported_tags, self._has_subscription_ended = set[str](), False
+        subscription = await client.create_subscription(_PUBLISHING_MILLISECONDS, self)
+        pending = list(enumerate(self._tags, 1))
+        # A new reading that equals the last is a sample too, if the server can report it.
+        for trigger in (ua.DataChangeFilter(ua.DataChangeTrigger.StatusValueTimestamp), None):
+            requests = [self._make_request(handle, node_id, trigger) for handle, node_id in pending]
+            results = await subscription.create_monitored_items(requests) if requests else []
+            pairs = zip(pending, results, strict=True)
+            refusals = {item: result for item, result in pairs if isinstance(result, ua.StatusCode)}
+            pending = list(refusals)
+        for (_, node_id), status in refusals.items():
+            node = quote(node_id.to_string())
             raise InputError(f"{self.name} will not report on the node {node} ({status.name})")
-        self._link.keeper.up()
-        while not await asyncio.to_thread(self._link.keeper.stopping.wait, 1):
+        self.mark_connected()
+        while not await asyncio.to_thread(self.stopping.wait, 1):
             await check_alive(client)
-            if handler.has_ended:
+            if self._has_subscription_ended:
                 raise ConnectionError("the server ended the subscription")
 
-    async def _variables(self, client: Client) -> dict[str, Variable]:
-        variables: dict[str, Variable] = {}
-        nodes: set[ua.NodeId] = set()
-        for i, (given, text) in enumerate(self._nodes):
-            found = await variable(client, text, self.name)
-            name = self._names[i] if self._names else clean_text(given or found.name or text)
-            place = f"{self.name}: the node {quote(text)}"
-            if found.kind not in _READABLE:
-                raise InputError(f"{place} holds a {found.kind.name}: name nodes of numbers")
-            if not allows(found, ua.AccessLevel.CurrentRead):
-                raise InputError(f"{place} may not be read: check ZOO_OPCUA_USERNAME")
-            if found.node.nodeid in nodes:
-                raise InputError(f"{place} is given twice: leave one out")
-            if name in variables:
-                raise InputError(f"{place} is a second {quote(name)}: give --node=NAME=NODEID")
-            variables[name] = found
-            nodes.add(found.node.nodeid)
-        self._names = list(variables)
-        return variables
-
-    def _item(self, handle: int, found: Variable, chosen: Any) -> ua.MonitoredItemCreateRequest:
-        item = ua.MonitoredItemCreateRequest()
-        item.ItemToMonitor.NodeId = found.node.nodeid
-        item.ItemToMonitor.AttributeId = ua.AttributeIds.Value
-        item.MonitoringMode = ua.MonitoringMode.Reporting
-        asked: Any = item.RequestedParameters
-        asked.ClientHandle, asked.SamplingInterval = handle, 1000 * self._sampling
-        asked.QueueSize, asked.DiscardOldest = _SERVER_QUEUE, True
-        if chosen:
-            asked.Filter = chosen
-        return item
-
-    def receive(self, change: _Change) -> None:
-        """In the link's thread. To stop reading would only make the server drop them, uncounted."""
-        with self._changed:
+    def datachange_notification(self, node: Node, _: object, data: DataChangeNotif) -> None:
+        """Queues a change. asyncua calls this method by its name."""
+        tag, value = self._tags[node.nodeid], data.monitored_item.Value
+        status = value.StatusCode or ua.StatusCode()
+        if status.value & _OVERFLOW_BITS == _OVERFLOW_BITS:
+            self._context.report("dropped", f"the server dropped samples of {quote(tag)}")
+        cell = value.Value.Value if value.Value and status.is_good() else None
+        source_time = _to_nanoseconds(value.SourceTimestamp)
+        receipt_time = _to_nanoseconds(value.ServerTimestamp) or time.time_ns()
+        change = Change(tag, cell, source_time, receipt_time, tag not in self._reported_tags)
+        self._reported_tags.add(tag)
+        with self.condition:
             self._queue.append(change)
-            if len(self._queue) > MOST_SAMPLES:
-                tag = self._queue.popleft().tag
-                self._skip("dropped", f"{self.name}: {quote(tag)} changes faster than it is judged")
-            self._changed.notify()
+            # To stop reading would only make the server drop samples, without a count.
+            if len(self._queue) > _MAX_QUEUED_CHANGES:
+                oldest = quote(self._queue.popleft().tag)
+                self._context.report("dropped", f"{oldest} changes faster than it is judged")
+            self.condition.notify()
+
+    def status_change_notification(self, _: object) -> None:
+        """Notes that the server ended the subscription. asyncua calls this method by its name."""
+        self._has_subscription_ended = True
+
+    async def _look_up_tags(self, client: Client) -> dict[ua.NodeId, str]:
+        """Returns each node's tag. A tag keeps the name that it had in the first session."""
+        tags: dict[ua.NodeId, str] = {}
+        names, earlier = set[str](), list(self._tags.values())
+        for i, (given, text) in enumerate(self._nodes):
+            variable = await look_up_variable(client, text, self.name)
+            name = earlier[i] if earlier else clean_text(given or variable.browse_name or text)
+            place = f"{self.name}: the node {quote(text)}"
+            if variable.data_type not in _READABLE:
+                raise InputError(
+                    f"{place} holds a {variable.data_type.name}: name nodes of numbers"
+                )
+            if not variable.allows(ua.AccessLevel.CurrentRead):
+                raise InputError(f"{place} may not be read: check ZOO_OPCUA_USERNAME")
+            if variable.node_id in tags:
+                raise InputError(f"{place} is given twice: leave one out")
+            if name in names:
+                raise InputError(f"{place} is a second {quote(name)}: give --node=NAME=NODEID")
+            tags[variable.node_id] = name
+            names.add(name)
+        return tags
+
+    def _make_request(
+        self, handle: int, node_id: ua.NodeId, trigger: ua.DataChangeFilter | None
+    ) -> ua.MonitoredItemCreateRequest:
+        request = ua.MonitoredItemCreateRequest()
+        request.ItemToMonitor.NodeId = node_id
+        request.ItemToMonitor.AttributeId = ua.AttributeIds.Value
+        request.MonitoringMode = ua.MonitoringMode.Reporting
+        parameters: Any = request.RequestedParameters  # asyncua's annotations refuse plain numbers.
+        parameters.ClientHandle, parameters.SamplingInterval = handle, 1000 * self._sampling
+        parameters.QueueSize, parameters.DiscardOldest = _SERVER_QUEUE_SIZE, True
+        if trigger:
+            parameters.Filter = trigger
+        return request
 
 
-class _Handler:
-    """Of one subscription. asyncua calls its methods by name."""
-
-    def __init__(self, feed: OpcUaFeed, names: dict[ua.NodeId, str]) -> None:
-        self._feed, self._names, self.has_ended = feed, names, False
-        self._heard: set[str] = set()
-
-    def datachange_notification(self, node: Any, _: Any, data: Any) -> None:
-        tag, value = self._names[node.nodeid], data.monitored_item.Value
-        self._feed.receive(_Change(tag, value, time.time_ns(), tag not in self._heard))
-        self._heard.add(tag)
-
-    def status_change_notification(self, _: Any) -> None:
-        self.has_ended = True
-
-
-def _nanoseconds(moment: datetime.datetime | None) -> int | None:
-    """None for 1601 and 9999, which is how servers write that there is no time."""
-    if moment is None or not 1970 < moment.year < _LAST_YEAR:
+def _to_nanoseconds(timestamp: datetime.datetime | None) -> int | None:
+    # Servers write the year 1601 or 9999 where there is no time.
+    if timestamp is None or not 1970 < timestamp.year < _MAX_YEAR:
         return None
-    return (
-        (moment.replace(tzinfo=datetime.UTC) - _EPOCH) // datetime.timedelta(microseconds=1) * 1000
-    )
+    return pd.Timestamp(timestamp.replace(tzinfo=None)).value

@@ -1,4 +1,5 @@
 import json
+import time
 import warnings
 
 import numpy as np
@@ -9,20 +10,27 @@ from hypothesis import strategies as st
 
 import zoo
 from zoo.readers.tables import TableOptions
-from zoo.readers.tables.incremental.json_rows import JsonRows
+from zoo.readers.tables.incremental import Message, MessageParser, ParseContext
+from zoo.readers.tables.incremental.json_rows import JsonRowParser
 
 NOON = "2024-03-14T12:00:00Z"
 
 
-def decode(*records, stamp=False, signals=None, **options):
-    """One message at a time, each by a decoder that knows only the last one's state."""
+def parse(*records, stamp=False, signals=None, **options):
+    """Parses each record with a new parser that is restored from the last."""
     tables, skipped, state = [], [], None
     for record in records:
-        rows = JsonRows(TableOptions(**options), signals, lambda _, why: skipped.append(why), "s")
-        rows.restore(state)
+        context = ParseContext(
+            "s", TableOptions(**options), signals, lambda _, r: skipped.append(r)
+        )
         payload = record if isinstance(record, bytes) else json.dumps(record).encode()
-        tables.append(rows.decode([payload], stamp))
-        state = json.loads(json.dumps(rows.state()))
+        if stamp:  # Only messages have a time of arrival.
+            parser = MessageParser(context, state or {"kind": "rows"}, "t")
+            tables.append(parser.parse([Message("t", payload, time.time_ns())]))
+        else:
+            parser = JsonRowParser(context, state)
+            tables.append(parser.parse_lines([payload]))
+        state = json.loads(json.dumps(parser.to_json()))
     return [table for table in tables if table is not None], skipped
 
 
@@ -39,7 +47,7 @@ def test_rows_equal_those_of_a_json_lines_file(tmp_path):
         {"time": "2024-03-14T12:00:02.25Z", "a": float("inf"), "m": {"b": -9999}, "c": 1e-3},
     ]
     (path := tmp_path / "rows.jsonl").write_text("".join(json.dumps(r) + "\n" for r in records))
-    whole, (tables, skipped) = zoo.read(path, missing=-9999), decode(*records, missing=-9999)
+    whole, (tables, skipped) = zoo.read(path, missing=-9999), parse(*records, missing=-9999)
     assert (tables[0].names, skipped) == (whole.names, [])
     np.testing.assert_array_equal(np.concatenate([table.values for table in tables]), whole.values)
     assert [table.times[0] for table in tables] == list(whole.times)
@@ -47,7 +55,7 @@ def test_rows_equal_those_of_a_json_lines_file(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("time", "options"),
+    ("cells", "options"),
     [
         ({"ts": 1710417600}, {}),
         ({"timestamp": 1710417600000}, {}),
@@ -59,20 +67,20 @@ def test_rows_equal_those_of_a_json_lines_file(tmp_path):
         ({"X": 1710417600}, {"time_column": "x"}),
     ],
 )
-def test_forms_of_time(time, options):
-    ([table], _) = decode(time | {"a": 1}, **options)
+def test_forms_of_time(cells, options):
+    ([table], _) = parse(cells | {"a": 1}, **options)
     assert (table.names, table.times[0]) == (("a",), pd.Timestamp(NOON))
 
 
 def test_the_hour_that_comes_twice_goes_forward():
     clocks = ["01:30", "02:00", "02:30", "02:00", "02:30", "03:00"]
     rows = ({"time": f"2024-10-27 {clock}", "a": 1} for clock in clocks)
-    tables, _ = decode(*rows, timezone="Europe/Berlin")
+    tables, _ = parse(*rows, timezone="Europe/Berlin")
     assert set(np.diff([table.times[0] for table in tables])) == {pd.Timedelta("30min")}
 
 
 def test_a_date_with_two_readings_waits_for_proof():
-    tables, skipped = decode(*({"time": f"{day}/02/2024", "a": 1} for day in ("01", "13", "01")))
+    tables, skipped = parse(*({"time": f"{day}/02/2024", "a": 1} for day in ("01", "13", "01")))
     assert [table.times[0].month for table in tables] == [2, 2]
     assert "--dayfirst" in skipped[0]
 
@@ -99,36 +107,36 @@ def test_a_date_with_two_readings_waits_for_proof():
 )
 def test_a_bad_message_is_skipped_and_changes_nothing(bad):
     good = {"time": NOON, "a": 2, "label": 0}
-    tables, skipped = decode(good, bad, good)
+    tables, skipped = parse(good, bad, good)
     assert ([table.values.item() for table in tables], len(skipped)) == ([2, 2], 1)
 
 
-def test_a_first_message_without_a_reading_settles_nothing():
-    tables, _ = decode({"status": "online"}, {"time": "soon", "x": 1}, {"time": NOON, "a": 1})
+def test_a_first_message_without_a_reading_fixes_no_schema():
+    tables, _ = parse({"status": "online"}, {"time": "soon", "x": 1}, {"time": NOON, "a": 1})
     assert [table.names for table in tables] == [("a",)]
 
 
 def test_rows_without_times_are_stamped_or_stay_untimed():
     rows = [{"a": 1}, {"a": 1}, {"a": 1, "time": NOON}]
-    assert [table.times for table in decode(*rows)[0]] == [None] * 3
+    assert [table.times for table in parse(*rows)[0]] == [None] * 3
     before = pd.Timestamp.now("UTC")
-    first, second, third = (table.times[0] for table in decode(*rows, stamp=True)[0])
+    first, second, third = (table.times[0] for table in parse(*rows, stamp=True)[0])
     assert before <= first < second < third
 
 
 def test_chosen_signals_and_assets():
     row = {"Unit": 7, "A": 1, "b": 2, "anomaly": 1, "changepoint": 0}
-    ([table], _) = decode(row, asset_column="unit", ignore="b")
+    ([table], _) = parse(row, asset_column="unit", ignore="b")
     assert (table.names, list(table.assets), list(table.labels)) == (("A",), ["7"], [1])
-    ([table], _) = decode(row, signals=("c", "a"), ignore=("b", "unit"))
+    ([table], _) = parse(row, signals=("c", "a"), ignore=("b", "unit"))
     np.testing.assert_array_equal(table.values, [[np.nan, 1]])
-    assert "no asset" in decode({"a": 1}, asset_column="unit")[1][0]
+    assert "no asset" in parse({"a": 1}, asset_column="unit")[1][0]
 
 
 def test_counters_and_new_keys_are_warned_of_once():
-    rows = JsonRows(TableOptions(), None, pytest.fail, "s")
+    parser = JsonRowParser(ParseContext("s", TableOptions(), None, pytest.fail))
     with pytest.warns(zoo.InputWarning) as caught:
-        table = rows.decode([b'{"seq": 1, "a": 1}', *[b'{"seq": 2, "a": 1, "z": 1}'] * 3], False)
+        table = parser.parse_lines([b'{"seq": 1, "a": 1}', *[b'{"seq": 2, "a": 1, "z": 1}'] * 3])
     assert table.names == ("a",)
     assert [str(warning.message).split()[1] for warning in caught] == ["'seq'", "'z'"]
 
@@ -143,7 +151,7 @@ RECORDS = st.dictionaries(st.sampled_from(["time", "date", "a", "label", "\ud800
 @given(st.lists(RECORDS | st.binary(min_size=1).map(b"{".__add__), max_size=12), st.booleans())
 def test_every_message_is_a_row_or_is_skipped(records, stamp):
     with warnings.catch_warnings(action="ignore", category=zoo.InputWarning):
-        tables, skipped = decode(*records, stamp=stamp)
+        tables, skipped = parse(*records, stamp=stamp)
     assert len(tables) + len(skipped) == len(records)
     assert len({table.names for table in tables}) <= 1
     assert not any(np.isinf(table.values).any() for table in tables)

@@ -5,24 +5,21 @@ import pandas as pd
 import pytest
 
 import zoo
-from zoo.live.mqtt.decoding import Decoder
-from zoo.live.mqtt.inbox import Message
 from zoo.readers.tables import TableOptions
+from zoo.readers.tables.incremental import Message, MessageParser, ParseContext
 
 NOON = 1710417600
 
 
-def decode(pattern, messages, **options):
-    """One message at a time and 1 ms apart, each by a decoder that knows only the last's state."""
+def parse(pattern, messages, **options):
+    """Parses messages 1 ms apart, each with a new parser that is restored from the last."""
     tables, skipped, state = [], [], None
     for i, (topic, payload) in enumerate(messages):
-        decoder = Decoder(
-            TableOptions(**options), None, lambda *s: skipped.append(s), "s", pattern, 0
-        )
-        decoder.restore(state)
+        context = ParseContext("s", TableOptions(**options), None, lambda *s: skipped.append(s))
+        parser = MessageParser(context, state, pattern, settle=0)
         payload = payload if isinstance(payload, str) else json.dumps(payload)
-        tables.append(decoder.decode([Message(topic, payload.encode(), NOON * 10**9 + i * 10**6)]))
-        state = json.loads(json.dumps(decoder.state(), allow_nan=False))
+        tables.append(parser.parse([Message(topic, payload.encode(), NOON * 10**9 + i * 10**6)]))
+        state = json.loads(json.dumps(parser.to_json(), allow_nan=False))
     frames = [
         pd.DataFrame(table.values, table.assets, table.names)
         for table in tables
@@ -42,7 +39,7 @@ def decode(pattern, messages, **options):
     ],
 )
 def test_a_signal_is_named_by_what_the_wildcards_match(pattern, topic, name):
-    assert decode(pattern, [(topic, "1"), (topic, "2")])[0].to_dict("list") == {name: [1, 2]}
+    assert parse(pattern, [(topic, "1"), (topic, "2")])[0].to_dict("list") == {name: [1, 2]}
 
 
 def test_forms_of_one_value():
@@ -51,39 +48,39 @@ def test_forms_of_one_value():
     bad = ["what", "{", {"value": [1]}, {"text": "x"}]
     payloads = [*good, *missing, *bad]
     messages = [(topic, p if topic == "a" else "0") for p in payloads for topic in "ab"]
-    rows, skipped = decode("+", messages)
+    rows, skipped = parse("+", messages)
     np.testing.assert_array_equal(rows["a"][:10], [1, 2.5, 1, 4, 5, *[np.nan] * 5])
     assert [kind for kind, _ in skipped] == ["bad"] * len(bad)
 
 
 def test_a_stray_number_does_not_rule_rows_out():
-    rows, skipped = decode("#", [("online", "1"), ("data", {"a": 1}), ("online", "1")])
+    rows, skipped = parse("#", [("online", "1"), ("data", {"a": 1}), ("online", "1")])
     assert (rows.to_dict("list"), len(skipped)) == ({"a": [1]}, 2)
 
 
 def test_a_row_may_have_a_signal_called_value():
-    assert list(decode("a", [("a", {"value": 1, "heat": 2})])[0]) == ["value", "heat"]
+    assert list(parse("a", [("a", {"value": 1, "heat": 2})])[0]) == ["value", "heat"]
 
 
 def test_tags_inside_messages():
     messages = [("all", {"tag": t, "value": i, "ts": NOON + i}) for i in range(3) for t in "ab"]
-    assert decode("all", messages)[0].to_dict("list") == {"a": [0, 1, 2], "b": [0, 1, 2]}
+    assert parse("all", messages)[0].to_dict("list") == {"a": [0, 1, 2], "b": [0, 1, 2]}
 
 
 def test_the_topic_may_name_the_asset():
-    rows, _ = decode(
+    rows, _ = parse(
         "site/+/data", [(f"site/{a}/data", {"x": 1}) for a in "pq"], asset_column="topic"
     )
     assert (list(rows.index), list(rows)) == (["p", "q"], ["x"])
     messages = [(f"site/{a}/{tag}", "1") for _ in range(2) for a in "pq" for tag in "xy"]
-    rows, _ = decode("site/#", messages, asset_column="topic")
+    rows, _ = parse("site/#", messages, asset_column="topic")
     assert (sorted(rows.index), list(rows)) == (["p", "p", "q", "q"], ["x", "y"])
 
 
 def test_rows_of_several_topics_are_joined_where_the_signals_say_so():
     messages = [("pump", {"flow": 1, "id": 4}), ("motor", {"heat": 2})]
-    rows, _ = decode("+", messages, signals=("pump.flow", "motor.heat"))
+    rows, _ = parse("+", messages, signals=("pump.flow", "motor.heat"))
     assert rows.to_numpy().tolist() == [[1, 2]]
-    decoder = Decoder(TableOptions(), None, pytest.fail, "s", "+", 0)
+    parser = MessageParser(ParseContext("s", TableOptions(), None, pytest.fail), None, "+")
     with pytest.warns(zoo.InputWarning, match="--asset_column=topic"):
-        decoder.decode([Message(topic, b'{"a": 1}', 0) for topic in "pq"])
+        parser.parse([Message(topic, b'{"a": 1}', 0) for topic in "pq"])
