@@ -92,14 +92,12 @@ def classify(rows: ScoredRows, profile: Profile) -> Iterator[tuple[int, Kind, Ma
         if signal != NO_SIGNAL:
             values, expected = rows.values[:, signal], rows.expected[:, signal]
             implausible = _is_implausible(rows, profile, signal)
+            stuck = _is_frozen(rows, profile, signal, remaining & ~implausible) & ~frozen
             # Each alarm takes the first kind that fits it.
             for kind, mask in (
                 (Kind.FALL, (values < 0) & profile.is_counter[signal]),
                 (Kind.WILD, implausible),
-                (
-                    Kind.FROZEN,
-                    _is_frozen(rows, profile, signal, remaining & ~implausible) & ~frozen,
-                ),
+                (Kind.FROZEN, stuck),
                 (Kind.LOW, values < expected),
                 (Kind.HIGH, values > expected),
             ):
@@ -199,10 +197,9 @@ def _merge_correlated_causes(
     first = cause[np.lexsort((profile.is_counter[cause], runs))[begins]][runs]
     has_fallen = profile.is_counter[cause] & (rows.values[at, cause] < 0)
     is_correlated = (profile.correlation[cause, first] > _MIN_CORRELATION) & ~has_fallen
+    is_same_fault = is_correlated & _deviates_alike(rows, profile, at, first, cause)
     merged = causes.copy()
-    merged[at] = np.where(
-        is_correlated & _deviates_alike(rows, profile, at, first, cause), first, cause
-    )
+    merged[at[is_same_fault]] = first[is_same_fault]
     return merged
 
 
@@ -219,11 +216,8 @@ def _find_changed_signals(rows: ScoredRows, causes: IntColumn) -> IntColumn:
 
 def _is_implausible(rows: ScoredRows, profile: Profile, signal: int) -> Mask:
     """Returns the readings that are far out of range, and either brief or constant, like 65535."""
-    values, lowest, highest = (
-        rows.values[:, signal],
-        profile.lowest[signal],
-        profile.highest[signal],
-    )
+    values = rows.values[:, signal]
+    lowest, highest = profile.lowest[signal], profile.highest[signal]
     # However steady a signal is, it can plausibly drop to zero or double.
     margin = max(_IMPLAUSIBLE_RANGES * (highest - lowest), abs(lowest), abs(highest))
     far = ((values < lowest - margin) | (values > highest + margin)) & (highest > lowest)
@@ -251,9 +245,8 @@ def _are_all_frozen(rows: ScoredRows, profile: Profile, suspect: Mask) -> Mask:
     frozen = is_suspect & (length >= _MIN_FROZEN_ROWS)
     values = rows.values[frozen]
     should_vary = present[frozen] & (values != 0) & ~profile.is_idle(values) & (profile.std > 0)
-    min_rows = _compute_min_frozen_rows(
-        np.where(should_vary, profile.repeat_probability, 1).prod(1)
-    )
+    probability = np.where(should_vary, profile.repeat_probability, 1).prod(axis=1)
+    min_rows = _compute_min_frozen_rows(probability)
     frozen[frozen] = (should_vary.sum(axis=1) > 1) & (length[frozen] >= min_rows)
     # A run's first row proves nothing: the readings that varied in it may be missing from the rest.
     return frozen & _measure_runs(rows, repeats, frozen & (repeats > 1))[1]

@@ -134,9 +134,8 @@ class FindingsCollector:
             end = pd.to_datetime(ranked["group_end"], unit="ns", utc=bool(schema.timezone))
         signals = np.array([*schema.names, ""], object)[ranked["signal"]]
         kinds = np.array([kind.name.lower() for kind in Kind], object)[ranked["kind"]]
-        severities = np.array(
-            [float(f"{s:.3g}") for s in ranking.measure_severity(ranked, profile)]
-        )
+        severities = ranking.measure_severity(ranked, profile)
+        severities = np.array([float(f"{severity:.3g}") for severity in severities])
         summaries = [
             describe_finding(finding, schema, profile) + self._describe_event(finding, asset)
             for finding, asset in zip(ranked, assets, strict=True)

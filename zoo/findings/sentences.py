@@ -75,9 +75,8 @@ def describe_finding(finding: np.void, schema: Schema, profile: Profile) -> str:
     what, amount, ending = _describe_fault(finding, schema, profile)
     ending += _describe_correlated(finding, schema)
     is_instant = finding["kind"] in (Kind.FALL, Kind.WILD) and finding["rows"] == 1
-    length = (
-        "" if is_instant or finding["kind"] == Kind.CHANGE else _describe_length(finding, schema)
-    )
+    is_instant |= finding["kind"] == Kind.CHANGE
+    length = "" if is_instant else _describe_length(finding, schema)
     if finding["count"] == 1:
         return what + length + ending
     step = profile.time_step
@@ -109,11 +108,8 @@ def _describe_fault(finding: np.void, schema: Schema, profile: Profile) -> tuple
         phrases = _TABLE_PHRASES if schema.names else _CAMERA_PHRASES
         return phrases[kind], "", _EXPLANATIONS.get(kind, "")
     name, unit = schema.split_unit(signal)
-    deviation, value, is_counter = (
-        finding["deviation"],
-        finding["value"],
-        profile.is_counter[signal],
-    )
+    deviation, value = finding["deviation"], finding["value"]
+    is_counter = profile.is_counter[signal]
 
     def format_value(number: float, digits: int) -> str:
         # Formatting twice rounds to `digits` and still writes an everyday size without an exponent.

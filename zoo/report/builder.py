@@ -41,9 +41,8 @@ class ReportBuilder:
         scorer = self._scorer
         if not isinstance(data, ImageSet):
             kind = SignalReport if data.assets is None else FleetReport
-            self._signals = self._signals or kind(
-                hooks.get_score_unit(scorer.detector), self._delays
-            )
+            unit = hooks.get_score_unit(scorer.detector)
+            self._signals = self._signals or kind(unit, self._delays)
             self._signals.add(data, table)
             return
         assert isinstance(scorer, FrameStream)
@@ -80,9 +79,8 @@ class ReportBuilder:
         if findings and self._signals:  # A camera's report lists its alarms with their pictures.
             sections += render_findings(findings, can_zoom=isinstance(self._signals, SignalReport))
         if event_metrics:
-            sections.append(
-                render_section("Against the event log", "events.html", log=event_metrics)
-            )
+            title = "Against the event log"
+            sections.append(render_section(title, "events.html", log=event_metrics))
         if thresholds := self._scorer.thresholds:
             from zoo.report.calibration import render_calibration  # Bokeh takes a second to import.
 

@@ -66,14 +66,8 @@ class CameraReport:
         verdict = _render_verdict(frames, alarms, self._alarm_frames.episode_count)
         sections = [verdict, render_days(frames, self._threshold, self._unit)]
         if alarms:
-            context = {
-                "cards": alarms,
-                "unit": self._unit,
-                "colour_bar": pictures.draw_colour_bar(),
-            }
-            sections.append(
-                render_section("What each alarm saw", "camera_alarms.html", (), **context)
-            )
+            title = "What each alarm saw"
+            sections += [render_section(title, "camera_alarms.html", cards=alarms, unit=self._unit)]
         return sections + render_metrics(metrics) + render_unreadable(frames)
 
 
@@ -89,9 +83,8 @@ def _compute_means(data: ImageSet) -> Float64[np.ndarray, " frames"]:
 
 def _add_days(frames: pd.DataFrame) -> pd.DataFrame:
     """Adds the missing optional columns and `day`. Without times, each site is one day."""
-    frames = frames.assign(
-        **{name: v for name, v in _DEFAULT_COLUMNS.items() if name not in frames}
-    )
+    missing = {name: value for name, value in _DEFAULT_COLUMNS.items() if name not in frames}
+    frames = frames.assign(**missing)
     sites = frames["site"].to_numpy(object)
     if "time" not in frames:
         return frames.assign(day=pd.factorize(sites)[0])

@@ -76,10 +76,8 @@ class MinMaxDownsampler:
         tail = count - (count - head) % self.width
         for start, stop in (0, head), (head, tail), (tail, count):
             if start < stop:
-                part = np.s_[..., start:stop]
-                self._merge(
-                    *_max_pool(values[part], positions[part], min(self.width, stop - start))
-                )
+                part, size = np.s_[..., start:stop], min(self.width, stop - start)
+                self._merge(*_max_pool(values[part], positions[part], size))
                 self.rows += stop - start
 
     def get_extremes(self, series: int | EllipsisType = ...) -> Extremes:

@@ -55,8 +55,10 @@ class EventMetrics:
             self._is_scored[event] |= scored[during].any()
             alarms = nanoseconds[during[decisions[during] == Decision.ANOMALOUS]]
             self._first_alarms[event] = alarms.min(initial=self._first_alarms[event])
-        rows = episodes.group_as_one_asset(len(table))
-        rows = rows if assets is None else self._assets.group_rows(assets)
+        if assets is None:
+            rows = episodes.group_as_one_asset(len(table))
+        else:
+            rows = self._assets.group_rows(assets)
         ended = self._tracker.add(rows, decisions, nanoseconds, logged=logged)
         self._false_alarms += int((~ended["logged"]).sum())
 
@@ -72,9 +74,7 @@ class EventMetrics:
     def result(self) -> JsonDict:
         """Returns the keys of metrics.json on events. Only events with a scored sample count."""
         self._warn_of_mismatch()
-        by_event = [
-            self._describe_event(event) for event in np.flatnonzero(self._is_scored).tolist()
-        ]
+        by_event = [self._describe_event(i) for i in np.flatnonzero(self._is_scored).tolist()]
         delays = [event["delay_minutes"] for event in by_event if event["found"]]
         false_alarms = self._false_alarms + int((~self._tracker.get_latest()["logged"]).sum())
         totals = self._totals

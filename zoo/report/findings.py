@@ -32,19 +32,22 @@ def _render_list(
     findings: Findings, indices: list[int], about_sensors: bool, can_zoom: bool
 ) -> Section:
     listed: list[Context] = []
-    charts_left, schema = (
-        _MAX_SENSOR_CHARTS if about_sensors else _MAX_PLANT_CHARTS,
-        findings.schema,
-    )
+    charts_left = _MAX_SENSOR_CHARTS if about_sensors else _MAX_PLANT_CHARTS
     for index in indices[:_MAX_LISTED]:
         interval, charts = findings.intervals[index], None
         if charts_left and interval["signal"] != NO_SIGNAL and interval["kind"] != Kind.REVIEW:
             charts = draw_charts(findings, interval)
             charts_left -= charts is not None
         first_row, start = interval["group_first_row"], interval["group_start"]
-        when = schema.format_position(first_row, start, findings.profile.time_step)
+        when = findings.schema.format_position(first_row, start, findings.profile.time_step)
         entry = {"rank": index + 1, "when": when, "interval": interval, "charts": charts}
         listed.append(findings.table.iloc[index].to_dict() | entry)
-    title = "Sensor faults" if about_sensors else "Findings"
-    context = {"about_sensors": about_sensors, "can_zoom": can_zoom, "count": len(indices)}
-    return render_section(title, "findings.html", (), listed=listed, schema=schema, **context)
+    return render_section(
+        "Sensor faults" if about_sensors else "Findings",
+        "findings.html",
+        listed=listed,
+        count=len(indices),
+        schema=findings.schema,
+        about_sensors=about_sensors,
+        can_zoom=can_zoom,
+    )

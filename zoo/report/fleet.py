@@ -1,6 +1,7 @@
 """The report on a fleet: the assets ranked, a timeline of each, and the worst few in full."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import pandas as pd
@@ -76,11 +77,8 @@ class FleetReport:
         if not kept:
             return
         code_parts, parts, tables = zip(*kept, strict=True)
-        codes, data, table = (
-            np.concatenate(code_parts),
-            concatenate_tables(parts),
-            pd.concat(tables),
-        )
+        codes, data = np.concatenate(code_parts), concatenate_tables(parts)
+        table = pd.concat(tables)
         for code in np.unique(codes).tolist():
             rows = np.flatnonzero(codes == code)
             report = SignalReport(self._score_unit, self._delays, ranking["rows"][code] - len(rows))
@@ -97,15 +95,16 @@ class FleetReport:
         listed = ranking[:MAX_LISTED].to_dict("index")
         for row in listed.values():
             row["start"] = self._format_start(row["worst_start"])
-        context = {
-            "ranking": ranking,
-            "listed": listed,
-            "axis": self._axis,
-            "timelines": self._timelines,
-        }
+        render = functools.partial(
+            render_section,
+            listed=listed,
+            ranking=ranking,
+            axis=self._axis,
+            timelines=self._timelines,
+        )
         sections = [
-            render_section("Verdict", "fleet_verdict.html", (), **context),
-            render_section("Assets, the worst first", "fleet.html", (), **context),
+            render("Verdict", "fleet_verdict.html"),
+            render("Assets, the worst first", "fleet.html"),
             *render_metrics(metrics),
         ]
         for code in ranking.index[ranking["is_detailed"]]:

@@ -52,16 +52,11 @@ def render_gallery(
     modules = rank_modules(table)
     has_repeats = modules[modules["group"] != ""].duplicated(["site", "group"]).any()
     noun = "image" if has_repeats else "module"
-    cards = [_render_cards(data, modules, find_similar, noun)] if data.readable.any() else []
-    failed = sections.render_unreadable(
-        pd.DataFrame({"path": data.paths, "problem": data.problems})
-    )
-    return [
-        _render_verdict(data, modules, noun),
-        *cards,
-        *sections.render_metrics(metrics),
-        *failed,
-    ]
+    result = [_render_verdict(data, modules, noun)]
+    if data.readable.any():
+        result.append(_render_cards(data, modules, find_similar, noun))
+    images = pd.DataFrame({"path": data.paths, "problem": data.problems})
+    return result + sections.render_metrics(metrics) + sections.render_unreadable(images)
 
 
 def rank_modules(table: pd.DataFrame) -> pd.DataFrame:
@@ -125,7 +120,6 @@ def _render_cards(
         total=len(modules),
         flagged_not_shown=modules["decision"].drop(shown.index).isin(["anomalous", "review"]).sum(),
         unit=data.unit,
-        colour_bar=pictures.draw_colour_bar(),
     )
 
 

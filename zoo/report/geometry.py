@@ -53,10 +53,8 @@ def to_spans(row_numbers: Extremes) -> tuple[Vector, Vector]:
 def to_points(extremes: Extremes) -> tuple[Vector, Vector]:
     """Returns x and y of both extremes of each bucket in time order, or one NaN if it is empty."""
     y, x = extremes.value.T, extremes.position.T
-    order, distinct = (
-        x.argsort(axis=1, kind="stable"),
-        np.c_[np.ones(len(x), bool), y[:, 0] < y[:, 1]],
-    )
+    order = x.argsort(axis=1, kind="stable")
+    distinct = np.c_[np.ones(len(x), bool), y[:, 0] < y[:, 1]]
     return np.take_along_axis(x, order, 1)[distinct], np.take_along_axis(y, order, 1)[distinct]
 
 

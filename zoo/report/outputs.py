@@ -137,7 +137,7 @@ class OutputCollector:
         events: Events | None = None,
         delays: Delays = DEFAULT_DELAYS,
     ) -> None:
-        self._title, self._events, self._delays = title, events, delays
+        self._title, self._events, self._delays = title or "", events, delays
         self._has_modules = isinstance(scorer, FrameStream) and not scorer.preprocessing.camera
         self._report = None if title is None else ReportBuilder(scorer, events, delays)
         self._metrics, self._decisions = LabelMetrics(), collections.Counter[str]()
@@ -182,10 +182,10 @@ class OutputCollector:
         event_metrics = self._event_metrics.result() if self._event_metrics else None
         metrics = (label_metrics or {}) | (event_metrics or {}) or None
         _write_or_remove(folder / "metrics.json", files.to_json(metrics) if metrics else None)
-        sections = (
-            self._report.render(findings, label_metrics, event_metrics) if self._report else []
-        )
-        page = None if self._title is None else render_page(self._title, sections)
+        sections, page = [], None
+        if self._report:
+            sections = self._report.render(findings, label_metrics, event_metrics)
+            page = render_page(self._title, sections)
         _write_or_remove(folder / "report.html", page)
         decisions = {name: count for name, count in sorted(self._decisions.items()) if count}
         return RunSummary(decisions, metrics, sections, table)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import jinja2
 from markupsafe import Markup
 
-from zoo.report import formats
+from zoo.report import formats, pictures
 
 if TYPE_CHECKING:
     from bokeh.models import Plot
@@ -38,8 +38,8 @@ def render_section(
 ) -> Section:
     """Renders a Jinja2 template as a section.
 
-    Templates can call `plot(figure)`, and use the filters `number`, `percent`, `thousands`,
-    `counted` and `minutes`, which are the functions of `zoo.report.formats`.
+    Templates can call `plot(figure)` and `draw_colour_bar()`. Their filters `number`, `percent`,
+    `thousands`, `counted` and `minutes` are the functions of `zoo.report.formats`.
 
     Args:
       title: The section's heading.
@@ -113,7 +113,7 @@ def _load_templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.globals["plot"] = _make_placeholder
+    templates.globals.update(plot=_make_placeholder, draw_colour_bar=pictures.draw_colour_bar)
     templates.filters.update(
         counted=formats.format_count,
         minutes=formats.format_minutes,

@@ -81,11 +81,8 @@ class Plotter:
     """
 
     def __init__(self, summary: SignalSummary, timeline: Timeline) -> None:
-        self._series, self._has_times, self._timeline = (
-            summary.series,
-            summary.axis.has_times,
-            timeline,
-        )
+        self._series, self._timeline = summary.series, timeline
+        self._has_times = summary.axis.has_times
         start, end = timeline.first.min(), timeline.last.max()
         margin = 0.01 * (end - start) or (1000 if self._has_times else 1)
         bounds = (start - margin, end + margin)

@@ -77,10 +77,8 @@ class SignalReport:
 
 def _describe_episode(episode: np.void, summary: SignalSummary) -> Context:
     cause, rows = int(episode["cause"]), int(episode["last_row"] - episode["first_row"]) + 1
-    first_row, duration = (
-        summary.skipped_rows + episode["first_row"],
-        episode["end"] - episode["start"],
-    )
+    first_row = summary.skipped_rows + episode["first_row"]
+    duration = episode["end"] - episode["start"]
     return {
         "start": episode["start"] / 1e6 if summary.axis.has_times else first_row,
         "length": format_duration(duration / 1e6) if duration > 0 else format_count(rows, "row"),

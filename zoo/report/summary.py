@@ -6,6 +6,7 @@ import pandas as pd
 from zoo import episodes
 from zoo.data.table import SignalTable
 from zoo.detector import Decision
+from zoo.episodes import Mask
 from zoo.findings.rows import NO_SIGNAL, ScoredRows, read_flag
 from zoo.report.downsampling import MinMaxDownsampler
 from zoo.report.formats import Axis
@@ -95,11 +96,7 @@ class SignalSummary:
         self._worst_ended = _select_worst(self._worst_ended, ended)
 
     def _downsample(
-        self,
-        data: SignalTable,
-        rows: ScoredRows,
-        events: dict[str, np.ndarray],
-        flagged: np.ndarray,
+        self, data: SignalTable, rows: ScoredRows, events: dict[str, Mask], flagged: np.ndarray
     ) -> None:
         numbers = self.rows + 1.0 + np.arange(rows.size)
         positions = numbers + self.skipped_rows
@@ -120,7 +117,7 @@ class SignalSummary:
         self._last_position = positions[-1]
 
 
-def _find_events(data: SignalTable, table: pd.DataFrame) -> dict[str, np.ndarray]:
+def _find_events(data: SignalTable, table: pd.DataFrame) -> dict[str, Mask]:
     """Returns a mask over the rows for each of `_EVENTS`."""
     events = {name: np.asarray(table["decision"].array == name) for name in _DECISION_EVENTS}
     events |= {name: read_flag(table, name) for name in _FLAG_EVENTS}

@@ -74,9 +74,8 @@ def draw_line(x: Vector, y: Vector, buckets: int) -> str:
     (lows, _), indices = downsampler.get_extremes()
     commands = []
     for start, stop in find_runs(np.isfinite(lows)):
-        first, *others = (
-            f"{x[i]:.0f} {y[i]:.0f}" for i in np.unique(indices[:, start:stop]).astype(int)
-        )
+        points = np.unique(indices[:, start:stop]).astype(int)
+        first, *others = (f"{x[i]:.0f} {y[i]:.0f}" for i in points)
         commands.append("L".join([f"M{first}h0", *others]))  # `h0` makes a lone point visible.
     return "".join(commands)
 

@@ -39,14 +39,11 @@ class Timelines:
         self.last = max(self.last, int(positions.max()))
         while self.bucket_count > _BUCKETS:
             halves = np.maximum(self._severity[:, ::2], self._severity[:, 1::2])
-            self._severity, self._width = (
-                np.hstack([halves, np.zeros_like(halves)]),
-                2 * self._width,
-            )
+            self._severity = np.hstack([halves, np.zeros_like(halves)])
+            self._width *= 2
         buckets = np.maximum(positions - self.first, 0) // self._width
-        np.maximum.at(
-            self._severity.ravel(), asset_rows.codes * _BUCKETS + buckets, _SEVERITY[decisions]
-        )
+        cells = asset_rows.codes * _BUCKETS + buckets
+        np.maximum.at(self._severity.ravel(), cells, _SEVERITY[decisions])
 
     def list_runs(self, asset: int) -> list[tuple[str, int, int]]:
         """Returns the decision, the first bucket and the length of each run of equal buckets."""

@@ -41,10 +41,9 @@ class Evaluation(NamedTuple):
 
     def describe(self) -> str:
         """Returns a phrase such as "found 5 of 6 planted faults, with 1 false alarm"."""
-        found = (
-            f"{self.count_outcome('found')} of {format_count(len(self.faults), 'planted fault')}"
-        )
-        return f"found {found}, with {format_count(len(self.false_alarms), 'false alarm')}"
+        found, faults = self.count_outcome("found"), format_count(len(self.faults), "planted fault")
+        false_alarms = format_count(len(self.false_alarms), "false alarm")
+        return f"found {found} of {faults}, with {false_alarms}"
 
 
 def format_time(time: pd.Timestamp) -> str:

@@ -107,9 +107,8 @@ def run_all(assets: Mapping[str, Asset], out: Path, seed: int) -> Iterator[Run]:
             if "time" in table:
                 table["time"] = pd.to_datetime(table["time"])
             asset = assets[JOBS[name].asset]
-            yield Run(
-                name, asset, thresholds, zoo.read(asset.get_path("test")), table, alarm_frames
-            )
+            data = zoo.read(asset.get_path("test"))
+            yield Run(name, asset, thresholds, data, table, alarm_frames)
 
 
 def _start_worker() -> None:
