@@ -74,6 +74,14 @@ def working_folder(files, tmp_path, monkeypatch):
     monkeypatch.setattr(pv, "write", lambda *a, f=pv.write, **k: f(*a, **few | k))
 
 
+def make_quick_flags(line):
+    """Returns flags that cut a network's training short, if the command trains one."""
+    name = re.search(r"--detector=(\w+)", line)
+    if not (name and isinstance(zoo.make_detector(name[1]), zoo.Trainable)):
+        return []
+    return ["--set=steps=3", *["--set=widths=8,16"] * (name[1] == "supcon")]
+
+
 def run_line(line):
     words = shlex.split(line, comments=True)
     if any(sign in line for sign in ENDLESS):
@@ -81,9 +89,7 @@ def run_line(line):
         importlib.import_module(f"zoo.cli.{verb}").define(values := flags.FlagValues())
         assert len(values([verb, *arguments])) == 2, line
     elif words[0] == "zoo":
-        name = re.search(r"--detector=(\w+)", line)
-        is_trained = name and isinstance(zoo.make_detector(name[1]), zoo.Trainable)
-        assert main(words[1:] + ["--set=steps=3"] * bool(is_trained)) == 0, line
+        assert main(words[1:] + make_quick_flags(line)) == 0, line
     else:
         assert (
             subprocess.run(["bash", "-o", "pipefail", "-c", line], check=False).returncode == 0
