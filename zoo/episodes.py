@@ -122,18 +122,16 @@ class AlarmStates:
             self.assets = pad_to_assets(self.assets, len(asset_rows.counts))
         states, active = self.assets, self.is_active()
         active[asset_rows.codes[decisions == Decision.ANOMALOUS]] = True
-        rows = asset_rows.order[
-            (active[asset_rows.codes] & (decisions >= Decision.NORMAL))[asset_rows.order]
-        ]
+        is_relevant = active[asset_rows.codes] & (decisions >= Decision.NORMAL)
+        rows = asset_rows.order[is_relevant[asset_rows.order]]
         assets, times = asset_rows.codes[rows], times[rows]
         is_anomalous, before = decisions[rows] == Decision.ANOMALOUS, states[assets]
 
         # Measure each run of equal decisions. An asset's first run may continue the last chunk's.
         is_first = np.diff(assets, prepend=-1) != 0
         run_start = find_last_true(is_first | (is_anomalous != np.roll(is_anomalous, 1)))
-        continues = (
-            is_first[run_start] & (is_anomalous != before["is_on"]) & (before["pending"] > 0)
-        )
+        was_pending = (before["pending"] > 0) & (is_anomalous != before["is_on"])
+        continues = is_first[run_start] & was_pending
         length = np.arange(len(rows)) - run_start + 1 + np.where(continues, before["pending"], 0)
         has_since = continues & (before["pending_since"] != NO_TIME)
         since = np.where(has_since, before["pending_since"], times[run_start])

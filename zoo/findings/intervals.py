@@ -40,7 +40,7 @@ INTERVAL_DTYPE = np.dtype(
         ("deviation", np.float64),  # The reading minus the expected value.
         ("exceedance", np.float64),  # The distance outside the limit.
         ("value", np.float64),  # The reading.
-        ("limit_ratio", np.float64),  # The deviation, over the limit's distance from expected.
+        ("limit_ratio", np.float64),  # The deviation divided by that of the limit.
         ("score", np.float64),
         ("correlated_count", np.int64),  # The number of correlated signals that failed too.
         ("correlated", np.int32, _MAX_NAMED_SIGNALS),  # The indices of the first of them.

@@ -126,7 +126,7 @@ def _describe_fault(finding: np.void, schema: Schema, profile: Profile) -> tuple
             amount, reference = format_value(finding["exceedance"], 2), "its limit"
         if is_counter:
             side = "less" if kind == Kind.LOW else "more"
-            return add_amount(f"{name} rose {side} than {reference}", f"{amount} a row")
+            return add_amount(f"{name} rose {side} than {reference}", f"{amount} per row")
         side = "below" if kind == Kind.LOW else "above"
         return f"{name} was{amount if is_single else ''} {side} {reference}", amount, ""
     if kind == Kind.FALL:

@@ -88,7 +88,7 @@ def draw_charts(findings: Findings, interval: np.void) -> Context | None:
 
 def _format_label(findings: Findings, signal: int) -> str:
     name, unit = findings.schema.split_unit(signal)
-    name = f"Rise of {name} in a row" if findings.profile.is_counter[signal] else name
+    name = f"Rise of {name} per row" if findings.profile.is_counter[signal] else name
     return f"{name} ({unit})" if unit else name
 
 

@@ -189,7 +189,7 @@ def test_a_counter_is_judged_by_its_rise(data):
     data.values[10 * DAY + 5 :, ENERGY] -= 50_000
     data.values[20 * DAY :, ENERGY] -= np.minimum(np.arange(10 * DAY) + 1, 60) * 500
     slow, fall = score_and_list(data).itertuples()
-    assert slow.summary == "Energy rose less than expected by 500 kWh a row for 10 hours"
+    assert slow.summary == "Energy rose less than expected by 500 kWh per row for 10 hours"
     assert fall.kind == "fall" and fall.summary.startswith("The counter Energy fell by 4")
 
 

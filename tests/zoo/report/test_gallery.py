@@ -50,9 +50,8 @@ def test_verdict_counts_and_cards_run_worst_first_beside_their_examples():
         likely_class=["", "Cell", "", "Cell", "Diode"],
     )
     verdict, gallery, unreadable = render_gallery(data, table, None, make_find_similar("ex", calls))
-    assert "2 modules to visit, and 2 for review. Nobody needs to look at 20.0%" in get_text(
-        verdict
-    )
+    assert "2 modules to visit, and 2 for review. Passed as normal" in get_text(verdict)
+    assert "no need for a look: 20.0%" in get_text(verdict)
     assert "Cell 2" in get_text(verdict) and "Diode" not in get_text(verdict)
     assert get_card_names(gallery) == ["3.png", "1.png", "4.png", "0.png"]
     assert calls == [[3, 1, 4, 0]]
@@ -99,7 +98,7 @@ def test_verdict_on_unusual_surveys(scores, phrase, cards):
 
 def test_learning_is_not_reported_as_healthy():
     verdict, _ = render_gallery(*make_scored_images([0.1], decision="learning"), None, None)
-    assert "still learning" in get_text(verdict) and "Nobody" not in get_text(verdict)
+    assert "still learning" in get_text(verdict) and "Passed as normal" not in get_text(verdict)
 
 
 def test_recall_is_listed_lowest_first():
