@@ -50,9 +50,12 @@ class FleetPreprocessing:
       >>> import pandas as pd
       >>> import zoo
       >>> frame = pd.DataFrame({"pump": list("abab"), "flow": [10.0, 500.0, 11.0, 502.0]})
-      >>> fleet = zoo.fit(zoo.AID.paper(), frame, asset_column="pump").preprocessing
-      >>> fleet.assets, fleet.centres.tolist()
-      (('a', 'b'), [[10.0], [500.0]])
+      >>> data = zoo.read(frame, asset_column="pump")
+      >>> fleet = FleetPreprocessing.start(SignalPreprocessing.start(data.names), "pump")
+      >>> groups = (index := AssetIndex()).group_rows(data.assets)
+      >>> fleet, batch, _ = fleet.add_assets(list(index)).prepare(data, groups)
+      >>> fleet.centres.tolist(), batch.values[:, 0].tolist()
+      ([[10.0], [500.0]], [0.0, 0.0, 1.0, 2.0])
     """
 
     shared: SignalPreprocessing

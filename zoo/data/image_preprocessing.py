@@ -47,10 +47,10 @@ class ImagePreprocessing:
       >>> import numpy as np
       >>> import zoo
       >>> data = zoo.read(np.random.default_rng(0).normal(300, 5, (40, 16, 12)))
-      >>> preprocessing = zoo.fit(zoo.make_detector("frame_mean"), data).preprocessing
+      >>> preprocessing = ImagePreprocessing.start(zoo.Intake(size=(8, 6)), data)
       >>> preprocessing, images = preprocessing.prepare(data)
-      >>> images.batch(np.arange(4)).images.shape
-      (4, 16, 12, 1)
+      >>> images.batch(np.arange(4)).images.shape, round(preprocessing.normalisation[0])
+      ((4, 8, 6, 1), 300)
     """
 
     size: tuple[int, int]

@@ -54,7 +54,7 @@ class SignalPreprocessing:
       >>> import numpy as np
       >>> import zoo
       >>> data = zoo.read(np.array([[4e7], [4e7 + 0.25]]))
-      >>> preprocessing = zoo.fit(zoo.AID.paper(), data).preprocessing
+      >>> preprocessing = SignalPreprocessing.start(data.names)
       >>> preprocessing, batch = preprocessing.prepare(data)
       >>> preprocessing.centres.tolist(), batch.values.tolist()
       ([40000000.0], [[0.0], [0.25]])

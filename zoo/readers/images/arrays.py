@@ -1,7 +1,6 @@
-"""Images that are already in memory."""
+"""Makes an `ImageSet` of images that are already in memory."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -10,11 +9,9 @@ import pandas as pd
 from zoo.data.image_set import ImageSet
 from zoo.data.table import UNLABELLED
 from zoo.errors import InputError
-from zoo.readers.images.grey import Decoded, channels_last, finished, is_one_image, unit_named
-from zoo.readers.images.limits import UnreadableError
-from zoo.readers.images.listing import Listing, assemble, grouped_notes
-from zoo.readers.images.manifest import with_class_labels
-from zoo.readers.images.pixels import NO_IMAGE, PackedPixels, slot_of
+from zoo.readers.images import grey
+from zoo.readers.images.listing import Listing, assemble, summarise_notes
+from zoo.readers.images.pixels import PackedPixels, make_slot
 from zoo.readers.tables.formats.dataframes import open_dataframe
 from zoo.readers.tables.named_columns import Columns, load_columns
 from zoo.readers.tables.options import DEFAULT_OPTIONS, TableOptions
@@ -24,7 +21,7 @@ _SHAPES = "give [n, height, width] or [n, height, width, channels] with 1 to 4 c
 
 
 def from_arrays(
-    images: npt.ArrayLike | Sequence[npt.ArrayLike],
+    images: npt.ArrayLike | Sequence[object],
     labels: npt.ArrayLike | None = None,
     classes: npt.ArrayLike | None = None,
     groups: npt.ArrayLike | None = None,
@@ -33,40 +30,44 @@ def from_arrays(
     unit: str = "",
     options: TableOptions = DEFAULT_OPTIONS,
 ) -> ImageSet:
-    """A grey copy of the images, in time order. Each one's path is its position in `images`.
+    """Returns a grey copy of the images in time order. Each one's path is its input position.
 
     Args:
       images: [n, height, width], [n, height, width, channels], or a list of images of any sizes.
-      labels: 0 normal, 1 anomalous; -1 or NaN where not given.
-      classes: With `groups`, `sites` and `times`, one value an image, as in a manifest.
-      unit: Of the pixels. A model takes any array that states none.
-      options: How times are read.
+      labels: For each image 0 if normal, 1 if anomalous, and -1 or NaN if not given.
+      classes: Each image's kind of fault, as in a manifest, or one string for all.
+      groups: Each image's module or day, or one string for all.
+      sites: Each image's plant, or one string for all.
+      times: When each image was taken.
+      unit: The pixels' unit. Any model accepts images without one.
+      options: How times are parsed.
+
+    Raises:
+      InputError: If a shape or a value is invalid, or no image is readable.
     """
-    pixels, problems, notes = _pack(images)
-    count = len(problems)
-    paths = [str(i) for i in range(count)]
+    pixels, frames = _pack(images)
+    paths = [str(i) for i in range(len(frames))]
 
-    def column(name: str, values: Any) -> Columns:
-        frame = pd.DataFrame({name: _one_each(name, values, count)})
-        return load_columns(open_dataframe(frame), options)
+    def load(name: str, values: npt.ArrayLike) -> Columns:
+        return load_columns(open_dataframe(_to_dataframe(name, values, len(paths))), options)
 
-    def text(name: str, values: npt.ArrayLike | None) -> list[str] | None:
-        return None if values is None else column(name, values).get_text(name)
+    def load_text(name: str, values: npt.ArrayLike | None) -> list[str] | None:
+        return None if values is None else load(name, values).get_text(name)
 
     listing = Listing(
         paths=paths,
-        labels=None if labels is None else column("labels", labels).parse_labels("labels"),
-        classes=text("classes", classes),
-        groups=text("groups", groups),
-        sites=text("sites", sites),
-        times=None if times is None else column("times", times).parse_times("times"),
-        notes=grouped_notes(paths, notes),
+        labels=None if labels is None else load("labels", labels).parse_labels("labels"),
+        classes=load_text("classes", classes),
+        groups=load_text("groups", groups),
+        sites=load_text("sites", sites),
+        times=None if times is None else load("times", times).parse_times("times"),
+        notes=summarise_notes(paths, frames),
     )
-    return assemble(with_class_labels(listing), pixels, problems, unit_named(unit), _SOURCE)
+    return assemble(listing.infer_labels(), frames, pixels, grey.normalise_unit(unit), _SOURCE)
 
 
-def _one_each(name: str, values: Any, count: int) -> pd.Series:
-    if isinstance(values, str) and name != "times":  # Such as one site for all.
+def _to_dataframe(name: str, values: npt.ArrayLike, count: int) -> pd.DataFrame:
+    if isinstance(values, str) and name != "times":
         values = [values] * count
     if np.shape(values) != (count,):
         raise InputError(
@@ -75,38 +76,35 @@ def _one_each(name: str, values: Any, count: int) -> pd.Series:
         )
     is_array = hasattr(values, "__array__") and not isinstance(values, pd.Series | pd.Index)
     series = pd.Series(np.asarray(values) if is_array else values).reset_index(drop=True)
-    return series.mask(series == UNLABELLED) if name == "labels" else series
+    return pd.DataFrame({name: series.mask(series == UNLABELLED) if name == "labels" else series})
 
 
-def _pack(images: Any) -> tuple[PackedPixels, list[str], list[tuple[str, ...]]]:
+def _pack(images: object) -> tuple[PackedPixels, list[grey.DecodedImage]]:
+    """Returns the grey images in one buffer, and what else is known of each."""
     if not isinstance(images, list | tuple):
         images = np.asanyarray(images)
         if images.ndim not in (3, 4):
             raise InputError(f"{_SOURCE} has shape {images.shape}; {_SHAPES}.")
     if not len(images):
         raise InputError(f"{_SOURCE} has no images; give at least one.")
-    buffer, slots, problems = bytearray(), [NO_IMAGE] * len(images), [""] * len(images)
-    notes: list[tuple[str, ...]] = [()] * len(images)
-    for i, image in enumerate(images):
-        try:
-            decoded = finished(Decoded(_checked(image, i)))
-        except UnreadableError as error:
-            problems[i] = str(error)
-        else:
-            slots[i], notes[i] = slot_of(decoded.image, len(buffer)), decoded.notes
-            buffer += decoded.image.tobytes()
-    packed = np.frombuffer(buffer, np.uint8)
-    return PackedPixels(lambda: packed, np.array(slots, np.int64)), problems, notes
+    buffer, slots, frames = bytearray(), [], []
+    for position, image in enumerate(images):
+        frame = grey.to_grey(grey.DecodedImage(_check_image(image, position)))
+        slots.append(make_slot(frame.image, len(buffer)))
+        frames.append(frame._replace(image=grey.NO_PIXELS))
+        buffer += frame.image.tobytes()
+    return PackedPixels(lambda: np.frombuffer(buffer, np.uint8), np.array(slots, np.int64)), frames
 
 
-def _checked(given: Any, position: int) -> np.ndarray:
+def _check_image(given: object, position: int) -> np.ndarray:
+    """Returns one valid image with its channels last and masked pixels as NaN."""
     place = f"{_SOURCE}, image {position}"
     try:
-        image = channels_last(np.asanyarray(given))
+        image = grey.move_channels_last(np.asanyarray(given))
     except ValueError:
         raise InputError(f"{place}: its rows differ in length; {_SHAPES}.") from None
     if image.dtype.kind == "c" or not np.can_cast(image.dtype, float, "same_kind"):
         raise InputError(f"{place}: its type is {image.dtype}; give real numbers.")
-    if not image.size or not is_one_image(image.shape):
+    if not image.size or not grey.is_one_image(image.shape):
         raise InputError(f"{place}: its shape is {image.shape}; {_SHAPES}.")
     return np.ma.filled(image.astype(float), np.nan) if np.ma.isMaskedArray(image) else image

@@ -1,6 +1,6 @@
-"""Decodes a list of files once, into one file that later runs map into memory.
+"""Decodes a list of files once, into one cache entry that later runs map into memory.
 
-An entry is the images end to end, an index in JSON, the index's offset, and a checksum of all that.
+An entry holds the images end to end, an index in JSON, the index's offset, and a CRC of all that.
 """
 
 import contextlib
@@ -20,63 +20,62 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
-from jaxtyping import UInt8
 
-from zoo.data.table import UNLABELLED
 from zoo.errors import InputError
 from zoo.readers.images.decoding import decode
-from zoo.readers.images.files import Files, cache_folder
-from zoo.readers.images.grey import Decoded
-from zoo.readers.images.limits import UnreadableError, excess
-from zoo.readers.images.pixels import NO_IMAGE, PackedPixels, slot_of
+from zoo.readers.images.files import Files, make_cache_folder
+from zoo.readers.images.grey import NO_PIXELS, DecodedImage
+from zoo.readers.images.limits import UnreadableError, find_unpacking_problem
+from zoo.readers.images.pixels import PackedPixels, make_slot
 
-MOST_CACHE_BYTES = 20 << 30
-_VERSION = 3  # Raise it whenever a file would decode differently.
+MAX_CACHE_BYTES = 20 << 30
+_VERSION = 4  # Raise this whenever a file would decode differently, or the index changes.
 _SMALL_BYTES = 4 << 20
 _TRAILER = struct.Struct("<QI")
 _BLOCK_BYTES = 1 << 20
-_ABANDONED_SECONDS = 24 * 3600
+_MAX_DRAFT_SECONDS = 24 * 3600
 
 
-class Frame(NamedTuple):
-    """What is known of one image: which of the files it is in, and the fields of `Decoded`."""
+class DecodedFiles(NamedTuple):
+    """All frames of some files. Each file has at least one, if only to hold its problem.
 
-    file: int
-    problem: str = ""
-    unit: str = ""
-    time: str = ""
-    label: int = UNLABELLED
-    phase: str = ""
-    notes: Sequence[str] = ()
-
-
-class Cached(NamedTuple):
-    """Each file has at least one frame, if only to say why it cannot be read."""
+    Attributes:
+      pixels: The frames' pixels.
+      frames: All else that is known of each frame.
+      ranges: The indices of each file's frames, by the file's name.
+    """
 
     pixels: PackedPixels
-    frames: list[Frame]
+    frames: list[DecodedImage]
+    ranges: dict[str, range]
 
 
-_Writer = Callable[[IO[bytes]], bool]
+def decode_cached(files: Files, names: Sequence[str], decimal: str | None = None) -> DecodedFiles:
+    """Decodes files, or loads them from the cache if none has changed.
 
+    Args:
+      files: The folder or zip that holds them.
+      names: Their names, each once.
+      decimal: The decimal mark of matrices in text, or None to detect it.
 
-def decode_once(files: Files, names: Sequence[str], decimal: str | None = None) -> Cached:
-    """From the cache if none of the files has changed."""
-    digest = hashlib.sha256(ascii((_decoders(), decimal, str(files.root.resolve()))).encode())
-    stored = 0
+    Raises:
+      InputError: If the decoded images are too large, or there is no room for them.
+    """
+    key = hashlib.sha256(ascii((_list_versions(), decimal, str(files.root.resolve()))).encode())
+    size = 0
     for name in names:
-        digest.update(ascii((name, stamp := files.stamp(name))).encode())
-        stored += stamp[0] if stamp else 0
-    write = functools.partial(_write, files=files, names=names, decimal=decimal, stored=stored)
-    # A live camera would leave an entry for every frame.
-    if (len(names) > 1 or stored > _SMALL_BYTES) and (folder := cache_folder()):
-        entry = folder / f"{digest.hexdigest()[:32]}.pixels"
+        key.update(ascii((name, status := files.stat(name))).encode())
+        size += status[0] if status else 0
+    write = functools.partial(_write_entry, files=files, names=names, decimal=decimal, size=size)
+    # A single small file is not cached, or a live camera would leave an entry for every frame.
+    if (len(names) > 1 or size > _SMALL_BYTES) and (folder := make_cache_folder()):
+        entry = folder / f"{key.hexdigest()[:32]}.pixels"
         with contextlib.suppress(OSError):
-            return _load(entry) or _build(entry, write)
-    try:  # Also where the cache is read-only or full.
+            return _load_entry(entry) or _build_entry(entry, write)
+    try:  # A temporary file also serves if the cache is read-only or full.
         with tempfile.TemporaryFile() as file:
             write(file)
-            return _open(file)
+            return _read_entry(file)
     except OSError as error:
         raise InputError(
             f"{files.root}: its decoded images cannot be stored: {error.strerror}; "
@@ -85,7 +84,7 @@ def decode_once(files: Files, names: Sequence[str], decimal: str | None = None) 
 
 
 @functools.cache
-def _decoders() -> list[object]:
+def _list_versions() -> list[object]:
     versions: list[object] = [_VERSION]
     for library in ("pillow", "tifffile", "imagecodecs", "flyr"):
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
@@ -93,102 +92,94 @@ def _decoders() -> list[object]:
     return versions
 
 
-def _load(entry: Path) -> Cached | None:
-    """None if the entry is missing or damaged."""
+def _load_entry(entry: Path) -> DecodedFiles | None:
+    """Returns the entry's content, or None if it is missing or damaged."""
     with contextlib.suppress(OSError), entry.open("rb") as file:
-        if _is_intact(file):
+        checked_bytes, checksum = os.fstat(file.fileno()).st_size - 4, 0
+        for start in range(0, checked_bytes, _BLOCK_BYTES):
+            checksum = zlib.crc32(file.read(min(_BLOCK_BYTES, checked_bytes - start)), checksum)
+        if checked_bytes + 4 > _TRAILER.size and file.read() == struct.pack("<I", checksum):
             with contextlib.suppress(OSError):
-                os.utime(entry)  # The least recently used are pruned first.
-            return _open(file)
+                os.utime(entry)  # Pruning removes the least recently used entries first.
+            return _read_entry(file)
     return None
 
 
-def _build(entry: Path, write: _Writer) -> Cached:
-    """Other processes see the whole entry or none. If two build it, either will do."""
+def _build_entry(entry: Path, write: Callable[[IO[bytes]], bool]) -> DecodedFiles:
+    """Writes an entry atomically. If two processes build the same one, either result will do."""
     handle, draft = tempfile.mkstemp(".draft", dir=entry.parent)
     try:
         with os.fdopen(handle, "w+b") as file:
-            is_lasting = write(file)
-            cached = _open(file)
-        if is_lasting:
+            is_reusable, decoded = write(file), _read_entry(file)
+        if is_reusable:
             with contextlib.suppress(OSError):
                 Path(draft).replace(entry)
                 _prune(entry)
-        return cached
+        return decoded
     finally:
         with contextlib.suppress(OSError):
             Path(draft).unlink()
 
 
-def _write(
-    file: IO[bytes], files: Files, names: Sequence[str], decimal: str | None, stored: int
+def _write_entry(
+    file: IO[bytes], files: Files, names: Sequence[str], decimal: str | None, size: int
 ) -> bool:
-    """False if a file was out of reach, which it may not be the next time."""
+    """Decodes files of `size` bytes in all. Returns False if one failed that may not next time."""
     from tqdm import tqdm
 
-    slots, frames = [], []
-    offset, checksum, is_lasting = 0, 0, True
-    with tqdm(names, "Decoding", unit=" files", disable=None, leave=False, delay=0.5) as bar:
-        for i, name in enumerate(bar):
-            for found in _decoded(files, name, decimal):
-                if not isinstance(found, Decoded):
-                    is_lasting &= isinstance(found, str)
-                    slots.append(NO_IMAGE)
-                    frames.append(Frame(i, getattr(found, "strerror", None) or str(found)))
-                    continue
-                if problem := excess(offset + found.image.nbytes, stored):
+    slots: list[tuple[int, ...]] = []
+    frames, ranges = [], {}
+    offset, checksum, is_reusable = 0, 0, True
+    with tqdm(names, "Decoding", unit=" files", disable=None, leave=False, delay=0.5) as progress:
+        for name in progress:
+            start = len(slots)
+            for frame in _decode_file(files, name, decimal):
+                if isinstance(frame, OSError):
+                    frame, is_reusable = DecodedImage(problem=frame.strerror or str(frame)), False
+                if problem := find_unpacking_problem(offset + frame.image.nbytes, size):
                     raise InputError(f"{files.root / name}: with it the set {problem}; split it.")
-                slots.append(slot_of(found.image, offset))
-                frames.append(Frame(i, "", *found[1:]))
-                data = found.image.tobytes()
+                slots.append(make_slot(frame.image, offset))
+                frames.append(frame[1:])
+                data = frame.image.tobytes()
                 offset, checksum = offset + file.write(data), zlib.crc32(data, checksum)
-    index = json.dumps([slots, frames]).encode()
+            ranges[name] = start, len(slots)
+    index = json.dumps([slots, frames, ranges]).encode()
     checksum = zlib.crc32(index + struct.pack("<Q", offset), checksum)
     file.write(index + _TRAILER.pack(offset, checksum))
     file.flush()
-    return is_lasting
+    return is_reusable
 
 
-def _decoded(files: Files, name: str, decimal: str | None) -> Iterator[Decoded | str | OSError]:
+def _decode_file(files: Files, name: str, decimal: str | None) -> Iterator[DecodedImage | OSError]:
+    """Yields a file's frames. An OSError is yielded, so that it is not taken for the cache's."""
     try:
         with files.open(name) as file:
             yield from decode(file, name, decimal)
     except UnreadableError as error:
-        yield str(error)
+        yield DecodedImage(problem=str(error))
     except OSError as error:
         yield error
 
 
-def _is_intact(file: IO[bytes]) -> bool:
-    size = os.fstat(file.fileno()).st_size
-    checked, checksum = size - 4, 0
-    for start in range(0, checked, _BLOCK_BYTES):
-        checksum = zlib.crc32(file.read(min(_BLOCK_BYTES, checked - start)), checksum)
-    return size > _TRAILER.size and file.read() == struct.pack("<I", checksum)
-
-
-def _open(file: IO[bytes]) -> Cached:
+def _read_entry(file: IO[bytes]) -> DecodedFiles:
     end = file.seek(-_TRAILER.size, os.SEEK_END)
-    start, _ = _TRAILER.unpack(file.read())
-    file.seek(start)
-    slots, frames = json.loads(file.read(end - start))
-    pixels = PackedPixels(
-        _in_memory(file) if end <= _SMALL_BYTES else _mapped(file), np.array(slots)
+    start = file.seek(_TRAILER.unpack(file.read())[0])
+    slots, frames, ranges = json.loads(file.read(end - start))
+    return DecodedFiles(
+        PackedPixels(_keep_bytes(file, end), np.array(slots)),
+        [DecodedImage(NO_PIXELS, *fields) for fields in frames],
+        {name: range(*bounds) for name, bounds in ranges.items()},
     )
-    return Cached(pixels, [Frame(*frame) for frame in frames])
 
 
-def _in_memory(file: IO[bytes]) -> Callable[[], UInt8[np.ndarray, " bytes"]]:
-    """So that many small sets do not use up the process's open files."""
-    file.seek(0)
-    return functools.partial(np.frombuffer, file.read(), np.uint8)
-
-
-def _mapped(file: IO[bytes]) -> Callable[[], UInt8[np.ndarray, " bytes"]]:
-    # Held open, the pixels outlive the entry if another process prunes or replaces it.
+def _keep_bytes(file: IO[bytes], size: int) -> Callable[[], np.ndarray]:
+    """Returns a function that gives the file's bytes, even after it is closed or deleted."""
+    if size <= _SMALL_BYTES:  # Many small sets would otherwise use up the process's open files.
+        file.seek(0)
+        return functools.partial(np.frombuffer, file.read(), np.uint8)
     handle = os.dup(file.fileno())
 
-    def open_buffer() -> UInt8[np.ndarray, " bytes"]:
+    def open_buffer() -> np.ndarray:
         return np.frombuffer(mmap.mmap(handle, 0, access=mmap.ACCESS_READ), np.uint8)
 
     weakref.finalize(open_buffer, os.close, handle)
@@ -203,10 +194,9 @@ def _prune(newest: Path) -> None:
             status = path.stat()
             if path.suffix == ".pixels" and path != newest:
                 others.append((status.st_mtime, status.st_size, path))
-            elif path.suffix == ".draft" and time.time() - status.st_mtime > _ABANDONED_SECONDS:
+            elif path.suffix == ".draft" and time.time() - status.st_mtime > _MAX_DRAFT_SECONDS:
                 path.unlink()
     total = newest.stat().st_size
     for _, size, path in sorted(others, reverse=True):
-        total += size
-        if total > MOST_CACHE_BYTES:
+        if (total := total + size) > MAX_CACHE_BYTES:
             path.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""What the names of classes and folders say about ground truth."""
+"""Infers ground truth from the names of classes and folders."""
 
 import collections
 import re
@@ -17,7 +17,7 @@ _NORMAL = re.compile(
     r"(\d+ )?(normals?|good|ok|okay|healthy|nominal|intact"
     rf"|(no|non|not|without) ?({_FAULT})|({_FAULT}) ?free)( (images|modules|frames|samples))?|0"
 )
-_NO_CLASS = re.compile(
+_GENERIC = re.compile(
     r"(images?|imgs?|pictures|pics|photos|frames|crops|files|data(set)?|raw|export|thermal|ir"
     r"|infrared|png|jpe?g|tiff?|dcim|train(ing)?|test(ing)?|val|valid(ation)?|calibration"
     r"|unlabell?ed|unknown|unsorted|day|cam(era)?|flight|run|batch)( ?\d+)?|\d{3}(media|flir)"
@@ -25,23 +25,31 @@ _NO_CLASS = re.compile(
 )
 
 
-def _words(name: str) -> str:
+def _normalise_name(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", name.casefold()))
 
 
 def is_normal(name: str) -> bool:
-    return _NORMAL.fullmatch(_words(name)) is not None
+    """Returns whether a name plainly means the normal class, as "good" and "No-Anomaly" do."""
+    return _NORMAL.fullmatch(_normalise_name(name)) is not None
 
 
 def is_fault(name: str) -> bool:
-    return not is_normal(name) and re.search(rf"(^| )({_FAULT})$", _words(name)) is not None
+    """Returns whether a name plainly means a fault, as "cracked" and "Hot-Spot" do."""
+    return (
+        not is_normal(name) and re.search(rf"(^| )({_FAULT})$", _normalise_name(name)) is not None
+    )
 
 
-def labels_of_classes(classes: Sequence[str]) -> Int8[np.ndarray, " n"] | None:
-    """Beside a normal class all others are faults. Without one, only plainly named faults are."""
+def label_classes(classes: Sequence[str]) -> Int8[np.ndarray, " n"] | None:
+    """Returns each image's label by its class, or None if no class gives one.
+
+    If one class is plainly normal, all others are faults. Otherwise only plainly named faults are,
+    and the rest are unlabelled.
+    """
     names = set(classes)
     normal = set(filter(is_normal, names))
-    if not names <= {"0", "1", ""}:  # Beside 2 and 3, 0 may as well be a day or a string.
+    if not names <= {"0", "1", ""}:  # Next to 2 and 3, 0 may be a day or a PV string.
         normal.discard("0")
     labels = {
         name: 0 if name in normal else 1 if name and (normal or is_fault(name)) else UNLABELLED
@@ -52,10 +60,10 @@ def labels_of_classes(classes: Sequence[str]) -> Int8[np.ndarray, " n"] | None:
     return np.array([labels[name] for name in classes], np.int8)
 
 
-def classes_of_folders(folders: Sequence[str]) -> list[str]:
-    """The class of the images in each folder, such as `good` for `train/good/2024-05-01`."""
-    candidates = {folder: _candidates(folder) for folder in set(folders)}
-    depth = _class_depth(list(candidates.values()))
+def infer_classes(folders: Sequence[str]) -> list[str]:
+    """Returns the class in each folder's path, such as `good` in `train/good/2024-05-01`, or ""."""
+    candidates = {folder: _list_candidates(folder) for folder in set(folders)}
+    depth = _find_class_depth(list(candidates.values()))
 
     def choose(parts: list[str]) -> str:
         normal = [part for part in parts if is_normal(part) and part != "0"]
@@ -65,25 +73,26 @@ def classes_of_folders(folders: Sequence[str]) -> list[str]:
     return [chosen[folder] for folder in folders]
 
 
-def _candidates(folder: str) -> list[str]:
+def _list_candidates(folder: str) -> list[str]:
+    """Returns the parts of a path that are neither generic, such as `train`, nor dates."""
     parts: list[str] = []
     in_date = False
     for part in filter(None, folder.split("/")):
-        if in_date and part.isdigit():  # The month and day of 2024/05/01.
+        if in_date and part.isdigit():  # This skips the month and day of 2024/05/01.
             continue
-        is_no_class = _NO_CLASS.fullmatch(_words(part)) is not None
-        in_date = is_no_class and part.isdigit()
-        if not is_no_class:
+        is_generic = _GENERIC.fullmatch(_normalise_name(part)) is not None
+        in_date = is_generic and part.isdigit()
+        if not is_generic:
             parts.append(part)
     return parts
 
 
-def _class_depth(folders: list[list[str]]) -> int:
-    """The level at which names are most plainly classes; failing that, the deepest."""
-    levels = [(depth, name) for parts in folders for depth, name in enumerate(parts)]
-    normal = [depth for depth, name in levels if is_normal(name) and name != "0"]
-    faults = [depth for depth, name in levels if is_fault(name)]
-    zeros = [depth for depth, name in levels if name == "0"]
+def _find_class_depth(folders: list[list[str]]) -> int:
+    """Returns the depth at which names most plainly are classes, or else the deepest."""
+    nodes = [(depth, name) for parts in folders for depth, name in enumerate(parts)]
+    normal = [depth for depth, name in nodes if is_normal(name) and name != "0"]
+    faults = [depth for depth, name in nodes if is_fault(name)]
+    zeros = [depth for depth, name in nodes if name == "0"]
     if depths := sorted(normal or faults or zeros):
         return collections.Counter(depths).most_common(1)[0][0]
-    return max((depth for depth, _ in levels), default=0)
+    return max((depth for depth, _ in nodes), default=0)

@@ -1,4 +1,4 @@
-"""Turns one file into grey images, by what is in it where that tells, else by its ending."""
+"""Decodes one file into grey images, choosing the format by its content or else by its suffix."""
 
 import errno
 import os
@@ -7,95 +7,87 @@ from collections.abc import Iterator
 from typing import IO
 
 from zoo.errors import InputError
-from zoo.readers.images.formats.matrices import decode_matrix
-from zoo.readers.images.formats.pickles import decode_pickle
-from zoo.readers.images.formats.pictures import decode_picture
-from zoo.readers.images.formats.stacks import decode_npy
-from zoo.readers.images.formats.tiffs import decode_tiff
-from zoo.readers.images.grey import Decoded, finished
+from zoo.readers.images.formats import matrices, npy, pickles, pictures, tiffs
+from zoo.readers.images.grey import DecodedImage, to_grey
 from zoo.readers.images.limits import UnreadableError, check_bytes
 
-_PICTURES = (".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".webp")
-_STACKS = (".tif", ".tiff", ".npy")
-_PICKLES = (".pkl", ".pickle", ".pck")
-_TEXTS = (".csv", ".tsv", ".txt", ".dat", ".asc")
+PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".webp")
+STACK_SUFFIXES = (".tif", ".tiff", ".npy")  # These are read a frame at a time, so any size will do.
+_PICKLE_SUFFIXES = (".pkl", ".pickle", ".pck")
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".asc")
 
 
 def is_image_name(name: str) -> bool:
-    """Text is left out, since only its content tells a matrix from a table."""
-    return name.lower().endswith((*_PICTURES, *_STACKS, *_PICKLES))
-
-
-def is_picture_name(name: str) -> bool:
-    return name.lower().endswith(_PICTURES)
-
-
-def is_stack_name(name: str) -> bool:
-    """Whether the file may be of any size, being read a frame at a time."""
-    return name.lower().endswith(_STACKS)
+    """Returns whether the suffix proves an image. That of text does not: it may be a table."""
+    return name.lower().endswith(PICTURE_SUFFIXES + STACK_SUFFIXES + _PICKLE_SUFFIXES)
 
 
 def is_pickle_name(name: str) -> bool:
-    return name.lower().endswith(_PICKLES)
+    """Returns whether the suffix is a pickle's."""
+    return name.lower().endswith(_PICKLE_SUFFIXES)
 
 
 def is_text_name(name: str) -> bool:
-    return name.lower().endswith(_TEXTS)
+    """Returns whether the suffix is that of text which may hold a temperature matrix."""
+    return name.lower().endswith(_TEXT_SUFFIXES)
 
 
-def decode(file: IO[bytes], name: str, decimal: str | None = None) -> Iterator[Decoded | str]:
-    """Each frame, or why it cannot be read. Damage ends the frames; there is at least one.
+def decode(file: IO[bytes], name: str, decimal: str | None = None) -> Iterator[DecodedImage]:
+    """Yields a file's frames, and always at least one. Damage gives a last one with a `problem`.
+
+    Args:
+      file: The open file, which must be seekable.
+      name: Its name, for the suffix.
+      decimal: The decimal mark of a matrix in text, or None to detect it.
 
     Raises:
-      OSError: Where another try may succeed.
+      OSError: If another try may succeed.
+      InputError: If the format needs a package that is not installed.
     """
-    frames, count = _frames(file, name, decimal), 0
+    frames, is_empty = _decode_by_format(file, name, decimal), True
     while True:
         try:
-            with warnings.catch_warnings(action="ignore"):  # Of odd tags, in all a camera's files.
+            # Decoders warn of unusual tags, which would be repeated for all of a camera's files.
+            with warnings.catch_warnings(action="ignore"):
                 frame = next(frames, None)
         except (InputError, ImportError):
             raise
         except MemoryError:
             raise OSError(errno.ENOMEM, "there is too little memory for it") from None
-        except Exception as error:  # On damaged files, decoders raise nearly every kind.
+        except Exception as error:  # On damaged files, decoders raise nearly every kind of error.
             if getattr(error, "errno", None) == errno.EIO:
                 raise
-            yield _reason(error)
+            yield DecodedImage(problem=_describe_error(error))
             return
         if frame is None:
             break
-        count += 1
-        try:
-            yield finished(frame)
-        except UnreadableError as error:
-            yield str(error)
-    if not count:
-        yield "it holds no image"
+        is_empty = False
+        yield to_grey(frame)
+    if is_empty:
+        yield DecodedImage(problem="it holds no image")
 
 
-def _frames(file: IO[bytes], name: str, decimal: str | None) -> Iterator[Decoded]:
-    size = file.seek(0, os.SEEK_END)
-    file.seek(0)
-    start = file.read(6)
-    file.seek(0)
-    if not size:
+def _decode_by_format(file: IO[bytes], name: str, decimal: str | None) -> Iterator[DecodedImage]:
+    if not (size := file.seek(0, os.SEEK_END)):
         raise UnreadableError("the file is empty")
-    if start.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
-        yield from decode_tiff(file)
-    elif start == b"\x93NUMPY":
-        yield from decode_npy(file)
+    file.seek(0)
+    magic = file.read(6)
+    file.seek(0)
+    if magic.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
+        yield from tiffs.decode(file)
+    elif magic == b"\x93NUMPY":
+        yield from npy.decode(file)
     elif name.lower().endswith(".npy"):
         raise UnreadableError("not a NumPy array")
     else:
         check_bytes(size)
         if is_text_name(name):
-            yield from decode_matrix(file, decimal)
+            yield from matrices.decode(file, decimal)
         else:
-            yield from decode_pickle(file) if is_pickle_name(name) else decode_picture(file)
+            yield from pickles.decode(file) if is_pickle_name(name) else pictures.decode(file)
 
 
-def _reason(error: Exception) -> str:
+def _describe_error(error: Exception) -> str:
     if isinstance(error, UnreadableError):
         return str(error)
     detail = "".join(filter(str.isprintable, " ".join(str(error).split())))[:100]

@@ -1,13 +1,11 @@
-"""Lists the images of a manifest."""
+"""Lists the images of a manifest: a table with a `path` column, in any format of table."""
 
 import contextlib
-import dataclasses
 from collections.abc import Sequence
 
 import pandas as pd
 
 from zoo.errors import InputError
-from zoo.readers.images.classes import is_normal, labels_of_classes
 from zoo.readers.images.listing import Listing
 from zoo.readers.tables.byte_source import ByteSource, decompress
 from zoo.readers.tables.columns.vocabulary import LABEL_NAMES, is_time_name
@@ -27,88 +25,76 @@ PATH_NAMES = (
 
 
 def list_manifest(manifest: ByteSource | pd.DataFrame, options: TableOptions) -> Listing:
-    """Columns other than `COLUMNS` are passed over."""
-    if isinstance(manifest, pd.DataFrame):
-        raw = open_dataframe(to_dataframe(_with_named_times(manifest)))
-    else:
-        raw = _open(manifest, options)
+    """Reads a manifest. Columns other than `COLUMNS` and their synonyms are ignored.
+
+    Raises:
+      InputError: If a column is repeated, or a path, time or label is blank or invalid.
+    """
+    raw = _open_manifest(manifest, options)
     columns = load_columns(raw, options)
     ignored = {raw.find(name, "ignore") for name in options.ignore}
-    names = [name for j, name in enumerate(raw.names) if j not in ignored]
+    names = [name for column, name in enumerate(raw.names) if column not in ignored]
     for name in COLUMNS:
         if sum(other.casefold() in (name, f"{name} (2)") for other in names) > 1:
             raise InputError(f"{raw.source} has two columns named {name!r}; remove one.")
 
-    def chosen(flag: str) -> str | None:
-        name = getattr(options, flag)
-        return raw.names[raw.find(name, flag)] if name else None
+    def find_by_option(option: str) -> str | None:
+        name = getattr(options, option)
+        return raw.names[raw.find(name, option)] if name else None
 
-    def text(name: str) -> list[str] | None:
+    def get_text(name: str) -> list[str] | None:
         return None if find_name(names, name) is None else columns.get_text(name)
 
-    path_name = "path" if (found_at := path_column(names)) is None else names[found_at]
-    paths = [path.replace("\\", "/") for path in _filled(columns, path_name, "path")]
-    classes, labels = text("class"), None
-    found = (name for name in LABEL_NAMES if find_name(names, name) is not None)
-    if label := chosen("label_column") or next(found, None):
-        labels = columns.parse_labels(label)
-    times = _times(columns, chosen("time_column"), names)
-    return with_class_labels(Listing(paths, labels, classes, text("group"), text("site"), times))
+    path_name = "path" if (column := find_path_column(names)) is None else names[column]
+    paths = [path.replace("\\", "/") for path in _get_required(columns, path_name, "path")]
+    label_names = (name for name in LABEL_NAMES if find_name(names, name) is not None)
+    label_name = find_by_option("label_column") or next(label_names, None)
+    labels = columns.parse_labels(label_name) if label_name else None
+    times = _parse_times(columns, find_by_option("time_column"), names)
+    classes, groups, sites = map(get_text, ("class", "group", "site"))
+    return Listing(paths, labels, classes, groups, sites, times).infer_labels()
 
 
-def _open(blob: ByteSource, options: TableOptions) -> RawTable:
-    """A preamble may have a line such as `File: survey 3`, so `path` is looked for first."""
-    blob = decompress(blob)
+def _open_manifest(manifest: ByteSource | pd.DataFrame, options: TableOptions) -> RawTable:
+    if isinstance(manifest, pd.DataFrame):
+        has_time = any(str(name).casefold() == "time" for name in manifest.columns)
+        if isinstance(index := manifest.index, pd.DatetimeIndex) and index.name is None:
+            manifest = manifest if has_time else manifest.rename_axis("time")
+        return open_dataframe(to_dataframe(manifest))
+    source = decompress(manifest)
+    # A preamble may have a line such as `File: survey 3`, so a header with `path` is sought first.
     with contextlib.suppress(InputError):
-        raw = open_file(blob, options, ["path"], Notes())
+        raw = open_file(source, options, ["path"], Notes())
         if find_name(raw.names, "path") is not None:
             return raw
-    return open_file(blob, options, PATH_NAMES, Notes())
+    return open_file(source, options, PATH_NAMES, Notes())
 
 
-def path_column(header: Sequence[str]) -> int | None:
+def find_path_column(header: Sequence[str]) -> int | None:
+    """Returns the index of the column with the first of `PATH_NAMES` that occurs, or None."""
     names = [name.casefold() for name in header]
     return next((names.index(name) for name in PATH_NAMES if name in names), None)
 
 
-def with_class_labels(listing: Listing) -> Listing:
-    """Where no label is given and one class is plainly normal, the others are faults."""
-    if listing.labels is not None and listing.labels.max() >= 0:
-        return listing
-    if not listing.classes or not any(map(is_normal, set(listing.classes))):
-        return listing
-    return dataclasses.replace(listing, labels=labels_of_classes(listing.classes))
-
-
-def _with_named_times(frame: pd.DataFrame) -> pd.DataFrame:
-    has_time = any(str(name).casefold() == "time" for name in frame.columns)
-    if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None and not has_time:
-        return frame.rename_axis("time")
-    return frame
-
-
-def _filled(columns: Columns, name: str, meaning: str) -> list[str]:
-    cells = columns.get_text(name)
-    if not all(cells):
+def _get_required(columns: Columns, name: str, role: str) -> list[str]:
+    """Returns a column's cells. Raises InputError if one is blank."""
+    if not all(cells := columns.get_text(name)):
         place = columns.locate(cells.index(""), name)
-        raise InputError(f"{place}: the {meaning} is blank; fill it in or remove the row.")
+        raise InputError(f"{place}: the {role} is blank; fill it in or remove the row.")
     return cells
 
 
-def _times(columns: Columns, chosen: str | None, names: list[str]) -> pd.DatetimeIndex | None:
-    """From `time` or a column named like it; from two where date and time of day stand apart."""
-    named = sorted(filter(is_time_name, names), key=lambda name: name.casefold() != "time")
-    firsts = {
-        name: next(filter(None, columns.get_text(name)), "") for name in [*named, chosen] if name
-    }
-    given = [name for name in firsts if firsts[name]]
-    clocks = [name for name in given if looks_like_time_of_day(firsts[name])]
-    dates = [name for name in given if name not in clocks]
+def _parse_times(columns: Columns, chosen: str | None, names: list[str]) -> pd.DatetimeIndex | None:
+    """Parses the `chosen` column or one named like a time, with any separate time of day."""
+    named = [*sorted(filter(is_time_name, names), key=lambda n: n.casefold() != "time"), chosen]
+    first_cells = {n: next(filter(None, columns.get_text(n)), "") for n in named if n}
+    clocks = [name for name, cell in first_cells.items() if cell and looks_like_time_of_day(cell)]
+    dates = [name for name, cell in first_cells.items() if cell and name not in clocks]
     if chosen and chosen not in clocks:
         dates = [chosen]
     if not dates and not clocks:
         return None
     name = (dates or clocks)[0]
-    _filled(columns, name, "time")
-    joins = dates and clocks and ":" not in firsts[name].replace("00:00:00", "")
-    return columns.parse_times(name, clocks[0] if joins else None)
+    _get_required(columns, name, "time")
+    is_split = dates and clocks and ":" not in first_cells[name].replace("00:00:00", "")
+    return columns.parse_times(name, clocks[0] if is_split else None)

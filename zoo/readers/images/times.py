@@ -1,11 +1,10 @@
-"""When frames were taken, by their names or their tags, where no manifest says."""
+"""Infers when frames were taken from their file names or tags, if no manifest says so."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
 
 from zoo.errors import InputError
 from zoo.readers.images.decoding import is_pickle_name
@@ -19,106 +18,119 @@ _DATE = (
     rf"|(?P<a>[0-3]?\d)(?P<mark>[-_.]|(?=[a-z]))(?P<b>[0-3]?\d|{_MONTH_NAME})(?P=mark)"
     rf"(?P<c>{_YEAR}))"
 )
-_CLOCK = (
+_TIME_OF_DAY = (
     r"(?P<hour>[01]\d|2[0-3]|\d(?=[-_.:h]\d\d))(?P<t>[-_.:h ]?)(?P<minute>[0-5]\d)"
     r"(?:(?:(?P=t)|m)(?P<second>[0-5]\d)(?:[.,](?P<fraction>\d{1,9})|(?P<milli>\d{3}))?)?(?!\d)"
     r"(?:[ _]?(?P<half>[ap]m)(?![a-z]))?"
     r"(?:(?P<utc>z|[ _]?utc)(?![a-z+-])|(?P<offset>\+[01]\d(?:[-_:]?[0-5]\d)?)(?!\d))?"
 )
-_MOMENT = re.compile(rf"{_DATE}(?:[-_ t.,]{{0,3}}| at |/(?:[^/\d]*[-_ ])?){_CLOCK}")
-_DAY = re.compile(rf"{_DATE}(?!\d)")
+_DATETIME = re.compile(rf"{_DATE}(?:[-_ t.,]{{0,3}}| at |/(?:[^/\d]*[-_ ])?){_TIME_OF_DAY}")
+_DATE_ONLY = re.compile(rf"{_DATE}(?!\d)")
 _EPOCH = re.compile(r"(?<![^\W_])(1\d{9})(?:\.(\d{1,9})|((?:\d{3}){0,3}))(?![^\W_])")
-_LAST_MILLISECOND = 9 * 10**12  # Nanoseconds overflow in 2262.
+_MAX_MILLISECONDS = 9 * 10**12  # Times in nanoseconds overflow in 2262.
 
 
-def frame_times(
-    names: Sequence[str],
-    tags: Sequence[str],
-    readable: Bool[np.ndarray, " n"],
-    options: TableOptions,
+def infer_times(
+    names: Sequence[str], tags: Sequence[str], readable: np.ndarray, options: TableOptions
 ) -> tuple[pd.DatetimeIndex | None, str]:
-    """The times, if all readable frames have one; else None, and why if some do.
+    """Finds a time for every frame, in the names if possible and otherwise in the tags.
 
-    An unreadable frame with no time is given its neighbour's, and so keeps its place.
+    An unreadable frame without a time gets its neighbour's, and so keeps its place.
 
     Args:
-      names: Of each frame's file; "" for a frame of a stack.
+      names: The name of each frame's file, or "" for a frame of a stack.
       tags: The time in each frame's tags, or "".
+      readable: A mask of the readable frames, all of which must have a time.
+      options: How times are parsed.
+
+    Returns:
+      The times and "", or else None and a note on why, if some frames did have a time.
     """
-    stems = [name.rpartition(".")[0].lower() for name in names]
-    doubt = ""
-    for find in (lambda: _of_pickles(names, stems), lambda: _moments(stems), lambda: tags,
-                 lambda: _days(stems)):  # fmt: skip
-        texts = pd.Series(find(), dtype=object)
+    reason = ""
+    for candidates in _iter_candidates(names, tags):
+        texts = pd.Series(candidates, dtype=object)
         given = (texts != "").to_numpy()
         if not given.any() or (given.sum() > 2 and texts[given].nunique() == 1):
-            continue  # One time for all is that of an export, or of a clock that was never set.
-        if (lacking := readable & ~given).any():
-            if 2 * given.sum() >= len(given) and not doubt:
-                doubt = f"{names[lacking.argmax()] or 'a stack'!r} has no time, though others do"
+            continue  # A time that all share is an export's, or that of a clock never set.
+        if (missing := readable & ~given).any():
+            if 2 * given.sum() >= len(given) and not reason:
+                reason = f"{names[missing.argmax()] or 'a stack'!r} has no time, though others do"
             continue
         try:
-            return _parsed(texts.where(given).ffill().bfill(), options), ""
+            table = open_dataframe(pd.DataFrame({"time": texts.where(given).ffill().bfill()}))
+            return load_columns(table, options).parse_times("time"), ""
         except InputError as error:
-            doubt = doubt or str(error).partition(": ")[2].partition(";")[0]
-            doubt += " (see --dayfirst)" if "the day" in doubt else ""
-    return None, doubt and f"no times are used: {doubt}; a manifest with a time column settles it"
+            reason = reason or str(error).partition(": ")[2].partition(";")[0]
+            reason += " (see --dayfirst)" if "the day" in reason else ""
+    return None, reason and f"no times are used: {reason}; a manifest with a time column settles it"
 
 
-def _parsed(texts: pd.Series, options: TableOptions) -> pd.DatetimeIndex:
-    return load_columns(open_dataframe(pd.DataFrame({"time": texts})), options).parse_times("time")
+def _iter_candidates(names: Sequence[str], tags: Sequence[str]) -> Iterator[Sequence[str]]:
+    """Yields the frames' times as text by each method in turn, the most trusted first."""
+    stems = [name.rpartition(".")[0].lower() for name in names]
+    yield _find_pickle_times(names, stems)
+    yield _find_datetimes(stems)
+    yield tags
+    yield _find_dates(stems)
 
 
-def _of_pickles(names: Sequence[str], stems: Sequence[str]) -> list[str]:
-    """Milliseconds since 1970 of any size: the published sets' clocks were moved, to hide them."""
-    bare = [stem.rpartition("/")[2] for stem in stems]
+def _find_pickle_times(names: Sequence[str], stems: Sequence[str]) -> list[str]:
+    """Reads pickles' names as milliseconds since 1970, even small ones.
+
+    The published sets' clocks were shifted to anonymise them, so any date is plausible.
+    """
+    bases = [stem.rpartition("/")[2] for stem in stems]
     counts = [
         int(stem) if is_pickle_name(name) and re.fullmatch("[0-9]{1,13}", stem) else -1
-        for name, stem in zip(names, bare, strict=True)
+        for name, stem in zip(names, bases, strict=True)
     ]
     given = np.unique([count for count in counts if count >= 0])
-    # Frames are numbered in steps of 1, and seconds step by less than milliseconds do.
+    # Frame numbers step by 1, and times in seconds by far less than times in milliseconds.
     is_spaced = len(given) > 1 and np.median(np.diff(given)) >= 10_000
-    if not len(given) or given[-1] > _LAST_MILLISECOND or not (is_spaced or given[-1] >= 10**10):
+    if not len(given) or given[-1] > _MAX_MILLISECONDS or not (is_spaced or given[-1] >= 10**10):
         return []
     return [f"{np.datetime64(count, 'ms')}Z" if count >= 0 else "" for count in counts]
 
 
-def _moments(stems: Sequence[str]) -> list[str]:
-    found = [_last(_MOMENT, stem) for stem in stems]
-    clocks = {m["hour"] + m["minute"] + (m["second"] or "") for m in found if m and not m["t"]}
+def _find_datetimes(stems: Sequence[str]) -> list[str]:
+    matches = [_search_last(_DATETIME, stem) for stem in stems]
+    clocks = {m["hour"] + m["minute"] + (m["second"] or "") for m in matches if m and not m["t"]}
     numbers = sorted(map(int, clocks))
     if numbers and numbers[0] <= 1 and numbers[-1] - numbers[0] == len(numbers) - 1 < 60:
-        found = [None] * len(stems)  # 20240501_0001 and 20240501_0002 are counted, not timed.
-    return [_spelled(m) if m else _epoch(stem) for m, stem in zip(found, stems, strict=True)]
+        matches = [None] * len(stems)  # 20240501_0001 and 20240501_0002 are serial numbers.
+    return [
+        _format_datetime(m) if m else _find_epoch(stem)
+        for m, stem in zip(matches, stems, strict=True)
+    ]
 
 
-def _last(pattern: re.Pattern[str], text: str) -> re.Match[str] | None:
+def _search_last(pattern: re.Pattern[str], text: str) -> re.Match[str] | None:
     return [None, *pattern.finditer(text)][-1]
 
 
-def _date(found: re.Match[str]) -> str:
-    if found["year"]:
-        return "-".join(found.group("year", "month", "day"))
-    return ("." if found["mark"] == "." else "-").join(found.group("a", "b", "c"))
+def _format_date(match: re.Match[str]) -> str:
+    if match["year"]:
+        return "-".join(match.group("year", "month", "day"))
+    return ("." if match["mark"] == "." else "-").join(match.group("a", "b", "c"))
 
 
-def _spelled(found: re.Match[str]) -> str:
-    """As the table reader takes it."""
-    clock = f"{found['hour']:0>2}:{found['minute']}:{found['second'] or '00'}"
-    fraction = found["fraction"] or found["milli"]
-    zone = "Z" if found["utc"] else re.sub("[-_]", ":", found["offset"] or "")
-    return f"{_date(found)} {clock}{'.' + fraction if fraction else ''}{found['half'] or ''}{zone}"
+def _format_datetime(match: re.Match[str]) -> str:
+    """Returns a match of `_DATETIME` in a form that the table reader parses."""
+    clock = f"{match['hour']:0>2}:{match['minute']}:{match['second'] or '00'}"
+    if fraction := match["fraction"] or match["milli"]:
+        clock += f".{fraction}"
+    zone = "Z" if match["utc"] else re.sub("[-_]", ":", match["offset"] or "")
+    return f"{_format_date(match)} {clock}{match['half'] or ''}{zone}"
 
 
-def _epoch(stem: str) -> str:
-    if (found := _last(_EPOCH, stem.rpartition("/")[2])) is None:
+def _find_epoch(stem: str) -> str:
+    if (match := _search_last(_EPOCH, stem.rpartition("/")[2])) is None:
         return ""
-    return f"{np.datetime64(int(found[1]), 's')}.{found[2] or found[3] or ''}".rstrip(".") + "Z"
+    return f"{np.datetime64(int(match[1]), 's')}.{match[2] or match[3] or ''}".rstrip(".") + "Z"
 
 
-def _days(stems: Sequence[str]) -> list[str]:
-    """A date alone will do where there is one frame a day."""
-    found = [_last(_DAY, stem.rpartition("/")[2]) for stem in stems]
-    days = [_date(day) if day else "" for day in found]
+def _find_dates(stems: Sequence[str]) -> list[str]:
+    """Returns the dates in the names, which serve as times if no two frames share one."""
+    matches = [_search_last(_DATE_ONLY, stem.rpartition("/")[2]) for stem in stems]
+    days = [_format_date(day) if day else "" for day in matches]
     return days if len(set(filter(None, days))) == sum(map(bool, days)) else []

@@ -45,14 +45,14 @@ def _encode(name, content, **options):
 
 @pytest.fixture(scope="session")
 def encode():
-    """A file's bytes, by its ending: .tif is written by tifffile, and .tiff by Pillow."""
+    """Returns an encoder of files by suffix: tifffile writes .tif, and Pillow .tiff."""
     return _encode
 
 
 @pytest.fixture
 def save(tmp_path):
     def save(name, content=0, **options):
-        """A whole number stands for a small flat image of that brightness."""
+        """Writes a file. An integer stands for a small flat image of that brightness."""
         if isinstance(content, int):
             content = np.full((6, 5), content, np.uint8)
         path = tmp_path / name
@@ -83,7 +83,7 @@ def pixels():
 @pytest.fixture(scope="session")
 def scene():
     def scene(height=24, width=32, seed=0):
-        """A warm spot on a slope, with a sensor's noise, to two decimals."""
+        """Returns a warm spot on a slope, with a sensor's noise, to two decimals."""
         y, x = np.mgrid[: 1 : height * 1j, : 1 : width * 1j]
         spot = 30 * np.exp(-((x - 0.3) ** 2 + (y - 0.6) ** 2) / 0.02)
         return (

@@ -51,7 +51,7 @@ def test_an_interrupted_run_leaves_nothing(brightness, cache, monkeypatch):
     assert not list(cache.iterdir())
 
 
-def test_a_passing_failure_is_not_remembered(brightness, monkeypatch):
+def test_a_transient_failure_is_not_cached(brightness, monkeypatch):
     decode = caching.decode
 
     def failing(file, name, decimal):
@@ -84,7 +84,7 @@ def test_old_entries_and_abandoned_drafts_are_pruned(brightness, cache, save, mo
     for name in ("killed.draft", "running.draft"):
         (cache / name).touch()
     os.utime(cache / "killed.draft", (0, 0))
-    monkeypatch.setattr(caching, "MOST_CACHE_BYTES", 1)
+    monkeypatch.setattr(caching, "MAX_CACHE_BYTES", 1)
     save("3.bmp", 3)
     assert brightness() == [0, 1, 2, 3]
     assert sorted(path.suffix for path in cache.iterdir()) == [".draft", ".pixels"]

@@ -13,8 +13,8 @@ import zoo
 from zoo.readers.images import describe_images, holds_images, limits, read_images
 
 
-def refused(path, message):
-    """With little memory, so before anything was unpacked."""
+def is_refused_early(path, message):
+    """Returns whether reading fails with `message` before anything large is unpacked."""
     tracemalloc.start()
     try:
         with pytest.raises(zoo.InputError, match=message):
@@ -36,11 +36,13 @@ def test_too_many_pixels(save, encode, size):
         npy, {"descr": "<f8", "fortran_order": False, "shape": size}
     )
     for name, content in {"a.png": png, "a.tif": tiff, "a.npy": npy.getvalue()}.items():
-        assert refused(save(name, bytes(content)), "limit.*64,000,000")
+        assert is_refused_early(save(name, bytes(content)), "limit.*64,000,000")
 
 
 def test_too_many_frames(save):
-    assert refused(save("a.npy", np.zeros((1_000_001, 1, 1), np.uint8)), "more frames than")
+    assert is_refused_early(
+        save("a.npy", np.zeros((1_000_001, 1, 1), np.uint8)), "more frames than"
+    )
 
 
 def test_a_line_without_end(save):
@@ -54,21 +56,21 @@ def test_a_zip_that_unpacks_to_too_much(tmp_path, name):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
         archive.writestr(name, bytes(1000))
         archive.filelist[0].file_size = 3 << 30
-    assert refused(tmp_path / "a.zip", r"a\.zip unpacks to more than the limit")
+    assert is_refused_early(tmp_path / "a.zip", r"a\.zip unpacks to more than the limit")
 
 
 def test_a_zip_that_understates_its_size(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("a.png", bytes(50_000_000))
         archive.filelist[0].file_size = 1000
-    assert refused(tmp_path / "a.zip", "cannot be unpacked")
+    assert is_refused_early(tmp_path / "a.zip", "cannot be unpacked")
 
 
 def test_a_set_that_decodes_to_too_much(save, tmp_path, monkeypatch, cache):
-    monkeypatch.setattr(limits, "MOST_UNPACKED_BYTES", 100)
+    monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", 100)
     for i in range(5):
         save(f"{i}.png")
-    assert refused(tmp_path, r"3\.png.*limit")
+    assert is_refused_early(tmp_path, r"3\.png.*limit")
     assert not list(cache.iterdir())
 
 
@@ -83,7 +85,7 @@ def test_nothing_in_a_zip_is_written_under_its_name(tmp_path, encode, cache, mon
     assert [path.suffix for path in cache.iterdir()] == [".pixels"]
 
 
-def damaged(whole, rng):
+def corrupt(whole, rng):
     data, where = bytearray(whole), int(rng.integers(min(len(whole), rng.choice([200, 10**9]))))
     match rng.integers(5):
         case 0:
@@ -126,7 +128,7 @@ def samples(encode, scene):
 
 
 def read_or_refuse(path):
-    """Whether it was read. Any error but ours fails the test."""
+    """Returns whether the file was read. Any error but InputError fails the test."""
     assert holds_images(path) in (True, False)
     with warnings.catch_warnings(action="ignore"):
         try:
@@ -141,7 +143,7 @@ def read_or_refuse(path):
 def test_damaged_files_give_a_result_or_our_error(samples, save):
     rng, outcomes = np.random.default_rng(0), []
     for name, whole in samples.items():
-        outcomes += [read_or_refuse(save(name, damaged(whole, rng))) for _ in range(60)]
+        outcomes += [read_or_refuse(save(name, corrupt(whole, rng))) for _ in range(60)]
         assert read_or_refuse(save(name, whole)), name
     assert 0.1 < np.mean(outcomes) < 0.9
 
@@ -149,5 +151,5 @@ def test_damaged_files_give_a_result_or_our_error(samples, save):
 def test_damaged_flir_files_give_a_result_or_our_error(real_data, save):
     rng, whole = np.random.default_rng(0), (real_data / "thermal/FLIR_E40.jpg").read_bytes()
     start = whole.index(b"FFF\0")
-    files = (whole[:start] + damaged(whole[start:], rng) for _ in range(30))
+    files = (whole[:start] + corrupt(whole[start:], rng) for _ in range(30))
     assert {read_or_refuse(save("a.jpg", file)) for file in files} == {True, False}

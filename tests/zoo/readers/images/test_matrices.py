@@ -9,7 +9,7 @@ from zoo.data.image_set import ImageSet
 from zoo.readers.images import holds_images
 
 
-def lines(image, delimiter=",", decimal=".", cell="{:.2f}"):
+def format_rows(image, delimiter=",", decimal=".", cell="{:.2f}"):
     return [delimiter.join(cell.format(v).replace(".", decimal) for v in row) for row in image]
 
 
@@ -31,13 +31,13 @@ def test_any_dialect(
 ):
     image, path = scene(*size), tmp_path_factory.mktemp("matrix") / "frame.CSV"
     text = preamble.format(h=size[0], w=size[1], d=marks[0])
-    text += "".join(line + marks[0] * trails + "\n" for line in lines(image, *marks, cell))
+    text += "".join(line + marks[0] * trails + "\n" for line in format_rows(image, *marks, cell))
     path.write_bytes(text.replace("\n", ending).encode(encoding))
     np.testing.assert_allclose(pixels(zoo.read(path)), [image], atol=1e-5)
 
 
 def _frame_in_first_cell(image):
-    return "File:,a.jpg\n\nFrame 1" + "".join(f",{line}\n" for line in lines(image))
+    return "File:,a.jpg\n\nFrame 1" + "".join(f",{line}\n" for line in format_rows(image))
 
 
 def _numbered_from_one(image):
@@ -54,14 +54,20 @@ LAYOUTS = {
         lambda i: pd.DataFrame(i).add_prefix("X").rename("Y{}".format).to_csv(),
         "float",
     ),
-    "unit in cells": (lambda image: "\n".join(lines(image, ";", ",", "{:.2f} °C")), "celsius"),
-    "unit line": (lambda i: "Ambient;20 °C\nUnit;K\n" + "\n".join(lines(i, ";")), "kelvin"),
-    "counts": (lambda i: "Reflected: 20 °C\nUnits: Counts\n" + "\n".join(lines(i)), "float"),
-    "spreadsheet": (lambda image: "32,24" + "," * 30 + "\n" + "\n".join(lines(image)), "float"),
-    "footer": (lambda image: "\n".join(lines(image)) + "\n\nMax,41.2\n", "float"),
-    "blank row": (lambda i: "\n".join([*lines(i[:12]), "", *lines(i[12:])]), "float"),
-    "quoted commas": (lambda image: "\n".join(lines(image, ",", ",", '"{:.2f}"')), "float"),
-    "out of range": (lambda image: "<" + "\n>".join(lines(image)), "float"),
+    "unit in cells": (
+        lambda image: "\n".join(format_rows(image, ";", ",", "{:.2f} °C")),
+        "celsius",
+    ),
+    "unit line": (lambda i: "Ambient;20 °C\nUnit;K\n" + "\n".join(format_rows(i, ";")), "kelvin"),
+    "counts": (lambda i: "Reflected: 20 °C\nUnits: Counts\n" + "\n".join(format_rows(i)), "float"),
+    "spreadsheet": (
+        lambda image: "32,24" + "," * 30 + "\n" + "\n".join(format_rows(image)),
+        "float",
+    ),
+    "footer": (lambda image: "\n".join(format_rows(image)) + "\n\nMax,41.2\n", "float"),
+    "blank row": (lambda i: "\n".join([*format_rows(i[:12]), "", *format_rows(i[12:])]), "float"),
+    "quoted commas": (lambda image: "\n".join(format_rows(image, ",", ",", '"{:.2f}"')), "float"),
+    "out of range": (lambda image: "<" + "\n>".join(format_rows(image)), "float"),
 }
 
 
@@ -78,7 +84,9 @@ def test_layouts(save, scene, pixels, layout):
 def test_several_frames_in_a_file(save, scene, pixels, count, between):
     frames = [scene(seed=i) for i in range(count)]
     join = "\n," if between.endswith(",") else "\n"
-    text = "".join(between.format(i) + join.join(lines(f)) + "\n" for i, f in enumerate(frames))
+    text = "".join(
+        between.format(i) + join.join(format_rows(f)) + "\n" for i, f in enumerate(frames)
+    )
     np.testing.assert_allclose(pixels(zoo.read(save("a.csv", text))), frames, atol=1e-5)
 
 
@@ -97,13 +105,13 @@ def test_plain_scenes_are_matrices(save, pixels, image):
     np.testing.assert_allclose(pixels(zoo.read(save("a.csv", image))), [image], atol=1e-4)
 
 
-def _tables():
+def _make_tables():
     noise = np.random.default_rng(0).normal(20, 1, (30, 20)).round(2)
     times = pd.date_range("2024-05-01", periods=30, freq="min")
     bare = {"header": False, "index": False}
     return {
         "names": pd.DataFrame(noise).add_prefix("T").to_csv(index=False),
-        "names and units": "a,b," * 10 + "\n" + "°C," * 20 + "\n" + "\n".join(lines(noise)),
+        "names and units": "a,b," * 10 + "\n" + "°C," * 20 + "\n" + "\n".join(format_rows(noise)),
         "dates": pd.DataFrame(noise, times).to_csv(header=False),
         "dates, numbered": pd.DataFrame(noise, times).to_csv(),
         "epoch": pd.DataFrame(noise, 1714557600 + np.arange(30)).to_csv(header=False),
@@ -116,9 +124,9 @@ def _tables():
     }
 
 
-@pytest.mark.parametrize("kind", _tables())
+@pytest.mark.parametrize("kind", _make_tables())
 def test_tables_are_not_matrices(save, kind):
-    assert not holds_images(save("a.csv", _tables()[kind]))
+    assert not holds_images(save("a.csv", _make_tables()[kind]))
 
 
 def test_flags_and_manifests_settle_a_doubt(save, scene):
@@ -131,12 +139,12 @@ def test_flags_and_manifests_settle_a_doubt(save, scene):
 @pytest.mark.parametrize("preamble", ["32,24\n", ""])
 def test_a_matrix_that_is_cut_short_is_refused(save, scene, preamble):
     with pytest.raises(zoo.InputError, match="rows differ in length"):
-        zoo.read(save("a.csv", preamble + "\n".join(lines(scene()))[:-40]))
+        zoo.read(save("a.csv", preamble + "\n".join(format_rows(scene()))[:-40]))
 
 
 def test_a_matrix_with_fewer_rows_than_it_says_is_refused(save, scene):
     with pytest.raises(zoo.InputError, match="20 rows, and says that a frame has 24"):
-        zoo.read(save("a.csv", "32,24\n" + "\n".join(lines(scene()[:20]))))
+        zoo.read(save("a.csv", "32,24\n" + "\n".join(format_rows(scene()[:20]))))
 
 
 def test_a_folder_of_matrices(save, scene, pixels, tmp_path, zipped):

@@ -109,12 +109,12 @@ def test_a_folders_only_manifest_is_used_if_it_lists_all(survey, save):
         assert (len(data := zoo.read(survey)), data.labels) == (4, None)
 
 
-def test_natural_order_and_clutter(save, tmp_path, zipped):
+def test_natural_order_and_hidden_files(save, tmp_path, zipped):
     names = ["img1.PNG", "IMG2.png", "img10.JPG", "größe 3.bmp", "热.png"]
     for name in names:
         save(name)
     for name in (".DS_Store", "._img1.PNG", "Thumbs.db", "__MACOSX/img1.png", "notes.txt"):
-        save(name, b"clutter")
+        save(name, b"hidden")
     for source in (tmp_path, zipped(tmp_path, "top/")):
         data = zoo.read(source)
         assert list(data.paths) == [names[3], *names[:3], names[4]]

@@ -8,7 +8,7 @@ import zoo
 TIMES = pd.to_datetime(["2024-05-13 09:58:07", "2024-05-13 13:01:00", "2024-06-02 00:00:59"])
 
 
-def tagged(time, **others):
+def make_exif(time, **others):
     exif = Image.Exif()
     exif[306] = "2025:01:01 00:00:00"  # When it was last edited.
     exif.get_ifd(34665).update({36867: f"{time:%Y:%m:%d %H:%M:%S}"})
@@ -69,7 +69,7 @@ def test_names_take_the_flags_of_tables(save, tmp_path):
 @pytest.mark.parametrize("ending", ["jpg", "png", "tiff"])
 def test_exif_times_sort_the_frames(save, tmp_path, ending):
     for name, time in zip("cab", TIMES, strict=True):
-        exif = tagged(time, fraction="25", offset="+02:00")["exif"]
+        exif = make_exif(time, fraction="25", offset="+02:00")["exif"]
         save(f"{name}.{ending}", exif=exif.tobytes())
     data = zoo.read(tmp_path)
     assert [path[0] for path in data.paths] == list("cab")
@@ -77,7 +77,7 @@ def test_exif_times_sort_the_frames(save, tmp_path, ending):
 
 
 def test_a_manifest_comes_before_a_name_and_a_name_before_exif(save):
-    assert zoo.read(save("20200101_120000.jpg", **tagged(TIMES[0]))).times[0].year == 2020
+    assert zoo.read(save("20200101_120000.jpg", **make_exif(TIMES[0]))).times[0].year == 2020
     assert zoo.read(save("a.csv", "path\n20200101_120000.jpg\n")).times[0].year == 2020
     assert (
         zoo.read(save("a.csv", "path,time\n20200101_120000.jpg,2019-01-01\n")).times[0].year == 2019
@@ -86,7 +86,7 @@ def test_a_manifest_comes_before_a_name_and_a_name_before_exif(save):
 
 def test_a_frame_without_a_time_is_named(save, tmp_path):
     for name, time in zip("abd", TIMES, strict=True):
-        save(f"{name}.jpg", **tagged(time))
+        save(f"{name}.jpg", **make_exif(time))
     save("c.jpg")
     with pytest.warns(zoo.InputWarning, match=r"'c\.jpg' has no time"):
         assert zoo.read(tmp_path).times is None
@@ -97,6 +97,6 @@ def test_a_frame_without_a_time_is_named(save, tmp_path):
 
 def test_one_time_is_not_given_to_many_frames(save, tmp_path):
     for name in "abc":
-        save(f"same/{name}.jpg", **tagged(TIMES[0]))
+        save(f"same/{name}.jpg", **make_exif(TIMES[0]))
     assert zoo.read(tmp_path / "same").times is None
     assert zoo.read(save("20240501_100000.npy", np.zeros((2, 6, 6)))).times is None

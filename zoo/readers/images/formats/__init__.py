@@ -1,1 +1,1 @@
-"""One module a format. Each turns an open file into `Decoded` frames, one at a time."""
+"""One module a format. Each has a `decode` that yields an open file's frames one at a time."""
