@@ -10,17 +10,11 @@ from jaxtyping import Float64, Int64
 from zoo.data.assets import AssetIndex, AssetRows, pad_to_assets
 from zoo.data.peer_history import PeerHistory
 from zoo.data.serialisation import to_json_dict
-from zoo.data.signal_preprocessing import (
-    Gaps,
-    Limits,
-    SignalPreprocessing,
-    kinds_from_json,
-    kinds_to_json,
-)
+from zoo.data.signal_preprocessing import Gaps, Limits, SignalPreprocessing
 from zoo.data.signals.profile import SignalProfile
 from zoo.data.signals.segments import Matrix, PerAsset
 from zoo.data.signals.transform import SignalTransform
-from zoo.data.signals.warmup import WarmupBuffer
+from zoo.data.signals.warmup import WarmupBuffer, kinds_from_json, kinds_to_json
 from zoo.data.table import SignalTable
 from zoo.detector import Signals
 from zoo.errors import InputError, warn
@@ -151,10 +145,8 @@ class FleetPreprocessing:
 
     def _fill_centres(self, values: Matrix, groups: AssetRows) -> PerAsset:
         """Returns the centres, with each missing one set to the asset's first value, if any."""
-        centres, missing = (
-            self.centres.copy(),
-            np.isnan(self.centres) & (groups.counts > 0)[:, None],
-        )
+        centres = self.centres.copy()
+        missing = np.isnan(centres) & (groups.counts > 0)[:, None]
         for signal in np.flatnonzero(missing.any(axis=0)):
             rows = np.flatnonzero(missing[groups.codes, signal] & ~np.isnan(values[:, signal]))
             assets, first = np.unique(groups.codes[rows], return_index=True)

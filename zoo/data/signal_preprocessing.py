@@ -15,7 +15,7 @@ from zoo.data.signals.readings import TICKS_PER_SECOND
 from zoo.data.signals.recognition import recognise_signals
 from zoo.data.signals.segments import Matrix
 from zoo.data.signals.transform import RowScaling, SignalTransform, TransformedRows
-from zoo.data.signals.warmup import WarmupBuffer
+from zoo.data.signals.warmup import WarmupBuffer, kinds_from_json, kinds_to_json
 from zoo.data.table import SignalTable
 from zoo.detector import Signals, SignalVerdict
 from zoo.errors import InputError, warn
@@ -285,22 +285,6 @@ class SignalPreprocessing:
         initial = cls.start(tuple(names), saved["limits"], intake)
         kinds = kinds_from_json(saved, len(names), assets=1)
         return dataclasses.replace(initial, centres=centres, last_time=saved["last_time"], **kinds)
-
-
-def kinds_to_json(transform: SignalTransform | None, warmup: WarmupBuffer | None) -> JsonDict:
-    """Returns the entries of model.json for those of the two that are not None."""
-    parts = {"transform": transform, "head": warmup}
-    return {key: part.to_json() for key, part in parts.items() if part}
-
-
-def kinds_from_json(saved: JsonDict, signals: int, assets: int) -> dict[str, Any]:
-    """Returns the `transform` and `warmup` fields that were saved. Older models have neither."""
-    fields: dict[str, object] = {}
-    if "transform" in saved:
-        fields["transform"] = SignalTransform.from_json(saved["transform"], signals, assets)
-    if "head" in saved:
-        fields["warmup"] = WarmupBuffer.from_json(saved["head"], signals)
-    return fields
 
 
 def to_float32(values: Float64[np.ndarray, "*n"]) -> Float32[np.ndarray, "*n"]:

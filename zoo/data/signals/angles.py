@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zoo.data.signals.readings import MAX_READING, Hints, Readings, pool_values
+from zoo.data.signals.readings import Hints, Readings, mask_bad_readings, pool_values
 from zoo.data.signals.segments import Matrix, Vector
 
 # An angle has a usual direction if, for one of these (degrees, share) pairs, that share of its
@@ -93,9 +93,7 @@ def fit_angles(values: Matrix, columns: Sequence[int], hints: Sequence[Hints]) -
     """
     unwrapped: list[Angle] = []
     references: list[int] = []
-    degrees = {
-        c: np.where(np.abs(values[:, c]) < MAX_READING, values[:, c], np.nan) for c in columns
-    }
+    degrees = {c: mask_bad_readings(values[:, c]) for c in columns}
     for column in sorted(columns, key=lambda column: hints[column].follower):
         present = degrees[column][~np.isnan(degrees[column])]
         is_near = any(_fit_direction(present, d)[1] >= share for d, share in _CONCENTRATIONS)

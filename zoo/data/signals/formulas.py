@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zoo.data.signals.readings import MAX_READING, Hints
+from zoo.data.signals.readings import Hints, mask_bad_readings
 from zoo.data.signals.segments import Matrix, Vector
 
 _SAMPLE_ROWS = 1024
@@ -68,7 +68,7 @@ def find_formulas(
 
 
 def _mask_outliers(sample: Matrix) -> Matrix:
-    sample = np.where(np.abs(sample) < MAX_READING, sample, np.nan)
+    sample = mask_bad_readings(sample)
     ordered, counts = np.sort(sample, axis=0), np.count_nonzero(~np.isnan(sample), axis=0)
     tail = np.ceil(0.02 * counts).astype(int)
     low, high = np.take_along_axis(ordered, np.stack([tail, counts - 1 - tail]), axis=0)

@@ -11,7 +11,7 @@ from zoo.data.assets import AssetIndex
 from zoo.data.signals.segments import Vector
 from zoo.data.table import SignalTable
 
-MAX_READING = 1e30  # Larger values are loggers' codes for a bad reading, and are no evidence.
+_MAX_READING = 1e30  # Larger values are loggers' codes for a bad reading, and are no evidence.
 TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 _ENERGY_UNIT = re.compile(r"[kmg]?(wh|varh|vah)")
@@ -91,10 +91,15 @@ def iter_readings(
     def select(column: Vector, rows: np.ndarray | slice) -> Readings:
         values = np.ascontiguousarray(column[rows])
         clock = np.arange(len(values), dtype=np.float64) if seconds is None else seconds[rows]
-        present = np.abs(values) < MAX_READING
+        present = np.abs(values) < _MAX_READING
         return Readings(values[present], clock[present], seconds is not None)
 
     return ([select(column, rows) for rows in assets] for column in data.values.T)
+
+
+def mask_bad_readings(values: np.ndarray) -> np.ndarray:
+    """Returns the values with NaN in place of loggers' codes for a bad reading."""
+    return np.where(np.abs(values) < _MAX_READING, values, np.nan)
 
 
 def pool_values(assets: Sequence[Readings]) -> Vector:

@@ -119,9 +119,8 @@ def track_steps(
       The next state, and the step of each reading.
     """
     has_step = profile.decimals >= 0
-    rounded = (
-        _has_decimals(values, profile.decimals) & (values != 0) & has_step
-    )  # 0 is on any grid.
+    # Zero lies on every grid, so it says nothing about rounding.
+    rounded = _has_decimals(values, profile.decimals) & (values != 0) & has_step
     if not (np.count_nonzero(rounded) or np.count_nonzero(state.changes > 0)):
         return state, profile.steps[None].repeat(len(values), axis=0)
     finer = ~rounded & (np.abs(values) > 0)
@@ -132,10 +131,8 @@ def track_steps(
     max_lost = np.minimum(np.maximum(profile.digits - 1, 0), _MAX_LOST_DIGITS) * profile.analog
     if len(rows := np.flatnonzero(rounded @ max_lost > _MIN_LOST_DIGITS - 0.5)):
         needed = _count_decimals(values[rows], rounded[rows])
-        row_decimals = find_row_decimals(
-            profile, profile.digits, needed, rounded[rows], finer[rows]
-        )
-        steps[rows] = np.where(row_decimals > 0, 10.0**-row_decimals, 0)
+        by_row = find_row_decimals(profile, profile.digits, needed, rounded[rows], finer[rows])
+        steps[rows] = np.where(by_row > 0, 10.0**-by_row, 0)
     if np.count_nonzero(is_significant := changes > CHANCE_RUN):
         needed = _count_decimals(values, rounded & is_significant)
         decimals = segments.max_since(needed, finer, np.fmax(state.decimals, 0))

@@ -5,7 +5,7 @@ Recognition runs at fixed row counts, so that its result does not depend on how 
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from zoo.data.assets import AssetIndex
 from zoo.data.serialisation import decode_floats, encode_floats, to_json_dict
 from zoo.data.signals.profile import SignalProfile
 from zoo.data.signals.segments import Matrix, Vector
+from zoo.data.signals.transform import SignalTransform
 from zoo.data.table import SignalTable
 from zoo.utils.files import JsonDict
 
@@ -110,10 +111,25 @@ class WarmupBuffer:
         rows, checks, assets = saved["rows"], saved["checks"], tuple(saved["assets"])
         if checks not in range(len(_CHECK_ROWS)):
             raise ValueError("the first rows have been checked too often")
-        chunks = (
-            (decode_floats(saved["readings"], (rows, signals + _EXTRA_COLUMNS)),) if rows else ()
-        )
+        shape = rows, signals + _EXTRA_COLUMNS
+        chunks = (decode_floats(saved["readings"], shape),) if rows else ()
         return cls(saved["seed"], dict(saved["units"]), checks, rows, assets, chunks)
+
+
+def kinds_to_json(transform: SignalTransform | None, warmup: WarmupBuffer | None) -> JsonDict:
+    """Returns the entries of model.json for those of the two that are not None."""
+    parts = {"transform": transform, "head": warmup}
+    return {key: part.to_json() for key, part in parts.items() if part}
+
+
+def kinds_from_json(saved: JsonDict, signals: int, assets: int) -> dict[str, Any]:
+    """Returns the `transform` and `warmup` fields that were saved. Older models have neither."""
+    fields: dict[str, object] = {}
+    if "transform" in saved:
+        fields["transform"] = SignalTransform.from_json(saved["transform"], signals, assets)
+    if "head" in saved:
+        fields["warmup"] = WarmupBuffer.from_json(saved["head"], signals)
+    return fields
 
 
 def _get_max_rows(signals: int) -> int:

@@ -74,9 +74,8 @@ class AssetStates:
         self.moments = np.array([moments[asset] for asset in sorted(moments)]).swapaxes(0, 1)
         # Frozen states may still differ in shape, such as in the length of a neighbour bank.
         self._groups = stack_fleet(states, frozen).groups
-        self._slots = np.zeros(
-            (len(frozen), 2), np.int32
-        )  # Each asset's group, and its index there.
+        # A slot is the number of an asset's group, and the asset's index in that group.
+        self._slots = np.zeros((len(frozen), 2), np.int32)
         self._steps = []
         for number, (members, stacked) in enumerate(self._groups):
             self._slots[members] = [(number, index) for index in range(len(members))]

@@ -10,12 +10,7 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from zoo.data import batching
-from zoo.data.image_preprocessing import (
-    MAD_TO_SIGMA,
-    MAX_SITE_IMAGES,
-    MIN_SITE_IMAGES,
-    ImagePreprocessing,
-)
+from zoo.data import image_preprocessing as host
 from zoo.detector import Camera, Decision, Frames, FrameVerdict
 from zoo.export.graph import clock, pixels, precision
 from zoo.export.graph.precision import DoubleFloat
@@ -43,7 +38,7 @@ class FrameScorer(Scorer[_Carry]):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         preprocessing = model.preprocessing
-        assert isinstance(preprocessing, ImagePreprocessing)
+        assert isinstance(preprocessing, host.ImagePreprocessing)
         self._preprocessing, self._state = preprocessing, model.state
         example = batching.pad(preprocessing.example(), _BATCH_FRAMES)
         self._step = BatchedStep(model.detector, model.state, example)
@@ -104,7 +99,7 @@ class FrameScorer(Scorer[_Carry]):
         index = -1 if site is None else jnp.where((site >= 0) & (site < len(sites)), site, -1)
         chosen = jax.tree.map(lambda array: jnp.asarray(array)[index], saved)
         if site is not None:
-            due = (index < 0) & (new_site.scale == 0) & (readable.sum() >= MIN_SITE_IMAGES)
+            due = (index < 0) & (new_site.scale == 0) & (readable.sum() >= host.MIN_SITE_IMAGES)
             fit = functools.partial(_fit_normalisation, images, readable, preprocessing.scaling)
             new_site = jax.lax.cond(due, fit, lambda: new_site)
             chosen = optax.tree.where((index >= 0) | (new_site.scale == 0), chosen, new_site)
@@ -129,15 +124,15 @@ class FrameScorer(Scorer[_Carry]):
 
 def _fit_normalisation(images: Array, readable: Bool[Array, " n"], scaling: str) -> _Normalisation:
     """Fits a site as `ImagePreprocessing` does: on evenly spaced images, if there are many."""
-    last, steps = readable.sum() - 1, jnp.minimum(readable.sum(), MAX_SITE_IMAGES) - 1
-    slots = jnp.arange(MAX_SITE_IMAGES)
+    last, steps = readable.sum() - 1, jnp.minimum(readable.sum(), host.MAX_SITE_IMAGES) - 1
+    slots = jnp.arange(host.MAX_SITE_IMAGES)
     ranks = slots * (last // steps) + slots * (last % steps) // steps
     chosen, mask = jnp.take(jnp.argsort(~readable), ranks, mode="clip"), slots <= steps
     origin = images[chosen[0]].mean()  # Sums keep more digits once this is subtracted.
     means, variances = (images - origin).mean((1, 2))[chosen], (images - origin).var((1, 2))[chosen]
     if scaling == "site":
         centre = pixels.masked_median(means, mask)
-        sigma_of_means = MAD_TO_SIGMA * pixels.masked_median(jnp.abs(means - centre), mask)
+        sigma_of_means = host.MAD_TO_SIGMA * pixels.masked_median(jnp.abs(means - centre), mask)
         variance = pixels.masked_median(variances, mask) + sigma_of_means**2
     else:
         centre = means.mean(where=mask)

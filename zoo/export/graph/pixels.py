@@ -25,10 +25,8 @@ def prepare_image(preprocessing: ImagePreprocessing, image: Image) -> tuple[Imag
     """
     present = jnp.abs(image) < NO_DATA
     readable = 2 * present.sum() >= image.size
-    pixels = image.ravel(), present.ravel()
-    fill = jax.lax.cond(
-        readable & ~present.all(), masked_median, lambda *_: jnp.float32(0), *pixels
-    )
+    needs_fill, flat = readable & ~present.all(), (image.ravel(), present.ravel())
+    fill = jax.lax.cond(needs_fill, masked_median, lambda *_: jnp.float32(0), *flat)
     image, size = jnp.where(present, image, fill), preprocessing.size
     if preprocessing.scaling == "bytes":
         return box_resize(to_bytes(image, preprocessing.normalisation), *size), readable

@@ -107,9 +107,8 @@ class SignalScorer(Scorer[_Carry]):
         if self._profile and transform:
             transform, rows = transform_rows(self._profile, transform, rows, readings, times)
         bounds = _centre_bounds(constants, rows) if self._has_bounds else None
-        batch = Signals(
-            rows.values, gaps, jnp.ones(gaps.shape, bool), bounds, rows.kinds, rows.steps
-        )
+        valid = jnp.ones(gaps.shape, bool)
+        batch = Signals(rows.values, gaps, valid, bounds, rows.kinds, rows.steps)
         batch = self._complete_batch(batch, inputs, constants, times)
         contexts, verdict = self._states.run(asset, carry.contexts, batch)
         assert verdict.decision is not None
@@ -134,9 +133,8 @@ class SignalScorer(Scorer[_Carry]):
         if self._intake != hooks.PLAIN_INTAKE and batch.gaps is not None:
             batch = batch._replace(gaps=jnp.where(times.is_given, batch.gaps, jnp.nan))
         if self._intake.time_of_day:
-            batch = batch._replace(
-                time_of_day=jnp.where(times.is_given, times.time_of_day, jnp.nan)
-            )
+            time_of_day = jnp.where(times.is_given, times.time_of_day, jnp.nan)
+            batch = batch._replace(time_of_day=time_of_day)
         if "peers" in inputs:
             peers = DoubleFloat(inputs["peers"], inputs["peers_rest"])
             centred = peers.subtract(constants.peer_centres)

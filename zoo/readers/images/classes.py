@@ -36,9 +36,7 @@ def is_normal(name: str) -> bool:
 
 def is_fault(name: str) -> bool:
     """Returns whether a name plainly means a fault, as "cracked" and "Hot-Spot" do."""
-    return (
-        not is_normal(name) and re.search(rf"(^| )({_FAULT})$", _normalise_name(name)) is not None
-    )
+    return not is_normal(name) and bool(re.search(rf"(^| )({_FAULT})$", _normalise_name(name)))
 
 
 def label_classes(classes: Sequence[str]) -> Int8[np.ndarray, " n"] | None:

@@ -10,11 +10,7 @@ import numpy as np
 
 from zoo.errors import InputError
 from zoo.readers.images.classes import infer_classes, is_fault, is_normal, label_classes
-from zoo.readers.images.decoding import (
-    PICTURE_SUFFIXES,
-    is_pickle_name,
-    is_text_name,
-)
+from zoo.readers.images.decoding import PICTURE_SUFFIXES, is_pickle_name, is_text_name
 from zoo.readers.images.files import Archive, Files, Folder, find_top_folder
 from zoo.readers.images.limits import MAX_FILE_BYTES
 from zoo.readers.images.listing import Listing

@@ -204,7 +204,6 @@ def _lists_images(header: Sequence[str], cells: Iterable[str]) -> bool:
     has_no_signals = names <= {*COLUMNS, *LABEL_NAMES, *PATH_NAMES}
     are_matrices = any(map(is_text_name, paths)) and 2 * len(set(paths)) > len(paths)
     if are_matrices or any(map(is_image_name, paths)):
-        return (
-            "path" in names or has_no_signals
-        )  # A log of signals may name a snapshot in each row.
+        # A log of signals may also name a snapshot in each row.
+        return "path" in names or has_no_signals
     return "path" in names and has_no_signals and not any(map(looks_like_number, paths))

@@ -73,15 +73,11 @@ def sniff_dialect(file: IO[bytes], decimal: str | None) -> Dialect | None:
     sample = [line for line in lines[:_MAX_HEADER_LINES] if re.search(r"\d", line)][-12:]
 
     def find_numbers(delimiter: str) -> list[list[str]]:
-        rows = (
-            [_clean_cell(cell) for cell in _split_cells(line, delimiter) if cell] for line in sample
-        )
+        rows = ([_clean_cell(c) for c in _split_cells(line, delimiter) if c] for line in sample)
         found = ((list(filter(_NUMBER.fullmatch, row)), len(row)) for row in rows)
         return [cells for cells, count in found if len(cells) >= max(2, 0.7 * count)]
 
-    by_delimiter = {
-        mark: find_numbers(mark) for mark in _DELIMITERS if any(mark in line for line in sample)
-    }
+    by_delimiter = {mark: find_numbers(mark) for mark in _DELIMITERS if mark in "".join(sample)}
     if not any(by_delimiter.values()):
         return None
     delimiter = max(by_delimiter, key=lambda mark: sum(map(len, by_delimiter[mark])))

@@ -36,7 +36,5 @@ def decode(file: IO[bytes]) -> Iterator[DecodedImage]:
         return np.frombuffer(data, dtype).reshape(shape, order="F" if is_fortran else "C")
 
     # In Fortran order, each frame is spread over the whole file.
-    frames = (
-        read((count, *frame_shape)) if is_fortran else (read(frame_shape) for _ in range(count))
-    )
+    frames = read((count, *frame_shape)) if is_fortran else map(read, [frame_shape] * count)
     return (DecodedImage(move_channels_last(frame)) for frame in frames)

@@ -133,6 +133,5 @@ class _Unpickler(pickle._Unpickler):
             raise UnreadableError(
                 f"it asks for {requested}; only arrays and plain values are loaded"
             )
-        return lambda *arguments: make(
-            *arguments
-        )  # A pickle can set attributes, so it gets a copy.
+        # A pickle can set attributes on what it is given, so it gets a throwaway wrapper.
+        return lambda *arguments: make(*arguments)

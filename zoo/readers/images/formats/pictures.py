@@ -31,9 +31,8 @@ def decode(file: IO[bytes]) -> Iterator[DecodedImage]:
     """Yields a picture's frames, upright and with the time from their EXIF tags."""
     picture = open_picture(file)
     if picture.format == "PNG" and picture.tile[0].args in ("LA;16B", "RGB;16B", "RGBA;16B"):
-        yield _apply_exif(
-            DecodedImage(_decode_16_bit_png(file, str(picture.tile[0].args))), open_picture(file)
-        )
+        image = _decode_16_bit_png(file, str(picture.tile[0].args))
+        yield _apply_exif(DecodedImage(image), open_picture(file))
     elif picture.format in ("JPEG", "MPO"):  # An MPO's later frames are only previews.
         yield _apply_exif(_decode_jpeg(file, picture), picture)
     else:
@@ -77,9 +76,8 @@ def format_exif_time(time: object, fraction: object = None, offset: object = Non
 def _apply_exif(decoded: DecodedImage, picture: "ImageFile") -> DecodedImage:
     with contextlib.suppress(Exception):  # The pixels are usable even if the tags are damaged.
         tags = picture.getexif()
-        decoded = decoded._replace(
-            image=apply_orientation(decoded.image, tags.get(_ORIENTATION_TAG))
-        )
+        upright = apply_orientation(decoded.image, tags.get(_ORIENTATION_TAG))
+        decoded = decoded._replace(image=upright)
         exif = {**tags, **tags.get_ifd(_EXIF_TAG)}
         time = format_exif_time(*map(exif.get, (_ORIGINAL_TIME_TAG, _FRACTION_TAG, _OFFSET_TAG)))
         decoded = decoded._replace(time=time or format_exif_time(tags.get(_TIME_TAG)))
