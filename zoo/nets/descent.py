@@ -90,8 +90,10 @@ def learning_rate_scale(progress: Scalar, warmup: float = 0.0) -> Scalar:
       progress: The position in the schedule.
       warmup: The share of the schedule over which the rate rises from 2% of its value.
     """
-    rise = jnp.clip((progress + 0.02 * warmup) / warmup, 0, 1) if warmup else 1.0
-    return rise * (1 + jnp.cos(jnp.pi * progress)) / 2
+    decay = optax.cosine_decay_schedule(1.0, decay_steps=1)(progress)
+    if not warmup:
+        return decay
+    return decay * optax.linear_schedule(0.02, 1.0, 0.98 * warmup)(progress)
 
 
 def train_step(

@@ -10,7 +10,6 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from kernels.convolution import convolve
-from kernels.normalising import batch_normalise
 
 Maps = Float[Array, "n h w c"]
 """A batch of images or feature maps, with channels last."""
@@ -75,37 +74,31 @@ class Conv(nn.Module):
         return maps
 
 
-class BatchNorm(nn.Module):
-    """Batch normalisation as in PyTorch, except that padded samples enter no statistic."""
+def batch_norm(
+    maps: Maps, valid: Valid, train: bool, epsilon: float = 1e-5, name: str | None = None
+) -> Maps:
+    """Applies a new `nn.BatchNorm` whose statistics leave out padding. Call it inside a module.
 
-    features: int
-    momentum: float = 0.9
-    epsilon: float = 1e-5
-    scale_init: nn.initializers.Initializer = nn.initializers.ones
+    Args:
+      maps: The batch.
+      valid: The samples that count. If there are none, all count, since the statistics would else
+        be NaN. `descent.train_step` discards the statistics of such a batch.
+      train: Normalise by the batch's statistics, and move the running ones a tenth of the way to
+        them. The running variance is the biased estimate, where PyTorch's is unbiased.
+      epsilon: Added to the variance.
+      name: The layer's name among the variables.
+    """
+    # The fast variance, E[x^2] - E[x]^2, loses its digits in float32 where the mean is large.
+    norm = nn.BatchNorm(momentum=0.9, epsilon=epsilon, use_fast_variance=False, name=name)
+    return norm(maps, not train, mask=(valid | ~valid.any())[:, None, None, None])
 
-    def setup(self) -> None:
-        shape = (self.features,)
-        self.scale = self.param("scale", self.scale_init, shape, jnp.float32)
-        self.bias = self.param("bias", nn.initializers.zeros, shape, jnp.float32)
-        self.mean = self.variable("batch_stats", "mean", jnp.zeros, shape, jnp.float32)
-        self.var = self.variable("batch_stats", "var", jnp.ones, shape, jnp.float32)
 
-    def gain_and_offset(self) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
-        """The affine map that this layer is at inference."""
-        gain = self.scale * jax.lax.rsqrt(self.var.value + self.epsilon)
-        return gain, self.bias - self.mean.value * gain
+def gain_and_offset(channels: int, name: str) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
+    """Returns the affine map that `batch_norm` is at inference, with its default epsilon.
 
-    def __call__(
-        self, maps: Float[Array, "n h w c"], valid: Bool[Array, " n"], train: bool
-    ) -> Float[Array, "n h w c"]:
-        if not train:
-            gain, offset = self.gain_and_offset()
-            return maps * gain + offset
-        result, mean, variance = batch_normalise(maps, valid, self.scale, self.bias, self.epsilon)
-        if not self.is_initializing():
-            count = jnp.sum(valid, dtype=jnp.float32) * (maps.shape[1] * maps.shape[2])
-            unbiased = variance * count / jnp.maximum(count - 1, 1)
-            rate = (count > 0) * jnp.float32(1 - self.momentum)
-            self.mean.value += rate * (mean - self.mean.value)
-            self.var.value += rate * (unbiased - self.var.value)
-        return result
+    Call it inside a module, in place of `batch_norm`.
+    """
+    norm = nn.BatchNorm(use_running_average=True, name=name)
+    offset = norm(jnp.zeros(channels))
+    scale, variance = norm.variables["params"]["scale"], norm.variables["batch_stats"]["var"]
+    return scale * jax.lax.rsqrt(variance + norm.epsilon), offset

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
 
-from zoo.nets.layers import BatchNorm, Conv, Maps, Valid
+from zoo.nets.layers import Conv, Maps, Valid, batch_norm, gain_and_offset
 
 
 class _ConvNorm(nn.Module):
@@ -17,10 +17,9 @@ class _ConvNorm(nn.Module):
 
     @nn.compact
     def __call__(self, maps: Maps, valid: Valid, train: bool) -> Maps:
-        norm = BatchNorm(self.conv.features, name="norm")
         if train:
-            return norm(self.conv(maps), valid, train)
-        gain, offset = norm.gain_and_offset()
+            return batch_norm(self.conv(maps), valid, train, name="norm")
+        gain, offset = gain_and_offset(self.conv.features, name="norm")
         return self.conv(maps, gain) + offset
 
 

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from kernels.convolution import convolve
-from zoo.nets.layers import BatchNorm, Conv, Maps, Valid, safe_max
+from zoo.nets.layers import Conv, Maps, Valid, batch_norm, safe_max
 
 SMALL_STRIDE = 8
 """The factor by which `SmallEncoder` shrinks each side of a frame."""
 
 _Conv = functools.partial(Conv, use_bias=True, kernel_init=nn.initializers.lecun_normal())
-_Norm = functools.partial(BatchNorm, epsilon=1e-4)
+_batch_norm = functools.partial(batch_norm, epsilon=1e-4)
 
 
 class SmallEncoder(nn.Module):
@@ -68,13 +68,13 @@ class PaperEncoder(nn.Module):
     @nn.compact
     def __call__(self, maps: Maps, valid: Valid, train: bool) -> Maps:
         for features in (32, 64, 128, 128):
-            maps = _Norm(features)(Conv(features, 5, 2)(maps), valid, train)
+            maps = _batch_norm(Conv(features, 5, 2)(maps), valid, train)
             count, height, width, _ = maps.shape
             if height % 2 == width % 2 == 0:
                 tiles = maps.reshape(count, height // 2, 2, width // 2, 2, features)
                 maps = safe_max(safe_max(tiles, 4), 2)
             maps = nn.leaky_relu(maps)
-        return _Norm(128)(nn.Dense(128)(maps.reshape(count, 1, 1, -1)), valid, train)
+        return _batch_norm(nn.Dense(128)(maps.reshape(count, 1, 1, -1)), valid, train)
 
 
 class PaperDecoder(nn.Module):
@@ -97,5 +97,5 @@ class PaperDecoder(nn.Module):
             strided_conv = functools.partial(convolve, kernel=kernel, stride=2)
             (maps,) = jax.linear_transpose(strided_conv, larger)(maps)
             if width > 1:
-                maps = nn.leaky_relu(_Norm(width)(maps, valid, train))
+                maps = nn.leaky_relu(_batch_norm(maps, valid, train))
         return jax.image.resize(maps, (len(maps), *self.size, 1), "linear")
