@@ -15,6 +15,7 @@ from tests.scenes import LEARNING_FRAMES, frames, leaking
 from zoo import api
 from zoo.data import batching
 from zoo.data.quantisation import box_resize
+from zoo.detectors.esn.network import draw_network
 from zoo.detectors.esn.zone import find_zone_blocks
 from zoo.inference.steps import Stepper
 
@@ -87,6 +88,23 @@ def test_the_network_itself_reproduces_normal_blocks_and_not_a_leak():
     expected = jax.jit(lambda n: n.reconstruct(blocks, np.ones(24, bool))[1])
     wrong = (expected(model.state.reconstructor.network) != blocks).sum(1)
     assert wrong[12 + 5] > 32 and np.delete(wrong, 12 + 5).max() <= 4
+
+
+def test_the_wrong_pixels_alone_find_a_leak():
+    model = fit_esn(0)
+    model = dataclasses.replace(model, detector=zoo.ESN(least_shaded=None))
+    images = np.concatenate([frames(1), leaking(frames(1), side=8)])
+    assert decide(model, images) == ["normal", "anomalous"]
+
+
+@pytest.mark.parametrize("quantised", [True, False])
+def test_the_reservoirs_carry_their_state_from_batch_to_batch(quantised):
+    blocks, active = np.random.default_rng(0).random((8, 256)) < 0.5, np.ones(8, bool)
+    network = jax.jit(draw_network, static_argnums=(1, 2))(jax.random.key(0), quantised, True)
+    run = jax.jit(lambda network, rows: network.reconstruct(rows, active[: len(rows)])[0])
+    whole = run(network, blocks).state
+    np.testing.assert_allclose(run(run(network, blocks[:7]), blocks[7:]).state, whole, atol=1e-3)
+    assert not np.allclose(run(network, blocks[7:]).state, whole, atol=0.1)
 
 
 def test_watch_turns_to_judging_whatever_the_chunks_and_never_learns_a_leak():

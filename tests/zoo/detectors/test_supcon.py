@@ -1,6 +1,7 @@
 import dataclasses
 import json
 
+import chex
 import jax
 import numpy as np
 import pandas as pd
@@ -62,6 +63,37 @@ def test_the_published_network_and_its_settings():
     assert weights == 21_797_672 - 513_000  # ResNet-34 without ImageNet's classifier
     assert jax.eval_shape(detector.embed, state, batch).shape == (2, 128)
     assert jax.eval_shape(detector.update, state, batch)[1].loss.shape == ()
+
+
+TINY = zoo.SupCon(widths=(8, 8), class_weight=0, augment="none", average_flips=False, steps=60, k=5)
+
+
+def draw_modules(seed):
+    """Returns 16 noisy images, of which every other has a hot spot."""
+    labels = np.arange(16, dtype=np.int32) % 2
+    images = np.random.default_rng(seed).standard_normal((16, 8, 8, 1), "f") / 4
+    images[labels == 1, 2:4, 3:5] += 2
+    return zoo.Frames(images, np.ones(16, bool), labels)
+
+
+def test_the_contrastive_loss_alone_separates_faults(quick_compiling):
+    state, update = TINY.init(jax.random.key(0), draw_modules(0)), jax.jit(TINY.update)
+    for seed in range(TINY.steps):
+        state, info = update(state, draw_modules(seed))
+    # The loss is log(16) if all embeddings are alike, and at best log(8), for the 8 normal ones.
+    assert info.loss == pytest.approx(np.log(8), abs=0.05)
+    finished, new = TINY.finish(state, [draw_modules(0)], []), draw_modules(99)
+    before, after = (np.asarray(jax.jit(TINY.score)(s, new)) for s in (state, finished))
+    assert before[new.labels == 0].max() < before[new.labels == 1].min()
+    np.testing.assert_array_equal(after > TINY.own_threshold(finished), new.labels == 1)
+
+
+def test_a_batch_of_padding_changes_no_weight_or_statistic_and_has_no_loss(quick_compiling):
+    batch = draw_modules(0)._replace(valid=np.zeros(16, bool))
+    state = TINY.init(jax.random.key(0), batch)
+    stepped, info = jax.jit(TINY.update)(state, batch)
+    assert info.loss == 0
+    chex.assert_trees_all_equal(stepped.train_state[:3], state.train_state[:3])
 
 
 @pytest.fixture(scope="module")

@@ -1,3 +1,4 @@
+import flax.linen as nn
 import jax
 import numpy as np
 import pandas as pd
@@ -5,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import zoo
+from kernels.convolution import convolve
 from zoo.data.operating_days import find_operating_days
 from zoo.nets.forecasting.context import encode_sinusoidal, find_windows
 from zoo.nets.forecasting.network import ConvLSTMStack
@@ -59,3 +61,28 @@ def test_the_stack_is_a_convolutional_lstm_by_a_float64_loop():
         cell = expit(forget_gate + 1) * cell + expit(input_gate) * np.tanh(candidate)
         hidden = expit(output_gate) * np.tanh(cell)
     np.testing.assert_allclose(found[0], hidden, atol=1e-5)
+
+
+def test_the_stack_equals_flax_cells_with_their_gates_reordered():
+    rng, indices = np.random.default_rng(0), np.array([[3, 0, 2], [1, 1, 0]])
+    frames = rng.standard_normal((4, 3, 5, 6), "f")
+    shapes = {"kernel0": (3, 3, 2, 8), "kernel1": (3, 3, 4, 8), "bias0": 8, "bias1": 8}
+    params = {name: rng.standard_normal(shape, "f") / 2 for name, shape in shapes.items()}
+    input_kernel = rng.standard_normal((3, 3, 6, 8), "f") / 4
+
+    def make_cell_variables(from_input, from_hidden, bias):
+        order = [0, 1, 6, 7, 2, 3, 4, 5]  # Ours are i, f, o, g, and Flax's are i, g, f, o.
+        ih = {"kernel": from_input[..., order], "bias": bias[order]}
+        return {"params": {"ih": ih, "hh": {"kernel": from_hidden[..., order], "bias": 0 * bias}}}
+
+    layers = [
+        make_cell_variables(input_kernel, params["kernel0"], params["bias0"]),
+        make_cell_variables(*np.split(params["kernel1"], 2, axis=2), params["bias1"]),
+    ]
+    cell, carries = nn.ConvLSTMCell(2, (3, 3)), [2 * (np.zeros((2, 3, 5, 2), "f"),)] * 2
+    for outputs in frames[indices.T]:
+        for layer, variables in enumerate(layers):
+            carries[layer], outputs = cell.apply(variables, carries[layer], outputs)
+    tokens = convolve(frames, input_kernel)
+    found = ConvLSTMStack(2, 2, 3).apply({"params": params}, tokens, indices)
+    np.testing.assert_allclose(found, outputs, atol=1e-5)
