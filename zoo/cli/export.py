@@ -1,8 +1,9 @@
-"""Writes a scorer that runs without this library."""
+"""Exports a saved model as a program that scores data without this library."""
 
 from absl import flags
 
 import zoo
+from zoo.cli import common_flags
 from zoo.cli.console import print_status
 from zoo.export import FORMATS, export
 
@@ -10,15 +11,19 @@ ARGUMENT = ""
 
 
 def define(values: flags.FlagValues) -> None:
-    flags.DEFINE_string("model", None, "The saved model.", flag_values=values)
-    flags.DEFINE_string("format", None, f"One of {', '.join(FORMATS)}.", flag_values=values)
-    text = "Where to write. For stablehlo, a file. For c, a folder, or a file that ends in .c."
-    flags.DEFINE_string("out", None, text, flag_values=values)
+    """Defines the flags of `zoo export`."""
+    common_flags.define_strings(
+        values,
+        model="The folder of the saved model. Required.",
+        format=f"The kind of program: {' or '.join(FORMATS)}. Required.",
+        out="Where to write: a file for stablehlo; a folder or a .c file for c. Required.",
+    )
 
 
 def run(values: flags.FlagValues) -> None:
-    for name, wanted in (("model", "DIR"), ("format", "|".join(FORMATS)), ("out", "PATH")):
+    """Runs `zoo export`."""
+    for name, placeholder in (("model", "DIR"), ("format", "|".join(FORMATS)), ("out", "PATH")):
         if not values[name].value:
-            raise flags.Error(f"--{name}={wanted} is required")
-    written = export(zoo.load(values.model), values.format, values.out)
-    print_status(f"wrote {', '.join(map(str, written))}")
+            raise flags.Error(f"--{name}={placeholder} is required")
+    paths = export(zoo.load(values.model), values.format, values.out)
+    print_status(f"wrote {', '.join(map(str, paths))}")

@@ -1,4 +1,4 @@
-"""Learns a model from DATA, and saves it."""
+"""Learns what is normal from DATA, and saves the model for `zoo score` and `zoo watch`."""
 
 import contextlib
 
@@ -6,7 +6,8 @@ from absl import flags
 
 import zoo
 from zoo import api, hooks, saving
-from zoo.cli import common_flags, distributed, events
+from zoo.cli import common_flags, distributed, inputs, model_flags
+from zoo.cli.common_flags import Source
 from zoo.cli.console import print_status
 from zoo.training import checkpointing
 from zoo.training.fitting import FitOptions
@@ -17,31 +18,32 @@ ARGUMENT = "DATA"
 
 
 def define(values: flags.FlagValues) -> None:
-    flags.DEFINE_string("model", None, "The folder to save the model in.", flag_values=values)
-    common_flags.define_detector(values)
-    text = "Fit the whole schedule into about this time."
+    """Defines the flags of `zoo fit`."""
+    common_flags.define_strings(values, model="The folder to save the model in. Required.")
+    model_flags.define(values)
+    text = "Shorten the training so that it ends after about this many minutes."
     flags.DEFINE_float("max_minutes", None, text, flag_values=values)
-    text = "Data for early stopping and the default threshold, in place of a part of DATA."
-    flags.DEFINE_string("validation", None, text, flag_values=values)
-    text = "Go on with the training that the same command began in --model."
+    text = "Separate data for early stopping and the threshold. By default part of DATA is used."
+    common_flags.define_strings(values, validation=text)
+    text = "Continue an interrupted training. Repeat the first command, with this flag added."
     flags.DEFINE_bool("resume", False, text, flag_values=values)
-    events.define(values)
-    common_flags.define_reading(values)
+    inputs.define_events(values)
+    inputs.define_reading(values)
     distributed.define(values)
 
 
-def run(values: flags.FlagValues, source: common_flags.Source) -> None:
+def run(values: flags.FlagValues, source: Source) -> None:
+    """Runs `zoo fit`."""
     folder = common_flags.require_folder(values, "model")
-    fit_options = FitOptions(values.seed, values.max_minutes, folder, values.resume)
-    detector = common_flags.chosen_detector(values)
-    with distributed.joined(values), contextlib.ExitStack() as held:
+    options = FitOptions(values.seed, values.max_minutes, folder, values.resume)
+    detector = model_flags.make_detector(values)
+    with distributed.join_if_requested(values), contextlib.ExitStack() as stack:
         with hosts.synchronise():
             if hosts.is_primary():
                 saving.check_target(folder)
-                held.enter_context(
-                    locking.lock_model_folder(folder)
-                )  # refuse a second writer at once
-        model = _fitted(values, source, detector, fit_options)
+                # Lock the folder now, so that a second writer is refused before it has trained.
+                stack.enter_context(locking.lock_model_folder(folder))
+        model = _fit(values, source, detector, options)
         with hosts.synchronise():
             if hosts.is_primary():
                 zoo.save(model, folder)
@@ -49,23 +51,17 @@ def run(values: flags.FlagValues, source: common_flags.Source) -> None:
                 print_status(f"saved {folder}")
 
 
-def _fitted(
-    values: flags.FlagValues,
-    source: common_flags.Source,
-    detector: zoo.Detector,
-    fit_options: FitOptions,
+def _fit(
+    values: flags.FlagValues, source: Source, detector: zoo.Detector, options: FitOptions
 ) -> zoo.Model:
     with hosts.synchronise():
-        validation = (
-            common_flags.read_whole(values, values.validation) if values.validation else None
-        )
-        log = events.read(values)
+        validation = inputs.read_data(values, values.validation) if values.validation else None
+        events = inputs.read_event_log(values)
         if hooks.learns_in_one_pass(detector):
-            with common_flags.opened(values, source) as (first, chunks):
-                model = common_flags.new_model(values, detector, first)
-                return fit_online(
-                    model, map(log.mark, chunks) if log else chunks, fit_options, validation
-                )
-        data = common_flags.read_whole(values, source)
-        model = common_flags.new_model(values, detector, data)
-    return api.fit_in_memory(model, log.mark(data) if log else data, fit_options, validation)
+            with inputs.open_chunks(values, source) as read_chunks:
+                model = model_flags.create_model(values, detector, next(read_chunks()))
+                chunks = map(events.mark, read_chunks()) if events else read_chunks()
+                return fit_online(model, chunks, options, validation)
+        data = inputs.read_data(values, source)
+        model = model_flags.create_model(values, detector, data)
+    return api.fit_in_memory(model, events.mark(data) if events else data, options, validation)

@@ -1,4 +1,4 @@
-"""Opens the source of `zoo watch`: as a feed that goes on, or as chunks that have an end."""
+"""Opens the source of `zoo watch`, either as a live feed or as chunks that come to an end."""
 
 import contextlib
 import io
@@ -6,73 +6,57 @@ import os
 import stat
 import sys
 import threading
-from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 from absl import flags
 
 import zoo
 from zoo import hooks
-from zoo.cli import common_flags, connections
-from zoo.data.modality import Data
+from zoo.cli import connections, inputs
+from zoo.cli.common_flags import Source
 from zoo.errors import warn
+from zoo.live.addresses import is_address
 from zoo.live.protocols import Feed
 from zoo.live.sources.file import FileFeed
 from zoo.live.sources.folder import FolderFeed
 from zoo.live.sources.pipe import PIPE_NAME, Pipe, PipeFeed
-from zoo.readers.images import holds_images
-from zoo.readers.tables import TableOptions, open_table
 from zoo.readers.tables.sources import STANDARD_INPUT
 
-Passes = Callable[[], Iterable[Data]]  # each call starts a pass over the chunks
 
-
-def opened(
+def open_source(
     values: flags.FlagValues,
-    source: Any,
-    options: TableOptions,
+    source: Source,
     detector: zoo.Detector,
-    session: str | None,
+    client_id: str | None,
     stop: threading.Event,
     stack: contextlib.ExitStack,
-) -> tuple[Feed | None, Passes | None]:
-    """One of the two is None."""
-    if connections.is_address(source):
-        return connections.feed_for(values, source, options, session), None
-    if source == STANDARD_INPUT and (values.follow or (values.follow is None and _is_stream())):
-        pipe = Pipe(sys.stdin.buffer)
-        if not (values.follow or values.silence) and (whole := pipe.read_to_end(stop)):
-            try:
-                return None, _passes(values, _Named(whole), options, stack)  # type: ignore[arg-type]
-            except zoo.InputError as error:
-                if not pipe.rewind() or ", line " not in str(error):
-                    raise
-                warn(f"{str(error).partition(';')[0]}; so it is read line by line")
-        return PipeFeed(pipe, options), None
+) -> Feed | inputs.ReadChunks:
+    """Opens an address, standard input, or files.
+
+    Args:
+      values: The parsed flags.
+      source: The positional argument.
+      detector: Its modality decides whether --follow takes a file or a folder.
+      client_id: The name under which an MQTT broker keeps messages between runs, if any.
+      stop: When this is set, the wait for standard input ends.
+      stack: It closes what is opened here.
+
+    Returns:
+      A feed for a source that goes on, and otherwise a function that reads its chunks.
+    """
+    if isinstance(source, str) and is_address(source):
+        return connections.make_feed(values, source, client_id)
+    if source == STANDARD_INPUT and (values.follow or (values.follow is None and _has_stdin())):
+        return _open_pipe(values, stop, stack)
     if values.follow:
-        return _followed(source, options, detector, values.unit or ""), None
+        return _follow_path(values, source, detector)
     if values.silence:
         raise flags.Error("--silence is for a source that goes on: add --follow")
-    return None, _passes(values, source, options, stack)
+    return stack.enter_context(inputs.open_chunks(values, source))
 
 
-def _followed(source: Any, options: TableOptions, detector: zoo.Detector, unit: str) -> Feed:
-    if not isinstance(source, str):
-        raise flags.Error("--follow takes one file or folder")
-    path = Path(source).expanduser()
-    if detector.batch_type is not zoo.Frames and not path.is_dir():
-        return FileFeed(path, options)
-    if detector.batch_type is not zoo.Frames or not path.is_dir():
-        raise zoo.InputError(
-            f"{source}: --follow takes a file of signals, or a folder of frames with a detector "
-            "of images, such as --detector=esn"
-        )
-    needs_times = bool(hooks.explain_need_for_times(detector))
-    return FolderFeed(path, options, unit, needs_times)
-
-
-def _is_stream() -> bool:
+def _has_stdin() -> bool:
+    """Returns whether standard input is a pipe, a socket or a redirected file."""
     try:
         mode = os.fstat(sys.stdin.fileno()).st_mode
     except (OSError, AttributeError):
@@ -80,19 +64,39 @@ def _is_stream() -> bool:
     return stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode) or stat.S_ISREG(mode)
 
 
-class _Named(io.BufferedReader):
-    """What a pipe gave, under its name in messages."""
+class _PipeContent(io.BufferedReader):
+    """All that a pipe delivered, as a file that has the pipe's name in messages."""
 
     name = PIPE_NAME
 
 
-def _passes(
-    values: flags.FlagValues, source: Any, options: TableOptions, stack: contextlib.ExitStack
-) -> Passes:
-    if holds_images(source, options):
-        images = common_flags.read_whole(values, source)
-        return lambda: [images]
-    if values.unit:
-        raise flags.Error("--unit is for images, and this is a table of signals")
-    table = stack.enter_context(open_table(source, options))
-    return lambda: common_flags.counted(table)
+def _open_pipe(
+    values: flags.FlagValues, stop: threading.Event, stack: contextlib.ExitStack
+) -> Feed | inputs.ReadChunks:
+    """Reads standard input like a file if it ends promptly, and otherwise line by line."""
+    pipe = Pipe(sys.stdin.buffer)
+    if not (values.follow or values.silence) and (content := pipe.read_to_end(stop)):
+        try:
+            return stack.enter_context(inputs.open_chunks(values, _PipeContent(content)))  # type: ignore[arg-type]
+        except zoo.InputError as error:
+            # A feed skips a bad line, so only an error in one line of text is worth a second try.
+            if not pipe.rewind() or ", line " not in str(error):
+                raise
+            warn(f"{str(error).partition(';')[0]}; so it is read line by line")
+    return PipeFeed(pipe, inputs.make_table_options(values))
+
+
+def _follow_path(values: flags.FlagValues, source: Source, detector: zoo.Detector) -> Feed:
+    if not isinstance(source, str):
+        raise flags.Error("--follow takes one file or folder")
+    path, options = Path(source).expanduser(), inputs.make_table_options(values)
+    takes_images = detector.batch_type is zoo.Frames
+    if takes_images != path.is_dir():
+        raise zoo.InputError(
+            f"{source}: --follow takes a file of signals, or a folder of frames with a detector "
+            "of images, such as --detector=esn"
+        )
+    if not takes_images:
+        return FileFeed(path, options)
+    needs_times = bool(hooks.explain_need_for_times(detector))
+    return FolderFeed(path, options, values.unit or "", needs_times)

@@ -1,4 +1,4 @@
-"""The pictures that explain a camera's worst episodes, gathered in bounded memory."""
+"""Collects the frames that illustrate a camera's worst episodes, in bounded memory."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,19 +10,21 @@ from zoo.data.assets import AssetIndex
 from zoo.episodes import DEFAULT_DELAYS, AlarmStates, Delays, select_longest_and_highest
 
 MAX_ALARM_FRAMES = 48
+"""How many finished episodes keep their frame."""
 
 
 class AlarmFrame(NamedTuple):
-    """The worst frame of an episode.
+    """The highest-scoring frame of an episode.
 
     Attributes:
-      position: Of that frame, among all that were pushed.
-      first: The position of the episode's first anomalous frame.
-      last: That of its last.
-      frames: How many anomalous frames it has.
-      score: Of the worst frame.
-      expected: In the file's own values, at the detector's resolution.
-      heat: As in `FrameVerdict`.
+      position: The frame's index among all frames that the stream was given.
+      first: The index of the episode's first anomalous frame.
+      last: The index of its last anomalous frame.
+      frames: How many anomalous frames the episode has.
+      score: The frame's score.
+      expected: What a normal frame would have looked like, in the file's pixel values and at the
+        detector's resolution. None if the detector does not predict frames.
+      heat: Where the anomaly is, as in `FrameVerdict`.
     """
 
     position: int
@@ -35,38 +37,46 @@ class AlarmFrame(NamedTuple):
 
 
 class AlarmFrameCollector:
-    """Keeps a scene for each of the longest and the highest episodes.
+    """Keeps an `AlarmFrame` for each of the longest and the highest-scoring episodes.
 
     Attributes:
-      episode_count: How many episodes there have been.
+      episode_count: How many episodes there have been, including those whose frame was dropped.
     """
 
     def __init__(self, delays: Delays = DEFAULT_DELAYS) -> None:
+        """Starts with no episodes. `delays` say when one begins and ends."""
         self.episode_count = 0
         self._sites, self._states = AssetIndex(), AlarmStates(delays)
-        self._ended: list[AlarmFrame] = []
-        self._latest: dict[str, AlarmFrame] = {}
-        self._confirmed: set[str] = set()  # the sites whose latest scene has met the on delay
+        self._finished: list[AlarmFrame] = []
+        self._latest: dict[str, AlarmFrame] = {}  # The latest episode of each site.
+        self._confirmed: set[str] = set()  # The sites whose latest episode has met the on delay.
 
     def add(
         self,
         sites: Shaped[np.ndarray, " frames"],
         decisions: Int[np.ndarray, " frames"],
-        ticks: Int[np.ndarray, " frames"],
-        scene_at: Callable[[int], AlarmFrame],
+        times: Int[np.ndarray, " frames"],
+        make_frame: Callable[[int], AlarmFrame],
     ) -> None:
-        """Takes the next frames. `scene_at` makes the scene of a single anomalous one."""
-        steps = self._states.advance(self._sites.group_rows(sites), decisions, ticks)
+        """Records the next frames.
+
+        Args:
+          sites: The name of each frame's site. Every site has its own episodes.
+          decisions: Each frame's `Decision`.
+          times: Each frame's time in nanoseconds, from `to_nanoseconds`.
+          make_frame: Given an index into these arrays, returns that frame as an episode of its own.
+            It is called for anomalous frames only.
+        """
+        steps = self._states.advance(self._sites.group_rows(sites), decisions, times)
         for step in np.flatnonzero(steps.is_anomalous):
-            site, frame = sites[steps.rows[step]], scene_at(int(steps.rows[step]))
+            site, frame = sites[steps.rows[step]], make_frame(int(steps.rows[step]))
             if not steps.begins[step]:
-                so_far = self._latest[site]
-                worst = frame if frame.score > so_far.score else so_far
-                frame = worst._replace(
-                    first=so_far.first, last=frame.last, frames=so_far.frames + 1
-                )
+                earlier = self._latest[site]
+                worst = frame if frame.score > earlier.score else earlier
+                count = earlier.frames + 1
+                frame = worst._replace(first=earlier.first, last=frame.last, frames=count)
             elif site in self._confirmed:
-                self._ended = _leading([*self._ended, self._latest[site]])
+                self._finished = _select_worst([*self._finished, self._latest[site]])
                 self._confirmed.remove(site)
             self._latest[site] = frame
             if steps.switched[step]:
@@ -74,18 +84,16 @@ class AlarmFrameCollector:
                 self.episode_count += 1
 
     def list_candidates(self) -> list[AlarmFrame]:
-        """Returns all that `list_worst` may yet give, whatever frames follow."""
-        return [*self._ended, *self._latest.values()]
+        """Returns every frame so far that `list_worst` may still return, now or later."""
+        return [*self._finished, *self._latest.values()]
 
     def list_worst(self) -> list[AlarmFrame]:
-        """Returns the scenes of the longest and the highest episodes, in turn."""
-        return _leading([*self._ended, *(self._latest[site] for site in self._confirmed)])
+        """Returns the frames of the longest and the highest-scoring episodes, alternately."""
+        return _select_worst([*self._finished, *(self._latest[site] for site in self._confirmed)])
 
 
-def _leading(scenes: list[AlarmFrame]) -> list[AlarmFrame]:
-    scenes = sorted(scenes, key=lambda scene: scene.first)
-    lengths, peaks = [scene.frames for scene in scenes], [scene.score for scene in scenes]
-    return [
-        scenes[i]
-        for i in select_longest_and_highest(lengths, peaks, MAX_ALARM_FRAMES)[:MAX_ALARM_FRAMES]
-    ]
+def _select_worst(frames: list[AlarmFrame]) -> list[AlarmFrame]:
+    frames = sorted(frames, key=lambda frame: frame.first)
+    lengths, peaks = [frame.frames for frame in frames], [frame.score for frame in frames]
+    order = select_longest_and_highest(lengths, peaks, MAX_ALARM_FRAMES)
+    return [frames[i] for i in order[:MAX_ALARM_FRAMES]]

@@ -1,143 +1,160 @@
-"""A detector's compiled step, from a state and a batch to the next state and a verdict."""
+"""A detector's compiled step, and the steppers that carry its state from batch to batch."""
 
 import functools
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jax.sharding import Mesh
 
 from kernels import fusing
 from zoo import hooks
-from zoo.abilities import Explaining, Online
+from zoo.abilities import Explaining, Online, Trainable
 from zoo.data import batching
-from zoo.detector import Decision, Detector, SignalVerdict, State
+from zoo.detector import (
+    Batch,
+    Decision,
+    Detector,
+    Frames,
+    FrameVerdict,
+    SignalVerdict,
+    State,
+    Verdict,
+)
+from zoo.utils import devices
 
-Step = Callable[[State, Any], tuple[State, Any]]
+_MIN_RESERVED_SAMPLES = 1024
 
+VerdictT = TypeVar("VerdictT", bound=Verdict | None)
 
-class Undecided(NamedTuple):
-    """The verdict of a detector that has no rule of its own: thresholds replace its decisions."""
-
-    score: Float[Array, " samples"]
-    decision: Int[Array, " samples"]
+Step = Callable[[State, Batch], tuple[State, Verdict]]
+"""A pure function from a state and a batch to the next state and the verdict on each sample."""
 
 
 def select_step(detector: Detector, learn: bool) -> Step:
+    """Returns the step that gives the most detailed verdict that the detector offers.
+
+    Args:
+      detector: Any detector.
+      learn: Whether an online detector learns each sample after scoring it. Others never do.
+
+    Returns:
+      The step, not yet jitted. Its verdict always has a `decision`. A detector with no rule of its
+      own calls every sample normal, which leaves the decision to the model's thresholds.
+    """
+    return functools.partial(_step, detector, learn=learn)
+
+
+def _step(
+    detector: Detector, state: State, batch: Batch, learn: bool = False
+) -> tuple[State, Verdict]:
     if isinstance(detector, Online):
-        return detector.update if learn else detector.judge
-    if isinstance(detector, Explaining):
-        return functools.partial(_explain, detector)
-
-    def score_only(state: State, batch: Any) -> tuple[State, Undecided]:
+        state, verdict = detector.update(state, batch) if learn else detector.judge(state, batch)
+    elif isinstance(detector, Explaining):
+        state, verdict = detector.explain(state, batch)
+    else:
         scores = detector.score(state, batch)
-        return hooks.advance(detector, state, batch), Undecided(scores, _all_normal(scores))
-
-    return score_only
-
-
-def _explain(detector: Explaining, state: State, batch: Any) -> tuple[State, Any]:
-    state, verdict = detector.explain(state, batch)
-    if isinstance(verdict, SignalVerdict) and verdict.decision is None:
-        verdict = verdict._replace(decision=_all_normal(verdict.score))
+        verdict = FrameVerdict(scores) if isinstance(batch, Frames) else SignalVerdict(scores)
+        state = hooks.advance(detector, state, batch)
+    if verdict.decision is None:
+        normal = jnp.full(verdict.score.shape, Decision.NORMAL.value, jnp.int8)
+        verdict = verdict._replace(decision=normal)
     return state, verdict
 
 
-def _all_normal(scores: Float[Array, " samples"]) -> Int[Array, " samples"]:
-    return jnp.full(scores.shape, Decision.NORMAL.value, jnp.int8)
-
-
 @functools.lru_cache(maxsize=32)
-def _compiled(detector: Detector, learn: bool, fusible: bool) -> Step:
+def _compile_step(detector: Detector, learn: bool, fuse: bool) -> Step:
     step = select_step(detector, learn)
-    return fusing.jit_as_one_kernel(step) if fusible else jax.jit(step, donate_argnums=0)
+    return fusing.jit_as_one_kernel(step) if fuse else jax.jit(step, donate_argnums=0)
 
 
-class _Words:
-    """A buffer laid out as `fusing.to_words(leaves)`, and a view of each leaf in it."""
-
-    def __init__(self, leaves: Iterable[Any]) -> None:
-        shaped = [(leaf.shape, leaf.dtype, leaf.size) for leaf in leaves]
-        self.buffer, self.views, start = np.zeros(sum(s[2] for s in shaped), np.int32), [], 0
-        for shape, dtype, size in shaped:
-            # A narrower value is the first bytes of its word, on a little-endian CPU.
-            strides = np.empty(shape, np.int32).strides
-            self.views.append(np.ndarray(shape, dtype, self.buffer, 4 * start, strides))
-            start += size
-
-
-class _Fused(NamedTuple):
-    pack: Callable[[State], fusing.Packed]
-    unpack: Callable[[fusing.Packed], State]
-    step: Step  # on a packed state, with the sample and the verdict as words
-    verdict: Any  # its shapes
-
-
-@functools.lru_cache(maxsize=32)
-def _fused(detector: Detector, learn: bool, structure: Any, shapes: tuple) -> _Fused:
-    like, batch = structure.unflatten(shapes)
-    step = jax.jit(select_step(detector, learn))
-    verdict = step.eval_shape(like, batch)[1]
-
-    def packed_step(packed: fusing.Packed, words: Array) -> tuple[fusing.Packed, Array]:
-        leaves, fields = jax.tree.flatten(batch)
-        sample = jax.tree.unflatten(fields, fusing.from_words(words, leaves))
-        state, found = step(fusing.unpack(packed, like), sample)
-        return fusing.pack(state), fusing.to_words(jax.tree.leaves(found))
-
-    unpack = jax.jit(functools.partial(fusing.unpack, like=like))
-    kernel = fusing.jit_as_one_kernel(packed_step)
-    return _Fused(jax.jit(fusing.pack), unpack, kernel, verdict)
+def concatenate_verdicts(verdicts: Sequence[VerdictT], samples: slice | np.ndarray) -> VerdictT:
+    """Joins verdicts end to end as NumPy arrays, and returns the entries at `samples`."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[samples], *verdicts)
 
 
 class Stepper:
-    """Owns a copy of a state, and updates it in place."""
+    """Runs a detector's compiled step on one device, on a private copy of a state.
+
+    Attributes:
+      state: The current state. The next step donates its arrays, so copy what you keep.
+    """
+
+    _can_grow = False
+    _free_samples = 0  # The state is known to have room for so many more samples.
 
     def __init__(self, detector: Detector, state: State, learn: bool) -> None:
-        self._key = detector, learn
-        self._state = jax.tree.map(jnp.array, state)
-        self._fused: _Fused | None = None  # while set, the state is packed
-        self._given = self._found = _Words([])
-        small = hooks.fits_one_kernel(detector, state)
-        fusible = small and learn and fusing.can_fuse()
-        self._step = _compiled(detector, learn, fusible)
-        self._packs_samples = fusible and fusing.one_turn_rounds_alike()
+        """Copies `state`. With `learn`, an online detector learns each sample after scoring it."""
+        self._detector, self._can_grow = detector, learn and hooks.can_grow(detector)
+        self.state = jax.tree.map(jnp.array, state)
+        fuse = learn and hooks.fits_one_kernel(detector, state) and fusing.can_fuse()
+        self._step = _compile_step(detector, learn, fuse)
+
+    def copy_state(self) -> State:
+        """Returns a copy of the state that later steps do not change."""
+        return jax.tree.map(jnp.array, self.state)
+
+    def step(self, batch: Batch) -> Verdict:
+        """Advances the state by one batch, and returns the verdict as JAX arrays."""
+        self.state, verdict = self._step(self.state, batch)
+        return verdict
+
+    def run(self, samples: Batch, batch_size: int) -> Verdict:
+        """Steps through any number of samples, and returns the verdict as NumPy arrays.
+
+        The samples are cut and padded into batches of `batch_size`, so only that shape is compiled.
+        A state that can grow is first given room for them.
+        """
+        count = len(samples[0])
+        if self._can_grow and self._free_samples < count:
+            self._free_samples = max(count, _MIN_RESERVED_SAMPLES)
+            self.state = hooks.make_room(self._detector, self.state, self._free_samples)
+        self._free_samples -= count
+        verdicts = [self.step(batch) for batch in batching.batches(samples, batch_size)]
+        return concatenate_verdicts(verdicts, slice(count))
+
+
+class ShardedStepper(Stepper):
+    """A `Stepper` that splits each batch among the devices of a mesh. It learns nothing.
+
+    Attributes:
+      sharded_state: The state as it lies on the mesh, possibly with padding.
+    """
+
+    def __init__(self, detector: Detector, state: State, mesh: Mesh) -> None:
+        """Copies `state` onto `mesh`."""
+        self._detector, self._mesh = detector, mesh
+        self.state = state
 
     @property
     def state(self) -> State:
-        """Good until the next step only."""
-        if self._fused:
-            self._state, self._fused = self._fused.unpack(self._state), None
-        return self._state
+        """The current state on the default device, without padding."""
+        return hooks.unshard(self._detector, devices.to_default_device(self.sharded_state))
 
     @state.setter
     def state(self, state: State) -> None:
-        self._state, self._fused = state, None
+        # Each step donates the state, so it must not share arrays with the caller's.
+        self.sharded_state = jax.tree.map(jnp.copy, hooks.shard(self._detector, state, self._mesh))
 
-    def step(self, batch: Any) -> Any:
-        self._state, verdict = self._step(self.state, batch)
+    def step(self, batch: Batch) -> Verdict:
+        """Shards the batch, and returns its verdict as JAX arrays."""
+        return self.step_sharded(devices.shard(batch, self._mesh), len(batch[0]))
+
+    def step_sharded(self, batch: Batch, size: int) -> Verdict:
+        """Like `step`, for a batch of `size` samples that is already padded and sharded."""
+        step = devices.jit_sharded(_step, self.sharded_state, size, self._mesh)
+        self.sharded_state, verdict = step(self._detector, self.sharded_state, batch)
         return verdict
 
-    def step_one(self, sample: Any) -> Any:
-        """`step` for a live sample, with the verdict as NumPy arrays."""
-        if not self._packs_samples:
-            # XLA unrolls a loop of one turn, which can then round unlike the loop over a chunk.
-            verdict = self.step(batching.pad(sample, 2))
-            return jax.tree.map(lambda part: np.asarray(part)[:1], verdict)
-        parts = [part for part in sample if part is not None]
-        if self._fused and len(parts) != len(self._given.views):
-            self.state = self.state  # unpacks it, since an optional field has come or gone
-        if not self._fused:
-            leaves, structure = jax.tree.flatten((self._state, sample))
-            shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-            self._fused = _fused(*self._key, structure, shapes)
-            self._state = self._fused.pack(self._state)
-            self._given, self._found = _Words(parts), _Words(jax.tree.leaves(self._fused.verdict))
-            self._fields: Any = jax.tree.structure(self._fused.verdict)
-        for view, part in zip(self._given.views, parts, strict=True):
-            view[...] = part
-        # Copying the verdict waits for the step, after which both buffers may be used again.
-        self._state, self._found.buffer[:] = self._fused.step(self._state, self._given.buffer)
-        return self._fields.unflatten([view.copy() for view in self._found.views])
+
+def make_stepper(detector: Detector, state: State, learn: bool) -> Stepper:
+    """Returns a `ShardedStepper` for a trained network on several devices, else a `Stepper`.
+
+    Other detectors take less time for a batch than it would take to shard it.
+    """
+    mesh = devices.get_local_mesh()
+    if mesh is None or isinstance(detector, Online) or not isinstance(detector, Trainable):
+        return Stepper(detector, state, learn)
+    return ShardedStepper(detector, state, mesh)

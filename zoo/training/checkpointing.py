@@ -1,74 +1,86 @@
-"""The checkpoint that lets a killed run go on."""
+"""Checkpoints of unfinished training, from which an interrupted run can be resumed."""
 
-import dataclasses
 import json
 import shutil
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
+from zoo.detector import State
 from zoo.errors import InputError, warn
 from zoo.training.progress import TrainProgress
-from zoo.utils import checkpoints, files, hosts
+from zoo.utils import checkpoints, hosts
+from zoo.utils.files import JsonDict
 
 FOLDER = ".zoo-training"
-_INDEX = "training.json"
+"""The subfolder that holds the checkpoint until training has finished."""
 
 
 class TrainCheckpointer:
-    """Keeps a run's pace and states. `run` names all that must not change in between.
+    """Saves and restores a run's progress, with its current and its best state.
 
-    Of several processes only the first touches the folder, so the others need not see it.
+    Every process must call its methods. Only the primary one touches the folder, so the others need
+    not be able to see it.
     """
 
-    def __init__(self, folder: Path, run: Mapping[str, Any]) -> None:
-        self._index = folder / FOLDER / _INDEX
-        self._run = json.loads(files.to_json(run))
+    def __init__(self, folder: Path, run: JsonDict, resume: bool) -> None:
+        """Prepares to write into the subfolder `FOLDER` of `folder`.
 
-    def write(self, pace: TrainProgress, states: Any) -> None:
-        index = {"run": self._run, "pace": dataclasses.asdict(pace)}
+        Args:
+          folder: Usually the folder in which the model will be saved.
+          run: The settings and the data's fingerprint, which a resumed run must share.
+          resume: Whether `restore` continues from an existing checkpoint.
+        """
+        self._folder, self._run, self._resume = folder, run, resume
+        self._index_path = folder / FOLDER / "training.json"
+
+    def write(self, progress: TrainProgress, states: tuple[State, State]) -> None:
+        """Replaces the checkpoint atomically."""
+        index = {"run": self._run, "pace": progress.to_json()}
         with hosts.synchronise():
             if hosts.is_primary():
-                checkpoints.save(self._index, index, states)
+                checkpoints.save(self._index_path, index, states)
 
-    def start(self, pace: TrainProgress, states: Any, resume: bool) -> tuple[TrainProgress, Any]:
-        """What was written last if the run is to `resume`, else what is given.
+    def restore(
+        self, progress: TrainProgress, states: tuple[State, State]
+    ) -> tuple[TrainProgress, tuple[State, State]]:
+        """Returns the saved progress and states if the run resumes, and otherwise the given ones.
 
-        All processes get the pace, and the first the states.
+        Every process gets the saved progress, but only the primary one gets the saved states.
+
+        Raises:
+          InputError: The checkpoint is damaged, or belongs to a run with other data or settings.
         """
         with hosts.synchronise():
-            if hosts.is_primary():
-                pace, states = self._read(pace, states, resume)
-        return TrainProgress(**hosts.all_gather(dataclasses.asdict(pace))[0]), states
+            if hosts.is_primary() and self._can_resume():
+                progress, states = self._read(states)
+        return TrainProgress.from_json(hosts.all_gather(progress.to_json())[0]), states
 
-    def _read(self, pace: TrainProgress, states: Any, resume: bool) -> tuple[TrainProgress, Any]:
-        folder = self._index.parent.parent
-        if resume != self._index.exists():
-            warn(
-                f"{folder} has no unfinished training to resume, so it starts from the beginning"
-                if resume
-                else f"{folder} has unfinished training, which is replaced unless you give --resume"
-            )
-        if not (resume and self._index.exists()):
-            return pace, states
+    def _can_resume(self) -> bool:
+        folder, exists = self._folder, self._index_path.exists()
+        if self._resume and not exists:
+            warn(f"{folder} has no unfinished training to resume, so it starts from the beginning")
+        elif exists and not self._resume:
+            warn(f"{folder} has unfinished training, which is replaced unless you give --resume")
+        return self._resume and exists
+
+    def _read(self, like: tuple[State, State]) -> tuple[TrainProgress, tuple[State, State]]:
         try:
-            index = json.loads(self._index.read_bytes())
+            index = json.loads(self._index_path.read_bytes())
             changed = [name for name, value in self._run.items() if index["run"][name] != value]
             if not changed:
-                return TrainProgress(**index["pace"]), checkpoints.restore(
-                    self._index, index, states
-                )
+                progress = TrainProgress.from_json(index["pace"])
+                return progress, checkpoints.restore(self._index_path, index, like)
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(
-                f"the unfinished training in {folder} is damaged, or of another detector: leave "
-                "out --resume to start again"
+                f"the unfinished training in {self._folder} is damaged, or of another detector: "
+                "leave out --resume to start again"
             ) from error
         raise InputError(
-            f"the unfinished training in {folder} differs in its {', '.join(changed)}: repeat the "
-            "first command, or leave out --resume to start again"
+            f"the unfinished training in {self._folder} differs in its {', '.join(changed)}: "
+            "repeat the first command, or leave out --resume to start again"
         )
 
 
 def discard(folder: Path) -> None:
+    """Removes the checkpoint of unfinished training from `folder`, if there is one."""
     if hosts.is_primary():
         shutil.rmtree(folder / FOLDER, ignore_errors=True)

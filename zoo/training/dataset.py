@@ -1,10 +1,10 @@
-"""Training data of either kind, as the loop sees it, and its split."""
+"""Training data of either modality as a `Dataset`, and its split into train and validation sets."""
 
 import dataclasses
 import hashlib
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -14,29 +14,35 @@ from jaxtyping import Int, Int8
 from zoo.data import batching
 from zoo.data.image_preprocessing import ImagePreprocessing
 from zoo.data.image_set import ImageSet
-from zoo.data.table import UNLABELLED, SignalTable
+from zoo.data.modality import Data
+from zoo.data.signal_preprocessing import SignalPreprocessing
+from zoo.data.table import UNLABELLED
+from zoo.detector import Batch
 from zoo.utils import devices
 
-_HELD_OUT_SHARE = 0.2
-_VALIDATION_SHARE = 0.1
-_MOST_FOR_VALIDATION = 1024
-_FEWEST_OF_A_CLASS = 8
-_FEWEST_FOR_A_THRESHOLD = 64
-_BLOCK_ROWS = 16
+Preprocessing = SignalPreprocessing | ImagePreprocessing
+
+_LABELLED_VALIDATION_SHARE = 0.1
+_MAX_LABELLED_VALIDATION_SAMPLES = 1024
+_MIN_GROUPS_PER_CLASS = 8
+_NORMAL_VALIDATION_SHARE = 0.2
+_MIN_THRESHOLD_SAMPLES = 64
+_BLOCK_SIZE = 16  # Neighbouring samples are correlated, so they are split in blocks.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dataset:
-    """Some samples of a data set, in the order in which a detector is to see them.
+    """A selection of samples, in the order in which a detector sees them. It can be indexed.
 
     Attributes:
-      batch: From positions, and the position that the batch before ended with.
-      positions: In the data set.
-      labels: 0 normal, 1 anomalous, -1 not given.
-      groups: Samples that must stay on one side of a split share a number.
+      load: Returns the batch at some positions. Its second argument is the position of the sample
+        that precedes the batch, if there is one.
+      positions: The samples' positions in the prepared data.
+      labels: 0 for normal, 1 for anomalous and -1 for unlabelled.
+      groups: Samples with the same number stay on one side of a split.
     """
 
-    batch: Callable[[Int[np.ndarray, " n"], int | None], Any]
+    load: Callable[[Int[np.ndarray, " n"], int | None], Batch]
     positions: Int[np.ndarray, " n"]
     labels: Int8[np.ndarray, " n"]
     groups: Int[np.ndarray, " n"]
@@ -44,85 +50,107 @@ class Dataset:
     def __len__(self) -> int:
         return len(self.positions)
 
-    def __getitem__(self, samples: slice | np.ndarray) -> Self:
-        parts = (self.positions[samples], self.labels[samples], self.groups[samples])
-        return type(self)(self.batch, *parts)
+    def __getitem__(self, index: slice | np.ndarray) -> Self:
+        return type(self)(self.load, self.positions[index], self.labels[index], self.groups[index])
 
-    def pieces(self, size: int, over: Mesh | None = None) -> Iterator[Any]:
-        """All samples, in batches of `size`. The last one is padded."""
+    def batches(self, size: int, mesh: Mesh | None = None) -> Iterator[Batch]:
+        """Yields all samples in order, in batches from `load_batch`."""
         for start in range(0, len(self), size):
-            before = int(self.positions[start - 1]) if start else None
-            yield self.placed(self.positions[start : start + size], before, size, over)
+            previous = int(self.positions[start - 1]) if start else None
+            yield self.load_batch(self.positions[start : start + size], previous, size, mesh)
 
-    def placed(
-        self, positions: Int[np.ndarray, " n"], before: int | None, size: int, over: Mesh | None
-    ) -> Any:
-        """A batch padded to `size`, and sharded. A process loads only its own devices' samples."""
-        if over is None:
-            return batching.pad(self.batch(positions, before), size)
-        own = devices.find_local_rows(size, over)
-        if own.start >= len(positions):
-            batch = batching.take(self.batch(positions[:1], None), slice(0))
+    def load_batch(
+        self, positions: Int[np.ndarray, " n"], previous: int | None, size: int, mesh: Mesh | None
+    ) -> Batch:
+        """Loads one batch.
+
+        Args:
+          positions: The samples' positions in the prepared data.
+          previous: The position of the sample that precedes the batch, if there is one.
+          size: The batch is padded to so many samples.
+          mesh: If given, the batch is sharded, and each process loads only its devices' samples.
+        """
+        if mesh is None:
+            return batching.pad(self.load(positions, previous), size)
+        local = devices.find_local_rows(size, mesh)
+        if local.start >= len(positions):  # This process has only padding, but needs the shapes.
+            batch = batching.take(self.load(positions[:1], None), slice(0))
         else:
-            before = int(positions[own.start - 1]) if own.start else before
-            batch = self.batch(positions[own], before)
-        return devices.shard_local_rows(batching.pad(batch, own.stop - own.start), size, over)
+            previous = int(positions[local.start - 1]) if local.start else previous
+            batch = self.load(positions[local], previous)
+        return devices.shard_local_rows(batching.pad(batch, local.stop - local.start), size, mesh)
 
-    def fingerprint(self) -> str:
-        """Tells this data from other data, without reading all of it."""
-        summary = hashlib.sha256(self.positions.tobytes() + self.labels.tobytes())
+    def compute_fingerprint(self) -> str:
+        """Returns a hash of the positions, the labels and at most 256 evenly spaced samples."""
+        digest = hashlib.sha256(self.positions.tobytes() + self.labels.tobytes())
         if len(self):
-            for part in self.batch(self.positions[:: len(self) // 256 + 1], None):
-                summary.update(np.asarray(() if part is None else part).tobytes())
-        return summary.hexdigest()
+            for part in self.load(self.positions[:: len(self) // 256 + 1], None):
+                digest.update(np.asarray(() if part is None else part).tobytes())
+        return digest.hexdigest()
 
 
 def make_dataset(
-    preprocessing: Any, data: SignalTable | ImageSet, spool: bool
-) -> tuple[Any, Dataset]:
-    """The preprocessing once it has seen `data`, and all readable samples. `spool` to reread."""
+    preprocessing: Preprocessing, data: Data, cache: bool
+) -> tuple[Preprocessing, Dataset]:
+    """Prepares all readable samples of `data` as the start of a new series.
+
+    Args:
+      preprocessing: The model's preprocessing, of the same modality as `data`.
+      data: The rows of one asset, or images.
+      cache: Whether to keep prepared images in a temporary file, for reading them many times.
+
+    Returns:
+      The preprocessing after it has seen `data`, and the dataset.
+    """
     if isinstance(data, ImageSet):
-        return _images(preprocessing.restart(), data, spool)
+        assert isinstance(preprocessing, ImagePreprocessing)
+        preprocessing, images = preprocessing.restart().prepare(data)
+        order, load = images.argsort_by_day(), (images.cache_to_disk() if cache else images).batch
+        if preprocessing.camera and images.days is not None:
+            groups = images.days
+        else:
+            groups = pd.factorize(data[data.readable].modules())[0]
+        return preprocessing, Dataset(load, order, images.labels[order], groups[order])
+    assert isinstance(preprocessing, SignalPreprocessing)
     preprocessing, rows = preprocessing.restart().prepare(preprocessing.select(data))
     labels = np.full(len(data), UNLABELLED, np.int8) if data.labels is None else data.labels
     positions = np.arange(len(data))
     return preprocessing, Dataset(
-        lambda chosen, _: batching.take(rows, chosen), positions, labels, positions // _BLOCK_ROWS
+        lambda chosen, _: batching.take(rows, chosen), positions, labels, positions // _BLOCK_SIZE
     )
 
 
-def _images(preprocessing: ImagePreprocessing, data: ImageSet, spool: bool) -> tuple[Any, Dataset]:
-    following, images = preprocessing.prepare(data)
-    order, batch = images.argsort_by_day(), (images.cache_to_disk() if spool else images).batch
-    if preprocessing.camera and images.days is not None:
-        groups = images.days
-    else:
-        groups = pd.factorize(data[data.readable].modules())[0]
-    return following, Dataset(batch, order, images.labels[order], groups[order])
+def split_labelled(dataset: Dataset, seed: int) -> tuple[Dataset, Dataset]:
+    """Splits normal and faulty samples into a train and a validation set, stratified by group.
 
-
-def split_labelled(examples: Dataset, seed: int) -> tuple[Dataset, Dataset]:
-    """Sets aside whole groups of both classes, or nothing where a class is too small."""
-    share = min(_VALIDATION_SHARE, _MOST_FOR_VALIDATION / len(examples))
-    faulty = pd.Series(examples.labels).groupby(examples.groups).max()
+    The validation set gets a tenth of each class, or less if that is over about 1,024 samples. It
+    is empty if either class would have too few groups in it.
+    """
+    share = min(_LABELLED_VALIDATION_SHARE, _MAX_LABELLED_VALIDATION_SAMPLES / len(dataset))
+    group_labels = pd.Series(dataset.labels).groupby(dataset.groups).max()
     rng, chosen = np.random.default_rng(seed), []
     for label in (0, 1):
-        groups = rng.permutation(faulty.index[faulty == label])
+        groups = rng.permutation(group_labels.index[group_labels == label])
         chosen.append(groups[: round(share * len(groups))])
-    enough = min(map(len, chosen)) >= _FEWEST_OF_A_CLASS
-    aside = np.isin(examples.groups, np.concatenate(chosen)) & enough
-    return examples[~aside], examples[aside]
+    has_enough = min(map(len, chosen)) >= _MIN_GROUPS_PER_CLASS
+    is_validation = np.isin(dataset.groups, np.concatenate(chosen)) & has_enough
+    return dataset[~is_validation], dataset[is_validation]
 
 
-def split_normal(examples: Dataset, seed: int) -> tuple[Dataset, Dataset]:
-    """Sets aside a fifth, or more if a threshold needs it: whole groups, where there are a few."""
-    count = len(examples)
-    wanted = min(max(math.ceil(_HELD_OUT_SHARE * count), _FEWEST_FOR_A_THRESHOLD), count // 2)
-    sizes = pd.Series(examples.groups).value_counts().sort_index()
+def split_normal(dataset: Dataset, seed: int) -> tuple[Dataset, Dataset]:
+    """Splits normal samples into a train and a validation set.
+
+    The validation set gets a fifth, or up to half if a threshold needs more samples. Groups stay
+    whole unless there are too few of them.
+    """
+    count = len(dataset)
+    target = max(math.ceil(_NORMAL_VALIDATION_SHARE * count), _MIN_THRESHOLD_SAMPLES)
+    target = min(target, count // 2)
+    sizes = pd.Series(dataset.groups).value_counts().sort_index()
     sizes = sizes.iloc[np.random.default_rng(seed).permutation(len(sizes))]
-    aside = np.isin(examples.groups, sizes.index[sizes.cumsum() - sizes < wanted])
-    if aside.sum() > 0.6 * count:
-        # One or two days: both sides need their mornings, noons and evenings.
-        block = max(1, min(_BLOCK_ROWS, count // 8))
-        aside = np.arange(count) // block % max(2, count // max(wanted, 1)) == 1
-    return examples[~aside], examples[aside]
+    is_validation = np.isin(dataset.groups, sizes.index[sizes.cumsum() - sizes < target])
+    if is_validation.sum() > 0.6 * count:
+        # With only a day or two, blocks alternate, so that both sets see every time of day.
+        block = max(1, min(_BLOCK_SIZE, count // 8))
+        is_validation = np.arange(count) // block % max(2, count // max(target, 1)) == 1
+    return dataset[~is_validation], dataset[is_validation]

@@ -1,13 +1,9 @@
-"""Fitting a detector that does not learn online: split, train, finish, and set a threshold."""
+"""Fits a detector that does not learn online: split, train, finish, and set a threshold."""
 
 import contextlib
-import dataclasses
 import json
 import math
-import time
 import warnings
-from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,6 +12,8 @@ from zoo import hooks, registry
 from zoo.abilities import Finishing, Trainable
 from zoo.calibration.thresholds import Thresholds
 from zoo.calibration.xltt import calibrate
+from zoo.data.fleet_preprocessing import FleetPreprocessing
+from zoo.data.image_preprocessing import ImagePreprocessing
 from zoo.data.image_set import ImageSet
 from zoo.data.modality import Data
 from zoo.data.table import UNLABELLED
@@ -26,69 +24,72 @@ from zoo.inference.stream import check_data
 from zoo.model import Model
 from zoo.training import loop
 from zoo.training.checkpointing import TrainCheckpointer
-from zoo.training.dataset import Dataset, make_dataset, split_labelled, split_normal
-from zoo.training.validation import scores_of
+from zoo.training.dataset import Dataset, Preprocessing, make_dataset, split_labelled, split_normal
+from zoo.training.progress import FitOptions
+from zoo.training.validation import EVAL_BATCH_SIZE, compute_scores
 from zoo.utils import devices, files, hosts
 
-_PIECE = 64
+# The default threshold keeps to a false alarm rate with probability 1 - _DELTA. The strict rate can
+# be certified from 230 normal scores up, because 0.99 ** 230 < _DELTA.
 _DELTA = 0.1
-_FALSE_ALARMS, _FALSE_ALARMS_IF_FEW, _FEW = 0.01, 0.05, 230  # 0.99 ** 230 < _DELTA
-
-
-@dataclasses.dataclass(frozen=True)
-class FitOptions:
-    """How a fit is run: the arguments of `zoo.fit`, a cap on steps, and when the budget began."""
-
-    seed: int = 0
-    max_minutes: float | None = None
-    checkpoints: Path | None = None
-    resume: bool = False
-    max_steps: int | None = None
-    began: float = dataclasses.field(default_factory=time.monotonic)
-
-    def __post_init__(self) -> None:
-        if self.max_minutes is not None and not 0 < self.max_minutes < math.inf:
-            raise InputError(f"max_minutes is {self.max_minutes}: give a positive number")
-        if self.resume and self.checkpoints is None:
-            raise InputError("there is nothing to resume from: give checkpoints, a folder")
-
-    @property
-    def seconds(self) -> float | None:
-        return self.max_minutes and 60 * self.max_minutes
-
-    def elapsed(self) -> float:
-        return time.monotonic() - self.began
+_STRICT_FPR, _LOOSE_FPR, _MIN_SCORES_FOR_STRICT_FPR = 0.01, 0.05, 230
 
 
 def is_supervised(detector: Detector) -> bool:
+    """Returns whether the detector needs labelled faults to train."""
     return isinstance(detector, Trainable) and detector.plan().fault_share is not None
 
 
-def fit_offline(model: Model, data: Data, course: FitOptions, validation: Data | None) -> Model:
-    detector, state = model.detector, model.state
-    trainable = isinstance(detector, Trainable)
-    with hosts.synchronise() if trainable else contextlib.nullcontext():
-        if validation is not None:
-            check_data(detector, validation)
+def fit_offline(
+    model: Model, data: Data, options: FitOptions, validation_data: Data | None
+) -> Model:
+    """Trains a detector on the rows of one asset or on images, and sets its thresholds.
+
+    Args:
+      model: A model that has learned nothing.
+      data: The training data.
+      options: The seed, the time budget and the checkpoints.
+      validation_data: Data for early stopping and the default threshold. If None, a part of `data`
+        is held out for that.
+
+    Returns:
+      The trained model.
+
+    Raises:
+      InputError: The data lacks samples or labels that the detector needs, the loss is never
+        finite, or the checkpoint to resume from belongs to another run.
+    """
+    detector, preprocessing = model.detector, model.preprocessing
+    assert not isinstance(preprocessing, FleetPreprocessing)
+    is_trainable = isinstance(detector, Trainable)
+    with hosts.synchronise() if is_trainable else contextlib.nullcontext():
+        if validation_data is not None:
+            check_data(detector, validation_data)
         _check_labels(detector, data)
-        preprocessing, examples = make_dataset(model.preprocessing, data, trainable)
-        learned, held_out = _split(detector, preprocessing, data, examples, validation, course.seed)
-        state = hooks.load_weights(detector, state)
-    state = _learn(detector, state, learned, held_out, course)
+        preprocessing, dataset = make_dataset(preprocessing, data, cache=is_trainable)
+        dataset = _drop_unusable(detector, dataset, data.source)
+        if validation_data is None:
+            split = split_labelled if is_supervised(detector) else split_normal
+            train, validation = split(dataset, options.seed)
+        else:
+            train = dataset
+            validation = _make_validation_set(detector, preprocessing, data, validation_data)
+        state = hooks.load_weights(detector, model.state)
+    state = _train(detector, state, train, validation, options)
     if is_supervised(detector):
-        # What was set aside for validation may join the bank; the user's own validation may not.
-        learned, held_out = examples[examples.labels != UNLABELLED], held_out[:0]
-    held_out = held_out[held_out.labels != 1]
+        # A neighbour bank may use the held-out part of `data`, but not the user's validation data.
+        train, validation = dataset, validation[:0]
+    validation = validation[validation.labels != 1]
     if isinstance(detector, Finishing):
-        state = _finish(detector, state, learned, held_out)
-    if (cut := hooks.get_own_threshold(detector, state)) is not None:
+        state = _finish(detector, state, train, validation)
+    if (threshold := hooks.get_own_threshold(detector, state)) is not None:
         note = "This is the detector's own threshold. It comes with no guarantee until calibrated."
-        thresholds = Thresholds(cut, math.nextafter(cut, math.inf), note=note)
+        thresholds = Thresholds(threshold, math.nextafter(threshold, math.inf), note=note)
     else:
-        scores = scores_of(detector, state, held_out)
-        if isinstance(data, ImageSet) and is_scored_by_module(detector, preprocessing):
-            scores = compute_module_medians(scores, held_out.groups).to_numpy()
-        thresholds = _default_thresholds(scores)
+        scores = compute_scores(detector, state, validation)
+        if _has_modules(detector, preprocessing):
+            scores = compute_module_medians(scores, validation.groups).to_numpy()
+        thresholds = _calibrate_default_thresholds(scores)
     return Model(detector, state, preprocessing.restart(), thresholds)
 
 
@@ -99,97 +100,89 @@ def _check_labels(detector: Detector, data: Data) -> None:
         if np.sum(labels != 1) < 2:
             raise InputError(f"{data.source} has too few normal samples to learn from: add some")
     elif not {0, 1} <= set(labels):
-        has = {(): "no labels", (0,): "only normal samples", (1,): "only faults"}
+        contents = {(): "no labels", (0,): "only normal samples", (1,): "only faults"}
         detectors = {name: registry.make_detector(name) for name in registry.detector_names()}
-        others = [
+        unsupervised = [
             name
             for name, other in detectors.items()
             if other.batch_type is detector.batch_type and not is_supervised(other)
         ]
         raise InputError(
-            f"{data.source} has {has[tuple(set(labels) - {UNLABELLED})]}, and "
+            f"{data.source} has {contents[tuple(set(labels) - {UNLABELLED})]}, and "
             f"{type(detector).__name__} learns from both normal samples and faults: label some of "
-            f"each, or use a detector that needs no faults ({', '.join(others)})"
+            f"each, or use a detector that needs no faults ({', '.join(unsupervised)})"
         )
 
 
-def _split(
-    detector: Detector,
-    preprocessing: Any,
-    data: Data,
-    examples: Dataset,
-    validation: Data | None,
-    seed: int,
-) -> tuple[Dataset, Dataset]:
-    supervised = is_supervised(detector)
-    usable = examples.labels != (UNLABELLED if supervised else 1)
-    if not usable.all():
-        kind = "with no label" if supervised else "labelled as faults"
-        warn(f"{data.source}: {np.sum(~usable):,} samples {kind} are not learned")
-    if validation is None:
-        return (split_labelled if supervised else split_normal)(examples[usable], seed)
-    validation = _apart(validation, data, detector, preprocessing)
-    held_out = make_dataset(preprocessing, validation, isinstance(detector, Trainable))[1]
-    if supervised:
-        held_out = held_out[held_out.labels != UNLABELLED]
-        if len(set(held_out.labels)) < 2:
-            raise InputError(f"{validation.source} must have normal samples and faults")
-    return examples[usable], held_out
+def _drop_unusable(detector: Detector, dataset: Dataset, source: str) -> Dataset:
+    """Drops the unlabelled samples for a supervised detector, and the faults for any other."""
+    is_usable = dataset.labels != (UNLABELLED if is_supervised(detector) else 1)
+    if not is_usable.all():
+        kind = "with no label" if is_supervised(detector) else "labelled as faults"
+        warn(f"{source}: {np.sum(~is_usable):,} samples {kind} are not learned")
+    return dataset[is_usable]
 
 
-def _apart(validation: Data, data: Data, detector: Detector, preprocessing: Any) -> Data:
-    """`validation` without the modules that `data` has views of."""
-    if not (isinstance(validation, ImageSet) and isinstance(data, ImageSet)):
-        return validation
+def _has_modules(detector: Detector, preprocessing: Preprocessing) -> bool:
+    if not isinstance(preprocessing, ImagePreprocessing):
+        return False
+    return is_scored_by_module(detector, preprocessing)
+
+
+def _make_validation_set(
+    detector: Detector, preprocessing: Preprocessing, train_data: Data, data: Data
+) -> Dataset:
+    """Prepares the user's validation data, without the modules that `train_data` also shows."""
     if (
-        not is_scored_by_module(detector, preprocessing)
-        or data.groups is None
-        or validation.groups is None
+        isinstance(train_data, ImageSet)
+        and isinstance(data, ImageSet)
+        and _has_modules(detector, preprocessing)
+        and train_data.groups is not None
+        and data.groups is not None
     ):
-        return validation
-    shared = validation.modules().isin(data.modules())
-    if shared.all():
-        raise InputError(f"every group of {validation.source} is in {data.source}: give others")
-    if shared.any():
-        warn(f"{validation.source}: {shared.sum():,} views of training modules are left out")
-    return validation[~shared]
+        overlap = data.modules().isin(train_data.modules())
+        if overlap.all():
+            raise InputError(f"every group of {data.source} is in {train_data.source}: give others")
+        if overlap.any():
+            warn(f"{data.source}: {overlap.sum():,} views of training modules are left out")
+        data = data[~overlap]
+    dataset = make_dataset(preprocessing, data, cache=isinstance(detector, Trainable))[1]
+    if is_supervised(detector):
+        dataset = dataset[dataset.labels != UNLABELLED]
+        if len(set(dataset.labels)) < 2:
+            raise InputError(f"{data.source} must have normal samples and faults")
+    return dataset
 
 
-def _learn(
-    detector: Detector, state: State, learned: Dataset, held_out: Dataset, course: FitOptions
+def _train(
+    detector: Detector, state: State, train: Dataset, validation: Dataset, options: FitOptions
 ) -> State:
+    """Runs the training loop for a `Trainable` detector, and one pass of `update` for any other."""
     if not isinstance(detector, Trainable):
         update = jax.jit(detector.update)
-        for piece in learned.pieces(_PIECE):
-            state = update(state, piece)[0]
+        for batch in train.batches(EVAL_BATCH_SIZE):
+            state = update(state, batch)[0]
         return state
-    journal = None
-    if course.checkpoints or hosts.is_multi_process():
+    checkpointer = None
+    if options.checkpoints or hosts.is_multi_process():
         run = {
             "detector": type(detector).__name__,
             "settings": registry.get_settings(detector),
-            "seed": course.seed,
-            "max_minutes": course.max_minutes,
-            "data": [learned.fingerprint(), held_out.fingerprint()],
+            "seed": options.seed,
+            "max_minutes": options.max_minutes,
+            "data": [train.compute_fingerprint(), validation.compute_fingerprint()],
         }
-        _check_alike({**run, "checkpoints": bool(course.checkpoints), "steps": course.max_steps})
-        journal = TrainCheckpointer(course.checkpoints, run) if course.checkpoints else None
-    return loop.train(
-        detector,
-        state,
-        learned,
-        held_out,
-        seed=course.seed,
-        seconds=course.seconds,
-        clock=course.elapsed,
-        journal=journal,
-        resume=course.resume,
-        max_steps=course.max_steps,
-    )
+        run = json.loads(files.to_json(run))  # It is compared with copies that were read from JSON.
+        shared_options = {"checkpoints": bool(options.checkpoints), "steps": options.max_steps}
+        _check_same_run(run | shared_options)
+        if options.checkpoints:
+            checkpointer = TrainCheckpointer(options.checkpoints, run, options.resume)
+    return loop.run_training(detector, state, train, validation, options, checkpointer)
 
 
-def _check_alike(run: dict[str, Any]) -> None:
-    first, *others = hosts.all_gather(json.loads(files.to_json(run)))
+def _check_same_run(run: files.JsonDict) -> None:
+    """Raises an `InputError` in all processes unless they have the same data and options."""
+    first, *others = hosts.all_gather(run)
     for process, other in enumerate(others, 1):
         if changed := [name for name in first if other[name] != first[name]]:
             raise InputError(
@@ -198,28 +191,28 @@ def _check_alike(run: dict[str, Any]) -> None:
             )
 
 
-def _finish(detector: Finishing, state: State, learned: Dataset, held_out: Dataset) -> State:
-    """Each process does it whole, on as many of its devices as divide a piece."""
-    over = devices.get_local_mesh() if isinstance(detector, Trainable) else None
-    if over is not None:
-        count = max(n for n in range(1, over.size + 1) if _PIECE % n == 0)
-        over = devices.make_mesh(tuple(over.devices[:count]))
-    pieces = learned.pieces(_PIECE, over), held_out.pieces(_PIECE, over)
-    state = detector.finish(devices.replicate(state, over), *pieces)
-    return state if over is None else devices.to_default_device(state)
+def _finish(detector: Finishing, state: State, train: Dataset, validation: Dataset) -> State:
+    """Calls `finish` in every process, on as many of its devices as divide a batch evenly."""
+    mesh = devices.get_local_mesh() if isinstance(detector, Trainable) else None
+    if mesh is not None:
+        count = max(n for n in range(1, mesh.size + 1) if EVAL_BATCH_SIZE % n == 0)
+        mesh = devices.make_mesh(tuple(mesh.devices[:count]))
+    batches = train.batches(EVAL_BATCH_SIZE, mesh), validation.batches(EVAL_BATCH_SIZE, mesh)
+    state = detector.finish(devices.replicate(state, mesh), *batches)
+    return state if mesh is None else devices.to_default_device(state)
 
 
-def _default_thresholds(scores: np.ndarray) -> Thresholds:
-    """The strictest limit on false alarms that so many held-out normal scores can certify."""
+def _calibrate_default_thresholds(scores: np.ndarray) -> Thresholds:
+    """Returns thresholds for the lowest false alarm rate that these normal scores can certify."""
     scores = scores[~np.isnan(scores)]
     if not len(scores):
         note = "No normal data was held out, so every sample goes to review until you calibrate."
         warn(note)
         return Thresholds(-math.inf, math.inf, note=note)
-    limit = _FALSE_ALARMS if len(scores) >= _FEW else _FALSE_ALARMS_IF_FEW
-    with warnings.catch_warnings(record=True, action="always") as doubts:
-        thresholds = calibrate(scores, risks={"fpr": limit}, delta=_DELTA)
-    for doubt in doubts or ():  # The remedy that `calibrate` names is no option of `fit`.
-        cause = str(doubt.message).partition(": give a group")[0].rstrip(".")
+    fpr = _STRICT_FPR if len(scores) >= _MIN_SCORES_FOR_STRICT_FPR else _LOOSE_FPR
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        thresholds = calibrate(scores, risks={"fpr": fpr}, delta=_DELTA)
+    for warning in caught or ():  # The remedy that `calibrate` suggests is not an option of `fit`.
+        cause = str(warning.message).partition(": give a group")[0].rstrip(".")
         warn(f"default threshold: {cause}; `zoo calibrate` can set a better one")
     return thresholds

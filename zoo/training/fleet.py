@@ -1,10 +1,11 @@
-"""Fitting a fleet with a detector that does not learn online: one asset after another."""
+"""Fits a fleet with a detector that does not learn online, one asset after another."""
 
 import dataclasses
 
 import numpy as np
 
 from zoo.data.fleet_preprocessing import FleetPreprocessing
+from zoo.data.signal_preprocessing import SignalPreprocessing
 from zoo.data.table import SignalTable
 from zoo.errors import InputError
 from zoo.inference.fleet.state import stack_fleet, to_host_leaves
@@ -14,28 +15,47 @@ from zoo.training.fitting import FitOptions, fit_offline
 
 
 def fit_fleet_offline(
-    model: Model, data: SignalTable, course: FitOptions, validation: SignalTable | None
+    model: Model, data: SignalTable, options: FitOptions, validation_data: SignalTable | None
 ) -> Model:
-    fleet, fresh = model.preprocessing, model.state.fresh
+    """Calls `fit_offline` for each asset, and combines the results into one model.
+
+    Args:
+      model: A fleet's model that has learned nothing.
+      data: The rows of all assets.
+      options: The seed, and a time budget that the assets share equally.
+      validation_data: Rows for early stopping and the default thresholds. For an asset that has
+        none, a part of its rows in `data` is held out.
+
+    Returns:
+      A model in which each asset has its own state and its own thresholds.
+
+    Raises:
+      InputError: `options.resume` is set, or an asset cannot be fitted.
+    """
+    fleet, initial = model.preprocessing, model.state.fresh
     assert isinstance(fleet, FleetPreprocessing)
-    if course.resume:
+    if options.resume:
         raise InputError("a fleet's training cannot be resumed: leave out resume")
-    held_out = {} if validation is None else _apart(fleet.select(validation))
-    parts, states, centres, cuts = _apart(data), {}, [], []
-    minutes = course.max_minutes and course.max_minutes / len(parts)
-    for code, (asset, own) in enumerate(parts.items()):
-        alone = Model(model.detector, fresh, fleet.shared)
-        alone = fit_offline(alone, own, FitOptions(course.seed, minutes), held_out.get(asset))
-        assert alone.thresholds is not None
-        states[code] = to_host_leaves(alone.state)
-        centres.append(alone.preprocessing.centres)  # type: ignore[union-attr]
-        cuts.append((alone.thresholds.low, alone.thresholds.high))
-    fleet = fleet.add_assets(list(parts))
-    fleet = dataclasses.replace(fleet, centres=np.array(centres), asset_thresholds=np.array(cuts))
-    return Model(model.detector, stack_fleet(fresh, states), fleet)
+    validation = {} if validation_data is None else _split_by_asset(fleet.select(validation_data))
+    tables, states, centres, thresholds = _split_by_asset(data), {}, [], []
+    untrained = Model(model.detector, initial, fleet.shared)
+    minutes = options.max_minutes and options.max_minutes / len(tables)
+    for code, (name, rows) in enumerate(tables.items()):
+        asset_options = FitOptions(options.seed, minutes)  # The budget starts anew for each asset.
+        fitted = fit_offline(untrained, rows, asset_options, validation.get(name))
+        assert fitted.thresholds and isinstance(fitted.preprocessing, SignalPreprocessing)
+        states[code] = to_host_leaves(fitted.state)
+        centres.append(fitted.preprocessing.centres)
+        thresholds.append((fitted.thresholds.low, fitted.thresholds.high))
+    fleet = dataclasses.replace(
+        fleet.add_assets(list(tables)),
+        centres=np.array(centres),
+        asset_thresholds=np.array(thresholds),
+    )
+    return Model(model.detector, stack_fleet(initial, states), fleet)
 
 
-def _apart(data: SignalTable) -> dict[str, SignalTable]:
+def _split_by_asset(data: SignalTable) -> dict[str, SignalTable]:
     assert data.assets is not None
     return {
         asset: dataclasses.replace(data[rows], assets=None, source=f"{data.source}, {asset!r}")

@@ -1,4 +1,4 @@
-"""Which samples each step sees. It follows from the seed and the step, so it needs no saving."""
+"""Chooses the samples of each training step."""
 
 import functools
 
@@ -9,12 +9,23 @@ from zoo.abilities import Plan
 
 
 class Sampler:
-    """Goes through each class in a new random order, pass after pass."""
+    """Draws batches without replacement, reshuffling each class for every epoch.
+
+    A batch depends only on the seed and the step, so a checkpoint need not save the sampler.
+    """
 
     def __init__(self, plan: Plan, labels: Int8[np.ndarray, " n"], seed: int) -> None:
-        self._seed, self._run = seed, plan.run
+        """Splits the samples into pools, from each of which every batch takes a fixed number.
+
+        Args:
+          plan: Gives the batch size, the length of each run of consecutive samples, and the minimum
+            share of each class. Without that share there is one pool, and otherwise one per class.
+          labels: The label of each training sample.
+          seed: The seed of the shuffles.
+        """
+        self._seed, self._run_length = seed, plan.run
         self._count = len(labels)
-        self._order = functools.lru_cache(maxsize=8)(self._shuffled)
+        self._shuffle_cached = functools.lru_cache(maxsize=8)(self._shuffle)
         draws = plan.batch_size // plan.run
         self._pools = [(np.arange(len(labels)), draws)]
         if plan.fault_share:
@@ -26,14 +37,14 @@ class Sampler:
             ]
 
     def draw(self, step: int) -> Int[np.ndarray, " batch"]:
-        starts = np.concatenate([self._next(pool, step) for pool in range(len(self._pools))])
-        return ((starts[:, None] + np.arange(self._run)) % self._count).ravel()
+        """Returns the indices of the samples for `step`."""
+        starts = []
+        for pool, (members, draws) in enumerate(self._pools):
+            epochs, offsets = np.divmod(step * draws + np.arange(draws), len(members))
+            for epoch in np.unique(epochs).tolist():
+                starts.append(self._shuffle_cached(pool, epoch)[offsets[epochs == epoch]])
+        runs = np.concatenate(starts)[:, None] + np.arange(self._run_length)
+        return runs.ravel() % self._count
 
-    def _next(self, pool: int, step: int) -> Int[np.ndarray, " draws"]:
-        members, draws = self._pools[pool]
-        passes, places = np.divmod(step * draws + np.arange(draws), len(members))
-        parts = [self._order(pool, int(turn))[places[passes == turn]] for turn in np.unique(passes)]
-        return np.concatenate(parts)
-
-    def _shuffled(self, pool: int, turn: int) -> Int[np.ndarray, " members"]:
-        return np.random.default_rng([self._seed, pool, turn]).permutation(self._pools[pool][0])
+    def _shuffle(self, pool: int, epoch: int) -> Int[np.ndarray, " members"]:
+        return np.random.default_rng([self._seed, pool, epoch]).permutation(self._pools[pool][0])

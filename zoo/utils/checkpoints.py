@@ -1,7 +1,7 @@
-"""A pytree of arrays in an Orbax checkpoint, tied to no device and checked against a digest.
+"""Saves a pytree of arrays as an Orbax checkpoint that opens on any devices.
 
-A JSON index names the checkpoint. A new checkpoint is written beside the old one, and then the
-index is replaced in one step.
+A JSON index file holds the name and the SHA-256 digest of the current checkpoint. A new checkpoint
+is written beside the old one, and then the index is replaced atomically.
 """
 
 import errno
@@ -12,43 +12,51 @@ import re
 import shutil
 import uuid
 from collections.abc import Mapping
-from itertools import starmap
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from zoo.utils import files
 
-_CHECKPOINT = re.compile(r"state-[0-9a-f]{12}")
-_ERROR_NUMBER = re.compile(r"os_error_code='(\d+)'")  # in TensorStore's messages
+if TYPE_CHECKING:
+    import orbax.checkpoint as ocp
+
+_CHECKPOINT_NAME = re.compile(r"state-[0-9a-f]{12}")
+_ERRNO_PATTERN = re.compile(r"os_error_code='(\d+)'")  # TensorStore's messages contain this.
 
 
-def save(index_path: Path, index: Mapping[str, Any], tree: Any) -> None:
-    """Writes `tree` and its index. What was there stays whole until these are.
+def save(index_path: Path, index: Mapping[str, object], tree: PyTree) -> None:
+    """Writes a checkpoint and its index. The previous ones stay valid until both are complete.
+
+    Args:
+      index_path: The JSON file to write. The checkpoint goes into a new folder beside it.
+      index: The content of that file, to which `checkpoint` and `sha256` are added.
+      tree: The arrays.
 
     Raises:
-      OSError: They could not be written, as on a full disk. Nothing of them is left.
+      OSError: The write failed, as on a full disk. No partial files are left.
     """
-    arrays, folder = _named_arrays(tree), index_path.parent
+    arrays, folder = _to_named_arrays(tree), index_path.parent
     checkpoint = f"state-{uuid.uuid4().hex[:12]}"
-    text = files.to_json({**index, "checkpoint": checkpoint, "sha256": _digest(arrays)})
-    is_first = not index_path.exists()
+    text = files.to_json({**index, "checkpoint": checkpoint, "sha256": _hash_arrays(arrays)})
+    is_new = not index_path.exists()
     try:
         folder.mkdir(parents=True, exist_ok=True)
         _write(folder / checkpoint, arrays)
-        _sync(folder)  # or after a power cut the index might be there without its checkpoint
+        _sync(folder)  # Otherwise a power cut could leave the index without its checkpoint.
         files.write_text(index_path, text)
-    except Exception as error:  # Orbax and TensorStore raise many kinds
+    except Exception as error:  # Orbax and TensorStore raise many types.
         for partial in folder.glob(f"{checkpoint}*"):
             shutil.rmtree(partial, ignore_errors=True)
-        if number := _error_number(error):
+        if number := _find_errno(error):
             raise OSError(number, os.strerror(number), str(folder)) from error
         raise
     # The old checkpoint may go only once the new index is on the disk.
-    for changed in (folder, folder.parent) if is_first else (folder,):
+    for changed in (folder, folder.parent) if is_new else (folder,):
         _sync(changed)
     for old in list(folder.iterdir()):
         if old.name != checkpoint and is_leftover(old, index_path.name):
@@ -56,13 +64,13 @@ def save(index_path: Path, index: Mapping[str, Any], tree: Any) -> None:
 
 
 def is_leftover(path: Path, index_name: str) -> bool:
-    """Whether `save` wrote it, and would remove it the next time."""
-    return bool(_CHECKPOINT.match(path.name)) or path.name.startswith(f".{index_name}.")
+    """Returns whether `path` is a checkpoint or a partial index, which the next `save` removes."""
+    return bool(_CHECKPOINT_NAME.match(path.name)) or path.name.startswith(f".{index_name}.")
 
 
-def compute_digest(tree: Any) -> str:
-    """What `save` would give as `sha256`."""
-    return _digest(_named_arrays(tree))
+def compute_digest(tree: PyTree) -> str:
+    """Returns the digest that `save` would write to the index as `sha256`."""
+    return _hash_arrays(_to_named_arrays(tree))
 
 
 def name_leaves(tree: PyTree, parents: tuple[str, ...] = ()) -> dict[str, Array]:
@@ -81,41 +89,41 @@ def name_leaves(tree: PyTree, parents: tuple[str, ...] = ()) -> dict[str, Array]
     return leaves
 
 
-def _named_arrays(tree: PyTree) -> dict[str, np.ndarray]:
+def _to_named_arrays(tree: PyTree) -> dict[str, np.ndarray]:
     return {name: np.asarray(leaf) for name, leaf in name_leaves(tree).items()}
 
 
-def _digest(arrays: dict[str, np.ndarray]) -> str:
-    summary = hashlib.sha256()
+def _hash_arrays(arrays: dict[str, np.ndarray]) -> str:
+    digest = hashlib.sha256()
     for name, array in sorted(arrays.items()):
         if array.size:
-            summary.update(f"{name} {array.dtype.name} {array.shape}".encode())
-            summary.update(array.tobytes())
-    return summary.hexdigest()
+            digest.update(f"{name} {array.dtype.name} {array.shape}".encode())
+            digest.update(array.tobytes())
+    return digest.hexdigest()
 
 
 def _write(folder: Path, arrays: dict[str, np.ndarray]) -> None:
-    with _checkpointer("StandardCheckpointHandler") as checkpointer:
-        # Orbax refuses arrays of no elements; `restore` makes them again.
+    with _make_checkpointer("StandardCheckpointHandler") as checkpointer:
+        # Orbax refuses arrays of no elements, so `restore` recreates them.
         checkpointer.save(folder.absolute(), {k: v for k, v in arrays.items() if v.size})
     for path in (*folder.rglob("*"), folder):
         _sync(path)
 
 
-def _checkpointer(handler: str) -> Any:
-    """One that works alone: by default Orbax waits for all processes of `jax.distributed`."""
-    import orbax.checkpoint as ocp  # takes seconds
+def _make_checkpointer(handler: str) -> "ocp.Checkpointer":
+    """Returns a checkpointer that does not wait for the other processes of `jax.distributed`."""
+    import orbax.checkpoint as ocp  # The import takes seconds.
 
-    logging.getLogger("absl").addFilter(_is_news)
-    me = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
+    logging.getLogger("absl").addFilter(_should_log)
+    process = jax.process_index()
+    options = ocp.options.MultiprocessingOptions(primary_host=process, active_processes={process})
     return ocp.Checkpointer(
-        getattr(ocp, handler)(multiprocessing_options=alone), multiprocessing_options=alone
+        getattr(ocp, handler)(multiprocessing_options=options), multiprocessing_options=options
     )
 
 
-def _is_news(record: logging.LogRecord) -> bool:
-    """Orbax's threads log a traceback of each error that they also hand to the caller."""
+def _should_log(record: logging.LogRecord) -> bool:
+    """Rejects the tracebacks that Orbax's threads log, since the caller gets the same errors."""
     return not (record.exc_info and "orbax" in Path(record.pathname).parts)
 
 
@@ -127,43 +135,52 @@ def _sync(path: Path) -> None:
             os.fsync(file.fileno())
 
 
-def _error_number(error: BaseException | None) -> int | None:
-    """The system's reason for a failed write, however it was wrapped."""
+def _find_errno(error: BaseException | None) -> int | None:
+    """Returns the errno of a failed write, from the error or from any error that caused it."""
     if error is None:
         return None
     if isinstance(error, OSError) and error.errno:
         return error.errno
-    if found := _ERROR_NUMBER.search(str(error)):
+    if found := _ERRNO_PATTERN.search(str(error)):
         return int(found[1])
     if os.strerror(errno.ENOSPC) in str(error):
         return errno.ENOSPC
-    return _error_number(error.__cause__ or error.__context__)
+    return _find_errno(error.__cause__ or error.__context__)
 
 
-def restore(index_path: Path, index: Mapping[str, Any], like: Any) -> Any:
-    """The tree that `index` names, with the structure of `like` and the shapes that were saved.
+def restore(index_path: Path, index: files.JsonDict, like: PyTree) -> PyTree:
+    """Reads the checkpoint that an index names.
+
+    Args:
+      index_path: The index file that `save` wrote.
+      index: Its parsed content.
+      like: A pytree with the structure of the saved one. Its shapes may differ.
+
+    Returns:
+      The saved arrays on the default device, in the structure of `like`.
 
     Raises:
-      ValueError: The checkpoint is damaged, or is of another tree.
+      ValueError: The checkpoint is damaged, or lacks an array of `like`.
     """
-    if not _CHECKPOINT.fullmatch(index["checkpoint"]):
+    if not _CHECKPOINT_NAME.fullmatch(index["checkpoint"]):
         raise ValueError(f"{index_path.name} names no checkpoint")
     folder = index_path.parent / index["checkpoint"]
-    checkpointer = _checkpointer("PyTreeCheckpointHandler")
+    checkpointer = _make_checkpointer("PyTreeCheckpointHandler")
     try:
         with checkpointer:
             arrays = {k: np.asarray(v) for k, v in checkpointer.restore(folder.absolute()).items()}
-    except Exception as error:  # Orbax and TensorStore raise many kinds, bare Exception included
+    except Exception as error:  # Orbax and TensorStore raise many types, even bare Exception.
         raise ValueError(f"the checkpoint {folder.name} cannot be read") from error
-    if _digest(arrays) != index["sha256"]:
+    if _hash_arrays(arrays) != index["sha256"]:
         raise ValueError(f"the checkpoint {folder.name} does not match its checksum")
 
-    def saved(name: str, leaf: Array) -> Array:
-        # A later optax may lay its state out otherwise, and no score depends on it.
-        if name not in arrays and leaf.size and "-optimiser-" not in name:
+    def restore_leaf(name: str, leaf: Array) -> Array:
+        if name in arrays:
+            return jnp.asarray(arrays[name])
+        # A later optax may name its state differently. No score depends on it, so zeros will do.
+        if leaf.size and "-optimiser-" not in name:
             raise ValueError(f"the checkpoint {folder.name} lacks {name}")
-        return jax.numpy.asarray(
-            arrays[name] if name in arrays else np.zeros(leaf.shape, leaf.dtype)
-        )
+        return jnp.asarray(np.zeros(leaf.shape, leaf.dtype))
 
-    return jax.tree.unflatten(jax.tree.structure(like), starmap(saved, name_leaves(like).items()))
+    leaves = [restore_leaf(name, leaf) for name, leaf in name_leaves(like).items()]
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)

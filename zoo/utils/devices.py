@@ -1,168 +1,193 @@
-"""The mesh over the devices, moving arrays onto it and off it, and running a step across it.
+"""Data parallelism: a one-axis mesh of devices, arrays on it, and steps that run across it.
 
-With one device there is no mesh, and arrays stay where they are.
+With one device the mesh is None, and the functions that accept None leave arrays where they are.
 """
 
 import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 AXIS = "devices"
+"""The name of the mesh's only axis."""
 
-_chosen: contextvars.ContextVar[tuple | None] = contextvars.ContextVar("devices", default=None)
+TreeT = TypeVar("TreeT")
+ResultT = TypeVar("ResultT")
+
+_selected_devices = contextvars.ContextVar[tuple[jax.Device, ...]]("devices", default=())
 
 
 @contextlib.contextmanager
-def use_devices(devices: Sequence[Any]) -> Iterator[None]:
-    """Inside, `get_local_mesh` is over these devices alone."""
-    token = _chosen.set(tuple(devices))
+def use_devices(devices: Sequence[jax.Device]) -> Iterator[None]:
+    """Restricts `get_local_mesh` to `devices` within the block."""
+    token = _selected_devices.set(tuple(devices))
     try:
         yield
     finally:
-        _chosen.reset(token)
+        _selected_devices.reset(token)
 
 
 def get_local_mesh() -> Mesh | None:
-    """One axis, `AXIS`, over this process's devices. None if there is only one."""
-    return make_mesh(_chosen.get() or tuple(jax.local_devices()))
+    """Returns the mesh of this process's devices, or None if there is only one."""
+    return make_mesh(_selected_devices.get() or tuple(jax.local_devices()))
 
 
 def get_global_mesh() -> Mesh | None:
-    """Like `get_local_mesh`, over the devices of every process of `jax.distributed`, process by process."""
+    """Returns the mesh of the devices of all processes, ordered by process, or None for one."""
     if jax.process_count() == 1:
         return get_local_mesh()
     return make_mesh(tuple(sorted(jax.devices(), key=lambda device: device.process_index)))
 
 
 @functools.cache
-def make_mesh(devices: tuple) -> Mesh | None:
+def make_mesh(devices: tuple[jax.Device, ...]) -> Mesh | None:
+    """Returns the mesh of `devices`, or None if there is only one."""
     return Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
 
 
-def make_row_sharding(over: Mesh | None) -> NamedSharding | None:
-    """The sharding that splits a leading axis."""
-    return None if over is None else NamedSharding(over, PartitionSpec(AXIS))
+def make_row_sharding(mesh: Mesh | None) -> NamedSharding | None:
+    """Returns the sharding that splits an array's first axis, or None without a mesh."""
+    return None if mesh is None else NamedSharding(mesh, PartitionSpec(AXIS))
 
 
-def round_up_to_mesh(size: int, over: Mesh | None) -> int:
-    """The least size, from `size` up, that divides among the devices."""
-    return size if over is None else size + -size % over.size
+def round_up_to_mesh(size: int, mesh: Mesh | None) -> int:
+    """Returns `size` rounded up to a multiple of the number of devices."""
+    return size if mesh is None else size + -size % mesh.size
 
 
-def pad(tree: Any, size: int, *, repeat: bool = False) -> Any:
-    """Lengthens each leading axis to `size`, with zeros (False in a mask) or its last entry."""
+def pad(tree: PyTree, size: int) -> PyTree:
+    """Pads the first axis of every array to `size` with zeros, which are False in a mask."""
 
-    def longer(leaf: Any) -> Any:
+    def pad_leaf(leaf: np.ndarray | jax.Array) -> np.ndarray | jax.Array:
         if len(leaf) == size:
             return leaf
         widths = [(0, size - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
-        library: Any = np if isinstance(leaf, np.ndarray) else jnp
-        return library.pad(leaf, widths, mode="edge" if repeat else "constant")
+        return np.pad(leaf, widths) if isinstance(leaf, np.ndarray) else jnp.pad(leaf, widths)
 
-    return jax.tree.map(longer, tree)
+    return jax.tree.map(pad_leaf, tree)
 
 
-def shard(tree: Any, over: Mesh | None, *, repeat: bool = False) -> Any:
-    """Splits each leading axis among the devices, after `pad` has made it divide."""
-    if over is None:
+def shard(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Splits the first axis of every array among the devices, padded so that it divides."""
+    if mesh is None:
         return tree
-    even = jax.tree.map(
-        lambda leaf: pad(leaf, round_up_to_mesh(len(leaf), over), repeat=repeat), tree
-    )
-    return jax.device_put(even, make_row_sharding(over))
+    padded = jax.tree.map(lambda leaf: pad(leaf, round_up_to_mesh(len(leaf), mesh)), tree)
+    return jax.device_put(padded, make_row_sharding(mesh))
 
 
-def find_local_rows(size: int, over: Mesh) -> slice:
-    """Which of `size` rows, once padded, lie on this process's devices."""
-    each = round_up_to_mesh(size, over) // over.size
-    own = [i for i, device in enumerate(over.devices) if device in over.local_devices]
-    return slice(own[0] * each, (own[-1] + 1) * each)
+def find_local_rows(size: int, mesh: Mesh) -> slice:
+    """Returns which rows of a padded, sharded array of `size` rows are on this process."""
+    per_device = round_up_to_mesh(size, mesh) // mesh.size
+    local = [i for i, device in enumerate(mesh.devices) if device in mesh.local_devices]
+    return slice(local[0] * per_device, (local[-1] + 1) * per_device)
 
 
-def shard_local_rows(tree: Any, size: int, over: Mesh) -> Any:
-    """Sharded arrays, of which each process gives only its `find_local_rows`."""
-    sharding, rows = NamedSharding(over, PartitionSpec(AXIS)), round_up_to_mesh(size, over)
+def shard_local_rows(tree: TreeT, size: int, mesh: Mesh) -> TreeT:
+    """Builds sharded arrays to which each process contributes only its own rows.
+
+    Args:
+      tree: This process's rows of each array, as `find_local_rows` gives them.
+      size: The number of rows of the whole arrays, before padding.
+      mesh: The devices of all processes.
+    """
+    sharding, rows = NamedSharding(mesh, PartitionSpec(AXIS)), round_up_to_mesh(size, mesh)
     return jax.tree.map(
-        lambda own: jax.make_array_from_process_local_data(sharding, own, (rows, *own.shape[1:])),
-        tree,
+        lambda x: jax.make_array_from_process_local_data(sharding, x, (rows, *x.shape[1:])), tree
     )
 
 
-def replicate(tree: Any, over: Mesh | None) -> Any:
-    """Gives every device a whole copy. Across hosts it is process 0's, and all must call this."""
-    if over is None:
+def replicate(tree: TreeT, mesh: Mesh | None) -> TreeT:
+    """Gives every device a full copy of the arrays.
+
+    If the mesh spans several processes, all must call this, and all get the arrays of process 0.
+    """
+    if mesh is None:
         return tree
-    if not over.is_multi_process:
-        return jax.device_put(tree, NamedSharding(over, PartitionSpec()))
-    count = len(over.local_devices)
+    if not mesh.is_multi_process:
+        return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
+    count = len(mesh.local_devices)
     copies = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), to_host(tree))
-    return _first_rows(shard_local_rows(copies, over.size, over), over)
+    return _replicate_first_row(shard_local_rows(copies, mesh.size, mesh), mesh)
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _first_rows(tree: Any, over: Mesh) -> Any:
+def _replicate_first_row(tree: TreeT, mesh: Mesh) -> TreeT:
     first = jax.tree.map(lambda leaf: leaf[0], tree)
-    return jax.lax.with_sharding_constraint(first, NamedSharding(over, PartitionSpec()))
+    return jax.lax.with_sharding_constraint(first, NamedSharding(mesh, PartitionSpec()))
 
 
-def broadcast_numbers(over: Mesh | None, *numbers: float) -> list[float]:
-    """Process 0's numbers, so that all processes decide alike."""
-    if over is None or not over.is_multi_process:
+def broadcast_numbers(mesh: Mesh | None, *numbers: float) -> list[float]:
+    """Returns the numbers of process 0 in every process, so that all take the same decisions."""
+    if mesh is None or not mesh.is_multi_process:
         return list(numbers)
-    words = replicate(np.array(numbers, np.float64).view(np.uint32), over)
+    # JAX would round float64 to float32, so the numbers travel as pairs of 32-bit words.
+    words = replicate(np.array(numbers, np.float64).view(np.uint32), mesh)
     return np.asarray(words).view(np.float64).tolist()
 
 
-def to_host(tree: Any, size: int | None = None) -> Any:
-    """NumPy arrays, without the padding if `size` gives the leading axes' true length."""
-    arrays = jax.tree.map(np.asarray, jax.device_get(tree))
-    return arrays if size is None else jax.tree.map(lambda leaf: leaf[:size], arrays)
+def to_host(tree: PyTree) -> PyTree:
+    """Returns the arrays as NumPy arrays."""
+    return jax.tree.map(np.asarray, jax.device_get(tree))
 
 
-def to_default_device(tree: Any) -> Any:
-    """Plain arrays on the default device."""
+def to_default_device(tree: TreeT) -> TreeT:
+    """Returns the arrays unsharded, on the default device."""
     return jax.tree.map(jnp.asarray, to_host(tree))
 
 
 def count_shards() -> int:
-    """Into how many parts the step that is being traced is split. Outside `jit_sharded` it is 1."""
-    current = jax.sharding.get_abstract_mesh()
-    return current.shape[AXIS] if AXIS in current.auto_axes else 1
+    """Returns the number of devices while `jit_sharded` traces a step, and otherwise 1."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return mesh.shape[AXIS] if AXIS in mesh.auto_axes else 1
 
 
-def split(tree: Any) -> Any:
-    """Inside `jit_sharded`, tells the compiler to split each leading axis. It need not divide."""
-    return (
-        tree if count_shards() == 1 else jax.lax.with_sharding_constraint(tree, PartitionSpec(AXIS))
-    )
+def jit_sharded(
+    step: Callable[..., ResultT], state: PyTree, size: int, mesh: Mesh, donate: bool = True
+) -> Callable[..., ResultT]:
+    """Compiles a step that takes a sharded batch.
 
+    The step is traced on the unpadded batch as one array, so its random draws, batch statistics and
+    losses are the same as on one device.
 
-def jit_sharded(step: Callable, state: Any, size: int, over: Mesh, donate: bool = True) -> Any:
-    """Compiles `step(detector, state, batch, ...)`, which returns a state and a result.
+    Args:
+      step: A function `step(detector, state, batch, *rest) -> (state, result)`. The detector is a
+        static argument.
+      state: A state on the mesh. Each new state is sharded in the same way.
+      size: The number of samples in a batch before `shard` pads it.
+      mesh: The devices.
+      donate: Whether the step may reuse the memory of the state that it is given.
 
-    The batch has `size` samples before `shard` pads it. The step is traced on those as one array,
-    so random draws, batch statistics and losses are those of one device. The new state lies as
-    `state` does, and every device gets the whole result.
+    Returns:
+      The compiled step, which gives every device a full copy of the result.
     """
     leaves, structure = jax.tree.flatten(state)
-    return _across(step, structure, tuple(leaf.sharding for leaf in leaves), size, over, donate)
+    shardings = tuple(leaf.sharding for leaf in leaves)
+    return _jit_sharded(step, structure, shardings, size, mesh, donate)
 
 
 @functools.lru_cache(maxsize=64)
-def _across(
-    step: Callable, structure: Any, shardings: tuple, size: int, over: Mesh, donate: bool
-) -> Any:
-    def sharded(detector: Any, state: Any, batch: Any, *rest: Any) -> Any:
-        with jax.sharding.use_abstract_mesh(over.abstract_mesh):
-            batch = split(jax.tree.map(lambda leaf: leaf[:size], batch))
+def _jit_sharded(
+    step: Callable[..., ResultT],
+    structure: jax.tree_util.PyTreeDef,
+    shardings: tuple[jax.sharding.Sharding, ...],
+    size: int,
+    mesh: Mesh,
+    donate: bool,
+) -> Callable[..., ResultT]:
+    def sharded_step(detector: object, state: PyTree, batch: PyTree, *rest: PyTree) -> ResultT:
+        with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+            # Unlike the sharding of an argument, a constraint need not divide the axis.
+            batch = jax.tree.map(lambda leaf: leaf[:size], batch)
+            batch = jax.lax.with_sharding_constraint(batch, PartitionSpec(AXIS))
             return step(detector, state, batch, *rest)
 
-    results = structure.unflatten(shardings), NamedSharding(over, PartitionSpec())
-    return jax.jit(sharded, static_argnums=0, out_shardings=results, donate_argnums=[1] * donate)
+    outputs = jax.tree.unflatten(structure, shardings), NamedSharding(mesh, PartitionSpec())
+    donated = (1,) if donate else ()
+    return jax.jit(sharded_step, static_argnums=0, out_shardings=outputs, donate_argnums=donated)

@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or as it was."""
+"""Atomic and durable writes of files, and strict JSON."""
 
 import contextlib
 import json
@@ -15,7 +15,10 @@ JsonDict = dict[str, Any]
 
 @contextlib.contextmanager
 def open_atomically(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` if the block ends without an error."""
+    """Opens a temporary file that replaces `path` if the block ends without an error.
+
+    Readers of `path` see the old content or all of the new, never a part. Missing folders are made.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
@@ -24,7 +27,7 @@ def open_atomically(path: Path) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
-    except OSError as error:  # a full disk names no file
+    except OSError as error:  # The error of a full disk names no file, so add the name.
         if error.errno and not error.filename:
             error.filename = str(path)
         raise
@@ -33,14 +36,15 @@ def open_atomically(path: Path) -> Iterator[BinaryIO]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Writes `text` to `path` atomically, as UTF-8."""
     with open_atomically(path) as file:
         file.write(text.encode())
 
 
 def sync_folders(*folders: Path) -> None:
-    """Makes their new entries last through a power cut."""
+    """Flushes the folders to disk, so that their new entries survive a power cut."""
     for folder in folders:
-        with contextlib.suppress(OSError):  # Windows and some network drives cannot
+        with contextlib.suppress(OSError):  # Windows and some network drives cannot do this.
             handle = os.open(folder, os.O_RDONLY)
             try:
                 os.fsync(handle)
@@ -48,7 +52,10 @@ def sync_folders(*folders: Path) -> None:
                 os.close(handle)
 
 
-def to_json(content: Any) -> str:
-    """Strict JSON. It has no word for infinity, but parsers read 1e999 as that."""
+def to_json(content: object) -> str:
+    """Returns indented JSON, and accepts NumPy scalars.
+
+    Strict JSON has no infinity, so it is written as 1e999, which parsers read as infinity.
+    """
     text = json.dumps(content, indent=2, default=lambda number: number.item())
     return re.sub(r"(?m)(?<=[ -])Infinity(?=,?$)", "1e999", text) + "\n"

@@ -1,6 +1,7 @@
-"""Agreement among the processes of `jax.distributed`. In a lone process it all costs nothing.
+"""Coordinates the processes of `jax.distributed`. In a single process, none of this has any cost.
 
-Every process must call `all_gather` and `synchronise` in the same order.
+Every process must call `all_gather` and `synchronise` in the same order. Process 0 is the primary
+process, and the only one that writes files.
 """
 
 import collections
@@ -8,96 +9,106 @@ import contextlib
 import functools
 import json
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec
+from typing import ParamSpec, TypeVar
 
 import jax
 
 from zoo.errors import InputError
+from zoo.utils.jax_compat import get_key_value_store
 
 Arguments = ParamSpec("Arguments")
+ValueT = TypeVar("ValueT")
 
-_PATIENCE_MS = 7 * 24 * 3600 * 1000  # a dead process is noticed by its heartbeat, not by this
-_rounds = 0
+# An error as it is sent to other processes: its errno if it is an OSError, message and file name.
+_Failure = tuple[int | None, str | None, str | None]
+
+_TIMEOUT_MS = 7 * 24 * 3600 * 1000  # A dead process is detected by its heartbeat, not by this.
+_gather_count = 0
 
 
 def is_multi_process() -> bool:
+    """Returns whether this process is one of several that `jax.distributed` has joined."""
     return jax.distributed.is_initialized() and jax.process_count() > 1
 
 
 def is_primary() -> bool:
-    """Whether this is the process that writes."""
+    """Returns whether this is process 0, or the only process."""
     return not is_multi_process() or jax.process_index() == 0
 
 
-def coordinator() -> Any:
-    """The client of JAX's key-value store, which Orbax uses too. JAX gives it no public name."""
-    from jax._src import distributed
+def all_gather(value: ValueT) -> list[ValueT]:
+    """Returns the `value` of every process, in the order of the processes.
 
-    return distributed.global_state.client
-
-
-def all_gather(value: Any) -> list[Any]:
-    """Each process's `value`, through JSON. Unlike a collective, it waits for a slow one."""
-    global _rounds
+    Unlike a JAX collective, this waits for a slow process without timing out. The values travel as
+    JSON, so a tuple arrives as a list.
+    """
+    global _gather_count
     if not is_multi_process():
         return [value]
-    store, turn, me = coordinator(), _rounds, jax.process_index()
-    _rounds += 1
-    store.key_value_set(f"zoo/{turn}/{me}", json.dumps(value))
-    keys = (f"zoo/{turn}/{process}" for process in range(jax.process_count()))
-    values = [json.loads(store.blocking_key_value_get(key, _PATIENCE_MS)) for key in keys]
-    if turn:  # All have come this far, so all have read the last round.
-        store.key_value_delete(f"zoo/{turn - 1}/{me}")
+    store, number, this_process = get_key_value_store(), _gather_count, jax.process_index()
+    _gather_count += 1
+    store.key_value_set(f"zoo/{number}/{this_process}", json.dumps(value))
+    keys = (f"zoo/{number}/{process}" for process in range(jax.process_count()))
+    values = [json.loads(store.blocking_key_value_get(key, _TIMEOUT_MS)) for key in keys]
+    if number:  # Every process has come this far, so every process has read the previous values.
+        store.key_value_delete(f"zoo/{number - 1}/{this_process}")
     return values
 
 
 @contextlib.contextmanager
 def synchronise() -> Iterator[None]:
-    """All leave the block at once. A mistake or a full disk in one process is raised in all."""
+    """Makes all processes leave the block together.
+
+    An `InputError` or an `OSError` in one process is raised in all of them.
+    """
     try:
         yield
     except (InputError, OSError) as error:
-        all_gather(_described(error))
+        all_gather(_encode_error(error))
         raise
     for process, failure in enumerate(all_gather(None)):
-        _raise_any(failure, process)
+        _raise_if_failed(failure, process)
 
 
 def run_on_primary(write: Callable[Arguments, None]) -> Callable[Arguments, None]:
-    """Only process 0 runs `write`. Others wait for it if they call too; it never waits for them."""
-    # Counted anew after each `all_gather`, since process 0 may have made some calls alone.
+    """Decorates a function so that only the primary process runs it.
+
+    Another process that calls it waits for the primary one to finish, and raises its error if it
+    failed. The primary process never waits, so it may also call the function alone.
+    """
+    # Calls are counted anew after each `all_gather`, since the primary may have made some alone.
     calls: collections.Counter[int] = collections.Counter()
 
     @functools.wraps(write)
-    def once(*arguments: Arguments.args, **options: Arguments.kwargs) -> None:
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
         if not is_multi_process():
-            return write(*arguments, **options)
-        calls[_rounds] += 1
-        store, failure = coordinator(), None
-        key = f"zoo/{write.__name__}/{_rounds}/{calls[_rounds]}"
+            return write(*args, **kwargs)
+        calls[_gather_count] += 1
+        store, failure = get_key_value_store(), None
+        key = f"zoo/{write.__name__}/{_gather_count}/{calls[_gather_count]}"
         if not is_primary():
-            return _raise_any(json.loads(store.blocking_key_value_get(key, _PATIENCE_MS)), 0)
+            return _raise_if_failed(json.loads(store.blocking_key_value_get(key, _TIMEOUT_MS)), 0)
         try:
-            return write(*arguments, **options)
+            return write(*args, **kwargs)
         except BaseException as error:
-            failure = _described(error)
+            failure = _encode_error(error)
             raise
         finally:
             store.key_value_set(key, json.dumps(failure))
 
-    return once
+    return wrapper
 
 
-def _described(error: BaseException) -> list:
+def _encode_error(error: BaseException) -> _Failure:
     if isinstance(error, OSError) and error.errno:
-        return [error.errno, error.strerror, error.filename and str(error.filename)]
-    return [None, str(error), None]
+        return error.errno, error.strerror, error.filename and str(error.filename)
+    return None, str(error), None
 
 
-def _raise_any(failure: list | None, process: int) -> None:
+def _raise_if_failed(failure: _Failure | None, process: int) -> None:
     if failure is None:
         return
-    number, message, file = failure
+    number, message, filename = failure
     if number:
-        raise OSError(number, f"{message}, in process {process}", file)
+        raise OSError(number, f"{message}, in process {process}", filename)
     raise InputError(f"process {process}: {message}")

@@ -1,4 +1,4 @@
-"""One writer at a time for a model's folder."""
+"""Allows one writer at a time in a model's folder."""
 
 import contextlib
 from collections.abc import Iterator
@@ -13,8 +13,15 @@ LOCK_FILE = ".lock"
 
 @contextlib.contextmanager
 def lock_model_folder(folder: Path) -> Iterator[None]:
-    """Refuses other processes and threads. The system frees the lock of a process that dies."""
-    made = [path for path in (folder, *folder.parents) if not path.exists()]
+    """Keeps other processes and threads from writing to `folder` within the block.
+
+    The same thread may take the lock again, and the system frees it if the process dies. A missing
+    folder is created, and is removed again if the block wrote nothing to it.
+
+    Raises:
+      InputError: Another process or thread holds the lock.
+    """
+    created = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder.resolve() / LOCK_FILE, blocking=False, is_singleton=True)
     try:
@@ -27,8 +34,8 @@ def lock_model_folder(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
-        if made and {path.name for path in folder.iterdir()} <= {LOCK_FILE}:  # nothing came of it
+        if created and {path.name for path in folder.iterdir()} <= {LOCK_FILE}:
             with contextlib.suppress(OSError):
                 (folder / LOCK_FILE).unlink(missing_ok=True)
-                for path in made:
+                for path in created:
                     path.rmdir()

@@ -26,17 +26,17 @@ def run(line):
     return main(line.split())
 
 
-def scores(folder):
+def read_scores(folder):
     return pd.read_csv(f"{folder}/scores.csv")
 
 
-def contents():
+def read_all_files():
     return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
 
 
 def test_watch_writes_what_the_library_returns(pump):
     assert run("watch pump.csv --out=out") == 0
-    table, expected = scores("out"), zoo.watch(zoo.AID(), pump)[1]
+    table, expected = read_scores("out"), zoo.watch(zoo.AID(), pump)[1]
     assert list(table) == list(expected) and table.time[1] == "2025-01-01T00:01:00"
     np.testing.assert_array_equal(table.score, expected.score)
     np.testing.assert_array_equal(
@@ -52,27 +52,27 @@ def test_a_model_carries_watch_from_one_file_to_the_next(pump):
     assert run("watch pump.csv --out=whole --noreport --limit=a=:12") == 0
     for name in ("first", "second"):
         assert run(f"watch {name}.csv --out={name} --model=m --noreport --limit=a=:12") == 0
-    assert pd.concat([scores("first"), scores("second")], ignore_index=True).score.equals(
-        scores("whole").score
+    assert pd.concat([read_scores("first"), read_scores("second")], ignore_index=True).score.equals(
+        read_scores("whole").score
     )
-    assert 12 - 1e-6 < scores("second")["a.high"].max() <= 12
+    assert 12 - 1e-6 < read_scores("second")["a.high"].max() <= 12
     assert not Path("whole/report.html").exists()
 
 
 def test_score_leaves_the_model_as_it_is(pump):
     pump[:800].to_csv("healthy.csv", index_label="time")
     assert run("fit healthy.csv --detector=aid --model=m") == 0
-    before = contents()
+    before = read_all_files()
     assert run("score pump.csv --model=m --out=out --noreport") == 0
-    assert before.items() <= contents().items()
-    assert set(scores("out").root_cause[800:820]) == {"b"}
+    assert before.items() <= read_all_files().items()
+    assert set(read_scores("out").root_cause[800:820]) == {"b"}
 
 
 @pytest.mark.parametrize("name", ["=cmd|' /C calc'!A0", '@x,"y"', "-5"])
 def test_names_stay_text(pump, name):
-    pump.rename(columns={"b": name}).to_csv("odd.csv", index_label="time")
-    assert run("watch odd.csv --out=out --noreport") == 0
-    table = scores("out")
+    pump.rename(columns={"b": name}).to_csv("names.csv", index_label="time")
+    assert run("watch names.csv --out=out --noreport") == 0
+    table = read_scores("out")
     assert f"'{name}.low" in table and table.root_cause[805] == f"'{name}"
 
 
@@ -91,7 +91,7 @@ def test_mistakes_exit_2_with_one_line_and_overwrite_nothing(pump, capsys):
     for name, index in {"broken": "{", "newer": '{"format_version": 99}'}.items():
         Path(name).mkdir()
         Path(name, "model.json").write_text(index)
-    before = contents()
+    before = read_all_files()
     mistakes = {
         "watch absent.csv --out=out": "absent.csv",
         "watch words.csv --out=out": "numeric",
@@ -123,7 +123,7 @@ def test_mistakes_exit_2_with_one_line_and_overwrite_nothing(pump, capsys):
         assert run(line) == 2, line
         (message,) = capsys.readouterr().err.splitlines()
         assert cause in message, line
-    assert contents() == before
+    assert read_all_files() == before
 
 
 @pytest.mark.parametrize("verb", VERBS)
@@ -141,7 +141,7 @@ def test_help_waits_for_no_heavy_library():
 def test_watch_finds_each_simulated_fault_and_blames_its_signal():
     assert run("simulate scada --out=sim") == 0
     assert run("watch sim/scada.csv --out=out --set=window=7d --set=grace=1d") == 0
-    table = scores("out").set_index("time")
+    table = read_scores("out").set_index("time")
     for fault in pd.read_csv("sim/faults.csv").itertuples():
         assert table.root_cause[fault.start : fault.end].mode()[0] == fault.signal
     assert json.loads(Path("out/metrics.json").read_text())["false_alarm_rate"] < 0.03
@@ -165,7 +165,7 @@ def test_calibrated_thresholds_decide_and_reach_the_report(capsys):
     assert cut["certified"] and "autocorrelated" in printed.err
     for verb in ("score", "watch"):
         assert run(f"{verb} labelled.csv --model=m --out=out") == 0
-        table = scores("out")
+        table = read_scores("out")
         above = np.where(table.score >= cut["high"], "anomalous", "review")
         assert (table.decision == np.where(table.score <= cut["low"], "normal", above)).all()
         assert set(table.decision) == {"normal", "review", "anomalous"}

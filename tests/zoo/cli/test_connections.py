@@ -17,13 +17,13 @@ SECRET = "hunter2-secret"
 SETTINGS = ["--set=window=100", "--set=grace=30"]
 
 
-def plant(rows):
+def make_plant(rows):
     values = np.random.default_rng(0).normal(size=(rows, 2)).round(4)
     values[rows - 20 :, 0] += 30
     return pd.DataFrame(values, pd.date_range(START, periods=rows, freq="s"), ["flow", "heat"])
 
 
-def rows_in(out):
+def count_rows(out):
     path = out / "scores.csv"
     return path.read_bytes().count(b"\n") - 1 if path.exists() else 0
 
@@ -64,7 +64,7 @@ def watch(tmp_path, stack):
 
 
 def test_mqtt_through_a_kill_and_a_broker_restart(tmp_path, stack, watch):
-    broker, data = Mosquitto(tmp_path / "broker", users={"ann": SECRET}), plant(900)
+    broker, data = Mosquitto(tmp_path / "broker", users={"ann": SECRET}), make_plant(900)
     stack.callback(broker.stop)
     messages = [("plant/in", {"time": t.isoformat(), **row}) for t, row in data.iterrows()]
     command = f"{broker.url}/plant/#", f"--publish={broker.url}/plant/out"
@@ -72,7 +72,7 @@ def test_mqtt_through_a_kill_and_a_broker_restart(tmp_path, stack, watch):
 
     process = watch(*command, **login)
     broker.send(messages[:200])
-    wait_until(lambda: rows_in(out) >= 100)
+    wait_until(lambda: count_rows(out) >= 100)
     broker.send(messages[200:400])
     process.kill()
     process.wait()
@@ -81,9 +81,9 @@ def test_mqtt_through_a_kill_and_a_broker_restart(tmp_path, stack, watch):
     broker.send([*messages[500:700], ("plant/in", "{"), messages[3]])
     broker.stop()
     broker.start()
-    heard = broker.listen("plant/out/#")
+    received = broker.listen("plant/out/#")
     broker.send(messages[700:])
-    wait_until(lambda: rows_in(out) >= len(data))
+    wait_until(lambda: count_rows(out) >= len(data))
     process.send_signal(signal.SIGTERM)
     assert process.wait(DEADLINE) == 0
 
@@ -92,10 +92,10 @@ def test_mqtt_through_a_kill_and_a_broker_restart(tmp_path, stack, watch):
     assert list(pd.to_datetime(scores["time"])) == list(data.index)
     assert list(scores["decision"]) == list(expected["decision"])
     np.testing.assert_allclose(scores["score"], expected["score"], rtol=1e-5)
-    last = wait_until(lambda: [m for _, m in heard if m["time"] == scores["time"].iloc[-1]])[0]
+    last = wait_until(lambda: [m for _, m in received if m["time"] == scores["time"].iloc[-1]])[0]
     assert (last["decision"], last["root_cause"]) == ("anomalous", "flow")
     assert last["flow.high"] == pytest.approx(scores["flow.high"].iloc[-1])
-    assert [m["state"] for topic, m in heard if topic == "plant/out/alarms"][-1] == "on"
+    assert [m["state"] for topic, m in received if topic == "plant/out/alarms"][-1] == "on"
     assert not has_secret(tmp_path / "run")
 
 
@@ -103,7 +103,7 @@ def test_opcua_from_nodes_to_nodes(tmp_path, stack, watch):
     variables = dict.fromkeys(["flow", "heat", "out_high"], (0.0, ua.VariantType.Double))
     server, data = (
         OpcUaServer(variables | {"out_alarm": (False, ua.VariantType.Boolean)}),
-        plant(200),
+        make_plant(200),
     )
     stack.callback(server.stop)
     process = watch(
@@ -116,7 +116,7 @@ def test_opcua_from_nodes_to_nodes(tmp_path, stack, watch):
     )
     for second, (flow, heat) in enumerate(data.to_numpy().tolist()):
         server.set(second, flow=flow, heat=heat)
-    wait_until(lambda: rows_in(tmp_path / "run/out") >= len(data))
+    wait_until(lambda: count_rows(tmp_path / "run/out") >= len(data))
     process.send_signal(signal.SIGTERM)
     assert process.wait(DEADLINE) == 0
     scores = pd.read_csv(tmp_path / "run/out/scores.csv")

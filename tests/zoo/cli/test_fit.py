@@ -23,12 +23,12 @@ def test_a_second_writer_is_refused_while_the_first_still_learns(tmp_path, monke
         with locking.lock_model_folder(folder):
             pass
 
-    def learning(*_):
+    def interrupt_fit(*_):
         with ThreadPoolExecutor(1) as other, pytest.raises(zoo.InputError, match="another process"):
             other.submit(write).result()
         assert (folder / locking.LOCK_FILE).exists()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(fit, "_fitted", learning)
+    monkeypatch.setattr(fit, "_fit", interrupt_fit)
     assert main(["fit", str(tmp_path / "rows.csv"), f"--model={folder}"]) == 130
     assert not folder.exists()

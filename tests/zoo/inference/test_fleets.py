@@ -19,7 +19,7 @@ BY_TIME = zoo.AID(window="30min", grace=20, guard=3, capacity=16)
 
 
 def readings(lengths, seed=0):
-    """Assets with their own levels, paces and starts, with faults, gaps and missing values."""
+    """Assets with different levels, sampling rates and starts, with faults, gaps and NaNs."""
     rng, parts = np.random.default_rng(seed), []
     for number, rows in enumerate(lengths):
         values = rng.normal(size=(rows, 1)) + 0.3 * rng.normal(size=(rows, 3))
@@ -33,15 +33,17 @@ def readings(lengths, seed=0):
 
 
 def assert_as_alone(table, asset, alone, spread=1):
-    own = table[table["asset"] == asset].drop(columns="asset").reset_index(drop=True)
-    close = own.columns[own.dtypes == np.float64]
-    pd.testing.assert_frame_equal(*(x.drop(columns=close) for x in (own, alone)), check_dtype=False)
-    np.testing.assert_allclose(own["score"], alone["score"], rtol=2e-3, atol=1e-3)
-    np.testing.assert_allclose(own[close[1:]], alone[close[1:]], rtol=0, atol=5e-3 * spread)
+    rows = table[table["asset"] == asset].drop(columns="asset").reset_index(drop=True)
+    close = rows.columns[rows.dtypes == np.float64]
+    pd.testing.assert_frame_equal(
+        *(x.drop(columns=close) for x in (rows, alone)), check_dtype=False
+    )
+    np.testing.assert_allclose(rows["score"], alone["score"], rtol=2e-3, atol=1e-3)
+    np.testing.assert_allclose(rows[close[1:]], alone[close[1:]], rtol=0, atol=5e-3 * spread)
 
 
-def apart(frame):
-    return ((asset, own.drop(columns="unit")) for asset, own in frame.groupby("unit"))
+def split_by_asset(frame):
+    return ((asset, rows.drop(columns="unit")) for asset, rows in frame.groupby("unit"))
 
 
 def assert_close(left, right):
@@ -64,8 +66,8 @@ def test_a_fleet_equals_separate_runs_however_it_is_split(detector, tmp_path):
     assert list(table)[:3] == ["time", "asset", "score"]
     assert table["asset"].tolist() == frame["unit"].tolist()
     assert set(table["root_cause"]) == {"", "a", "b", "c"}
-    for asset, own in apart(frame):
-        assert_as_alone(table, asset, zoo.watch(detector, own)[1], 1 + int(asset))
+    for asset, rows in split_by_asset(frame):
+        assert_as_alone(table, asset, zoo.watch(detector, rows)[1], 1 + int(asset))
 
     data = zoo.read(frame, asset_column="unit")
     model, opening = zoo.watch(detector, data[:70])
@@ -110,8 +112,8 @@ def test_score_keeps_limits_and_gives_unknown_assets_no_verdict():
         table = zoo.score(model, later)
     assert set(table.loc[table["asset"] == "002", "decision"]) == {"learning"}
     assert table.loc[table["asset"] == "000", "a.low"].min() == -2
-    for (asset, own), (_, new) in zip(apart(known), apart(later), strict=False):
-        alone = zoo.fit(BY_ROWS, own, limits=limits)
+    for (asset, rows), (_, new) in zip(split_by_asset(known), split_by_asset(later), strict=False):
+        alone = zoo.fit(BY_ROWS, rows, limits=limits)
         assert_as_alone(table, asset, zoo.score(alone, new), 2)
     with pytest.raises(zoo.InputError, match="model is of a fleet: give --asset_column=unit"):
         zoo.score(model, zoo.read(new))
@@ -147,8 +149,10 @@ def test_a_detector_that_learns_offline_has_a_threshold_for_each_asset(tmp_path,
     other = readings([600, 400], seed=1)  # a held-out row lies on the threshold, to the last bit
     table = zoo.score(zoo.load(tmp_path), other)
     assert set(table["decision"]) == {"normal", "anomalous"}
-    for (asset, own), (_, judged) in zip(apart(frame), apart(other), strict=True):
-        assert_as_alone(table, asset, zoo.score(zoo.fit(Distance(), own), judged))
+    for (asset, rows), (_, judged) in zip(
+        split_by_asset(frame), split_by_asset(other), strict=True
+    ):
+        assert_as_alone(table, asset, zoo.score(zoo.fit(Distance(), rows), judged))
 
 
 def test_the_command_ranks_the_assets_and_remembers_the_column(tmp_path, capsys):

@@ -13,7 +13,7 @@ import zoo
 from zoo.data.fleet_preprocessing import FleetPreprocessing
 from zoo.data.signal_preprocessing import SignalPreprocessing
 from zoo.data.time_steps import rechunk_by_time_step
-from zoo.inference.fleet.peers import median_of_others, prepare_fleet
+from zoo.inference.fleet.peers import compute_leave_one_out_median, prepare_fleet
 
 INTAKE = zoo.SignalIntake(peers=True)
 
@@ -36,18 +36,18 @@ def read(frame):
     return zoo.read(frame, asset_column="unit", signals=["power", "level", "weather"])
 
 
-def peers_of(chunks, intake=INTAKE):
+def compute_peers(chunks, intake=INTAKE):
     """Returns the medians in the signals' units, with the model saved and opened between chunks."""
     fleet, parts = None, []
     for chunk in chunks:
         fleet = fleet or FleetPreprocessing.start(
             SignalPreprocessing.start(chunk.names, None, intake), "unit"
         )
-        fleet, batch, _, turns = prepare_fleet(fleet, chunk)
+        fleet, batch, _, asset_rows = prepare_fleet(fleet, chunk)
         saved = json.loads(json.dumps(fleet.to_json(), allow_nan=False))
         fleet = FleetPreprocessing.from_json(list(chunk.names), saved, intake)
         assert batch.peers.dtype == np.float32
-        parts.append(batch.peers + fleet.peers.centres[turns.codes])
+        parts.append(batch.peers + fleet.peers.centres[asset_rows.codes])
     return np.concatenate(parts)
 
 
@@ -62,37 +62,39 @@ def test_the_median_of_the_others_is_that_of_pandas(assets):
     values = np.where(rng.random((60, assets)) < 0.3, np.nan, rng.integers(4, size=(60, assets)))
     frame = pd.DataFrame(values)
     expected = [frame.drop(columns=own).median(axis=1) for own in frame]
-    np.testing.assert_array_equal(median_of_others(values), np.array(expected, float).T)
+    np.testing.assert_array_equal(compute_leave_one_out_median(values), np.array(expected, float).T)
 
 
 @pytest.mark.parametrize(("period", "jitter"), [(600, 0), (600, 20), (1, 0), (10, 1)])
 def test_peers_are_the_other_assets_of_the_same_step_however_a_file_is_cut(period, jitter):
     frame = polled(period=period, jitter=jitter)
     data = read(frame)
-    peers = peers_of([data])
+    peers = compute_peers([data])
     np.testing.assert_allclose(peers[:, 0], by_pandas(frame, "power"), atol=1e-5)
     assert np.isnan(peers[:, 2]).all()
     for size in (3, 17):
         chunks = rechunk_by_time_step(data[i : i + size] for i in range(0, len(data), size))
-        np.testing.assert_array_equal(peers_of(chunks), peers)
+        np.testing.assert_array_equal(compute_peers(chunks), peers)
 
 
 def test_peers_keep_their_precision_at_any_level():
     frame = polled(missing=0)
-    np.testing.assert_allclose(peers_of([read(frame)])[:, 1], by_pandas(frame, "level"), 0, 1e-5)
+    np.testing.assert_allclose(
+        compute_peers([read(frame)])[:, 1], by_pandas(frame, "level"), 0, 1e-5
+    )
 
 
 def test_irregular_rows_give_the_same_peers_however_they_are_cut():
     data = read(polled(steps=80, period=20, jitter=30, missing=0.3))
     chunks = list(rechunk_by_time_step(data[i : i + 7] for i in range(0, len(data), 7)))
     assert len(chunks) > 20
-    np.testing.assert_array_equal(peers_of(chunks), peers_of([data]))
+    np.testing.assert_array_equal(compute_peers(chunks), compute_peers([data]))
 
 
 def test_live_rows_get_the_latest_fresh_readings():
     frame = polled(assets=3, steps=6, missing=0)
     data, power = read(frame), frame["power"].to_numpy().reshape(6, 3)
-    peers = peers_of(data[a:b] for a, b in pairwise(range(len(data) + 1)))
+    peers = compute_peers(data[a:b] for a, b in pairwise(range(len(data) + 1)))
     assert np.isnan(peers[:, 2]).all()
     first, second, third = peers[:, 0].reshape(6, 3).T
     np.testing.assert_allclose(second[1:], power[1:, 0], atol=1e-5)
@@ -103,9 +105,9 @@ def test_live_rows_get_the_latest_fresh_readings():
 def test_assets_on_offset_clocks_are_peers_and_standing_still_is_no_shared_sensor():
     frame = polled(assets=2, missing=0)
     frame.loc[frame["step"] > 5, "power"] = 0.0
-    assert np.abs(peers_of([read(frame)])[12:, 0]).max() < 1e-6
+    assert np.abs(compute_peers([read(frame)])[12:, 0]).max() < 1e-6
     frame["time"] += pd.to_timedelta(300 * frame["unit"], unit="s")
-    np.testing.assert_allclose(peers_of([read(frame)])[2:, 0], frame["power"][1:-1], atol=1e-5)
+    np.testing.assert_allclose(compute_peers([read(frame)])[2:, 0], frame["power"][1:-1], atol=1e-5)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -46,12 +46,12 @@ def run_pair(phase, folder):
     finally:
         for process in pair:
             process.kill()
-    ends = []
+    results = []
     for code, (out, err) in zip(codes, logs, strict=True):
         lines = [line for line in out.read_text().splitlines() if line.startswith("{")]
         assert lines, err.read_text()
-        ends.append(SimpleNamespace(code=code, said=err.read_text(), **json.loads(lines[0])))
-    return ends
+        results.append(SimpleNamespace(code=code, stderr=err.read_text(), **json.loads(lines[0])))
+    return results
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +68,7 @@ def runs(tmp_path_factory):
 
 
 def test_two_processes_load_only_their_share_and_learn_what_one_does(runs):
-    assert [(end.whole, end.loaded) for end in runs.first] == [(0, [11]), (0, [21])]
+    assert [(result.whole, result.loaded) for result in runs.first] == [(0, [11]), (0, [21])]
     alone = zoo.fit(Toy(steps=12), runs.folder / "rows.csv")
     shared = zoo.load(runs.folder / "whole")
     chex.assert_trees_all_close(shared.state, alone.state, rtol=1e-4, atol=1e-5)
@@ -76,27 +76,27 @@ def test_two_processes_load_only_their_share_and_learn_what_one_does(runs):
 
 
 def test_only_the_first_writes_and_the_other_waits_for_the_model(runs):
-    assert [end.written for end in runs.first] == [["model.json", "training.json"], []]
+    assert [result.written for result in runs.first] == [["model.json", "training.json"], []]
     assert len(list((runs.folder / "whole").glob("state-*"))) == 1
-    assert runs.first[1].opened == runs.first[1].paced[1]
+    assert runs.first[1].opened == runs.first[1].budgeted[1]
 
 
-def test_both_keep_the_pace_of_the_first(runs):
-    assert runs.first[0].paced == runs.first[1].paced
-    assert 9 <= runs.first[0].paced[0] <= 12
+def test_both_follow_the_clock_of_the_first(runs):
+    assert runs.first[0].budgeted == runs.first[1].budgeted
+    assert 9 <= runs.first[0].budgeted[0] <= 12
 
 
 def test_a_mistake_in_one_process_stops_both(runs):
-    for end in runs.first:
-        assert "process 1 differs from process 0 in its data" in end.unlike
-        assert end.taken == 2 and "has no model.json" in end.said
+    for result in runs.first:
+        assert "process 1 differs from process 0 in its data" in result.mismatch
+        assert result.occupied == 2 and "has no model.json" in result.stderr
 
 
 def test_the_survivor_exits_and_resuming_equals_a_run_that_never_stopped(runs):
-    assert [end.code for end in runs.first] == [1, -signal.SIGKILL]
-    assert "another process was lost" in runs.first[0].said
-    assert "Traceback" not in runs.first[0].said
-    assert [end.code for end in runs.second] == [0, 0]
+    assert [result.code for result in runs.first] == [1, -signal.SIGKILL]
+    assert "another process was lost" in runs.first[0].stderr
+    assert "Traceback" not in runs.first[0].stderr
+    assert [result.code for result in runs.second] == [0, 0]
     assert runs.second[0].first_step == runs.second[1].first_step >= 5
     resumed, whole = (zoo.load(runs.folder / name) for name in ("killed", "whole"))
     chex.assert_trees_all_equal(resumed.state, whole.state)
@@ -124,7 +124,9 @@ def test_a_checkpoint_of_three_devices_resumes_on_one(runs, capsys):
         (["--coordinator=127.0.0.1:1", "--processes=2", "--process_id=2"], "less than"),
     ],
 )
-def test_a_wrong_place_is_refused_before_joining(tmp_path, capsys, monkeypatch, given, message):
+def test_wrong_cluster_flags_are_refused_before_joining(
+    tmp_path, capsys, monkeypatch, given, message
+):
     monkeypatch.delattr(jax.distributed, "initialize")
     assert main(["fit", "rows.csv", f"--model={tmp_path / 'model'}", *given]) == 2
     assert message in capsys.readouterr().err and not list(tmp_path.iterdir())

@@ -24,8 +24,8 @@ def test_a_batch_depends_on_the_seed_and_the_step_alone():
 @given(st.integers(400, 900), st.integers(1, 4), st.integers(0, 99))
 def test_no_group_straddles_a_split(count, views, seed):
     groups = np.random.default_rng(seed).permutation(count * views) // views
-    examples = Dataset(None, np.arange(count * views), np.int8(groups % 3 == 0), groups)
+    dataset = Dataset(None, np.arange(count * views), np.int8(groups % 3 == 0), groups)
     for split in (split_labelled, split_normal):
-        learned, held_out = split(examples, seed)
-        assert len(held_out) and len(learned) + len(held_out) == len(examples)
-        assert not set(learned.groups) & set(held_out.groups)
+        train, validation = split(dataset, seed)
+        assert len(validation) and len(train) + len(validation) == len(dataset)
+        assert not set(train.groups) & set(validation.groups)

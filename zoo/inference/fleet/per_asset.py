@@ -1,29 +1,29 @@
-"""A fleet's states kept apart, for a detector that learns in blocks of rows.
+"""Steps a fleet one asset after another, for a detector that refits only now and then.
 
-Under `vmap` both sides of every `lax.cond` run, so such a detector would refit on each row. Here
-each asset is stepped by itself, with many rows at once, and all share one compiled step.
+Under `vmap` both branches of every `lax.cond` run, so such a detector would refit on each row. Here
+each asset has its own `Stepper`, which takes many rows at once. All share one compiled step.
 """
 
 import jax
 import numpy as np
 
-from zoo import hooks
 from zoo.data import batching
 from zoo.data.assets import AssetRows
-from zoo.detector import Detector, Signals, SignalVerdict
+from zoo.detector import Detector, Signals, Verdict
 from zoo.inference.fleet.state import stack_fleet, to_host_leaves, unstack_group
-from zoo.inference.steps import Stepper
+from zoo.inference.steps import Stepper, concatenate_verdicts
 from zoo.model import FleetState
 
 # A live feed, or a chunk of a large fleet, has few rows of each asset. Each size is compiled once.
-_FEW_ROWS, _MANY_ROWS = 64, 1024
+_SMALL_BATCH, _LARGE_BATCH = 64, 1024
 
 
 class PerAssetStepper:
-    """Owns a copy of a fleet's state, and updates it in place, as `Blocks` does."""
+    """Holds a private copy of each asset's state. It has the interface of `BlockStepper`."""
 
     def __init__(self, detector: Detector, state: FleetState, learn: bool) -> None:
-        self._detector, self._fresh, self._learn = detector, state.fresh, learn
+        """Copies `state`. With `learn`, each row is learned after it is scored."""
+        self._detector, self._initial, self._learn = detector, state.fresh, learn
         structure = jax.tree.structure(state.fresh)
         self._steppers = {
             asset: Stepper(detector, jax.tree.unflatten(structure, leaves), learn)
@@ -31,28 +31,19 @@ class PerAssetStepper:
             for asset, leaves in unstack_group(group)
         }
 
-    @property
-    def state(self) -> FleetState:
-        """A copy, on the host."""
-        states = {asset: to_host_leaves(own.state) for asset, own in self._steppers.items()}
-        return stack_fleet(self._fresh, states)
+    def copy_state(self) -> FleetState:
+        """Returns a copy of the fleet's state, on the host."""
+        states = {asset: to_host_leaves(stepper.state) for asset, stepper in self._steppers.items()}
+        return stack_fleet(self._initial, states)
 
-    def step(self, batch: Signals, turns: AssetRows) -> SignalVerdict:
-        """Returns the verdict on each row, as NumPy arrays. An asset not yet known joins."""
-        for asset in range(len(self._steppers), len(turns.counts)):
-            self._steppers[asset] = Stepper(self._detector, self._fresh, self._learn)
-        verdicts, stops = [], np.cumsum(turns.counts)
-        for asset in np.flatnonzero(turns.counts).tolist():
-            rows = turns.order[stops[asset] - turns.counts[asset] : stops[asset]]
-            verdicts += self._step_asset(self._steppers[asset], batching.take(batch, rows))
-        back = np.argsort(turns.order)
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[back], *verdicts)
-
-    def _step_asset(self, stepper: Stepper, batch: Signals) -> list[SignalVerdict]:
-        if self._learn:
-            stepper.state = hooks.make_room(self._detector, stepper.state, len(batch.values))
-        size = _FEW_ROWS if len(batch.values) <= 2 * _FEW_ROWS else _MANY_ROWS
-        return [
-            batching.take(jax.device_get(stepper.step(piece)), np.asarray(piece.valid))
-            for piece in batching.batches(batch, size)
-        ]
+    def step(self, batch: Signals, asset_rows: AssetRows) -> Verdict:
+        """Returns the verdict on each row, as NumPy arrays. New assets join the fleet."""
+        for asset in range(len(self._steppers), len(asset_rows.counts)):
+            self._steppers[asset] = Stepper(self._detector, self._initial, self._learn)
+        verdicts, ends = [], np.cumsum(asset_rows.counts)
+        for asset in np.flatnonzero(asset_rows.counts).tolist():
+            stepper, count = self._steppers[asset], int(asset_rows.counts[asset])
+            rows = batching.take(batch, asset_rows.order[ends[asset] - count : ends[asset]])
+            size = _SMALL_BATCH if count <= 2 * _SMALL_BATCH else _LARGE_BATCH
+            verdicts.append(stepper.run(rows, size))
+        return concatenate_verdicts(verdicts, np.argsort(asset_rows.order))

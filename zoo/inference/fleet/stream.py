@@ -1,127 +1,136 @@
-"""A fleet's model at work. Each asset has a state of its own."""
+"""The stream for a fleet's rows."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Float64, Int
 
 from zoo import hooks
 from zoo.abilities import Online
 from zoo.data.assets import AssetIndex, AssetRows
-from zoo.data.modality import Data
+from zoo.data.fleet_preprocessing import FleetPreprocessing
+from zoo.data.signal_preprocessing import SignalPreprocessing
 from zoo.data.table import SignalTable
-from zoo.detector import Decision, Signals
+from zoo.detector import Decision, Signals, Verdict
 from zoo.errors import warn
 from zoo.inference.fleet.blocks import BlockStepper
 from zoo.inference.fleet.peers import prepare_fleet
 from zoo.inference.fleet.per_asset import PerAssetStepper
-from zoo.inference.fleet.summary import FleetSummary
-from zoo.inference.signals import SignalStream
+from zoo.inference.signals import TableStream
 from zoo.inference.steps import select_step
+from zoo.inference.stream import Column, Columns
 from zoo.model import FleetState, Model
 from zoo.utils.text import quote_names
 
-_BLANKS = {"score": 0, "decision": Decision.LEARNING, "root_cause": -1}
+# A row without a verdict has these values. Its other floats are NaN, and the rest is 0.
+_EMPTY_FIELDS = {"score": 0, "decision": Decision.LEARNING, "root_cause": -1}
 
 
-class FleetStream(SignalStream):
+class FleetStream(TableStream):
+    """Scores the rows of many assets, each with its own state.
+
+    If the stream learns, a new asset joins the model. Otherwise its rows are marked `learning`.
+    """
+
+    preprocessing: FleetPreprocessing
+
     def __init__(self, model: Model, *, learn: bool) -> None:
+        """Starts from `model`. See `make_stream` for `learn`."""
         super().__init__(model, learn=learn)
-        self._roster = AssetIndex(self.preprocessing.assets)
-        self._standings = FleetSummary(self.preprocessing.names)
-        self._names: Any = ()  # the roster, as a column
-        self._learns = learn and isinstance(model.detector, Online)
-        self._known = len(self._roster)
+        stepper_type = PerAssetStepper if hooks.learns_history(self.detector) else BlockStepper
+        self._stepper: BlockStepper | PerAssetStepper = stepper_type(
+            self.detector, model.state, learn
+        )
+        self._adds_assets = learn and isinstance(model.detector, Online)
+        # The index numbers every asset that is seen. Those that the model knows come first.
+        self._asset_index = AssetIndex(self.preprocessing.assets)
+        self._asset_names = pd.Index(list(self._asset_index)).array
         if self.preprocessing.asset_thresholds is not None:
-            self.thresholds = model.thresholds
+            self.thresholds = model.thresholds  # If None, each asset's own thresholds decide.
 
-    def _new_stepper(self, learn: bool) -> Any:
-        kind = PerAssetStepper if hooks.learns_history(self.detector) else BlockStepper
-        return kind(self.detector, self._model.state, learn)
+    def table(self, data: SignalTable) -> pd.DataFrame:
+        """Like `push`, but returns a DataFrame, which is built without copying the columns."""
+        return pd.DataFrame(self.push(data), copy=False)
 
-    def to_model(self) -> Model:
-        state = self._stepper.state
-        return dataclasses.replace(self._model, state=state, preprocessing=self.preprocessing)
-
-    def rank_assets(self) -> pd.DataFrame:
-        """The table of ranking.csv, for the rows so far."""
-        return self._standings.rank_assets(self._roster).reset_index(drop=True)
-
-    def _fresh_state(self, seed: int, example: Signals) -> FleetState:
+    def _init_state(self, seed: int, example: Signals) -> FleetState:
         return FleetState(self._model.state.fresh)
 
-    def _push(self, data: SignalTable) -> dict[str, Any]:
-        before = len(self._roster)
-        turns = self._roster.group_rows(data.assets)
-        if len(self._roster) > before and self._learns:
-            self.preprocessing = self.preprocessing.add_assets(list(self._roster))
-            self._known = len(self._roster)
-        elif len(self._roster) > before == self._known:
-            warn(
-                f"{data.source}: the model does not know {quote_names(list(self._roster)[before:])}; "
-                "an unknown asset's rows are `learning`. Fit or watch with its data first"
-            )
-        if turns.counts[self._known :].any():
-            by_row, verdict = self._judge_known(data, turns)
-        else:
-            by_row, verdict = self._judge(data, turns._replace(counts=turns.counts[: self._known]))
-        if self.thresholds is None and (cuts := self.preprocessing.asset_thresholds) is not None:
-            verdict = _cut(verdict, cuts.take(turns.codes, axis=0, mode="clip"))
-        if (causes := getattr(verdict, "root_cause", None)) is None:
-            causes = np.full(len(data), -1)
-        decisions = self._decide(verdict.score, verdict.decision)
-        self._standings.add(turns, data.times, decisions, verdict.score, causes)
-        if len(self._names) < len(self._roster):
-            self._names = pd.Index(list(self._roster)).array
-        return self.tabulate(data, verdict, by_row) | {"asset": self._names.take(turns.codes)}
-
-    def table(self, data: Data) -> pd.DataFrame:
-        return pd.DataFrame(self.push(self.select(data)), copy=False)
-
-    def _texts(self, names: np.ndarray, codes: Any) -> Any:
-        """In pandas' own type of text, since it takes long to convert each row's."""
+    def _take_names(self, names: np.ndarray, codes: Int[np.ndarray, " n"]) -> Column:
+        # Converting the few names to pandas' string type is much faster than converting each row.
         return pd.Index(names.tolist()).array.take(codes)
 
-    def _judge(self, data: SignalTable, turns: AssetRows) -> tuple[Any, Any]:
-        self.preprocessing, batch, by_row, _ = prepare_fleet(self.preprocessing, data, turns)
-        return by_row, self._stepper.step(batch, turns)
+    def _score_rows(self, data: SignalTable) -> Columns:
+        asset_rows = self._number_assets(data)
+        known = len(self.preprocessing.assets)
+        if asset_rows.counts[known:].any():
+            verdict, by_row = self._step_known_assets(data, asset_rows.codes, known)
+        else:
+            known_rows = asset_rows._replace(counts=asset_rows.counts[:known])
+            verdict, by_row = self._step(data, known_rows)
+        thresholds = self.preprocessing.asset_thresholds
+        if self.thresholds is None and thresholds is not None:
+            by_asset = thresholds.take(asset_rows.codes, axis=0, mode="clip")
+            _decide_in_place(np.asarray(verdict.decision), np.asarray(verdict.score), by_asset)
+        columns = self.tabulate(data, verdict, by_row)
+        return columns | {"asset": self._asset_names.take(asset_rows.codes)}
 
-    def _judge_known(self, data: SignalTable, turns: AssetRows) -> tuple[Any, Any]:
-        """The rows of unknown assets get no verdict."""
-        rows = np.flatnonzero(turns.codes < self._known)
-        shared = self.preprocessing.shared
-        step = select_step(self.detector, learn=False)
-        like = jax.eval_shape(step, self._model.state.fresh, self.preprocessing.example())[1]
-        verdict = _no_verdict(like, len(data))
+    def _number_assets(self, data: SignalTable) -> AssetRows:
+        """Groups the rows by asset. New assets join the model, or else cause one warning."""
+        seen = len(self._asset_index)
+        asset_rows = self._asset_index.group_rows(data.assets)
+        if len(self._asset_index) > seen:
+            names = list(self._asset_index)
+            self._asset_names = pd.Index(names).array
+            if self._adds_assets:
+                self.preprocessing = self.preprocessing.add_assets(names)
+            elif seen == len(self.preprocessing.assets):
+                warn(
+                    f"{data.source}: the model does not know {quote_names(names[seen:])}; "
+                    "an unknown asset's rows are `learning`. Fit or watch with its data first"
+                )
+        return asset_rows
+
+    def _step(
+        self, data: SignalTable, asset_rows: AssetRows
+    ) -> tuple[Verdict, SignalPreprocessing]:
+        """Returns the verdict, and the preprocessing that converts it to the signals' units."""
+        self.preprocessing, batch, by_row, _ = prepare_fleet(self.preprocessing, data, asset_rows)
+        return self._stepper.step(batch, asset_rows), by_row
+
+    def _step_known_assets(
+        self, data: SignalTable, codes: Int[np.ndarray, " rows"], known: int
+    ) -> tuple[Verdict, SignalPreprocessing]:
+        """Like `_step`, but leaves the rows of assets numbered `known` or higher empty."""
+        verdict = self._make_empty_verdict(len(data))
         centres, scaling = np.full(data.values.shape, np.nan), None
-        if len(rows):
-            by_row, found = self._judge(
-                data[rows], AssetRows.from_codes(turns.codes[rows], self._known)
-            )
+        if len(rows := np.flatnonzero(codes < known)):
+            scored, by_row = self._step(data[rows], AssetRows.from_codes(codes[rows], known))
             centres[rows] = by_row.centres
             scaling = by_row.scaling and by_row.scaling.scatter(rows, len(data))
-            for whole, part in zip(*map(jax.tree.leaves, (verdict, found)), strict=True):
+            for whole, part in zip(jax.tree.leaves(verdict), jax.tree.leaves(scored), strict=True):
                 whole[rows] = part
-        return dataclasses.replace(shared, centres=centres, scaling=scaling), verdict
+        by_row = dataclasses.replace(self.preprocessing.shared, centres=centres, scaling=scaling)
+        return verdict, by_row
+
+    def _make_empty_verdict(self, rows: int) -> Verdict:
+        def fill(path: jax.tree_util.KeyPath, field: jax.ShapeDtypeStruct) -> np.ndarray:
+            value = _EMPTY_FIELDS.get(path[0].name, np.nan if field.dtype.kind == "f" else 0)
+            return np.full((rows, *field.shape[1:]), value, field.dtype)
+
+        step = select_step(self.detector, learn=False)
+        shapes = jax.eval_shape(step, self._model.state.fresh, self.preprocessing.example())[1]
+        return jax.tree.map_with_path(fill, shapes)
 
 
-def _no_verdict(like: Any, rows: int) -> Any:
-    def blank(path: tuple, one: Any) -> np.ndarray:
-        fill = _BLANKS.get(path[0].name, np.nan if one.dtype.kind == "f" else 0)
-        return np.full((rows, *one.shape[1:]), fill, one.dtype)
-
-    return jax.tree.map_with_path(blank, like)
-
-
-def _cut(verdict: Any, cuts: np.ndarray) -> Any:
-    """Decides each row by its own asset's low and high threshold."""
-    (low, high), scores = cuts.T, verdict.score.astype(np.float64)
-    decided = np.select(
-        [(scores >= high) & (high < np.inf), (scores <= low) & (low > -np.inf)],
-        [Decision.ANOMALOUS, Decision.NORMAL],
-        Decision.REVIEW,
-    )
-    own = verdict.decision
-    return verdict._replace(decision=np.where(own >= Decision.NORMAL, decided, own))
+def _decide_in_place(
+    decisions: Int[np.ndarray, " rows"],
+    scores: Float[np.ndarray, " rows"],
+    thresholds: Float64[np.ndarray, "rows 2"],
+) -> None:
+    """Decides as `Thresholds.decide` does, but with a low and a high threshold for each row."""
+    (low, high), is_judged = thresholds.T, decisions >= Decision.NORMAL
+    decisions[is_judged] = Decision.REVIEW
+    decisions[is_judged & (scores <= low) & (low > -np.inf)] = Decision.NORMAL
+    decisions[is_judged & (scores >= high) & (high < np.inf)] = Decision.ANOMALOUS
