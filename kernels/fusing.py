@@ -1,20 +1,23 @@
-"""Compiles a step as one CPU kernel, and packs a list of arrays into one.
+"""Compiles a step as one CPU kernel, and packs many small arrays into one.
 
-XLA's CPU runtime dispatches each fused operation separately, often to another thread. With small
-arrays the dispatch costs more than the arithmetic, and a single kernel avoids it.
+XLA's CPU runtime dispatches each fused operation separately, often to another thread, and spends
+microseconds on each argument and result. With small arrays both cost more than the arithmetic.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 StateT = TypeVar("StateT")
 BatchT = TypeVar("BatchT")
 ResultT = TypeVar("ResultT")
+
+_MAX_PACKED_SIZE = 1024  # A larger array would take too long to copy at every step.
 
 
 def can_fuse() -> bool:
@@ -63,7 +66,9 @@ def to_words(leaves: Sequence[Array]) -> Int[Array, " words"]:
     return jnp.concatenate([part.ravel() for part in words])
 
 
-def from_words(words: Int[Array, " words"], like: Sequence[Array]) -> list[Array]:
+def from_words(
+    words: Int[Array, " words"], like: Sequence[Array | jax.ShapeDtypeStruct]
+) -> list[Array]:
     """Unpacks the result of `to_words`.
 
     Args:
@@ -80,3 +85,43 @@ def from_words(words: Int[Array, " words"], like: Sequence[Array]) -> list[Array
         leaves.append(part.view(leaf.dtype) if is_word else part.astype(leaf.dtype))
         start += leaf.size
     return leaves
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PackedTree:
+    """A pytree whose small arrays are joined into one, so that a call has few arguments.
+
+    Attributes:
+      words: The small arrays, from `to_words`.
+      others: The remaining arrays.
+      structure: The structure of the original pytree.
+      shapes: The shape and dtype of each of its leaves.
+    """
+
+    words: Int[Array, " words"]
+    others: list[Array]
+    structure: jax.tree_util.PyTreeDef = dataclasses.field(metadata={"static": True})
+    shapes: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(metadata={"static": True})
+
+
+def _is_packed(leaf: Array | jax.ShapeDtypeStruct) -> bool:
+    return leaf.size <= _MAX_PACKED_SIZE and leaf.dtype in (jnp.float32, jnp.int32, jnp.bool_)
+
+
+@jax.jit
+def pack(tree: PyTree) -> PackedTree:
+    """Returns any pytree of arrays as a `PackedTree`."""
+    leaves, structure = jax.tree.flatten(tree)
+    words = to_words([jnp.zeros(0, jnp.int32), *filter(_is_packed, leaves)])
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    return PackedTree(words, [leaf for leaf in leaves if not _is_packed(leaf)], structure, shapes)
+
+
+@jax.jit
+def unpack(packed: PackedTree) -> PyTree:
+    """Returns the pytree that `pack` was given, bit for bit."""
+    small = iter(from_words(packed.words, [*filter(_is_packed, packed.shapes)]))
+    others = iter(packed.others)
+    leaves = [next(small if _is_packed(shape) else others) for shape in packed.shapes]
+    return jax.tree.unflatten(packed.structure, leaves)

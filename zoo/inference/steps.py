@@ -67,7 +67,12 @@ def _step(
 @functools.lru_cache(maxsize=32)
 def _compile_step(detector: Detector, learn: bool, fuse: bool) -> Step:
     step = select_step(detector, learn)
-    return fusing.jit_as_one_kernel(step) if fuse else jax.jit(step, donate_argnums=0)
+
+    def packed_step(packed: fusing.PackedTree, batch: Batch) -> tuple[fusing.PackedTree, Verdict]:
+        state, verdict = step(fusing.unpack(packed), batch)
+        return fusing.pack(state), verdict
+
+    return fusing.jit_as_one_kernel(packed_step) if fuse else jax.jit(step, donate_argnums=0)
 
 
 def concatenate_verdicts(verdicts: Sequence[VerdictT], samples: slice | np.ndarray) -> VerdictT:
@@ -78,8 +83,8 @@ def concatenate_verdicts(verdicts: Sequence[VerdictT], samples: slice | np.ndarr
 class Stepper:
     """Runs a detector's compiled step on one device, on a private copy of a state.
 
-    Attributes:
-      state: The current state. The next step donates its arrays, so copy what you keep.
+    If the detector allows it, the step is one CPU kernel, and the state stays packed between steps.
+    AID's state has dozens of arrays, and passing them one by one takes most of a live row's time.
     """
 
     _can_grow = False
@@ -88,9 +93,18 @@ class Stepper:
     def __init__(self, detector: Detector, state: State, learn: bool) -> None:
         """Copies `state`. With `learn`, an online detector learns each sample after scoring it."""
         self._detector, self._can_grow = detector, learn and hooks.can_grow(detector)
+        self._is_fused = learn and hooks.fits_one_kernel(detector, state) and fusing.can_fuse()
+        self._step = _compile_step(detector, learn, self._is_fused)
         self.state = jax.tree.map(jnp.array, state)
-        fuse = learn and hooks.fits_one_kernel(detector, state) and fusing.can_fuse()
-        self._step = _compile_step(detector, learn, fuse)
+
+    @property
+    def state(self) -> State:
+        """The current state. The next step may donate its arrays; see `copy_state`."""
+        return fusing.unpack(self._state) if self._is_fused else self._state
+
+    @state.setter
+    def state(self, state: State) -> None:
+        self._state = fusing.pack(state) if self._is_fused else state
 
     def copy_state(self) -> State:
         """Returns a copy of the state that later steps do not change."""
@@ -98,7 +112,7 @@ class Stepper:
 
     def step(self, batch: Batch) -> Verdict:
         """Advances the state by one batch, and returns the verdict as JAX arrays."""
-        self.state, verdict = self._step(self.state, batch)
+        self._state, verdict = self._step(self._state, batch)
         return verdict
 
     def run(self, samples: Batch, batch_size: int) -> Verdict:

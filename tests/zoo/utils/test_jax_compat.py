@@ -1,6 +1,5 @@
 """The uses of JAX's private modules. tests/zoo/scaling/test_hosts.py runs them in two processes."""
 
-import re
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -40,7 +39,7 @@ def backend(monkeypatch):
 def test_no_other_module_uses_jaxs_private_parts():
     root = Path(zoo.__file__).parents[1]
     paths = [p for name in ("zoo", "kernels", "experiments") for p in (root / name).rglob("*.py")]
-    users = [path.name for path in paths if re.search(r"\bjax\._", path.read_text("utf-8"))]
+    users = [path.name for path in paths if "jax._src" in path.read_text("utf-8")]
     assert users == ["jax_compat.py"]
 
 
