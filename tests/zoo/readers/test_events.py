@@ -21,7 +21,7 @@ LOG = pd.DataFrame(
 ROWS = [46, 47, 48, 49, 50, 80, 81]
 
 
-def marked(events, data=SIGNALS):
+def find_marked_rows(events, data=SIGNALS):
     return np.flatnonzero(events.mark(data).excluded).tolist()
 
 
@@ -51,48 +51,52 @@ def read(tmp_path):
 )
 def test_a_log_is_read_as_people_write_it(read, text, encoding):
     events = read(text, encoding)
-    assert marked(events) == ROWS and events.descriptions == ("Ölwechsel", "")
+    assert find_marked_rows(events) == ROWS and events.descriptions == ("Ölwechsel", "")
 
 
 def test_a_frame_and_a_workbook_are_logs(tmp_path):
     LOG.to_excel(tmp_path / "log.xlsx", index=False)
-    assert marked(read_events(LOG)) == marked(read_events(tmp_path / "log.xlsx")) == ROWS
+    assert (
+        find_marked_rows(read_events(LOG))
+        == find_marked_rows(read_events(tmp_path / "log.xlsx"))
+        == ROWS
+    )
     assert read_events(LOG).mark(SIGNALS[:5]).excluded.tolist() == [False] * 5
 
 
 def test_a_date_includes_its_day_and_the_last_event_may_be_open(read):
     events = read("start,end|2024-03-14,2024-03-14|2024-03-26 22:00,")
-    assert marked(events) == [*range(24, 48), 334, 335]
+    assert find_marked_rows(events) == [*range(24, 48), 334, 335]
 
 
 def test_midnight_is_a_time_unless_it_stands_for_a_date(read, tmp_path):
-    assert marked(read("start,end|2024-03-14 00:00,2024-03-15 00:00")) == [*range(24, 49)]
+    assert find_marked_rows(read("start,end|2024-03-14 00:00,2024-03-15 00:00")) == [*range(24, 49)]
     days = pd.DataFrame({"start": HOURS[[24]], "end": HOURS[[48]]})
     days.apply(lambda column: column.dt.date).to_excel(tmp_path / "days.xlsx", index=False)
-    assert marked(read_events(tmp_path / "days.xlsx")) == [*range(24, 72)]
-    assert marked(read_events(days.assign(end=days.start))) == [*range(24, 48)]
+    assert find_marked_rows(read_events(tmp_path / "days.xlsx")) == [*range(24, 72)]
+    assert find_marked_rows(read_events(days.assign(end=days.start))) == [*range(24, 48)]
 
 
 def test_an_event_is_of_its_asset_or_of_all(read):
     events = read("Turbine ID,from,to|07,2024-03-13 00:00,2024-03-13 01:00|,2024-03-13 03:00,")
     fleet = SignalTable(("x",), np.zeros((4, 1)), HOURS[:4], assets=np.array(["07", "7"] * 2, "O"))
-    assert marked(events, fleet) == [0, 3]
+    assert find_marked_rows(events, fleet) == [0, 3]
 
 
 def test_zones_are_matched_or_questioned(read):
     text = "start,end|2024-03-13 02:00,2024-03-13 03:00"
     in_utc = SignalTable(("x",), SIGNALS.values, HOURS.tz_localize("UTC"))
-    assert marked(read(text, timezone="Europe/Berlin"), in_utc) == [1, 2]
+    assert find_marked_rows(read(text, timezone="Europe/Berlin"), in_utc) == [1, 2]
     with pytest.warns(InputWarning, match="taken as UTC"):
-        assert marked(read(text), in_utc) == [2, 3]
+        assert find_marked_rows(read(text), in_utc) == [2, 3]
     with pytest.raises(InputError, match="--timezone"):
-        marked(read(text, timezone="Europe/Berlin"))
+        find_marked_rows(read(text, timezone="Europe/Berlin"))
     with pytest.raises(InputError, match="no times"):
         read(text).mark(SignalTable(("x",), SIGNALS.values))
 
 
 @pytest.mark.parametrize(
-    ("text", "says"),
+    ("text", "message"),
     [
         ("start,what|2024-03-14 10:00,oil", "no column 'end'"),
         ("start,end|2024-03-14 10:00,2024-03-14 09:00", "line 2, column 'end': the event ends"),
@@ -101,14 +105,14 @@ def test_zones_are_matched_or_questioned(read):
         ("start,end|01/03/2024,02/03/2024|03/03/2024,04/03/2024", "--dayfirst"),
     ],
 )
-def test_a_mistake_is_named(read, text, says):
-    with pytest.raises(InputError, match=says):
+def test_a_mistake_is_named(read, text, message):
+    with pytest.raises(InputError, match=message):
         read(text)
 
 
 def test_an_empty_log_marks_nothing(read):
     with pytest.warns(InputWarning, match="no events"):
-        assert marked(read("start,end")) == []
+        assert find_marked_rows(read("start,end")) == []
 
 
 @pytest.mark.parametrize("size", [7, 1000])

@@ -1,4 +1,4 @@
-"""Real exports through the command, and one table in the manner of many loggers."""
+"""Real exports through the command, and one table as many different loggers would write it."""
 
 import json
 
@@ -79,7 +79,7 @@ WIDE = {
     "a name and a state": (
         "time,Name,a,State\n" + rows("{t},Pump,{a},{b}"), ("a", "State")),
     "blank columns first": (",,Report,,\n,,time,a,b\n" + rows(",,{t},{a},{b}"), "ab"),
-    "kinds below the names": (
+    "types below the names": (
         ";SN: 21;SN: 21\n;a;b\n;Counter;Analog\ndd.MM.yyyy HH:mm;kWh;kW\n"
         + rows("{t:%d.%m.%Y %H:%M};{a};{b}", decimal=","), "ab"),
     "two rows of names": (
@@ -124,7 +124,7 @@ WIDE = {
     "spaces and fields": (
         "#YYYY  MM DD hh mm a b\n#yr  mo dy hr mn m/s degC\n"
         + rows("{t:%Y %m %d %H %M} {a}  {b}"), "ab"),
-    "guarded cells": ('time;a;b\n' + rows('="{t}";="{a}";="{b}"', decimal=","), "ab"),
+    "escaped cells": ('time;a;b\n' + rows('="{t}";="{a}";="{b}"', decimal=","), "ab"),
     "apostrophes": ("time,a,b\n" + rows("'{t},{a},{b}"), "ab"),
     "whole lines in quotes": ('"time,a,b"\n' + rows('"{t},{a},{b}"'), "ab"),
     "signs in the date": ("时间,a,b\n" + rows("{t:%Y年%m月%d日 %H:%M},{a},{b}"), "ab"),
@@ -189,15 +189,15 @@ def check(table, names):
     assert_array_equal(table.values, VALUES)
 
 
-@pytest.mark.parametrize("manner", WIDE)
-def test_wide_exports(read, manner):
-    text, names = WIDE[manner]
+@pytest.mark.parametrize("style", WIDE)
+def test_wide_exports(read, style):
+    text, names = WIDE[style]
     check(read(text), names)
 
 
-@pytest.mark.parametrize("manner", LONG)
-def test_long_exports(read, manner):
-    check(read(LONG[manner]), "ab")
+@pytest.mark.parametrize("style", LONG)
+def test_long_exports(read, style):
+    check(read(LONG[style]), "ab")
 
 
 @pytest.mark.parametrize("header", ["time,a,,time,b", "a Time,a,b Time,b"])
@@ -239,7 +239,7 @@ def test_status_text_is_counted(read):
     assert "2 cells like 'Calc Failed'" in found["notes"][0]
 
 
-def test_a_stand_in_is_pointed_out_and_can_be_named(read):
+def test_a_sentinel_is_warned_of_and_can_be_named(read):
     text = "a\n1.5\n-9999\n2\n"
     with pytest.warns(InputWarning, match="--missing=-9999"):
         assert read(text).values[1, 0] == -9999

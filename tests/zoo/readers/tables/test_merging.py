@@ -45,7 +45,7 @@ def test_every_row_gets_the_latest_weather_whichever_file_comes_first(tmp_path, 
 
 def test_a_folder_a_zip_chunks_and_frames_are_read_alike(tmp_path):
     (folder := tmp_path / "plant").mkdir()
-    read(folder, weather(), *(own for _, own in inverters().groupby("id")))
+    read(folder, weather(), *(part for _, part in inverters().groupby("id")))
     for source in folder, shutil.make_archive(tmp_path / "plant", "zip", folder):
         assert_joined(zoo.read(source, asset_column="id"), weather())
     with open_table(folder, TableOptions(asset_column="id")) as chunks:

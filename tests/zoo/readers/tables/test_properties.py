@@ -76,8 +76,8 @@ def test_every_dialect_gives_the_same_table(write, case):
     assert_array_equal(table.values, values)
 
 
-def damaged(content, rng):
-    """With a few pieces cut out, overwritten, repeated or put in."""
+def damage(content, rng):
+    """Returns the content with a few pieces cut out, overwritten, repeated or inserted."""
     pieces = [
         b"",
         b"\n",
@@ -115,12 +115,12 @@ def check_survives(path):
 
 @seeded
 @given(tables_in_dialects(), st.integers(0, 10**6))
-def test_damaged_text_gives_a_table_or_our_own_error(write, case, seed):
-    check_survives(write(damaged(case[0], random.Random(seed))))
+def test_damaged_text_gives_a_table_or_an_input_error(write, case, seed):
+    check_survives(write(damage(case[0], random.Random(seed))))
 
 
 @pytest.mark.parametrize("kind", ["parquet", "excel", "json", "zip", "bz2", "xz"])
-def test_a_damaged_container_gives_a_table_or_our_own_error(write, kind):
+def test_a_damaged_binary_file_gives_a_table_or_an_input_error(write, kind):
     frame = pd.DataFrame({"time": pd.date_range("2024-03-14", periods=5), "a": 1.5, "note": "ok"})
     content = io.BytesIO()
     if kind in ("parquet", "excel"):
@@ -131,4 +131,4 @@ def test_a_damaged_container_gives_a_table_or_our_own_error(write, kind):
         names = {"archive_name": "a.csv"} if kind == "zip" else {}
         frame.to_csv(content, compression={"method": kind, **names})
     for seed in range(25):
-        check_survives(write(damaged(content.getvalue(), random.Random(seed))))
+        check_survives(write(damage(content.getvalue(), random.Random(seed))))

@@ -1,4 +1,4 @@
-"""Frames, chunks, descriptions, named columns and real files."""
+"""DataFrames, chunks, descriptions, named columns and real files."""
 
 import json
 import warnings
@@ -91,29 +91,34 @@ def test_chunks_are_the_table(write, small_blocks, monkeypatch, shuffled):
         "",
     ],
 )
-def test_the_fastest_path_changes_nothing(write, monkeypatch, line, end):
-    times = pd.date_range("2024-03-14", periods=2800, freq="s")
+def test_the_fast_path_changes_nothing(write, monkeypatch, line, end):
+    times = pd.date_range("2024-03-14", periods=4200, freq="s")
     lines = [f"{time},{i / 7},{i},ok" for i, time in enumerate(times)]
     path = write(end.join(["time,a,b,note", *lines[:900], line, *lines[900:], ""]))
     monkeypatch.setattr(delimited, "BLOCK_CHARS", 13_000)
 
-    def outcome():
-        with warnings.catch_warnings(record=True) as said:
+    def read_or_fail():
+        with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
                 table = read_table(path)
             except InputError as error:
                 return str(error)
-        return table.values.astype(str).tolist(), list(table.times.asi8), table.notes, len(said)
+        return table.values.astype(str).tolist(), list(table.times.asi8), table.notes, len(caught)
 
-    tried, split_typed = [], splitting.split_typed
-    monkeypatch.setattr(
-        splitting, "split_typed", lambda *a: tried.append(1) or split_typed(*a)
-    )
-    fast = outcome()
-    assert bool(tried) == splitting.HAS_FAST_PATH
+    results, split_typed = [], splitting.split_typed
+
+    def spy(*arguments):
+        results.append(batch := split_typed(*arguments))
+        return batch
+
+    monkeypatch.setattr(splitting, "split_typed", spy)
+    fast = read_or_fail()
+    assert bool(results) == splitting.HAS_FAST_PATH
+    if not isinstance(fast, str):
+        assert any(results) == splitting.HAS_FAST_PATH
     monkeypatch.setattr(splitting, "HAS_FAST_PATH", False)
-    assert fast == outcome()
+    assert fast == read_or_fail()
 
 
 def test_a_late_error_is_raised_on_entry(write, small_blocks):

@@ -35,7 +35,7 @@ def check(table):
     assert_array_equal(table.values, FRAME)
 
 
-def zipped(**members):
+def make_zip(**members):
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, data in members.items():
@@ -59,12 +59,12 @@ def json_lines(frame):
 
 
 SHEET = [["time", "a", "b"], *FRAME.itertuples(name=None)]
-CONTAINERS = {
+FORMATS = {
     "gzip": lambda: gzip.compress(CSV),
     "gzip of UTF-16": lambda: gzip.compress(CSV.decode().encode("utf-16")),
     "bzip2": lambda: bz2.compress(CSV),
     "xz": lambda: lzma.compress(CSV),
-    "zip": lambda: zipped(**{"../../x.csv": CSV, "__MACOSX/._x.csv": b"\0", "README.txt": b"Hi"}),
+    "zip": lambda: make_zip(**{"../../x.csv": CSV, "__MACOSX/._x.csv": b"\0", "README.txt": b"Hi"}),
     "workbook": lambda: workbook(Data=[["Report"], [], *SHEET]),
     "parquet": lambda: FRAME.to_parquet(),
     "parquet with old row numbers": lambda: (
@@ -78,16 +78,16 @@ CONTAINERS = {
 }
 
 
-@pytest.mark.parametrize("kind", CONTAINERS)
-def test_a_container_is_known_by_its_content(read, kind, tmp_path):
-    check(read(CONTAINERS[kind]()))
+@pytest.mark.parametrize("kind", FORMATS)
+def test_a_format_is_detected_by_its_content(read, kind, tmp_path):
+    check(read(FORMATS[kind]()))
     assert [path.name for path in tmp_path.iterdir()] == ["plant.csv"]
 
 
 @pytest.mark.parametrize("kind", ["gzip", "xz", "zip", "workbook", "parquet", "json array"])
-def test_a_cut_container_is_refused(read, kind):
+def test_a_truncated_file_is_refused(read, kind):
     with pytest.raises(InputError, match=r"plant\.csv"):
-        read(CONTAINERS[kind]()[:-40])
+        read(FORMATS[kind]()[:-40])
 
 
 def test_sheets(read):
@@ -107,7 +107,7 @@ def test_a_sheet_with_typed_and_written_cells(read):
     assert (str(table.times[1]), table.units) == ("2024-03-14 10:01:00", {"a": "kW", "b": "V"})
 
 
-def test_dates_that_a_spreadsheet_half_converted_are_pointed_out(read):
+def test_dates_that_a_spreadsheet_half_converted_are_warned_of(read):
     with pytest.warns(InputWarning, match="swapped day and month"):
         read(workbook(Data=[["time", "a"], [datetime.date(2024, 12, 3), 1], ["13/03/2024", 2]]))
 
@@ -141,7 +141,7 @@ def test_json_lines_may_vary_and_end_half_written(read):
 
 @pytest.fixture
 def days(tmp_path):
-    """A file a day, none of which shows alone whether its day comes first."""
+    """Writes a file for each day. None of them shows by itself whether the day comes first."""
     paths = [tmp_path / f"day {i}.csv" for i in (9, 10, 11)]
     for path, (_, day), order in zip(
         paths, FRAME.groupby(TIMES.day), ["ab", "ba", "ab"], strict=True
@@ -166,7 +166,7 @@ def test_an_error_names_its_file_among_several(days):
 
 
 @pytest.mark.parametrize("text", ["", "time,a,b\n", "Ask the night shift.\nThey know.\n"])
-def test_a_file_with_no_table_is_passed_over_aloud(days, tmp_path, text):
+def test_a_file_with_no_table_is_passed_over_with_a_warning(days, tmp_path, text):
     (tmp_path / "day 12.txt").write_text(text)
     with pytest.warns(InputWarning, match="day 12"):
         check(read_table(tmp_path))

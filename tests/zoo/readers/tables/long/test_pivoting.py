@@ -57,7 +57,7 @@ def test_a_failed_sample_ends_the_hold(read, cells):
     assert_array_equal(read(long(samples, "tag,time,value,quality")).values[:, 1], [5, 5, NAN, NAN])
 
 
-def test_unknown_codes_are_judged_aloud(read):
+def test_unknown_codes_are_guessed_with_a_warning(read):
     text = long([("a", i, i, int(i == 1)) for i in range(3)], "tag,time,value,quality")
     with pytest.warns(InputWarning, match="--good_quality"):
         assert read(text).values[:, 0].tolist() == [0, 2]

@@ -34,7 +34,7 @@ def assert_holds(table, frame):
 
 
 @pytest.mark.parametrize("kind", ["csv", "parquet", "jsonl", "xlsx", "frame", "index"])
-def test_every_container_keeps_the_names_as_text(tmp_path, kind):
+def test_every_format_keeps_the_names_as_text(tmp_path, kind):
     frame, path = fleet(), tmp_path / f"f.{kind}"
     by_asset = frame.sort_values("id", kind="stable")
     if kind == "jsonl":
@@ -91,7 +91,7 @@ def test_long_format_is_aligned_within_each_asset(tmp_path):
 @pytest.mark.parametrize("split", ["assets", "signals"])
 def test_several_files_make_one_fleet(tmp_path, split):
     frame = fleet()
-    parts = [own for _, own in frame.groupby("id")]
+    parts = [part for _, part in frame.groupby("id")]
     if split == "signals":
         parts = [frame.drop(columns="heat"), frame.drop(columns="flow")]
     for number, part in enumerate(parts):

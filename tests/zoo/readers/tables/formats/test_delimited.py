@@ -47,6 +47,7 @@ def test_the_table_is_found(read, text):
     [
         ("1.5,2\n3,4\n", ("0", "1"), [[1.5, 2], [3, 4]]),
         ("0,1\n1.5,2\n3.5,4\n", ("0", "1"), [[1.5, 2], [3.5, 4]]),
+        ("0,1\n", ("0", "1"), [[0, 1]]),
         ("flow\n1,5\n2,25\n", ("flow",), [[1.5], [2.25]]),
         ("Report\nFlow rate\n1\n2\n", ("Flow rate",), [[1], [2]]),
         ("flow\nBad\n2\n", ("flow",), [[np.nan], [2]]),
@@ -97,17 +98,17 @@ def test_encodings_without_a_mark(write, name, encoding):
 
 
 @pytest.mark.parametrize("footer", ["Total,4,15\n", "\n2 rows exported\n", ",4,15\nEnd\n"])
-def test_a_footer_is_left_out_aloud(read, footer):
+def test_a_footer_is_left_out_with_a_warning(read, footer):
     with pytest.warns(InputWarning, match="footer"):
         assert read(PLAIN + footer).values.tolist() == [[1.5, 7], [2.5, 8]]
 
 
-def test_a_short_row_is_kept_aloud(read):
+def test_a_short_row_is_kept_with_a_warning(read):
     with pytest.warns(InputWarning, match="line 4"):
         assert_array_equal(read(PLAIN + "2024-03-14 10:02,3").values[2], [3, np.nan])
 
 
-def test_a_blank_row_that_may_be_a_sample_is_left_out_aloud(read):
+def test_a_blank_row_that_may_be_a_sample_is_left_out_with_a_warning(read):
     with pytest.warns(InputWarning, match="line 3"):
         assert read("a,b\n1,2\n,\n3,4\n").values.tolist() == [[1, 2], [3, 4]]
 
