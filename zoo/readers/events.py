@@ -10,28 +10,16 @@ import pandas as pd
 
 from zoo.data.table import SignalTable
 from zoo.errors import InputError, warn
+from zoo.readers.tables.arrays import AssetNames, Ints, Mask, format_cells
 from zoo.readers.tables.columns.assets import group_rows_by_asset
 from zoo.readers.tables.columns.preview import Preview
 from zoo.readers.tables.columns.vocabulary import is_time_name, normalise_name
 from zoo.readers.tables.formats.dataframes import open_dataframe
 from zoo.readers.tables.opening import open_files
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import (
-    AssetNames,
-    Ints,
-    Mask,
-    NoRowsError,
-    RawBatch,
-    RawTable,
-    concat_batches,
-    format_cells,
-    fullmatch_cells,
-    is_blank,
-    is_mostly,
-    strip_cells,
-)
+from zoo.readers.tables.raw import NoRowsError, RawBatch, RawTable, is_mostly
 from zoo.readers.tables.sources import FileSource, describe_source, is_file_source
-from zoo.readers.tables.time.parser import parse_times
+from zoo.readers.tables.time import parser
 from zoo.readers.tables.time.time_columns import TimeColumns, use_as_time
 from zoo.readers.tables.time.timestamps import DAY, looks_like_time_of_day
 from zoo.utils.text import find_name, quote_names
@@ -155,10 +143,10 @@ def read_events(
         return source
     try:
         raw = _open_log(source)
-        rows = concat_batches(raw.batches())
+        rows = raw.read_all()
     except NoRowsError:
         return _make_empty_log(describe_source(source))
-    rows = rows.filter(~np.all(list(map(is_blank, rows.columns)), axis=0))
+    rows = rows.filter(~np.all([rows.match(j, "") for j in range(len(raw.names))], axis=0))
     if not rows.num_rows:
         return _make_empty_log(raw.source)
     return _LogParser(raw, rows).parse(options or TableOptions())
@@ -189,8 +177,8 @@ class _LogParser:
         self._names = list(map(normalise_name, raw.names))
         # `Stop` is the end only if nothing else is: in `Stop start` it is the event.
         self._start, self._end = start, end = self._find_time(_START), self._find_time(_END, "stop")
-        self._is_ongoing = self._match(end.columns[-1], _NO_END)
-        self._is_ongoing &= self._match(end.column, _NO_END) | (end.column == start.column)
+        self._is_ongoing = rows.match(end.columns[-1], _NO_END)
+        self._is_ongoing &= rows.match(end.column, _NO_END) | (end.column == start.column)
 
     def parse(self, options: TableOptions) -> Events:
         # Signals show their date order by their regular steps, which events do not have. So both
@@ -198,50 +186,40 @@ class _LogParser:
         results, errors = [], []
         for dayfirst in (True, False) if options.dayfirst is None else (options.dayfirst,):
             try:
-                results.append(
-                    self._parse_spans(TableOptions(timezone=options.timezone, dayfirst=dayfirst))
-                )
+                results.append(self._parse_spans(dataclasses.replace(options, dayfirst=dayfirst)))
             except InputError as error:
                 errors.append(error)
         if not results:
             raise InputError(str(errors[0]).replace("--time_column and ", ""))
         (starts, ends, zoned), (other_starts, other_ends, _) = results[0], results[-1]
-        self._refuse(
-            (starts != other_starts) | (ends != other_ends),
-            self._start,
-            "the dates may or may not begin with the day; "
-            "say which with --dayfirst=true or --dayfirst=false.",
-        )
-        assets = self._get_texts(
-            _ASSET, find_name(self._raw.names, options.asset_column or "asset")
-        )
-        last_starts = (
-            pd.Series(starts).groupby(np.array(assets, object)).transform("max").to_numpy()
-        )
+        differs = (starts != other_starts) | (ends != other_ends)
+        self._refuse(differs, self._start, f"the dates {parser.AMBIGUOUS_ORDER}")
+        asset_column = find_name(self._raw.names, options.asset_column or "asset")
+        assets = self._get_texts(_ASSET, asset_column)
+        latest = pd.Series(starts).groupby(np.array(assets, object)).transform("max").to_numpy()
         problem = "the end is missing, though later events follow; fill it in or remove the row."
-        self._refuse(self._is_ongoing & (starts < last_starts), self._end, problem)
+        self._refuse(self._is_ongoing & (starts < latest), self._end, problem)
         return Events(starts, ends, self._get_texts(_DESCRIPTION), assets, zoned, self._raw.source)
 
     def _parse_spans(self, options: TableOptions) -> tuple[Ints, Ints, bool]:
         """Returns the starts, the ends, and whether they are in UTC."""
         raw, rows, end = self._raw, self._rows, self._end
-        times = parse_times(raw, rows, np.arange(rows.num_rows), self._start, options)
+        times = parser.parse_times(raw, rows, np.arange(rows.num_rows), self._start, options)
         starts, ends = times.as_unit("ns").asi8, np.full(len(times), ONGOING)
         if len(ended := np.flatnonzero(~self._is_ongoing)):
-            end_times = parse_times(raw, rows, ended, end, options)
+            end_times = parser.parse_times(raw, rows, ended, end, options)
             if end_times.tz != times.tz:
                 remedy = "give the zone of those without with --timezone."
                 raise InputError(f"{raw.source} has times with and without an offset; {remedy}")
             local = end_times.tz_convert(options.timezone) if options.timezone else end_times
-            has_clock = np.any([self._match(j, r".*\d:\d.*")[ended] for j in end.columns], axis=0)
+            has_clock = np.any([rows.match(j, r".*\d:\d.*")[ended] for j in end.columns], axis=0)
             at_midnight = local == local.normalize()
             # pandas writes a bare date with 00:00. That shows where an event would have no length.
             are_dates = at_midnight.all() and (end_times == times[ended]).any()
             is_date = at_midnight & (~has_clock | are_dates)
             ends[ended] = end_times.as_unit("ns").asi8 + is_date * (DAY - 1)
-        if (
-            end.column == self._start.column
-        ):  # With one date for both, 22:00 to 02:00 passes midnight.
+        # With one date for both, an event from 22:00 to 02:00 passes midnight.
+        if end.column == self._start.column:
             ends[ends < starts] += DAY
         self._refuse(ends < starts, end, "the event ends before it starts; mend or remove the row.")
         return starts, ends, times.tz is not None
@@ -269,16 +247,12 @@ class _LogParser:
 
     def _get_texts(self, words: str, column: int | None = None) -> tuple[str, ...]:
         """Returns the cells of `column`, else of the column that the earliest of `words` names."""
-        found = (
-            j for w in words.split("|") for j in self._find_columns(f"{w}( id| name| no| text)?")
-        )
+        patterns = (f"{word}( id| name| no| text)?" for word in words.split("|"))
+        found = (j for pattern in patterns for j in self._find_columns(pattern))
         if column is None and (column := next(found, None)) is None:
             return ("",) * self._rows.num_rows
         cells = format_cells(self._rows.columns[column]).to_pylist()
         return tuple(" ".join(cell.split()) for cell in cells)
-
-    def _match(self, column: int, pattern: str) -> Mask:
-        return fullmatch_cells(strip_cells(self._rows.columns[column]), pattern)
 
     def _refuse(self, is_wrong: Mask, time: TimeColumns, problem: str) -> None:
         """Raises `InputError` for the first of the wrong rows, if there is one."""

@@ -1,5 +1,6 @@
 """Matches the names that a user types, and quotes names and cells in messages."""
 
+import difflib
 import unicodedata
 from collections.abc import Sequence
 
@@ -28,6 +29,11 @@ def compose_accents(name: str) -> str:
 def quote_names(names: Sequence[str], max_names: int = 8) -> str:
     """Returns the first `max_names` names quoted for a message, as in `'a', 'b', ...`."""
     return ", ".join(map(quote, names[:max_names])) + (", ..." if len(names) > max_names else "")
+
+
+def quote_nearest(name: str, names: Sequence[str]) -> str:
+    """Returns the names that are most like `name`, quoted for a message."""
+    return quote_names(difflib.get_close_matches(name, names, n=8, cutoff=0))
 
 
 def quote(cell: object) -> str:

@@ -20,8 +20,9 @@ separately, and `merging` joins the results. `parsing.parse_table` runs steps 3 
 of reshaping belongs there. A step that only rearranges cells can map one `RawTable` to another, as
 `parsing.strip_unit_suffixes` does.
 
-`options` holds the user's overrides, and `limits` the bounds on size. `describe` summarises a table
-for `zoo inspect`. `named_columns` stops after step 2, for files such as manifests and scores.
+`options` holds the user's overrides, `limits` the bounds on size, and `arrays` the helpers for
+Arrow columns. `row_filters` drops comments, totals and footers. `describe` summarises a table for
+`zoo inspect`. `named_columns` stops after step 2, for files such as manifests and scores.
 `incremental` applies the same steps to rows that are still arriving.
 """
 

@@ -7,10 +7,10 @@ from itertools import chain
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64
 
 from zoo.data.signals.describe import describe_signals
 from zoo.data.table import SignalTable, concatenate_tables
+from zoo.readers.tables.arrays import Matrix
 from zoo.utils.files import JsonDict
 
 _MAX_KEPT_READINGS = 2_000_000  # The kinds of the signals are recognised from so many.
@@ -24,7 +24,7 @@ class SignalSummary:
         self._counts, self._means = np.zeros(len(names), np.int64), np.zeros(len(names))
         self._minima, self._maxima = np.full((2, len(names)), np.nan)
 
-    def update(self, values: Float64[np.ndarray, "rows signals"]) -> None:
+    def update(self, values: Matrix) -> None:
         """Adds readings, in which NaN is a missing one."""
         self.rows += len(values)
         self._minima = np.fmin(self._minima, np.fmin.reduce(values, initial=np.nan))

@@ -22,10 +22,8 @@ _HARMLESS_CELLS = 1 << 25
 def check_signals(source: object, count: int, limit: int = MAX_SIGNALS) -> None:
     """Refuses a table with too many signals."""
     if count > limit:
-        raise InputError(
-            f"{source} has more than the limit of {MAX_SIGNALS:,} signals; export fewer, "
-            "with one row a moment."
-        )
+        problem = f"{source} has more than the limit of {MAX_SIGNALS:,} signals"
+        raise InputError(f"{problem}; export fewer, with one row a moment.")
 
 
 def check_columns(source: object, count: int) -> None:
@@ -36,10 +34,8 @@ def check_columns(source: object, count: int) -> None:
 def check_line(source: object, chars: int) -> None:
     """Refuses a line that is too long."""
     if chars > MAX_LINE_CHARS:
-        raise InputError(
-            f"{source} has a line over the limit of {MAX_LINE_CHARS:,} characters; "
-            "export it with one row a line."
-        )
+        problem = f"{source} has a line over the limit of {MAX_LINE_CHARS:,} characters"
+        raise InputError(f"{problem}; export it with one row a line.")
 
 
 def iter_lines(source: object, stream: IO[AnyStr]) -> Iterator[AnyStr]:
@@ -62,7 +58,5 @@ def check_unpacked(source: object, unpacked_bytes: int, packed_bytes: int) -> No
 def check_sparsity(source: object, cells: int, readings: int, remedy: str) -> None:
     """Refuses to spread a few readings over a vast table. `remedy` ends the message."""
     if cells > max(_HARMLESS_CELLS, MAX_CELLS_PER_READING * readings):
-        raise InputError(
-            f"{source} would fill {cells:,} cells from {readings:,} readings, over the limit of "
-            f"{MAX_CELLS_PER_READING} a reading; {remedy}."
-        )
+        problem = f"{source} would fill {cells:,} cells from {readings:,} readings, over the limit"
+        raise InputError(f"{problem} of {MAX_CELLS_PER_READING} a reading; {remedy}.")

@@ -8,11 +8,12 @@ import numpy as np
 
 from zoo.data.table import UNLABELLED, SignalTable, concatenate_tables
 from zoo.errors import InputError
+from zoo.readers.tables.arrays import Floats, Ints
 from zoo.readers.tables.describe import describe_table, merge_descriptions
 from zoo.readers.tables.limits import check_signals, check_sparsity
 from zoo.readers.tables.long.alignment import align_to_table, estimate_step
 from zoo.readers.tables.opening import merge_units
-from zoo.readers.tables.raw import Floats, Ints, Notes, deduplicate_names
+from zoo.readers.tables.raw import Notes, deduplicate_names
 from zoo.readers.tables.stores import drop_values
 from zoo.utils.text import quote_names
 
@@ -43,12 +44,13 @@ def merge_tables(tables: Sequence[SignalTable], source: str, notes: Notes) -> Si
     index = {name: j for j, name in enumerate(names)}
     columns = [np.array([index[name] for name in table.names]) for table in tables]
     rows, lengths = concatenate_tables(list(map(drop_values, tables))), list(map(len, tables))
+    rows = dataclasses.replace(rows, names=names, source=source)
     if rows.times is not None and any(_need_alignment(*pair) for pair in combinations(tables, 2)):
         widths = np.repeat(list(map(len, columns)), lengths)
         cells = rows[np.repeat(np.arange(len(rows)), widths)]
         signals = np.concatenate(list(map(np.tile, columns, lengths)))
         readings = np.concatenate([table.values.ravel() for table in tables])
-        rows, _ = align_to_table(cells, signals, readings, np.ones(len(cells), bool), names, source)
+        rows, _ = align_to_table(cells, signals, readings, np.ones(len(cells), bool))
         values = rows.values
         notes.add("aligned", f"{source}: files with different signals are aligned by time.")
     else:
@@ -60,15 +62,9 @@ def merge_tables(tables: Sequence[SignalTable], source: str, notes: Notes) -> Si
             present = {*table.names, *table.ignored}
             if absent := quote_names([name for name in names if name not in present]):
                 notes.warn("lacking", f"{table.source} lacks {absent}, missing in its rows.")
-    return dataclasses.replace(
-        rows,
-        names=names,
-        values=values,
-        units=merge_units(tables),
-        ignored={n: why for table in tables for n, why in table.ignored.items() if n not in index},
-        source=source,
-        logged=merge_descriptions(list(map(describe_table, tables))),
-    )
+    ignored = {n: why for table in tables for n, why in table.ignored.items() if n not in index}
+    units, logged = merge_units(tables), merge_descriptions(list(map(describe_table, tables)))
+    return dataclasses.replace(rows, values=values, units=units, ignored=ignored, logged=logged)
 
 
 def merge_fleet(tables: Sequence[SignalTable], source: str, notes: Notes) -> SignalTable:
@@ -87,14 +83,11 @@ def merge_fleet(tables: Sequence[SignalTable], source: str, notes: Notes) -> Sig
     for table in shared:
         problem = f"{table.source} has no column {fleet.asset_column!r}"
         if table.times is None:
-            raise InputError(
-                f"{problem}, and no times by which every asset could share it; add either."
-            )
+            problem += ", and no times by which every asset could share it"
+            raise InputError(f"{problem}; add either.")
         if set(table.names) <= set(fleet.names) and 2 * len(table.names) > len(fleet.names):
-            raise InputError(
-                f"{problem}, though it has the assets' signals; add the column, or rename the "
-                "signals if they belong to every asset."
-            )
+            remedy = "add the column, or rename the signals if they belong to every asset."
+            raise InputError(f"{problem}, though it has the assets' signals; {remedy}")
     _check_times_agree([fleet, *shared])
     return dataclasses.replace(_join_shared(fleet, shared, notes), source=source)
 
@@ -108,11 +101,10 @@ def _check_times_agree(tables: Sequence[SignalTable]) -> None:
     first, *kinds = map(describe_times, tables)
     for table, kind in zip(tables[1:], kinds, strict=True):
         if kind != first:
-            lacks_times = "no times" in (first, kind)
-            remedy = "name only the files of one series." if lacks_times else "give --timezone."
-            raise InputError(
-                f"{tables[0].source} has {first}, and {table.source} has {kind}; {remedy}"
-            )
+            problem = f"{tables[0].source} has {first}, and {table.source} has {kind}"
+            if "no times" in (first, kind):
+                raise InputError(f"{problem}; name only the files of one series.")
+            raise InputError(f"{problem}; give --timezone.")
 
 
 def _need_alignment(left: SignalTable, right: SignalTable) -> bool:

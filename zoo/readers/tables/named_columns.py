@@ -6,17 +6,11 @@ import numpy as np
 import pandas as pd
 
 from zoo.errors import InputError
+from zoo.readers.tables.arrays import Floats, Labels, strip_cells
 from zoo.readers.tables.columns import labels, numbers
 from zoo.readers.tables.opening import open_files
 from zoo.readers.tables.options import DEFAULT_OPTIONS, TableOptions
-from zoo.readers.tables.raw import (
-    Floats,
-    Labels,
-    RawTable,
-    concat_batches,
-    fullmatch_cells,
-    strip_cells,
-)
+from zoo.readers.tables.raw import RawTable
 from zoo.readers.tables.sources import FileSource
 from zoo.readers.tables.time import parser, time_columns
 from zoo.utils.text import find_name, quote
@@ -33,7 +27,7 @@ class Columns:
 
     def __init__(self, raw: RawTable, options: TableOptions) -> None:
         self._raw, self._options, self.names = raw, options, raw.names
-        self._rows = concat_batches(raw.batches())
+        self._rows = raw.read_all()
 
     def __len__(self) -> int:
         return self._rows.num_rows
@@ -56,13 +50,12 @@ class Columns:
           InputError: A cell holds any other text, or the decimal mark is ambiguous.
         """
         column = self._raw.find(name)
-        cells = self._rows.columns[column]
         values, stats = numbers.parse_column(self._raw, self._rows, column, self._options.decimal)
         if stats.text_count:
-            is_missing = fullmatch_cells(strip_cells(cells), numbers.MISSING_PATTERN)
+            is_missing = self._rows.match(column, numbers.MISSING_PATTERN)
             row = int((np.isnan(values) & ~is_missing).argmax())
-            problem = f"{quote(cells[row].as_py())} is no number; mend or remove the row."
-            raise InputError(f"{self.locate(row, name)}: {problem}")
+            problem = f"{quote(self._rows.columns[column][row].as_py())} is no number"
+            raise InputError(f"{self.locate(row, name)}: {problem}; mend or remove the row.")
         return values
 
     def parse_labels(self, name: str) -> Labels:

@@ -9,14 +9,7 @@ from zoo.errors import InputError
 from zoo.readers.tables.byte_source import ZIP_SIGNATURE, ByteSource
 from zoo.readers.tables.formats import delimited, encoding, json_lines, parquet, workbooks
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import (
-    FILE_INDEX_SHIFT,
-    NoRowsError,
-    Notes,
-    RawBatch,
-    RawTable,
-    concat_batches,
-)
+from zoo.readers.tables.raw import NoRowsError, Notes, RawBatch, RawTable, concat_batches
 from zoo.readers.tables.sources import FileSource, describe_source, find_files
 
 _MIN_BATCH_CELLS = 1 << 19
@@ -108,7 +101,7 @@ def _concat_tables(tables: Sequence[RawTable]) -> RawTable:
                 for columns, positions in raw.batches():
                     by_name = dict(zip(raw.names, columns, strict=True))
                     cells = [by_name[name] for name in first.names]
-                    yield RawBatch(cells, positions + (index << FILE_INDEX_SHIFT))
+                    yield RawBatch(cells, positions + (index << RawTable.FILE_INDEX_SHIFT))
             except NoRowsError:
                 _warn_of_empty_file(raw.source, raw.notes)
 
@@ -141,8 +134,6 @@ def merge_units(tables: Sequence[RawTable | SignalTable]) -> dict[str, str]:
     for table in tables:
         for name, unit in table.units.items():
             if units.setdefault(name, unit) != unit:
-                raise InputError(
-                    f"{table.source} has {name!r} in {unit}, and an earlier file in {units[name]}; "
-                    "convert one, or read them apart."
-                )
+                problem = f"has {name!r} in {unit}, and an earlier file in {units[name]}"
+                raise InputError(f"{table.source} {problem}; convert one, or read them apart.")
     return units

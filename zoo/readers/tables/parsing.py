@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from zoo.data.table import SignalTable
 from zoo.errors import InputError
+from zoo.readers.tables.arrays import contains, is_text, strip_cells, try_cast
 from zoo.readers.tables.columns import missing, numbers, quality, vocabulary
 from zoo.readers.tables.columns.assets import parse_assets
 from zoo.readers.tables.columns.labels import parse_labels
@@ -25,16 +26,7 @@ from zoo.readers.tables.limits import check_signals
 from zoo.readers.tables.long.long_format import find_long_layout, warn_if_long
 from zoo.readers.tables.long.pivoting import pivot
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import (
-    FILE_INDEX_SHIFT,
-    ColumnTypes,
-    RawBatch,
-    RawTable,
-    contains,
-    is_text,
-    strip_cells,
-    try_cast,
-)
+from zoo.readers.tables.raw import ColumnTypes, RawBatch, RawTable
 from zoo.readers.tables.row_filters import drop_untimed_rows
 from zoo.readers.tables.stores import Schema, Store, store_table
 from zoo.readers.tables.time.parser import TimeParser
@@ -73,7 +65,8 @@ def parse_table(raw: RawTable, options: TableOptions, store: Store) -> Schema:
     marks = numbers.infer_decimal_marks(samples)
     guessed = {j: options.decimal or mark or "." for j, mark in marks.items()}
     types = None
-    if raw.resume_typed and (types := _infer_types(raw, first, roles, samples, guessed)):
+    has_points = set(guessed.values()) == {"."}
+    if raw.resume_typed and has_points and (types := _infer_types(raw, first, roles, samples)):
         batches = raw.resume_typed(types)
     parser = TimeParser(raw, roles.time, options) if roles.time else None
     stats = parse_batches(store, raw, chain([first], batches), roles, guessed, parser, options)
@@ -169,21 +162,19 @@ def parse_batches(
         labels = None if roles.label is None else parse_labels(raw, batch, roles.label)
         values = np.empty((batch.num_rows, len(names)))
         for i, j in enumerate(roles.candidates):
-            values[:, i], new = numbers.parse_numbers(
-                batch.columns[j], batch.positions, decimals[j]
-            )
+            cells = batch.columns[j]
+            values[:, i], new = numbers.parse_numbers(cells, batch.positions, decimals[j])
             stats[j] += new
             if j in roles.qualities:
                 column, scheme, good = roles.qualities[j]
-                cells = batch.columns[column]
-                bad_codes = quality.find_bad_codes(scheme, quality.count_codes(cells), good)
-                is_bad = quality.has_code(cells, bad_codes)
+                codes = quality.count_codes(flags := batch.columns[column])
+                is_bad = quality.has_code(flags, quality.find_bad_codes(scheme, codes, good))
                 values[is_bad, i], bad_count = np.nan, bad_count + is_bad.sum()
         missing.mask_sentinels(raw, values, roles.candidates, options.missing)
         store.append(SignalTable(names, values, times, labels, assets=assets))
         row_count += len(values)
         if raw.files and times is not None and assets is None:
-            by_file = pd.Series(times.asi8).groupby(batch.positions >> FILE_INDEX_SHIFT)
+            by_file = pd.Series(times.asi8).groupby(batch.positions >> raw.FILE_INDEX_SHIFT)
             file_spans.append(by_file.agg(["min", "max"]))
     if not row_count:
         raise InputError(f"{raw.source} has no row with a time; check --time_column.")
@@ -195,14 +186,10 @@ def parse_batches(
 
 
 def _infer_types(
-    raw: RawTable,
-    first: RawBatch,
-    roles: Roles,
-    samples: Mapping[int, ColumnStats],
-    decimals: Mapping[int, str],
+    raw: RawTable, first: RawBatch, roles: Roles, samples: Mapping[int, ColumnStats]
 ) -> ColumnTypes | None:
     """Returns the types for the fast path, or None unless the decimal mark is surely a point."""
-    if first.num_rows < SAMPLE_ROWS or set(decimals.values()) != {"."}:
+    if first.num_rows < SAMPLE_ROWS:
         return None
     cells = {j: first.columns[j][:SAMPLE_ROWS] for j in roles.candidates}
     has_commas = any(contains(column, ",") for column in cells.values())

@@ -1,27 +1,15 @@
-"""The unparsed table that every file format returns, and operations on its Arrow columns."""
+"""The unparsed table that every file format returns."""
 
 import dataclasses
-import difflib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-from jaxtyping import Bool, Float64, Int8, Int64, Shaped
 
 from zoo.errors import InputError, warn
-from zoo.utils.text import compose_accents, find_name, quote_names
-
-# The one-dimensional arrays that the readers pass around. Times are `Ints` of nanoseconds.
-Floats = Float64[np.ndarray, " _rows"]
-Ints = Int64[np.ndarray, " _rows"]
-Mask = Bool[np.ndarray, " _rows"]
-Labels = Int8[np.ndarray, " _rows"]
-AssetNames = Shaped[np.ndarray, " _rows"]
-
-# In a table of several files, a row's position is `file index << FILE_INDEX_SHIFT | line number`.
-FILE_INDEX_SHIFT = 40
+from zoo.readers.tables.arrays import Ints, Mask, fullmatch_cells, is_text, strip_cells
+from zoo.utils.text import compose_accents, find_name, quote_nearest
 
 
 class NoRowsError(InputError):
@@ -60,6 +48,14 @@ class RawBatch(NamedTuple):
     def num_rows(self) -> int:
         """The number of rows."""
         return len(self.positions)
+
+    def get_text(self, row: int, column: int) -> str:
+        """Returns one cell as text, without surrounding spaces."""
+        return strip_cells(self.columns[column][row : row + 1])[0].as_py()
+
+    def match(self, column: int, pattern: str) -> Mask:
+        """Returns which cells of a column match `pattern`, ignoring case and surrounding spaces."""
+        return fullmatch_cells(strip_cells(self.columns[column]), pattern)
 
     def take(self, rows: Ints) -> "RawBatch":
         """Returns the rows with these indices."""
@@ -103,6 +99,9 @@ class RawTable:
       notes: The messages so far. Parsing adds to them.
     """
 
+    # In a table of several files, a row's position is `file index << this | line number`.
+    FILE_INDEX_SHIFT = 40
+
     source: str
     names: tuple[str, ...]
     batches: Callable[[], Iterator[RawBatch]]
@@ -117,9 +116,13 @@ class RawTable:
 
     def locate(self, position: int, column: int) -> str:
         """Returns a cell's place for a message, such as `pump.csv, line 7, column 'flow'`."""
-        file, position = divmod(int(position), 1 << FILE_INDEX_SHIFT)
+        file, position = divmod(int(position), 1 << self.FILE_INDEX_SHIFT)
         source = self.files[file] if self.files else self.source
         return f"{source}, {self.position_word} {position}, column {self.names[column]!r}"
+
+    def read_all(self) -> RawBatch:
+        """Returns all the rows as one batch."""
+        return concat_batches(self.batches())
 
     def locate_column(self, column: int) -> str:
         """Returns a column's place for a message, such as `pump.csv, column 'flow'`."""
@@ -144,11 +147,6 @@ class RawTable:
         nearest = quote_nearest(name, self.names)
         remedy = f"give --{flag} one of" if flag else "add it, or rename one of"
         raise InputError(f"{self.source} has no column {name!r}; {remedy} {nearest}.")
-
-
-def quote_nearest(name: str, names: Sequence[str]) -> str:
-    """Returns the names that are most like `name`, quoted for a message."""
-    return quote_names(difflib.get_close_matches(name, names, n=8, cutoff=0))
 
 
 def concat_batches(batches: Iterable[RawBatch]) -> RawBatch:
@@ -181,57 +179,6 @@ def deduplicate_names(header: Iterable[str]) -> tuple[str, ...]:
             candidate = f"{name} ({copies[name]})"
         names[candidate] = None
     return tuple(names)
-
-
-def is_text(cells: pa.Array) -> bool:
-    """Returns whether the cells have a string type."""
-    return cells.type in (pa.string(), pa.large_string())
-
-
-def strip_cells(cells: pa.Array) -> pa.Array:
-    """Returns cells of any type as text without surrounding spaces. A null becomes ""."""
-    text = cells if is_text(cells) else cells.cast(pa.string())
-    return pc.utf8_trim_whitespace(pc.fill_null(text, ""))
-
-
-def format_cells(cells: pa.Array) -> pa.Array:
-    """Returns the cells as `strip_cells` does, but writes whole floats in plain digits."""
-    whole = try_cast(cells, pa.int64()) if pa.types.is_floating(cells.type) else None
-    return strip_cells(cells if whole is None else whole).cast(pa.string())
-
-
-def to_mask(flags: pa.Array) -> Mask:
-    """Converts Arrow booleans to NumPy. A null becomes False."""
-    return pc.fill_null(flags, False).to_numpy(zero_copy_only=False)
-
-
-def is_blank(cells: pa.Array) -> Mask:
-    """Returns which cells are null or hold only spaces."""
-    return to_mask(pc.equal(strip_cells(cells), ""))
-
-
-def contains(cells: pa.Array, text: str) -> bool:
-    """Returns whether any cell contains `text`."""
-    return bool(pc.any(pc.match_substring(cells, text)).as_py())
-
-
-def fullmatch_cells(cells: pa.Array, pattern: str) -> Mask:
-    """Returns which text cells match the RE2 `pattern` from start to end, ignoring case."""
-    return to_mask(pc.match_substring_regex(cells, f"^(?:{pattern})$", ignore_case=True))
-
-
-def try_cast(cells: pa.Array, to: pa.DataType) -> pa.Array | None:
-    """Returns the cells as another type, or None unless all of them convert."""
-    try:
-        cells[:16].cast(to)  # Each cell that fails is slow, so a few are tried first.
-        return cells.cast(to)
-    except pa.ArrowInvalid:
-        return None
-
-
-def spread_indices(length: int, count: int) -> Ints:
-    """Returns about `count` evenly spaced indices below `length`."""
-    return np.arange(0, length, max(1, length // count))
 
 
 def is_mostly(test: Callable[[str], bool], cells: Sequence[str]) -> bool:

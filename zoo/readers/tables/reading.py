@@ -11,6 +11,7 @@ import numpy.typing as npt
 import pandas as pd
 
 from zoo.data.table import SignalTable
+from zoo.readers.tables import stores
 from zoo.readers.tables.formats import dataframes
 from zoo.readers.tables.merging import merge_fleet, merge_tables
 from zoo.readers.tables.opening import open_files
@@ -18,14 +19,7 @@ from zoo.readers.tables.options import DEFAULT_OPTIONS, TableOptions
 from zoo.readers.tables.parsing import parse_table
 from zoo.readers.tables.raw import Notes, RawTable
 from zoo.readers.tables.sources import FileSource, describe_source, is_file_source
-from zoo.readers.tables.stores import (
-    DiskStore,
-    MemoryStore,
-    Schema,
-    Store,
-    TableChunks,
-    store_table,
-)
+from zoo.readers.tables.stores import MemoryStore, Schema, Store, TableChunks
 from zoo.utils.text import find_name
 
 TableSource: TypeAlias = FileSource | pd.DataFrame | pd.Series | npt.ArrayLike
@@ -89,7 +83,7 @@ def open_table(
       InputError: As for `read_table`. Everything is parsed on entry, so no later chunk raises it.
     """
     with tempfile.TemporaryDirectory(prefix="zoo-table-") as folder:
-        store = DiskStore(Path(folder) / "rows")
+        store = stores.DiskStore(Path(folder) / "rows")
         yield TableChunks(store, _parse_files(source, options, store))
 
 
@@ -109,7 +103,7 @@ def _parse_and_merge(
         if restricted.signals or not options.signals:
             tables.append(part.to_table(parse_table(raw, restricted, part)))
     merge = merge_fleet if options.asset_column else merge_tables
-    return store_table(store, merge(tables, source, notes), notes)
+    return stores.store_table(store, merge(tables, source, notes), notes)
 
 
 def _restrict_options(

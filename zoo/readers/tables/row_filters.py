@@ -6,18 +6,10 @@ from itertools import takewhile
 import numpy as np
 import pyarrow.compute as pc
 
+from zoo.readers.tables.arrays import Ints, fullmatch_cells, is_blank, is_text, strip_cells, to_mask
 from zoo.readers.tables.columns.roles import Roles
 from zoo.readers.tables.formats.layout import Layout, Row, is_comment, is_value
-from zoo.readers.tables.raw import (
-    Ints,
-    RawBatch,
-    RawTable,
-    fullmatch_cells,
-    is_blank,
-    is_text,
-    strip_cells,
-    to_mask,
-)
+from zoo.readers.tables.raw import RawBatch, RawTable
 from zoo.readers.tables.time.timestamps import looks_like_timestamp
 
 _MAX_FOOTER_ROWS = 200

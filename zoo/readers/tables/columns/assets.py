@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from zoo.errors import InputError
-from zoo.readers.tables.raw import AssetNames, Ints, RawBatch, RawTable, format_cells
+from zoo.readers.tables.arrays import AssetNames, Ints, format_cells
+from zoo.readers.tables.raw import RawBatch, RawTable
 from zoo.utils.text import compose_accents
 
 

@@ -4,8 +4,9 @@ import numpy as np
 
 from zoo.data.table import UNLABELLED
 from zoo.errors import InputError
+from zoo.readers.tables.arrays import Labels, is_text
 from zoo.readers.tables.columns.numbers import MISSING_PATTERN, parse_numbers
-from zoo.readers.tables.raw import Labels, RawBatch, RawTable, fullmatch_cells, is_text, strip_cells
+from zoo.readers.tables.raw import RawBatch, RawTable
 from zoo.utils.text import quote
 
 _NORMAL = "normal|no|falsch|faux|falso"
@@ -33,11 +34,9 @@ def parse_labels(raw: RawTable, batch: RawBatch, column: int) -> Labels:
     # A written -1 is refused, since some tools mean "not given" by it, and others "anomalous".
     is_invalid = (values < 0) | (values > 1)
     if is_text(cells) and stats.text_count:
-        words = strip_cells(cells)
-        values = np.select(
-            [fullmatch_cells(words, w) for w in (_NORMAL, _ANOMALOUS)], [0, 1], values
-        )
-        is_invalid |= np.isnan(values) & ~fullmatch_cells(words, MISSING_PATTERN)
+        words = [batch.match(column, _NORMAL), batch.match(column, _ANOMALOUS)]
+        values = np.select(words, [0, 1], values)
+        is_invalid |= np.isnan(values) & ~batch.match(column, MISSING_PATTERN)
     if is_invalid.any():
         row = int(is_invalid.argmax())
         raise InputError(

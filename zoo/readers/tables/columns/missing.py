@@ -4,9 +4,9 @@ import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Float64
 
 from zoo.errors import InputError
+from zoo.readers.tables.arrays import Matrix
 from zoo.readers.tables.columns.numbers import ColumnStats
 from zoo.readers.tables.raw import RawTable
 from zoo.utils.text import quote, quote_names
@@ -17,10 +17,7 @@ _COMMON_SENTINELS = (-999, -999.9, -999.99, -999.25, -6999, -7999, -9999, -9999.
 
 
 def mask_sentinels(
-    raw: RawTable,
-    values: Float64[np.ndarray, "rows n"],
-    columns: Sequence[int],
-    given: Sequence[str],
+    raw: RawTable, values: Matrix, columns: Sequence[int], given: Sequence[str]
 ) -> None:
     """Replaces infinities and the given sentinels with NaN, in place.
 

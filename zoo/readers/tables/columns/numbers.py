@@ -13,17 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from zoo.errors import InputError
-from zoo.readers.tables.raw import (
-    Floats,
-    Ints,
-    RawBatch,
-    RawTable,
-    contains,
-    fullmatch_cells,
-    is_text,
-    strip_cells,
-    try_cast,
-)
+from zoo.readers.tables import arrays
+from zoo.readers.tables.arrays import Floats, Ints, contains, fullmatch_cells, strip_cells
+from zoo.readers.tables.raw import RawBatch, RawTable
 from zoo.utils.text import quote
 
 MISSING_PATTERN = r"|[+-]?nan|na|n/a|#n/a|null|none|-+"
@@ -42,9 +34,8 @@ def _make_number_pattern(mark: str, separator: str) -> str:
     return rf"[+-]?(?:(?:\d+|{grouped})(?:{mark}\d*)?|{mark}\d+)(?:e[+-]?\d+)?"
 
 
-_WITH_POINT = _make_number_pattern(r"\.", ",")
-_WITH_COMMA = _make_number_pattern(",", r"\.")
-_NUMBER = re.compile(f"[\u2212\u2013]?(?:{_WITH_POINT}|{_WITH_COMMA})-?", re.IGNORECASE)
+_PATTERNS = {".": _make_number_pattern(r"\.", ","), ",": _make_number_pattern(",", r"\.")}
+_NUMBER = re.compile(f"[\u2212\u2013]?(?:{'|'.join(_PATTERNS.values())})-?", re.IGNORECASE)
 _WORDS = {"true": 1.0, "false": 0.0, r"\+?inf(inity)?": np.inf, "-inf(inity)?": -np.inf}
 
 
@@ -108,7 +99,7 @@ def parse_numbers(
     """
     if pa.types.is_temporal(cells.type):
         cells = strip_cells(cells)
-    if not is_text(cells):
+    if not arrays.is_text(cells):
         values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         return values, ColumnStats(_count_numbers(values))
     return _parse_plain(cells, decimal) or _parse_general(strip_cells(cells), positions, decimal)
@@ -140,8 +131,8 @@ def _parse_plain(cells: pa.Array, decimal: str) -> tuple[Floats, ColumnStats] | 
     mark = "," if contains(cells[:SAMPLE_ROWS], ",") else "."
     if mark == "," and (decimal != "," or contains(cells, ".")):
         return None
-    floats = try_cast(pc.replace_substring(cells, ",", ".") if mark == "," else cells, pa.float64())
-    if floats is None:
+    text = pc.replace_substring(cells, ",", ".") if mark == "," else cells
+    if (floats := arrays.try_cast(text, pa.float64())) is None:
         return None
     values = floats.to_numpy(zero_copy_only=False)
     for part in (cells[:SAMPLE_ROWS], cells):
@@ -161,12 +152,9 @@ def _parse_general(
     if (is_full_width := fullmatch_cells(distinct, _FULL_WIDTH)).any():
         distinct = pc.if_else(is_full_width, pc.utf8_normalize(distinct, "NFKC"), distinct)
     distinct = pc.replace_substring_regex(distinct, _NEGATIVE, r"-\1\2\3")
-    fits = {
-        ".": fullmatch_cells(distinct, _WITH_POINT),
-        ",": fullmatch_cells(distinct, _WITH_COMMA),
-    }
+    fits = {mark: fullmatch_cells(distinct, pattern) for mark, pattern in _PATTERNS.items()}
 
-    values, proven = np.full(len(distinct), np.nan), set()
+    values, proven = np.full(len(distinct), np.nan), frozenset[str]()
     for mark, other in ((".", ","), (",", ".")):
         proves = fits[mark] & ~fits[other]
         proven |= {mark} if proves.any() else set()
@@ -184,10 +172,8 @@ def _parse_general(
         row = int(ambiguous[0])
         first = row if positions is None else positions[row], cells[row].as_py()
         hundreds = int(fullmatch_cells(distinct, r"-?[1-9]\d\d")[rows].sum())
-    counts = _count_numbers(values), int(is_other[rows].sum())
-    return values, ColumnStats(
-        *counts, examples, frozenset(proven), len(ambiguous), first, hundreds
-    )
+    numbers, texts = _count_numbers(values), int(is_other[rows].sum())
+    return values, ColumnStats(numbers, texts, examples, proven, len(ambiguous), first, hundreds)
 
 
 def _count_numbers(values: Floats) -> int:

@@ -6,8 +6,9 @@ from collections.abc import Collection
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from zoo.readers.tables.arrays import Mask, strip_cells, to_mask
 from zoo.readers.tables.columns.vocabulary import normalise_name
-from zoo.readers.tables.raw import Mask, RawTable, strip_cells, to_mask
+from zoo.readers.tables.raw import RawTable
 from zoo.utils.text import quote, quote_names
 
 _GOOD = re.compile(r"(good|ok|valid|gut|gültig|bon|buen[oa])\w*( .*)?|g")

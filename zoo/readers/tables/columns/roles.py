@@ -7,13 +7,14 @@ import numpy as np
 import pyarrow as pa
 
 from zoo.errors import InputError
+from zoo.readers.tables.arrays import is_text
 from zoo.readers.tables.columns import quality, vocabulary
 from zoo.readers.tables.columns.adjacent_tables import find_adjacent_columns
 from zoo.readers.tables.columns.assets import select_commonest_asset
 from zoo.readers.tables.columns.numbers import MAX_STATUS_WORDS, ColumnStats, parse_numbers
 from zoo.readers.tables.columns.preview import Preview
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import RawBatch, RawTable, is_text
+from zoo.readers.tables.raw import RawBatch, RawTable
 from zoo.readers.tables.time.date_order import DateOrderCheck
 from zoo.readers.tables.time.time_columns import TimeColumns, find_time
 from zoo.readers.tables.time.timestamps import looks_like_time_of_day, looks_like_timestamp
@@ -93,7 +94,7 @@ def assign_roles(raw: RawTable, first: RawBatch, options: TableOptions) -> Roles
         elif vocabulary.is_counter_name(name) and any(_counts_rows(b.columns[j]) for b in batches):
             ignored[j] = "a row counter"
     if time:
-        time = _collect_date_evidence(preview, time, undecided, ignored, options)
+        time = _collect_date_evidence(preview, time, undecided, ignored, options.dayfirst)
     candidates = tuple(j for j in free if j not in taken and j not in ignored)
     suffixes = {j: unit for j in candidates if (unit := _find_unit_suffix(preview.samples[j]))}
     return Roles(time, label, candidates, ignored, unit_suffixes=suffixes, asset=asset)
@@ -124,11 +125,8 @@ def select_wide_columns(
         if not follows_signal or not _names_quality(raw.names, j, len(candidates) == 2):
             continue
         # `Power quality` may be a signal, and `Status` a machine's state, so the codes must agree.
-        name, codes, good = (
-            raw.names[j],
-            quality.count_codes(first.columns[j]),
-            options.good_quality,
-        )
+        name, good = raw.names[j], options.good_quality
+        codes = quality.count_codes(first.columns[j])
         is_status = "status" in vocabulary.normalise_name(name)
         if is_status and not {"good", "192"} & set(map(vocabulary.normalise_name, codes)):
             continue
@@ -170,9 +168,8 @@ def _find_asset_column(raw: RawTable, options: TableOptions) -> int | None:
     asset = raw.find(options.asset_column, "asset_column")
     for flag in ("signals", "ignore", "time_column", "label_column", "tag_column"):
         given = getattr(options, flag) or ()
-        if any(
-            find_name(raw.names, n) == asset for n in ([given] if isinstance(given, str) else given)
-        ):
+        names = [given] if isinstance(given, str) else given
+        if any(find_name(raw.names, name) == asset for name in names):
             problem = f"{raw.source}: column {raw.names[asset]!r} names the assets"
             raise InputError(f"{problem}; take it out of --{flag}.")
     return asset
@@ -194,7 +191,7 @@ def _collect_date_evidence(
     time: TimeColumns,
     columns: list[int],
     ignored: dict[int, str],
-    options: TableOptions,
+    dayfirst: bool | None,
 ) -> TimeColumns:
     """Adds copies of the time to `ignored`, and returns `time` with the favoured date orders."""
     raw, check, favoured = preview.raw, DateOrderCheck(preview.batch, time), set()
@@ -209,7 +206,7 @@ def _collect_date_evidence(
             favoured |= orders if len(orders & {"dmy", "mdy"}) == 1 else set()
     file_name = re.split(r"[/\\]", raw.files[0] if raw.files else raw.source)[-1]
     favoured = favoured or check.match_text(f"{raw.heading} {raw.names[time.column]} {file_name}")
-    if not favoured and options.dayfirst is None and (favoured := check.match_consecutive_days()):
+    if not favoured and dayfirst is None and (favoured := check.match_consecutive_days()):
         message = "the dates are read as days of one month; if they are months, give --dayfirst."
         raw.notes.warn("days", f"{raw.source}: {message}")
     if any(re.fullmatch(r"\d[.,]\d{1,5}E\+\d+", cell) for cell in preview.samples[time.column]):
@@ -221,12 +218,8 @@ def _collect_date_evidence(
 def _find_unit_suffix(cells: list[str]) -> str | None:
     """Returns the unit if most cells are like `12.5 kW`, and all in that one unit."""
     units = [m[1] for cell in cells if (m := re.fullmatch(r"[-+]?[\d.,]*\d ?(.{0,12})", cell))]
-    is_uniform = len(set(units)) == 1 and 2 * len(units) > len(cells)
-    return (
-        units[0]
-        if is_uniform and vocabulary.looks_like_unit(units[0]) and units[0] != "-"
-        else None
-    )
+    is_uniform = len(set(units)) == 1 and 2 * len(units) > len(cells) and units[0] != "-"
+    return units[0] if is_uniform and vocabulary.looks_like_unit(units[0]) else None
 
 
 def _names_quality(names: tuple[str, ...], column: int, is_only_pair: bool) -> bool:

@@ -31,14 +31,12 @@ def to_dataframe(data: object) -> pd.DataFrame:
         try:
             array = np.asanyarray(data)
         except ValueError:
-            raise InputError(
-                f"{_SOURCE} has rows of different lengths; pad them with NaN."
-            ) from None
+            problem = f"{_SOURCE} has rows of different lengths"
+            raise InputError(f"{problem}; pad them with NaN.") from None
         if array.ndim not in (1, 2):
-            raise InputError(
-                f"a {type(data).__name__} of {array.ndim} dimensions is no table; "
-                "give a path, a DataFrame, or an array of rows by signals."
-            )
+            problem = f"a {type(data).__name__} of {array.ndim} dimensions is no table"
+            remedy = "give a path, a DataFrame, or an array of rows by signals."
+            raise InputError(f"{problem}; {remedy}")
         frame = pd.DataFrame(array)
     if 0 in frame.shape:
         raise InputError(f"{_SOURCE} is empty; give at least one row and one numeric column.")
@@ -91,10 +89,8 @@ def _read_plain_header(
 
 
 def _may_have_other_role(name: str, has_times: bool) -> bool:
-    hints_at_time = (
-        vocabulary.mentions_time(name) or vocabulary.match_date_part(name) or name == "t"
-    )
-    is_time = vocabulary.is_time_name(name) or (hints_at_time and not has_times)
+    is_hint = vocabulary.mentions_time(name) or vocabulary.match_date_part(name) or name == "t"
+    is_time = vocabulary.is_time_name(name) or (is_hint and not has_times)
     is_quality = vocabulary.normalise_name(name).endswith(("quality", "validity"))
     is_label = vocabulary.match_truth_name(name)
     return bool(is_time or is_quality or is_label or vocabulary.is_value_name(name))

@@ -4,6 +4,7 @@ import codecs
 import collections
 import contextlib
 import csv
+import functools
 import io
 import itertools
 import re
@@ -99,9 +100,7 @@ class DelimitedReader:
             names=names,
             batches=self._read_batches,
             resume_typed=self._resume_typed if splitting.HAS_FAST_PATH else None,
-            units={
-                n: unit for n, unit in zip(names, layout.units, strict=False) if unit.strip("-")
-            },
+            units={n: u for n, u in zip(names, layout.units, strict=False) if u.strip("-")},
             position_word=self._position_word,
             delimiter=layout.delimiter,
             heading="".join(line[:200] for line in lines[: layout.skipped_lines]),
@@ -137,22 +136,18 @@ class DelimitedReader:
         release the GIL. A new pass reads no block ahead at first, as its caller may stop there.
         """
         pending: collections.deque[tuple[splitting.Block, Future]] = collections.deque()
-        misses, ahead = 0, _WORKERS if types else 0
+        file, misses, ahead = self._file, 0, _WORKERS if types else 0
         with self._open() as (binary, text), contextlib.ExitStack() as stack:
             pool = ThreadPoolExecutor(_WORKERS)
             stack.callback(pool.shutdown, wait=False, cancel_futures=True)
 
             stream = binary if self._reads_bytes else text
-            blocks = splitting.cut_blocks(
-                self._file, stream, skip, size, self._errors, self._normalise
-            )
+            blocks = splitting.cut_blocks(file, stream, skip, size, self._errors, self._normalise)
+            split = functools.partial(splitting.split_block, file, self._layout)
             while True:
                 for block in itertools.islice(blocks, ahead + 1 - len(pending)):
                     hint = None if block.is_last or misses >= _MAX_FAST_PATH_MISSES else types
-                    future = pool.submit(
-                        splitting.split_block, self._file, block, self._layout, hint
-                    )
-                    pending.append((block, future))
+                    pending.append((block, pool.submit(split, block, hint)))
                 if not pending:
                     return
                 block, future = pending.popleft()
@@ -178,16 +173,14 @@ class DelimitedReader:
             batch = batch.take(np.arange(end))
         if short_lines and len(short := np.intersect1d(short_lines, batch.positions)):
             if self._normalise and self._normalise.space_pattern:
-                raise InputError(
-                    f"{self._file}, line {short[0]}: a cell is blank, and spaces do not show "
-                    "which; write NaN in it, or export with commas or tabs."
-                )
+                problem = "a cell is blank, and spaces do not show which"
+                remedy = "write NaN in it, or export with commas or tabs."
+                raise InputError(f"{self._file}, line {short[0]}: {problem}; {remedy}")
             self._warn("short", short[0], "this and any other short row end in missing values.")
         # In a table without times, a blank line may have been a sample.
         if layout.time_column is None and end and (blank_lines < batch.positions[-1]).any():
-            self._warn(
-                "blank", blank_lines[0], "this and any other row without values is left out."
-            )
+            message = "this and any other row without values is left out."
+            self._warn("blank", blank_lines[0], message)
         return batch
 
     def _warn(self, kind: str, line: int, message: str) -> None:

@@ -4,6 +4,7 @@ import io
 import itertools
 import json
 from collections.abc import Iterator
+from typing import TextIO
 
 import numpy as np
 import pyarrow as pa
@@ -68,9 +69,7 @@ def open_json_lines(file: ByteSource, encoding: str, notes: Notes) -> RawTable:
     return RawTable(file.name, names, read_batches, position_word=word, notes=notes)
 
 
-def _decode_lines(
-    file: ByteSource, text: io.TextIOWrapper, notes: Notes
-) -> Iterator[tuple[int, object]]:
+def _decode_lines(file: ByteSource, text: TextIO, notes: Notes) -> Iterator[tuple[int, object]]:
     for number, line in enumerate(iter_lines(file, text), 1):
         content = line.strip("\ufeff\0\x1a \t\n,")
         if content and not content.startswith(("#", "//", "```")):
@@ -82,7 +81,7 @@ def _decode_lines(
                 notes.warn("cut", f"{file}, line {number}: this half-written line is left out.")
 
 
-def _decode_array(file: ByteSource, text: io.TextIOWrapper) -> Iterator[tuple[int, object]]:
+def _decode_array(file: ByteSource, text: TextIO) -> Iterator[tuple[int, object]]:
     try:
         return enumerate(_DECODER.decode(text.read().lstrip("\ufeff")), 1)
     except json.JSONDecodeError as error:

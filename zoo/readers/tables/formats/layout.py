@@ -208,9 +208,9 @@ class _Grid:
             is_numbered = len(counts) > 1 and rows[0] in (counts, ["", *counts[:-1]])
             return int(is_numbered and len(rows) > 1 and "." in "".join(rows[1]))
         # Rows with a bad time or a status word must not be taken for part of the header.
-        while (
-            first > 1 and has_numbers(row := rows[first - 1]) and not is_time_name(row[time or 0])
-        ):
+        for row in reversed(rows[1:first]):
+            if not has_numbers(row) or is_time_name(row[time or 0]):
+                break
             first -= 1
         return first
 

@@ -35,14 +35,16 @@ class LineNormaliser:
         if self.has_quoted_lines:
             text = _QUOTED_LINE.sub(lambda line: line[1].replace('""', '"'), text)
         if self.has_escaped_cells:
-            text = _ESCAPED.sub(
-                lambda m: m[1] + (m[2] or ("" if m[3] is None else f'"{m[3]}"')), text
-            )
+            text = _ESCAPED.sub(_unescape_cell, text)
         if self.space_pattern:
             # A rule of dashes under the header becomes a blank line.
             lines = (line.strip(" ") if line.strip(" -=") else "" for line in text.split("\n"))
             text = re.sub(self.space_pattern, "\t", re.sub(r"(?m)^# +", "#", "\n".join(lines)))
         return text
+
+
+def _unescape_cell(cell: re.Match[str]) -> str:
+    return cell[1] + (cell[2] or ("" if cell[3] is None else f'"{cell[3]}"'))
 
 
 def detect_normaliser(lines: Sequence[str]) -> LineNormaliser:

@@ -18,12 +18,13 @@ import pyarrow as pa
 import pyarrow.csv
 
 from zoo.errors import InputError
+from zoo.readers.tables.arrays import contains, is_text, try_cast
 from zoo.readers.tables.byte_source import ByteSource, to_utf8
 from zoo.readers.tables.formats.dataframes import to_arrow_text
 from zoo.readers.tables.formats.encoding import strip_bom_and_padding
 from zoo.readers.tables.formats.layout import Layout, is_comment, is_value, split_rows
 from zoo.readers.tables.limits import MAX_LINE_CHARS, check_line, check_sparsity
-from zoo.readers.tables.raw import ColumnTypes, RawBatch, contains, is_text, try_cast
+from zoo.readers.tables.raw import ColumnTypes, RawBatch
 
 # Before 3.1, the fast float converter of pandas misrounded, and was no faster than Arrow's.
 HAS_FAST_PATH = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
@@ -122,14 +123,14 @@ def _read_whole_rows(file: ByteSource, stream: IO[bytes] | IO[str], size: int) -
 
 
 def split_block(
-    file: ByteSource, block: Block, layout: Layout, types: ColumnTypes | None
+    file: ByteSource, layout: Layout, block: Block, types: ColumnTypes | None
 ) -> tuple[RawBatch, list[int] | None]:
     """Splits a block into cells with the fastest splitter that can.
 
     Args:
       file: The file, for messages.
-      block: The lines to split.
       layout: The file's layout.
+      block: The lines to split.
       types: The expected column types, if the fast path should be tried.
 
     Returns:
@@ -181,10 +182,8 @@ def split_typed(block: Block, layout: Layout, types: ColumnTypes) -> RawBatch | 
         return None
     if frame[width - 1].hasnans and data.count(delimiter) != count * (width - 1):  # A short row.
         return None
-    columns = [
-        pa.array(column.to_numpy()) if column.dtype.kind in "fM" else to_arrow_text(column)
-        for _, column in frame.items()
-    ]
+    series = (column for _, column in frame.items())
+    columns = [pa.array(s.to_numpy()) if s.dtype.kind in "fM" else to_arrow_text(s) for s in series]
     if is_text(columns[0]) and contains(columns[0], "#"):  # The row may be a comment.
         return None
     return RawBatch(columns, first_line + np.arange(count))
@@ -240,10 +239,8 @@ def _split_ragged(file: ByteSource, block: Block, layout: Layout) -> tuple[RawBa
         positions.append(line)
         readings += len(row)
         check_sparsity(file, len(rows) * width, readings, "give each row all its cells")
-    columns = [
-        pa.array([row[j] or None if j < len(row) else None for row in rows], pa.string())
-        for j in range(width)
-    ]
+    cells = ([row[j] or None if j < len(row) else None for row in rows] for j in range(width))
+    columns = [pa.array(column, pa.string()) for column in cells]
     return RawBatch(columns, np.array(positions, np.int64)), short_lines
 
 

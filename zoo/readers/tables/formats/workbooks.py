@@ -42,14 +42,11 @@ def open_workbook(
         raise InputError(f"{file} is a damaged or locked workbook; open it and save it as CSV.")
     first_line, _, text = worker.stdout.partition(b"\n")
     chosen, others, has_mixed_dates = json.loads(first_line)
+    name, listed = f"{file}, sheet {chosen!r}", quote_names(others)
     if chosen is None:
-        raise InputError(
-            f"{file} has no sheet {sheet!r}; give --sheet one of {quote_names(others)}."
-        )
-    name = f"{file}, sheet {chosen!r}"
+        raise InputError(f"{file} has no sheet {sheet!r}; give --sheet one of {listed}.")
     if others:
-        message = f"{name} is read, and {quote_names(others)} left out; choose with --sheet."
-        notes.warn("sheets", message)
+        notes.warn("sheets", f"{name} is read, and {listed} left out; choose with --sheet.")
     if has_mixed_dates:
         notes.warn(
             "dates",

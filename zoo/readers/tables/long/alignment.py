@@ -11,12 +11,11 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float64
 
 from zoo.data.table import UNLABELLED, SignalTable
+from zoo.readers.tables.arrays import Floats, Ints, Labels, Mask, Matrix
 from zoo.readers.tables.columns.assets import group_rows_by_asset
 from zoo.readers.tables.limits import check_sparsity
-from zoo.readers.tables.raw import Floats, Ints, Labels, Mask
 from zoo.readers.tables.time.timestamps import to_datetime_index
 
 _JITTER = 0.1  # The share of a step by which a sample may be early or late.
@@ -51,54 +50,44 @@ class AlignedRows(NamedTuple):
     """
 
     times: Ints
-    values: Float64[np.ndarray, "rows signals"]
+    values: Matrix
     labels: Labels
     held_count: int
 
 
 def align_to_table(
-    keys: SignalTable,
-    signals: Ints,
-    values: Floats,
-    good: Mask,
-    names: tuple[str, ...],
-    source: str,
+    keys: SignalTable, signals: Ints, values: Floats, good: Mask
 ) -> tuple[SignalTable, int]:
     """Aligns samples into a table, separately for each asset.
 
     Args:
-      keys: A table without signals that has each sample's time, and any label and asset.
-      signals: The index of each sample's signal in `names`.
+      keys: A table with a row for each sample, which has its time and any label and asset. Its
+        `names` are those of the signals, and its `values` are not read.
+      signals: The index of each sample's signal in `keys.names`.
       values: The readings.
       good: Whether each reading has good quality.
-      names: The signals.
-      source: The table's name in messages.
 
     Returns:
       `keys` with the aligned rows, one asset after another, and how many values were held.
     """
     assert keys.times is not None
+    width, source = len(keys.names), keys.source
     labels = np.full(len(keys), UNLABELLED, np.int8) if keys.labels is None else keys.labels
     samples, assets = Samples(keys.times.asi8, signals, values, good, labels), None
     if keys.assets is None:
-        times, aligned, labels, held_count = align(samples, len(names), source)
+        times, aligned, labels, held_count = align(samples, width, source)
     else:
         parts, cells = {}, 0
         for asset, rows in group_rows_by_asset(keys.assets).items():
-            parts[asset] = align(Samples(*(field[rows] for field in samples)), len(names), source)
+            parts[asset] = align(Samples(*(field[rows] for field in samples)), width, source)
             cells += parts[asset].values.size
             check_sparsity(source, cells, len(keys), "give every asset's tags the same names")
         *fields, counts = zip(*parts.values(), strict=True)
         (times, aligned, labels), held_count = map(np.concatenate, fields), sum(counts)
         assets = np.repeat(np.array([*parts], object), [len(p.times) for p in parts.values()])
-    table = dataclasses.replace(
-        keys,
-        names=names,
-        values=aligned,
-        times=to_datetime_index(times, keys.times.tz),
-        labels=None if keys.labels is None else labels,
-        assets=assets,
-    )
+    index = to_datetime_index(times, keys.times.tz)
+    row_labels = None if keys.labels is None else labels
+    table = dataclasses.replace(keys, values=aligned, times=index, labels=row_labels, assets=assets)
     return table, held_count
 
 

@@ -7,13 +7,14 @@ import pandas as pd
 import pyarrow as pa
 
 from zoo.errors import InputError
+from zoo.readers.tables.arrays import Ints, spread_indices, strip_cells
 from zoo.readers.tables.columns import vocabulary
 from zoo.readers.tables.columns.assets import select_commonest_asset
 from zoo.readers.tables.columns.numbers import parse_numbers
 from zoo.readers.tables.columns.quality import count_codes, detect_quality_scheme
 from zoo.readers.tables.columns.roles import Roles
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import Ints, RawBatch, RawTable, spread_indices, strip_cells
+from zoo.readers.tables.raw import RawBatch, RawTable
 from zoo.readers.tables.time.time_columns import TimeColumns
 from zoo.readers.tables.time.timestamps import NAT
 from zoo.utils.text import find_name, quote_names
@@ -87,9 +88,8 @@ def find_long_layout(
         if count < 2 or not recurs or not find_values(j):
             return False
         alternates = np.mean(np.diff(codes) != 0) > 0.9
-        if (is_tag_name and (alternates or len(find_values(j)) == 1)) or (
-            alternates and surely_values
-        ):
+        has_one_value = len(find_values(j)) == 1
+        if (is_tag_name and (alternates or has_one_value)) or (alternates and surely_values):
             return True
         return roles.time is not None and _cover_same_period(first, roles.time, codes, keys)
 
@@ -155,9 +155,7 @@ def _classify_columns(first: RawBatch, columns: list[int]) -> tuple[list[int], l
     """Returns the columns of numbers, and the columns that are text in most rows."""
     rows = spread_indices(first.num_rows, _SAMPLE_CELLS)
     stats = {j: parse_numbers(first.columns[j].take(rows))[1] for j in columns}
-    textual = [
-        j for j in columns if stats[j].text_count > max(stats[j].number_count, len(rows) / 2)
-    ]
+    textual = [j for j, s in stats.items() if s.text_count > max(s.number_count, len(rows) / 2)]
     return [j for j in columns if stats[j].number_count and j not in textual], textual
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from zoo.data.table import SignalTable
 from zoo.errors import InputError
+from zoo.readers.tables.arrays import AssetNames, Floats, Ints, Mask, fullmatch_cells, strip_cells
 from zoo.readers.tables.columns import missing, numbers, quality, vocabulary
 from zoo.readers.tables.columns.assets import group_rows, parse_assets
 from zoo.readers.tables.columns.labels import parse_labels
@@ -18,22 +19,10 @@ from zoo.readers.tables.limits import check_signals
 from zoo.readers.tables.long.alignment import align_to_table
 from zoo.readers.tables.long.long_format import LongLayout, factorize, factorize_pairs
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import (
-    AssetNames,
-    Floats,
-    Ints,
-    Mask,
-    RawBatch,
-    RawTable,
-    concat_batches,
-    deduplicate_names,
-    fullmatch_cells,
-    quote_nearest,
-    strip_cells,
-)
+from zoo.readers.tables.raw import RawBatch, RawTable, concat_batches, deduplicate_names
 from zoo.readers.tables.time.parser import parse_times
 from zoo.readers.tables.time.time_columns import TimeColumns
-from zoo.utils.text import find_name, quote, quote_names
+from zoo.utils.text import find_name, quote, quote_names, quote_nearest
 
 MARKER_PATTERN = r"\$.*\$|<.*>|[*=#-]{3,}.*"
 """Matches the tags of rows that mark an event in the log, such as WinCC's `$RT_OFF$`."""
@@ -69,9 +58,7 @@ def pivot(
       InputError: No tag has good numbers, a tag has several units, or a cell is not valid.
     """
     assert roles.time is not None
-    table = _LongTable(
-        raw, layout, options, concat_batches(batches), _explain_unused(raw, roles, layout)
-    )
+    table = _LongTable(raw, concat_batches(batches), roles, layout, options)
     table.drop_untagged_rows()
     is_bad = table.find_bad_quality()
     assets = None if roles.asset is None else parse_assets(raw, table.rows, roles.asset)
@@ -89,12 +76,13 @@ def pivot(
     if not (good := ~is_bad[rows]).any():
         raise InputError(f"{raw.source} has no good sample of these tags; check --good_quality.")
 
-    keys = SignalTable((), np.empty((len(rows), 0)), times, labels, units, ignored, raw.source)
+    no_values = np.empty((len(rows), 0))
+    keys = SignalTable(tuple(signals), no_values, times, labels, units, ignored, raw.source)
     if roles.asset is not None and assets is not None:
         keys = dataclasses.replace(keys, assets=assets[rows], asset_column=raw.names[roles.asset])
     columns = np.repeat(np.arange(len(signals)), [len(signal.rows) for signal in signals.values()])
     values = np.concatenate([signal.values for signal in signals.values()])
-    aligned, held_count = align_to_table(keys, columns, values, good, tuple(signals), raw.source)
+    aligned, held_count = align_to_table(keys, columns, values, good)
     held = f", with {held_count:,} values held from earlier rows" if held_count else ""
     raw.notes.add("long", f"{raw.source}: each tag in {raw.names[layout.tag]!r} is a signal{held}.")
 
@@ -107,23 +95,17 @@ def pivot(
     return dataclasses.replace(aligned, logged=merge_descriptions(descriptions) | span)
 
 
-def _explain_unused(raw: RawTable, roles: Roles, layout: LongLayout) -> dict[str, str]:
-    """Returns the reason for leaving out each named column that the pivot does not read."""
-    reasons = dict.fromkeys(roles.candidates, "beside the tag, time and value of long format")
-    reasons |= roles.ignored | dict.fromkeys(layout.qualities, "the quality of each sample")
-    unused = reasons.keys() - {layout.tag, layout.unit, *layout.values}
-    return {raw.names[j]: reasons[j] for j in sorted(unused) if not raw.is_unnamed(j)}
-
-
-@dataclasses.dataclass
 class _LongTable:
     """All the rows of a table in long format. The steps add what they leave out to `ignored`."""
 
-    raw: RawTable
-    layout: LongLayout
-    options: TableOptions
-    rows: RawBatch
-    ignored: dict[str, str]
+    def __init__(
+        self, raw: RawTable, rows: RawBatch, roles: Roles, layout: LongLayout, options: TableOptions
+    ) -> None:
+        self.raw, self.rows, self.layout, self.options = raw, rows, layout, options
+        reasons = dict.fromkeys(roles.candidates, "beside the tag, time and value of long format")
+        reasons |= roles.ignored | dict.fromkeys(layout.qualities, "the quality of each sample")
+        unused = reasons.keys() - {layout.tag, layout.unit, *layout.values}
+        self.ignored = {raw.names[j]: reasons[j] for j in sorted(unused) if not raw.is_unnamed(j)}
 
     def drop_untagged_rows(self) -> None:
         """Drops the rows whose tag is blank or a marker."""
@@ -174,10 +156,8 @@ class _LongTable:
             is_finer = factorize_pairs(finer, owners).max() > factorize_pairs(codes, owners).max()
             if not is_finer or 2 * finer.max() >= len(codes):
                 continue
-            splits = (
-                factorize_pairs(finer, times).max() > 1.05 * factorize_pairs(codes, times).max()
-            )
-            if splits or vocabulary.rank_tag_name(self.raw.names[j]):
+            after, before = factorize_pairs(finer, times).max(), factorize_pairs(codes, times).max()
+            if after > 1.05 * before or vocabulary.rank_tag_name(self.raw.names[j]):
                 keys, codes = sorted([*keys, j]), finer
         # The limit is loose here, since --signals may yet choose among the tags.
         check_signals(self.raw.source, (codes.max() + 1) // 10)
@@ -202,9 +182,7 @@ class _LongTable:
                 name = tag if len(columns) == 1 or is_only_value else f"{tag}.{raw.names[j]}"
                 signals[name] = _Signal(rows, columns[j][rows])
             if not filled:
-                cell = strip_cells(self.rows.columns[self.layout.values[0]].take(rows[:1]))[
-                    0
-                ].as_py()
+                cell = self.rows.get_text(rows[0], self.layout.values[0])
                 reason = f"text, such as {quote(cell)}" if cell else "empty"
                 self.ignored[tag] = "no sample of good quality" if is_bad[rows].any() else reason
         return signals
@@ -243,9 +221,8 @@ class _LongTable:
             cells = self.rows.columns[self.layout.unit].take(rows[~np.isnan(values)])
             if len(found := list(quality.count_codes(cells))) > 1:
                 problem = f"{self.raw.source} has {name!r} in the units {quote_names(found)}"
-                raise InputError(
-                    f"{problem}; convert them to one, or leave the tag out with --ignore."
-                )
+                remedy = "convert them to one, or leave the tag out with --ignore."
+                raise InputError(f"{problem}; {remedy}")
             if found:
                 units[name] = found[0]
         return units

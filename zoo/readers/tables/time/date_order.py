@@ -5,9 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
+from zoo.readers.tables.arrays import Floats, Ints, spread_indices
 from zoo.readers.tables.columns.numbers import parse_numbers
 from zoo.readers.tables.columns.preview import has_timestamps, sample_cells
-from zoo.readers.tables.raw import Floats, Ints, RawBatch, spread_indices
+from zoo.readers.tables.raw import RawBatch
 from zoo.readers.tables.time.time_columns import TimeColumns
 from zoo.readers.tables.time.timestamps import NAT, SECOND, parse_timestamps, to_datetime_index
 
@@ -47,9 +48,8 @@ class DateOrderCheck:
             zone = np.rint(np.median(offsets) / 900) * 900
             return bool(np.mean(np.abs(offsets - zone) <= 5) > 0.5)
 
-        return {
-            o for o, times in self._seconds.items() for c in copies if is_zone_offset(c - times)
-        }
+        gaps = [(order, copy - times) for order, times in self._seconds.items() for copy in copies]
+        return {order for order, gap in gaps if is_zone_offset(gap)}
 
     def repeats_part(self, column: int, part: str) -> bool:
         """Returns whether a column repeats a part of the time. `HR` may be a humidity instead."""
@@ -60,14 +60,10 @@ class DateOrderCheck:
     def match_consecutive_days(self) -> set[str]:
         """Returns the order that counts days, if the other gives, say, the 3rd of each month."""
         for monthly, daily in (("dmy", "mdy"), ("mdy", "dmy")):
-            index = to_datetime_index(self._times[monthly])
+            index, days = to_datetime_index(self._times[monthly]), self._times[daily]
             is_same_day = index.day.nunique() == 1 and index.day[0] > 1
             is_monthly = is_same_day and len(index) == index.month.nunique() > 2
-            if (
-                is_monthly
-                and NAT not in self._times[daily]
-                and (index.asi8 != self._times[daily]).any()
-            ):
+            if is_monthly and NAT not in days and (index.asi8 != days).any():
                 return {daily}
         return set()
 

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from zoo.errors import InputError
+from zoo.readers.tables.arrays import AssetNames, Ints, Mask
 from zoo.readers.tables.columns.assets import group_rows_by_asset
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import AssetNames, Ints, Mask, RawBatch, RawTable, strip_cells
+from zoo.readers.tables.raw import RawBatch, RawTable
 from zoo.readers.tables.time.time_columns import TimeColumns
 from zoo.readers.tables.time.timestamps import DATE_ORDERS, NAT, SECOND, to_datetime_index
 from zoo.utils.text import quote
@@ -17,6 +18,9 @@ from zoo.utils.text import quote
 _ORDERS_BY_DAYFIRST = {None: DATE_ORDERS, True: ("dmy",), False: ("mdy", "ymd")}
 _MARGIN = 1.5  # A date order wins outright if every other spans so many times as many steps.
 _BATCH_ROWS = 1 << 18
+AMBIGUOUS_ORDER = (
+    "may or may not begin with the day; say which with --dayfirst=true or --dayfirst=false."
+)
 
 
 def parse_times(
@@ -44,10 +48,8 @@ def parse_times(
     while True:
         parser, parts = TimeParser(raw, time, options, order), []
         for part in np.split(rows, range(_BATCH_ROWS, len(rows), _BATCH_ROWS)):
-            cells = [
-                c.take(part) if j in time.columns else None for j, c in enumerate(table.columns)
-            ]
-            batch = RawBatch(cells, table.positions[part])
+            cells = {j: table.columns[j].take(part) for j in time.columns}
+            batch = RawBatch(list(map(cells.get, range(len(raw.names)))), table.positions[part])
             parts.append(parser.parse(batch, None if assets is None else assets[part]))
         if not (order := parser.resolve_order()):
             return parts[0].append(parts[1:])
@@ -151,8 +153,7 @@ class TimeParser:
             bar = self._extents[best].step_count * _MARGIN
             tied = {best, *(order for order in others if self._extents[order].step_count < bar)}
             if len(tied) > 1 and len(tied := tied & self._time.favoured_orders) != 1:
-                problem = f"{place}: the date in {cell} may or may not begin with the day"
-                raise InputError(f"{problem}; say which with --dayfirst=true or --dayfirst=false.")
+                raise InputError(f"{place}: the date in {cell} {AMBIGUOUS_ORDER}")
             (best,) = tied
         if self._orders_used - {best}:
             return best
@@ -176,17 +177,15 @@ class TimeParser:
 
     def _locate(self, batch: RawBatch, rows: Mask) -> tuple[str, str]:
         """Returns the place and the quoted time of the first of `rows`."""
-        row, columns = int(rows.argmax()), self._time.columns
-        text = " ".join(strip_cells(batch.columns[j][row : row + 1])[0].as_py() for j in columns)
+        row = int(rows.argmax())
+        text = " ".join(batch.get_text(row, j) for j in self._time.columns)
         return self._raw.locate(batch.positions[row], self._time.column), quote(text)
 
     def _convert_to_utc(
         self, batch: RawBatch, times: Ints, zoned: Mask, assets: AssetNames | None
     ) -> Ints:
-        local, zone = to_datetime_index(times), self._timezone
-        both = [
-            local.tz_localize(zone, np.full(len(local), dst), "NaT").asi8 for dst in (True, False)
-        ]
+        local, zone, is_summer = to_datetime_index(times), self._timezone, np.ones(len(times), bool)
+        both = [local.tz_localize(zone, dst, "NaT").asi8 for dst in (is_summer, ~is_summer)]
         series = {"": np.arange(len(times))} if assets is None else group_rows_by_asset(assets)
         steps = (np.sign(np.diff(times[rows])).sum() for rows in series.values())
         self._direction = self._direction or int(np.sign(sum(steps)))
@@ -199,24 +198,22 @@ class TimeParser:
             utc[skipped] = second_pass[skipped] = (before_gap + second).as_unit("ns").asi8
         if (utc == NAT).any() and self._zone_error is None:
             place, cell = self._locate(batch, utc == NAT)
-            remedy = (
-                "if the logger keeps no summer time, give its offset, such as --timezone=+01:00."
+            self._zone_error = InputError(
+                f"{place}: clocks in {zone} skipped {cell}; if the logger keeps no summer time, "
+                "give its offset, such as --timezone=+01:00."
             )
-            self._zone_error = InputError(f"{place}: clocks in {zone} skipped {cell}; {remedy}")
         known = self.recent_times
         recent = dict(known) if isinstance(known, dict) else {"": known}
         for asset, rows in series.items():
             earlier = recent.get(asset, [])
-            utc[rows] = _resolve_repeated_hour(utc[rows], second_pass[rows], earlier, direction)
+            utc[rows] = _disambiguate_hour(utc[rows], second_pass[rows], earlier, direction)
             recent[asset] = [*earlier, *utc[rows[-2:]].tolist()][-2:]
         without_asset = recent.pop("", [])
         self.recent_times = without_asset if assets is None else recent
         return utc
 
 
-def _resolve_repeated_hour(
-    times: Ints, second_pass: Ints, earlier: list[int], direction: int
-) -> Ints:
+def _disambiguate_hour(times: Ints, second_pass: Ints, earlier: list[int], direction: int) -> Ints:
     """Moves `times` to the hour's second pass from where the clock steps back, and returns them."""
     for row in np.flatnonzero(times != second_pass):
         before = [*earlier, *map(int, times[max(0, row - 2) : row])][-2:]

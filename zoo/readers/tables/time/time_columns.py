@@ -9,10 +9,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from zoo.readers.tables.arrays import Floats, format_cells, to_mask
 from zoo.readers.tables.columns.numbers import looks_like_number, parse_numbers
 from zoo.readers.tables.columns.preview import Preview, sample_cells
 from zoo.readers.tables.columns.vocabulary import is_time_name, match_date_part, mentions_time
-from zoo.readers.tables.raw import Floats, RawBatch, format_cells, is_mostly, to_mask
+from zoo.readers.tables.raw import RawBatch, is_mostly
 from zoo.readers.tables.time import timestamps
 from zoo.readers.tables.time.timestamps import DATE_ORDERS, DAY, NAT, ParsedTimes, replace_all
 
@@ -61,9 +62,8 @@ class TimeColumns(NamedTuple):
             by_order, zoned = self._replace(millis=None).parse(batch, orders)
             millis = np.nan_to_num(parse_numbers(batch.columns[self.millis])[0]).clip(0, 999)
             extra = millis.astype(np.int64) * 10**6
-            return ParsedTimes(
-                {o: t + np.where(t == NAT, 0, extra) for o, t in by_order.items()}, zoned
-            )
+            by_order = {order: np.where(t == NAT, t, t + extra) for order, t in by_order.items()}
+            return ParsedTimes(by_order, zoned)
         cells = batch.columns[self.column]
         clock = None if self.time_of_day is None else format_cells(batch.columns[self.time_of_day])
         if self.unit and self.unit not in ("digits", "year"):
@@ -147,9 +147,8 @@ class _TimeFinder:
         dates = [j for j in self._columns if j in preview.dated]
         if given:
             j = preview.raw.find(given, "time_column")
-            return self._add_time_of_day(
-                dates[0] if j in clocks and j not in dates and dates else j
-            )
+            needs_date = j in clocks and j not in dates
+            return self._add_time_of_day(dates[0] if needs_date and dates else j)
         if dates := [j for j in dates if j not in clocks] or [j for j in dates if j in self._named]:
             return max(map(self._add_time_of_day, dates[:16]), key=self._rank)
         for j in self._named:
@@ -163,12 +162,8 @@ class _TimeFinder:
             return TimeColumns(parts[0], clock, "year", parts[1:])
         for j in self._columns:
             # A meter can count as high as the epoch, so the name must hint at a time.
-            is_hint = mentions_time(name := preview.names[j]) or name in (
-                "t",
-                "T",
-                "0",
-                "Unnamed: 0",
-            )
+            name = preview.names[j]
+            is_hint = mentions_time(name) or name in ("t", "T", "0", "Unnamed: 0")
             if is_hint and _infer_unit(samples[j]) not in (None, "excel"):
                 return self._add_time_of_day(j)
         return None

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from zoo.readers.tables.raw import Floats, Ints, Mask, strip_cells, to_mask, try_cast
+from zoo.readers.tables.arrays import Floats, Ints, Mask, strip_cells, to_mask, try_cast
 
 NAT = np.iinfo(np.int64).min  # This is NaT as an integer.
 SECOND = 10**9
@@ -165,10 +165,10 @@ def parse_timestamps(cells: pa.Array, orders: Sequence[str] = DATE_ORDERS) -> Pa
     fields = {group.name: pc.fill_null(column, "") for group, column in groups}
     time_of_day, zoned, valid = _parse_time_of_day(fields)
     valid &= to_mask(found.is_valid())
-    dates = {order: _parse_date(fields, order) for order in orders}
-    by_order = {
-        o: np.where(valid & fits, date + time_of_day, NAT) for o, (date, fits) in dates.items()
-    }
+    by_order = {}
+    for order in orders:
+        midnight, fits = _parse_date(fields, order)
+        by_order[order] = np.where(valid & fits, midnight + time_of_day, NAT)
     return ParsedTimes(by_order, zoned)
 
 
