@@ -43,7 +43,7 @@ class Reconnector(abc.ABC):
         self.down_since: float | None = time.monotonic()
         self._thread = threading.Thread(target=self._run, name=server, daemon=True)
         self._has_started = threading.Event()
-        self._start_error: InputError | None = None
+        self._start_error: Exception | None = None
         self._backoff, self._last_refusal, self._up_since = _MIN_BACKOFF_SECONDS, "", 0.0
 
     @abc.abstractmethod
@@ -58,8 +58,13 @@ class Reconnector(abc.ABC):
         """
         self._thread.start()
         self._has_started.wait()
-        if self._start_error:
-            raise self._start_error
+        if isinstance(error := self._start_error, InputError):
+            raise error
+        if error:
+            raise InputError(
+                f"{self._server} cannot be reached ({_describe(error)}): check the address, or "
+                "wait longer with --connect_timeout=SECONDS"
+            )
 
     def stop(self, seconds: float = 3) -> None:
         """Asks the thread to end, and waits up to `seconds` for it."""
@@ -81,26 +86,19 @@ class Reconnector(abc.ABC):
             try:
                 self.serve()
             except Exception as error:  # A watch that runs for months must outlive every error.
-                if not self.has_connected:
-                    if isinstance(error, InputError) or time.monotonic() >= deadline:
-                        self._start_error = self._to_input_error(error)
-                        break
-                elif not self.stopping.is_set():
+                if self.has_connected:
                     self._log_outage(error)
+                elif isinstance(error, InputError) or time.monotonic() >= deadline:
+                    self._start_error = error
+                    break
             self.stopping.wait(self._backoff)
             self._backoff = min(2 * self._backoff, _MAX_BACKOFF_SECONDS)
         self._has_started.set()
 
-    def _to_input_error(self, error: Exception) -> InputError:
-        if isinstance(error, InputError):
-            return error
-        return InputError(
-            f"{self._server} cannot be reached ({_describe(error)}): check the address, or wait "
-            "longer with --connect_timeout=SECONDS"
-        )
-
     def _log_outage(self, error: Exception) -> None:
         """Logs one line for an outage, and one for each different refusal during it."""
+        if self.stopping.is_set():
+            return
         if self.down_since is None:
             self.down_since = time.monotonic()
             # After a short connection the backoff stays: two clients may be evicting each other.

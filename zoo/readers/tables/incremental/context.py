@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from zoo.data.table import SignalTable
 from zoo.errors import warn
 from zoo.readers.tables.columns.vocabulary import match_truth_name
 from zoo.readers.tables.options import TableOptions
+from zoo.readers.tables.time.timestamps import to_datetime_index
 from zoo.utils.text import find_name, quote
 
 Skip = Callable[[str, str], None]
@@ -84,11 +84,11 @@ class ParseContext:
     ) -> SignalTable:
         """Returns one or more rows as a table. Either all rows have a time or asset, or none."""
         times, values, labels, assets = zip(*rows, strict=True)
-        index = None if times[0] is None else pd.DatetimeIndex(np.array(times, "datetime64[ns]"))
+        zone = "UTC" if is_utc else None
         return SignalTable(
             tuple(signals),
             np.array(values, np.float64),
-            index.tz_localize("UTC") if is_utc and index is not None else index,
+            None if times[0] is None else to_datetime_index(np.array(times, np.int64), zone),
             np.array(labels, np.int8) if has_labels else None,
             source=self.source,
             assets=None if assets[0] is None else np.array(assets, object),

@@ -82,7 +82,7 @@ class DelimitedParser:
         self._source, self._options, self._skip = source, options, context.skip
         self.header_lines, names = layout.skipped_lines, deduplicate_names(layout.header)
         first = self._split(head[self.header_lines :], self.header_lines + 1, _skip_silently)
-        if not len(first.positions):
+        if not first.num_rows:
             raise InputError(f"{source} has no row as wide as its header; name every column.")
         units = {n: unit for n, unit in zip(names, layout.units, strict=False) if unit.strip("-")}
         heading = "".join(line[:200] for line in head[: self.header_lines])
@@ -134,8 +134,8 @@ class DelimitedParser:
         def is_signal(j: int) -> bool:
             # A sensor that is down in the first few rows is still a sensor.
             is_down = all(map(vocabulary.looks_like_status, stats[j].text_examples))
-            is_early = len(batch.positions) < _MIN_ROWS_TO_REJECT_A_COLUMN
-            is_named = names[j] != f"Unnamed: {j}"
+            is_early = batch.num_rows < _MIN_ROWS_TO_REJECT_A_COLUMN
+            is_named = not self._raw.is_unnamed(j)
             return not explain_non_signal(stats[j], False) or (is_down and is_early and is_named)
 
         if signals := tuple(names[j] for j in stats if self._options.signals or is_signal(j)):
@@ -251,9 +251,9 @@ class DelimitedParser:
         self, batch: RawBatch, skip: Skip
     ) -> Iterator[tuple[RawBatch, SignalTable]]:
         """Yields runs of good rows, raw and parsed. It bisects a batch to isolate the bad rows."""
-        if len(batch.positions):
+        if batch.num_rows:
             batch = row_filters.drop_untimed_rows(self._raw, batch, self._roles)
-        if not (rows := len(batch.positions)):
+        if not batch.num_rows:
             return
         recent_times = self._time_parser.recent_times if self._time_parser else []
         try:
@@ -261,20 +261,18 @@ class DelimitedParser:
         except InputError as error:
             if self._time_parser:
                 self._time_parser.recent_times = recent_times
-            if rows == 1:
+            if batch.num_rows == 1:
                 skip("bad", str(error).partition(";")[0])  # The remedy is for whole files.
                 return
-            for half in np.array_split(np.arange(rows), 2):
+            for half in np.array_split(np.arange(batch.num_rows), 2):
                 yield from self._parse_good_rows(batch.take(half), skip)
         else:
             yield batch, table
 
     def _parse_batch(self, batch: RawBatch) -> SignalTable:
         tables: list[SignalTable] = []
-        options, marks = self._options, self._infer_decimal_marks(batch)
-        parsing.parse_batches(
-            tables, self._raw, iter([batch]), self._roles, marks, self._time_parser, options
-        )
+        options, marks, parser = self._options, self._infer_decimal_marks(batch), self._time_parser
+        parsing.parse_batches(tables, self._raw, [batch], self._roles, marks, parser, options)
         table, place = tables[0], f"{self._source}, line {batch.positions[0]}"
         if table.times is not None and table.times.hasnans:
             raise InputError(f"{place}: clocks in {options.timezone} skipped its time")

@@ -13,13 +13,12 @@ from zoo.readers.tables.columns.vocabulary import is_time_name, mentions_time
 from zoo.readers.tables.incremental.records import BadMessageError, Record, clean_text, parse_number
 from zoo.readers.tables.options import TableOptions
 from zoo.readers.tables.time import timestamps
-from zoo.readers.tables.time.timestamps import NAT, SECOND, infer_time_unit, parse_timestamps
+from zoo.readers.tables.time.timestamps import DAY, NAT, infer_time_unit, parse_timestamps
 from zoo.utils.text import find_name, quote
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,9})?(Z|[+-]\d\d:\d\d)?", re.ASCII)
 _EPOCH_UNITS = ("s", "ms", "us", "ns")
 _MICROSECOND = 1000
-_MAX_AHEAD = 86_400 * SECOND
 
 
 def find_time_keys(record: Record, options: TableOptions) -> list[str]:
@@ -133,7 +132,7 @@ def is_far_ahead(timestamp: int, last: int | None) -> bool:
 
     Accepting one such time would make every later row late.
     """
-    return last is not None and timestamp > max(last, time.time_ns()) + _MAX_AHEAD
+    return last is not None and timestamp > max(last, time.time_ns()) + DAY
 
 
 def _parse_iso(text: str) -> tuple[int, bool]:

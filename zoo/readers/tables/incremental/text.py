@@ -5,12 +5,13 @@ import re
 
 from zoo.data.table import SignalTable
 from zoo.errors import InputError, warn
-from zoo.readers.tables.byte_source import wrap_bytes
+from zoo.readers.tables.byte_source import ZIP_SIGNATURE, wrap_bytes
 from zoo.readers.tables.formats.encoding import detect_encoding, strip_bom_and_padding
 from zoo.readers.tables.incremental.assembly import RowAssembler
 from zoo.readers.tables.incremental.context import ParseContext
 from zoo.readers.tables.incremental.delimited import DelimitedParser, count_data_rows
 from zoo.readers.tables.incremental.json_rows import JsonRowParser
+from zoo.readers.tables.raw import is_mostly
 from zoo.utils.files import JsonDict
 from zoo.utils.text import quote_names
 
@@ -20,7 +21,7 @@ _HEAD_CHARS = 1 << 16
 _MIN_HEAD_ROWS = 8
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)")
 # The signatures of zip, Excel 97, Parquet, gzip, bzip2 and xz files.
-_BINARY_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x1f\x8b", b"BZh", b"\xfd7zXZ")
+_BINARY_SIGNATURES = (ZIP_SIGNATURE, b"\xd0\xcf\x11\xe0", b"PAR1", b"\x1f\x8b", b"BZh", b"\xfd7zXZ")
 _BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
 
@@ -166,8 +167,8 @@ class TextParser:
 
 def _is_json_lines(lines: list[str]) -> bool:
     # Half of the lines will do, because a logger may begin with a greeting.
-    is_object = [line.lstrip().startswith("{") for line in lines if line.strip()]
-    return bool(is_object) and (is_object[0] or 2 * sum(is_object) >= len(is_object))
+    starts = [line.lstrip()[0] for line in lines if line.strip()]
+    return starts[:1] == ["{"] or is_mostly(lambda start: start == "{", starts)
 
 
 def _find_end_of_last_line(block: bytes, encoding: str) -> int:
