@@ -9,7 +9,7 @@ import pytest
 from scipy import signal, stats
 
 import zoo
-from tests.plants import is_alarm, make_readings
+from tests.plants import assert_ignores_padding, is_alarm, make_readings
 from zoo.data import batching
 from zoo.detector import Decision, SignalKind
 from zoo.detectors.aid import tails
@@ -195,6 +195,12 @@ def test_drift_does_not_hide_the_fall_of_a_slow_temperature(start, rows):
     table = watch(make_readings(5000).assign(b=values))
     assert is_alarm(table)[:start].mean() < 0.02
     assert (table.root_cause[start + rows : start + rows + 50] == "b").all()
+
+
+def test_padding_changes_no_verdict():
+    values = np.float32(make_readings(1000))
+    state = DETECTOR.init(jax.random.key(0), zoo.Signals(values))
+    assert_ignores_padding(lambda batch: update(state, batch)[1], values)
 
 
 def test_a_constant_signal_has_a_band_and_its_change_a_moderate_score():

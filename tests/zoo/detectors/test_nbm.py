@@ -10,7 +10,7 @@ from scipy import signal, stats
 
 import zoo
 from kernels import histogram
-from tests.plants import is_alarm
+from tests.plants import assert_ignores_padding, is_alarm
 from zoo.cli.main import main
 from zoo.detectors.nbm import features, threshold
 
@@ -86,6 +86,17 @@ def test_limits_follow_the_load_and_hold_the_healthy_readings(model, rest):
     assert np.median((high - low)[rest.wind > 11]) > 2 * np.median((high - low)[rest.wind < 4])
 
 
+def test_the_limits_are_a_few_sigmas_of_the_residual(model, rest):
+    table = zoo.score(model, rest)
+    sigma = np.std(rest.bearing.to_numpy() - table["bearing.expected"])
+    assert 3 < np.median(table["bearing.high"] - table["bearing.expected"]) / sigma < 6
+
+
+def test_a_lasting_offset_within_the_limits_is_found(model, rest):
+    rest.iloc[FAULT, 3] += 1  # 2.5 sigmas of the residual
+    assert is_alarm(zoo.score(model, rest))[FAULT].mean() > 0.8
+
+
 def test_a_reading_in_alarm_lies_outside_its_limits(model, rest):
     table = zoo.score(model, inject_fault(rest, "offset"))[FAULT]
     above = rest.bearing[FAULT].to_numpy() > table["bearing.high"]
@@ -122,6 +133,12 @@ def test_a_lasting_fault_stays_in_alarm_until_a_change_point(model, rest):
     assert is_alarm(table)[510:change].mean() > 0.98
     assert is_alarm(table)[change + 10 :].mean() < 0.01
     assert is_alarm(zoo.score(model, rest))[510:2500].mean() > 0.98
+
+
+def test_a_fault_is_learned_only_after_its_change_point(model, rest):
+    table = zoo.watch(model, inject_fault(rest, "offset", slice(500, None)))[1]
+    residual = rest.bearing.to_numpy() - table["bearing.expected"].to_numpy()
+    assert residual[800:950].mean() > 4.7 and residual[-500:].mean() < 4
 
 
 @pytest.mark.parametrize("rows", [slice(3000, 4150), slice(5100, 7000)])
@@ -178,6 +195,13 @@ def test_gaps_and_an_outlier_neither_alarm_nor_hide_a_fault():
     frame.iloc[200, 3], frame.iloc[6000:6300, 0] = 65535, np.nan
     table = zoo.watch(zoo.fit(zoo.NBM(), frame[:HEALTHY]), frame[HEALTHY:])[1]
     assert_found(table, FAULT, "bearing")
+
+
+def test_padding_changes_no_verdict(rest):
+    detector, values = zoo.NBM(), np.float32(rest[:1000] - rest.iloc[0])
+    update = jax.jit(detector.update)
+    state = detector.init(jax.random.key(0), zoo.Signals(values))
+    assert_ignores_padding(lambda batch: update(state, batch)[1], values)
 
 
 def test_a_computed_column_does_not_hide_its_inputs_fault():
