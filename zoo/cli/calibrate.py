@@ -24,7 +24,8 @@ def define(values: flags.FlagValues) -> None:
     """Defines the flags of `zoo calibrate`."""
     text = (
         "A limit on an error rate, as NAME:LIMIT. NAME is fpr (false alarms among normal samples), "
-        "fnr (missed faults), fdr (false alarms among all alarms) or f1. Can be repeated."
+        "fnr (missed faults), fdr (false alarms among all alarms) or f1 (1 minus the F1 score). "
+        "Can be repeated."
     )
     flags.DEFINE_multi_string("risk", ["fpr:0.05"], text, flag_values=values)
     text = "The accepted probability that the thresholds break a limit."
