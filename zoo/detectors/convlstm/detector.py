@@ -104,8 +104,9 @@ class ConvLSTM(ForecastingDetector):
 
         - The LSTM's state starts at zero, not at random, so that scores can be repeated.
         - Frames have one channel, not three.
-        - The paper's tables give only the layers with weights. The leaky ReLUs, the upsampling and
-          the dense layer before the decoder are our choices.
+        - The leaky ReLUs, the decoder's upsampling and the dense layer before it are not in the
+          paper's tables of layers.
+        - Batch norm's running variance is the biased estimate, where PyTorch's is unbiased.
         - The batch size, the schedule's length and the share of pretraining are our choices.
         - The heat map is divided by its maximum on normal validation frames. The paper also
           subtracts their minimum.

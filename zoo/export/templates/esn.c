@@ -9,7 +9,8 @@ static const uint32_t zoo_esn_weights[2][256][8] = {{ weights|initialiser }};
 const uint16_t zoo_esn_zone[ZOO_ESN_BLOCKS] = {{ zone|initialiser }};
 
 /* The blocks that train the readout, as indices that count the zone's blocks frame by frame. */
-static const uint16_t zoo_esn_sources[ZOO_ESN_TRANSIENT + ZOO_ESN_TRAINING] = {{ sources|initialiser }};
+static const uint16_t zoo_esn_sources[ZOO_ESN_TRANSIENT + ZOO_ESN_TRAINING] =
+{{ sources|initialiser }};
 
 {% include "esn_judging.c" %}
 

@@ -100,13 +100,15 @@ static void set_limits(const zoo_esn_learner *learner, zoo_esn_model *model) {
     for (int k = 0; k < 3; k++) {
         for (int b = 0; b < ZOO_ESN_BLOCKS; b++) {
             const int32_t sum = learner->sums[k][b], usual = (sum + n / 2) / n;
-            const int32_t scatter = learner->squares[k][b] - usual * sum + usual * (n * usual - sum);
+            const int32_t scatter =
+                learner->squares[k][b] - usual * sum + usual * (n * usual - sum);
             const int32_t variance = scatter / n * 256 + scatter % n * 256 / n;
             int32_t sigma_16ths = 0;
             while ((sigma_16ths + 1) * (sigma_16ths + 1) <= variance) sigma_16ths++;
             const int32_t base = k ? max_int(ZOO_ESN_LEAST_SHADED, 1) : ZOO_ESN_LEAST_WRONG;
             model->usual[k][b] = (uint16_t)usual;
-            model->margin[k][b] = (uint16_t)(base + (ZOO_ESN_GAMMA_16THS * sigma_16ths + 128) / 256);
+            model->margin[k][b] =
+                (uint16_t)(base + (ZOO_ESN_GAMMA_16THS * sigma_16ths + 128) / 256);
         }
     }
 }
@@ -142,7 +144,8 @@ void zoo_esn_forget(zoo_esn_learner *learner, zoo_esn_model *model, zoo_esn_came
 
 zoo_esn_verdict zoo_esn_watch(zoo_esn_learner *learner, zoo_esn_model *model,
                               zoo_esn_camera *camera, const uint8_t *frame, int32_t *heat) {
-    if (learner->frames >= ZOO_ESN_LEARNING_FRAMES) return zoo_esn_judge(model, camera, frame, heat);
+    if (learner->frames >= ZOO_ESN_LEARNING_FRAMES)
+        return zoo_esn_judge(model, camera, frame, heat);
     zoo_esn_verdict verdict = {0, ZOO_ESN_REVIEW, ZOO_ESN_WORKING};
     const int32_t patience = compute_patience(learner), run_before = camera->run;
     frame_stats stats;
