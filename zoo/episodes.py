@@ -16,10 +16,8 @@ import pandas as pd
 from jaxtyping import Bool, Int, Shaped
 
 from zoo.data.assets import AssetRows, pad_to_assets
+from zoo.data.nanoseconds import NO_TIME
 from zoo.detector import MAX_QUIET_ROWS, Decision
-
-NO_TIME = np.iinfo(np.int64).min
-"""Stands for the time of a sample that has none."""
 
 Mask = Bool[np.ndarray, " rows"]
 IntColumn = Int[np.ndarray, " rows"]

@@ -11,5 +11,6 @@ returns the preprocessing for the samples that follow, along with the detector's
                           `operating_days` and `quantisation`.
 
 `batching` cuts batches to one size, and `serialisation` writes arrays into model.json.
+`nanoseconds` has the units of time that the readers, findings and reports share.
 `zoo.export.graph` repeats the preprocessing in JAX, so a change of rule here is needed there too.
 """

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float64, Int64
 
 from zoo.data.assets import AssetIndex, AssetRows, pad_to_assets
+from zoo.data.nanoseconds import NO_TIME, SECOND
 from zoo.data.peer_history import PeerHistory
 from zoo.data.serialisation import to_json_dict
 from zoo.data.signal_preprocessing import Gaps, Limits, SignalPreprocessing
@@ -20,8 +21,6 @@ from zoo.detector import Signals
 from zoo.errors import InputError, warn
 from zoo.hooks import SignalIntake
 from zoo.utils.files import JsonDict
-
-NO_TIME = np.iinfo(np.int64).min
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -166,7 +165,7 @@ class FleetPreprocessing:
         if (early := ticks < previous).any():
             name = self.assets[groups.codes[early.argmax()]]
             warn(f"{data.source} starts before the last row that the model has learned of {name!r}")
-        gaps = np.where(early | (previous == NO_TIME), np.nan, (ticks - previous) / 10**9)
+        gaps = np.where(early | (previous == NO_TIME), np.nan, (ticks - previous) / SECOND)
         return gaps.astype(np.float32), last_times
 
     def to_json(self) -> JsonDict:

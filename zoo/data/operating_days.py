@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float32, Int
 
+from zoo.data.nanoseconds import DAY, HOUR, SECOND
 from zoo.errors import warn
 
-# These durations are in nanoseconds. A longer gap than NIGHT starts a new day.
-SECOND = 10**9
-NIGHT = 5 * 3600 * SECOND
-DAY = 86_400 * SECOND
+NIGHT = 5 * HOUR  # A longer gap than this starts a new day.
 
 # For each site, the times of its last frame and of that day's start, in nanoseconds since 1970.
 Clocks = Mapping[str, tuple[int, int]]

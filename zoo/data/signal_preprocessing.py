@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float32, Float64
 
+from zoo.data.nanoseconds import SECOND
 from zoo.data.serialisation import to_json_dict
 from zoo.data.signals.overrides import check_overrides
 from zoo.data.signals.profile import SignalProfile
@@ -213,11 +214,11 @@ class SignalPreprocessing:
         if data.times is None:
             return np.full(len(data), np.nan, np.float32), None
         ticks, rate = data.times.asi8, TICKS_PER_SECOND[data.times.unit]
-        gaps, nanoseconds = np.full(len(ticks), np.nan, np.float32), 10**9 // rate
+        gaps, nanoseconds = np.full(len(ticks), np.nan, np.float32), SECOND // rate
         if len(ticks) > 1:
             gaps[1:] = np.diff(ticks) / rate
         if self.last_time is not None:
-            if (gap := (int(ticks[0]) * nanoseconds - self.last_time) / 10**9) >= 0:
+            if (gap := (int(ticks[0]) * nanoseconds - self.last_time) / SECOND) >= 0:
                 gaps[0] = gap
             else:
                 warn(f"{data.source} starts before the last row that the model has learned")

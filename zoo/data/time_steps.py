@@ -12,9 +12,10 @@ import pandas as pd
 from jaxtyping import Int64
 
 from zoo.data.assets import argsort_codes
+from zoo.data.nanoseconds import MINUTE
 from zoo.data.table import SignalTable, concatenate_tables
 
-_MAX_PAUSE_NANOSECONDS = 60 * 10**9
+_MAX_PAUSE_NANOSECONDS = MINUTE
 
 
 def find_time_steps(

@@ -11,8 +11,8 @@ from scipy.ndimage import maximum_filter1d
 from zoo.data.assets import AssetIndex
 from zoo.data.image_set import ImageSet
 from zoo.data.modality import Data
+from zoo.data.nanoseconds import NO_TIME
 from zoo.detector import Decision
-from zoo.episodes import NO_TIME
 from zoo.errors import InputError
 from zoo.findings import intervals, ranking
 from zoo.findings.classification import Kind, fill_expected

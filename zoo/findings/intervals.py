@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Shaped
 
 from zoo.data.assets import pad_to_assets
+from zoo.data.nanoseconds import HOUR
 from zoo.detector import Decision
 from zoo.episodes import DEFAULT_DELAYS, IntColumn, Mask, argmax_per_run
 from zoo.findings import classification
@@ -16,7 +17,6 @@ from zoo.findings.classification import DEVIATIONS, Kind
 from zoo.findings.profile import Profile
 from zoo.findings.rows import NO_SIGNAL, FloatColumn, ScoredRows
 
-HOUR = 3600 * 10**9
 # A fault that shows again after this long without a sign of it is a new one.
 _MAX_PAUSE = 72 * HOUR
 # A row that follows a gap of more than this many time steps counts for one step only.

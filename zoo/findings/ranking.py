@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from zoo.data.nanoseconds import HOUR
 from zoo.episodes import Mask, argmax_per_run, find_last_true
 from zoo.findings.classification import DEVIATIONS, SENSOR_FAULTS, Kind
-from zoo.findings.intervals import HOUR, Intervals, has_same_key, merge_intervals, sort_intervals
+from zoo.findings.intervals import Intervals, has_same_key, merge_intervals, sort_intervals
 from zoo.findings.profile import Profile
 from zoo.findings.rows import NO_SIGNAL, FloatColumn
 

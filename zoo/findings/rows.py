@@ -10,8 +10,9 @@ from jaxtyping import Float64, Int, Shaped
 from zoo.data.assets import AssetRows, pad_to_assets
 from zoo.data.image_set import ImageSet
 from zoo.data.modality import Data
+from zoo.data.nanoseconds import NO_TIME
 from zoo.detector import Camera
-from zoo.episodes import NO_TIME, IntColumn, Mask, parse_decisions, to_nanoseconds
+from zoo.episodes import IntColumn, Mask, parse_decisions, to_nanoseconds
 
 FloatColumn = Float64[np.ndarray, " rows"]
 Readings = Float64[np.ndarray, "rows signals"]

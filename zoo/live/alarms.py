@@ -10,7 +10,8 @@ import pandas as pd
 
 from zoo.data.assets import AssetIndex
 from zoo.data.modality import Data
-from zoo.episodes import NO_TIME, AlarmStates, Delays, parse_decisions, to_nanoseconds
+from zoo.data.nanoseconds import NO_TIME
+from zoo.episodes import AlarmStates, Delays, parse_decisions, to_nanoseconds
 from zoo.utils.files import JsonDict
 
 COLUMNS = ("time", "row", "kind", "state", "since", "asset", "root_cause", "score")

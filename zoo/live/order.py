@@ -9,11 +9,10 @@ from jaxtyping import Bool, Shaped
 
 from zoo.data.image_set import ImageSet
 from zoo.data.modality import Data
+from zoo.data.nanoseconds import DAY, NO_TIME
 from zoo.readers.tables.incremental import Skip
 
-_DAY = 86_400 * 10**9
 _MAX_CHECKSUMS = 1000
-_NEVER = np.iinfo(np.int64).min
 
 Watermarks = dict[str, tuple[int, list[int]]]
 """By asset: the last time in nanoseconds, and the checksums of the samples at that time."""
@@ -36,7 +35,7 @@ def find_new_samples(
     keep = np.ones(len(data), bool)
     if data.times is None:
         return keep
-    ticks, tomorrow = data.times.as_unit("ns").asi8.tolist(), time.time_ns() + _DAY
+    ticks, tomorrow = data.times.as_unit("ns").asi8.tolist(), time.time_ns() + DAY
     watermarks = dict(watermarks)
     samples = zip(get_assets(data), ticks, _checksum(data), strict=True)
     for row, (asset, tick, checksum) in enumerate(samples):
@@ -60,7 +59,7 @@ def find_later_samples(data: Data, watermarks: Watermarks) -> Bool[np.ndarray, "
     if data.times is None or not watermarks:
         return np.ones(len(data), bool)
     codes, assets = pd.factorize(get_assets(data))
-    limits = np.array([watermarks.get(asset, (_NEVER, []))[0] for asset in assets], np.int64)
+    limits = np.array([watermarks.get(asset, (NO_TIME, []))[0] for asset in assets], np.int64)
     return data.times.as_unit("ns").asi8 > limits[codes]
 
 
@@ -69,7 +68,7 @@ def advance_watermarks(watermarks: Watermarks, data: Data) -> Watermarks:
     if data.times is None:
         return watermarks
     ticks, (codes, assets) = data.times.as_unit("ns").asi8, pd.factorize(get_assets(data))
-    last_ticks = np.full(len(assets), _NEVER)
+    last_ticks = np.full(len(assets), NO_TIME)
     np.maximum.at(last_ticks, codes, ticks)
     watermarks, rows = dict(watermarks), np.flatnonzero(ticks == last_ticks[codes])
     for row, checksum in zip(rows, _checksum(data, rows), strict=True):
@@ -87,8 +86,8 @@ def _is_far_ahead(tick: int, last_tick: int | None, tomorrow: int) -> bool:
     # One wrong year would make all that follows late. But a whole feed may be dated ahead, so only
     # a jump counts, or a first sample that is ten years ahead.
     if last_tick is None:
-        return tick > tomorrow + 3650 * _DAY
-    return tick > tomorrow > last_tick and tick - last_tick > _DAY
+        return tick > tomorrow + 3650 * DAY
+    return tick > tomorrow > last_tick and tick - last_tick > DAY
 
 
 def _checksum(data: Data, rows: np.ndarray | slice = slice(None)) -> list[int]:

@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from zoo.data.nanoseconds import DAY
 from zoo.data.table import SignalTable
 from zoo.errors import InputError, warn
 from zoo.readers.tables.arrays import AssetNames, Ints, Mask, format_cells
@@ -21,7 +22,7 @@ from zoo.readers.tables.raw import NoRowsError, RawBatch, RawTable, is_mostly
 from zoo.readers.tables.sources import FileSource, describe_source, is_file_source
 from zoo.readers.tables.time import parser
 from zoo.readers.tables.time.time_columns import TimeColumns, use_as_time
-from zoo.readers.tables.time.timestamps import DAY, looks_like_time_of_day
+from zoo.readers.tables.time.timestamps import looks_like_time_of_day
 from zoo.utils.text import find_name, quote_names
 
 Data = TypeVar("Data")

@@ -6,14 +6,14 @@ from jaxtyping import Shaped
 
 from zoo import episodes
 from zoo.data.assets import AssetIndex, pad_to_assets
+from zoo.data.nanoseconds import DAY, MINUTE
 from zoo.detector import Decision
 from zoo.errors import warn
 from zoo.readers.events import ONGOING, Events
 from zoo.utils.files import JsonDict
 from zoo.utils.text import quote_names
 
-_MINUTE = 60 * 10**9
-_WEEK = 7 * 1440 * _MINUTE
+_WEEK = 7 * DAY
 _NO_ALARM = np.iinfo(np.int64).max
 # Per asset: its first and last time, its rows, and how many were scored outside any event.
 _ASSET_DTYPE = np.dtype([(name, np.int64) for name in ("first", "last", "rows", "monitored")])
@@ -98,7 +98,7 @@ class EventMetrics:
             "asset": events.assets[event] or None,
             "what": events.descriptions[event] or None,
             "found": alarm != _NO_ALARM,
-            "delay_minutes": None if alarm == _NO_ALARM else (alarm - start) / _MINUTE,
+            "delay_minutes": None if alarm == _NO_ALARM else (alarm - start) / MINUTE,
         }
 
     def _format_time(self, nanoseconds: int) -> str:

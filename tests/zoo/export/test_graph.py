@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 import zoo
 from zoo.data import quantisation
 from zoo.data.image_preprocessing import ImagePreprocessing
-from zoo.data.operating_days import DAY, NIGHT, SECOND
+from zoo.data.nanoseconds import DAY, SECOND
+from zoo.data.operating_days import NIGHT
 from zoo.export.graph import clock, frames, pixels, precision
 from zoo.export.graph.precision import DoubleFloat
 from zoo.inference.frames import compute_module_medians

@@ -8,7 +8,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from zoo.data.operating_days import DAY, NIGHT, SECOND
+from zoo.data.nanoseconds import DAY, SECOND
+from zoo.data.operating_days import NIGHT
 
 _DAY_SECONDS, _NIGHT_SECONDS = DAY // SECOND, NIGHT // SECOND
 

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from zoo import hooks
 from zoo.abilities import Online
 from zoo.data import batching
-from zoo.data.fleet_preprocessing import NO_TIME, FleetPreprocessing
+from zoo.data.fleet_preprocessing import FleetPreprocessing
+from zoo.data.nanoseconds import NO_TIME
 from zoo.data.signal_preprocessing import FLOAT32_MAX, SignalPreprocessing
 from zoo.data.signals.profile import SignalProfile
 from zoo.detector import Decision, Signals, SignalVerdict

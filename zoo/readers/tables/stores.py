@@ -12,10 +12,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
+from zoo.data.nanoseconds import NO_TIME
 from zoo.data.table import SignalTable, concatenate_tables
 from zoo.data.time_steps import rechunk_by_time_step
 from zoo.readers.tables.raw import Notes
-from zoo.readers.tables.time.timestamps import NAT, to_datetime_index
+from zoo.readers.tables.time.timestamps import to_datetime_index
 
 CHUNK_ROWS = 1 << 16
 _MAX_CHUNK_VALUES = 1 << 21
@@ -105,7 +106,7 @@ class DiskStore:
     def clear(self) -> None:
         """Removes all rows."""
         self._path.write_bytes(b"")
-        self.rows, self._is_sorted, self._last_time = 0, True, NAT
+        self.rows, self._is_sorted, self._last_time = 0, True, NO_TIME
         self._asset_codes: dict[str, int] = {}
 
     def append(self, rows: SignalTable) -> None:

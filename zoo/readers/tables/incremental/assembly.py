@@ -12,12 +12,12 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from zoo.data.nanoseconds import SECOND
 from zoo.data.table import SignalTable
 from zoo.readers.tables.incremental.context import ParseContext, Row
 from zoo.readers.tables.incremental.records import parse_reading
 from zoo.readers.tables.incremental.scans import Sample, ScanRule, ScanState
 from zoo.readers.tables.limits import MAX_SIGNALS
-from zoo.readers.tables.time.timestamps import SECOND
 from zoo.utils.files import JsonDict
 from zoo.utils.text import find_name, quote
 

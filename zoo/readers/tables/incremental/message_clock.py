@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from zoo.data.nanoseconds import DAY, NO_TIME
 from zoo.readers.tables.columns.vocabulary import is_time_name, mentions_time
 from zoo.readers.tables.incremental.records import BadMessageError, Record, clean_text, parse_number
 from zoo.readers.tables.options import TableOptions
 from zoo.readers.tables.time import timestamps
-from zoo.readers.tables.time.timestamps import DAY, NAT, infer_time_unit, parse_timestamps
+from zoo.readers.tables.time.timestamps import infer_time_unit, parse_timestamps
 from zoo.utils.text import find_name, quote
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d{1,9})?(Z|[+-]\d\d:\d\d)?", re.ASCII)
@@ -91,7 +92,7 @@ class MessageClock(NamedTuple):
             timestamp, zoned = _parse_numeric(number, unit)
         else:
             timestamp, zoned, order = self._parse_text(clean_text(str(cell)[:100]), options)
-        if timestamp == NAT:
+        if timestamp == NO_TIME:
             raise BadMessageError(f"{quote(cell)} is not a time")
         if options.timezone and not zoned:
             timestamp, zoned = self._to_utc(timestamp, options.timezone), True
@@ -107,19 +108,19 @@ class MessageClock(NamedTuple):
         """Returns the time, whether it has an offset, and the date order if only one fits."""
         order = {None: self.order, True: "dmy", False: "mdy"}[options.dayfirst]
         parsed = parse_timestamps(pa.array([text]), [order] if order else ["dmy", "mdy"])
-        valid = {o: int(times[0]) for o, times in parsed.by_order.items() if times[0] != NAT}
+        valid = {o: int(times[0]) for o, times in parsed.by_order.items() if times[0] != NO_TIME}
         if len(set(valid.values())) > 1:
             raise BadMessageError(
                 f"{quote(text)} may or may not begin with the day; give --dayfirst"
             )
         proven_order = next(iter(valid)) if len(valid) == 1 else None
-        return next(iter(valid.values()), NAT), bool(parsed.zoned[0]), proven_order
+        return next(iter(valid.values()), NO_TIME), bool(parsed.zoned[0]), proven_order
 
     def _to_utc(self, timestamp: int, zone: str) -> int:
         """Converts a local time. In the repeated autumn hour it takes the one nearer to `last`."""
         local = pd.Timestamp(timestamp)
         candidates = [local.tz_localize(zone, is_dst, "NaT").value for is_dst in (True, False)]
-        if NAT in candidates:
+        if NO_TIME in candidates:
             raise BadMessageError(f"clocks in {zone} skipped {local}")
         if (last := self.last) is None:
             return min(candidates)
@@ -139,7 +140,7 @@ def _parse_iso(text: str) -> tuple[int, bool]:
     try:
         timestamp = pd.Timestamp(text).as_unit("ns")
     except (ValueError, OverflowError):
-        return NAT, False
+        return NO_TIME, False
     return timestamp.value, timestamp.tz is not None
 
 
@@ -158,5 +159,5 @@ def _parse_numeric(number: float, unit: str) -> tuple[int, bool]:
         with np.errstate(over="ignore"):
             parsed = timestamps.parse_numeric_times(np.array([number]), str(found))
     else:
-        return NAT, False
+        return NO_TIME, False
     return int(parsed.by_order["ymd"][0]), bool(parsed.zoned[0])

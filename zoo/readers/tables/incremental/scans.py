@@ -12,9 +12,9 @@ import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from zoo.data.nanoseconds import SECOND
 from zoo.data.table import UNLABELLED
 from zoo.readers.tables.incremental.context import Row
-from zoo.readers.tables.time.timestamps import SECOND
 
 _JITTER = 0.1  # A share of the step.
 _KEPT_STEPS = 15

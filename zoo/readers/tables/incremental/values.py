@@ -2,6 +2,7 @@
 
 import math
 
+from zoo.data.nanoseconds import HOUR
 from zoo.readers.tables.columns import vocabulary
 from zoo.readers.tables.columns.quality import detect_quality_scheme, find_bad_codes
 from zoo.readers.tables.columns.vocabulary import is_quality_name, is_time_name, is_value_name
@@ -13,7 +14,7 @@ from zoo.readers.tables.incremental.scans import Sample
 from zoo.readers.tables.options import TableOptions
 from zoo.utils.text import find_name
 
-_MAX_LIVE_LAG = 3600 * 10**9  # A timestamp within this many nanoseconds of its arrival is live.
+_MAX_LIVE_LAG = HOUR  # A timestamp this close to its arrival is live.
 
 
 class ValueParser:

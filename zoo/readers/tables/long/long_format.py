@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from zoo.data.nanoseconds import NO_TIME
 from zoo.errors import InputError
 from zoo.readers.tables.arrays import Ints, spread_indices, strip_cells
 from zoo.readers.tables.columns import vocabulary
@@ -16,7 +17,6 @@ from zoo.readers.tables.columns.roles import Roles
 from zoo.readers.tables.options import TableOptions
 from zoo.readers.tables.raw import RawBatch, RawTable
 from zoo.readers.tables.time.time_columns import TimeColumns
-from zoo.readers.tables.time.timestamps import NAT
 from zoo.utils.text import find_name, quote_names
 
 _SAMPLE_CELLS = 2048
@@ -178,7 +178,7 @@ def _are_ids(cells: pa.Array) -> bool:
 
 def _cover_same_period(first: RawBatch, time: TimeColumns, codes: Ints, keys: list[int]) -> bool:
     """Returns whether the tags in `codes` share a period, which one machine's states do not."""
-    times = min(time.parse(first).by_order.values(), key=lambda t: np.count_nonzero(t == NAT))
+    times = min(time.parse(first).by_order.values(), key=lambda t: np.count_nonzero(t == NO_TIME))
     distinct, ranks = np.unique(times, return_inverse=True)
     if 4 * len(distinct) <= 3 * len(times):  # Times repeat, so the tags must tell those rows apart.
         with_keys = ranks

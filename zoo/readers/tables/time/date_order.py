@@ -5,12 +5,13 @@ import re
 import numpy as np
 import pandas as pd
 
+from zoo.data.nanoseconds import NO_TIME, SECOND
 from zoo.readers.tables.arrays import Floats, Ints, spread_indices
 from zoo.readers.tables.columns.numbers import parse_numbers
 from zoo.readers.tables.columns.preview import has_timestamps, sample_cells
 from zoo.readers.tables.raw import RawBatch
 from zoo.readers.tables.time.time_columns import TimeColumns
-from zoo.readers.tables.time.timestamps import NAT, SECOND, parse_timestamps, to_datetime_index
+from zoo.readers.tables.time.timestamps import parse_timestamps, to_datetime_index
 
 _SAMPLE_ROWS = 24
 _DAY_SECONDS = 86_400
@@ -63,7 +64,7 @@ class DateOrderCheck:
             index, days = to_datetime_index(self._times[monthly]), self._times[daily]
             is_same_day = index.day.nunique() == 1 and index.day[0] > 1
             is_monthly = is_same_day and len(index) == index.month.nunique() > 2
-            if is_monthly and NAT not in days and (index.asi8 != days).any():
+            if is_monthly and NO_TIME not in days and (index.asi8 != days).any():
                 return {daily}
         return set()
 
@@ -79,4 +80,4 @@ class DateOrderCheck:
 
 
 def _to_seconds(times: Ints) -> Floats:
-    return np.where(times == NAT, np.nan, times / SECOND)
+    return np.where(times == NO_TIME, np.nan, times / SECOND)

@@ -6,13 +6,14 @@ import re
 import numpy as np
 import pandas as pd
 
+from zoo.data.nanoseconds import NO_TIME, SECOND
 from zoo.errors import InputError
 from zoo.readers.tables.arrays import AssetNames, Ints, Mask
 from zoo.readers.tables.columns.assets import group_rows_by_asset
 from zoo.readers.tables.options import TableOptions
 from zoo.readers.tables.raw import RawBatch, RawTable
 from zoo.readers.tables.time.time_columns import TimeColumns
-from zoo.readers.tables.time.timestamps import DATE_ORDERS, NAT, SECOND, to_datetime_index
+from zoo.readers.tables.time.timestamps import DATE_ORDERS, to_datetime_index
 from zoo.utils.text import quote
 
 _ORDERS_BY_DAYFIRST = {None: DATE_ORDERS, True: ("dmy",), False: ("mdy", "ymd")}
@@ -112,7 +113,7 @@ class TimeParser:
           InputError: No date order fits all the cells so far, or only some cells have an offset.
         """
         by_order, zoned = self._time.parse(batch, list(self._extents))
-        invalid = {order: by_order[order] == NAT for order in self._extents}
+        invalid = {order: by_order[order] == NO_TIME for order in self._extents}
         if all(rows.any() for rows in invalid.values()):
             place, cell = self._locate(batch, max(invalid.values(), key=np.argmax))
             remedy = "mend or remove the row, or check --time_column and --dayfirst."
@@ -192,12 +193,14 @@ class TimeParser:
         direction = self._direction or 1
         # The two differ only in the repeated hour. `utc` is the pass that comes first in the file.
         utc, second_pass = np.where(zoned, times, np.sort(both, axis=0)[::direction])
-        if len(skipped := np.flatnonzero(utc == NAT)):  # 02:00 may end the last interval of winter.
+        if len(
+            skipped := np.flatnonzero(utc == NO_TIME)
+        ):  # 02:00 may end the last interval of winter.
             second = pd.Timedelta(1, "s")
             before_gap = (local[skipped] - second).tz_localize(zone, "NaT", "NaT")
             utc[skipped] = second_pass[skipped] = (before_gap + second).as_unit("ns").asi8
-        if (utc == NAT).any() and self._zone_error is None:
-            place, cell = self._locate(batch, utc == NAT)
+        if (utc == NO_TIME).any() and self._zone_error is None:
+            place, cell = self._locate(batch, utc == NO_TIME)
             self._zone_error = InputError(
                 f"{place}: clocks in {zone} skipped {cell}; if the logger keeps no summer time, "
                 "give its offset, such as --timezone=+01:00."

@@ -9,13 +9,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from zoo.data.nanoseconds import DAY, NO_TIME
 from zoo.readers.tables.arrays import Floats, format_cells, to_mask
 from zoo.readers.tables.columns.numbers import looks_like_number, parse_numbers
 from zoo.readers.tables.columns.preview import Preview, sample_cells
 from zoo.readers.tables.columns.vocabulary import is_time_name, match_date_part, mentions_time
 from zoo.readers.tables.raw import RawBatch, is_mostly
 from zoo.readers.tables.time import timestamps
-from zoo.readers.tables.time.timestamps import DATE_ORDERS, DAY, NAT, ParsedTimes, replace_all
+from zoo.readers.tables.time.timestamps import DATE_ORDERS, ParsedTimes, replace_all
 
 _MIDNIGHT = r"[ T](0?0:00(:00(\.0+)?)?|12:00(:00)? AM)$"
 _TWO_DIGIT_YEARS = ((r"^([0-6]\d)$", r"20\1"), (r"^(\d\d)$", r"19\1"))
@@ -57,12 +58,14 @@ class TimeColumns(NamedTuple):
         return tuple(column for column in columns if column is not None)
 
     def parse(self, batch: RawBatch, orders: Sequence[str] = DATE_ORDERS) -> ParsedTimes:
-        """Parses a batch's times in each of `orders`. A cell that does not parse becomes `NAT`."""
+        """Parses a batch's times in each of `orders`. A cell that does not parse becomes `NO_TIME`."""
         if self.millis is not None:
             by_order, zoned = self._replace(millis=None).parse(batch, orders)
             millis = np.nan_to_num(parse_numbers(batch.columns[self.millis])[0]).clip(0, 999)
             extra = millis.astype(np.int64) * 10**6
-            by_order = {order: np.where(t == NAT, t, t + extra) for order, t in by_order.items()}
+            by_order = {
+                order: np.where(t == NO_TIME, t, t + extra) for order, t in by_order.items()
+            }
             return ParsedTimes(by_order, zoned)
         cells = batch.columns[self.column]
         clock = None if self.time_of_day is None else format_cells(batch.columns[self.time_of_day])
@@ -91,7 +94,7 @@ def _parse_day_fraction(cells: pa.Array) -> Floats:
     """Parses times of day like 12:00, or fractions like 0.5, as fractions of a day."""
     dated = pc.binary_join_element_wise("1970-01-01", cells, " ")
     times = timestamps.parse_timestamps(dated, ["dmy"]).by_order["dmy"]
-    is_time_of_day = to_mask(pc.match_substring(cells, ":")) & (times != NAT)
+    is_time_of_day = to_mask(pc.match_substring(cells, ":")) & (times != NO_TIME)
     return np.where(is_time_of_day, times / DAY, parse_numbers(cells)[0])
 
 

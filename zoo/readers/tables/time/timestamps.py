@@ -10,11 +10,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from zoo.data.nanoseconds import DAY, NO_TIME, SECOND
 from zoo.readers.tables.arrays import Floats, Ints, Mask, strip_cells, to_mask, try_cast
 
-NAT = np.iinfo(np.int64).min  # This is NaT as an integer.
-SECOND = 10**9
-DAY = 86_400 * SECOND
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 # These match the months in English, German, French and Spanish.
@@ -70,7 +68,7 @@ class ParsedTimes(NamedTuple):
     """A column's times in several date orders.
 
     Attributes:
-      by_order: Nanoseconds since 1970 in each order, with `NAT` where a cell does not fit it.
+      by_order: Nanoseconds since 1970 in each order, with `NO_TIME` where a cell does not fit it.
       zoned: Which cells had a zone or an offset, and so were converted to UTC.
     """
 
@@ -127,7 +125,7 @@ def parse_numeric_times(numbers: Floats, unit: str) -> ParsedTimes:
     """Parses numbers as times.
 
     Args:
-      numbers: The numbers. NaN, or one out of range, becomes `NAT`.
+      numbers: The numbers. NaN, or one out of range, becomes `NO_TIME`.
       unit: "excel" for serial days, which are local and are rounded to milliseconds. Or "s", "ms",
         "us" or "ns" for a count since 1970, which is in UTC and is rounded to microseconds.
     """
@@ -136,7 +134,7 @@ def parse_numeric_times(numbers: Floats, unit: str) -> ParsedTimes:
     else:
         ticks, tick = numbers * {"s": 1e6, "ms": 1e3, "us": 1, "ns": 1e-3}[unit], 10**3
     valid = np.abs(ticks) < 9e18 / tick
-    times = np.where(valid, np.rint(np.where(valid, ticks, 0)).astype(np.int64) * tick, NAT)
+    times = np.where(valid, np.rint(np.where(valid, ticks, 0)).astype(np.int64) * tick, NO_TIME)
     return ParsedTimes(dict.fromkeys(DATE_ORDERS, times), np.full(len(times), unit != "excel"))
 
 
@@ -154,7 +152,7 @@ def parse_timestamps(cells: pa.Array, orders: Sequence[str] = DATE_ORDERS) -> Pa
     """
     for zone in [cells.type.tz] if pa.types.is_timestamp(cells.type) else [None, "UTC"]:
         if (stamps := try_cast(cells, pa.timestamp("ns", zone))) is not None:
-            times = pc.fill_null(stamps.cast(pa.int64()), NAT).to_numpy()
+            times = pc.fill_null(stamps.cast(pa.int64()), NO_TIME).to_numpy()
             return ParsedTimes(dict.fromkeys(orders, times), np.full(len(times), zone is not None))
 
     text = pc.utf8_lower(strip_cells(cells))
@@ -168,7 +166,7 @@ def parse_timestamps(cells: pa.Array, orders: Sequence[str] = DATE_ORDERS) -> Pa
     by_order = {}
     for order in orders:
         midnight, fits = _parse_date(fields, order)
-        by_order[order] = np.where(valid & fits, midnight + time_of_day, NAT)
+        by_order[order] = np.where(valid & fits, midnight + time_of_day, NO_TIME)
     return ParsedTimes(by_order, zoned)
 
 
