@@ -11,14 +11,14 @@ import pandas as pd
 from zoo.data.nanoseconds import DAY
 from zoo.data.table import SignalTable
 from zoo.errors import InputError, warn
-from zoo.readers.tables.arrays import AssetNames, Ints, Mask, format_cells
+from zoo.readers.tables.arrays import AssetNames, Ints, Mask, format_cells, is_mostly
 from zoo.readers.tables.columns.assets import group_rows_by_asset
 from zoo.readers.tables.columns.preview import Preview
 from zoo.readers.tables.columns.vocabulary import is_time_name, normalise_name
 from zoo.readers.tables.formats.dataframes import open_dataframe
 from zoo.readers.tables.opening import open_files
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import NoRowsError, RawBatch, RawTable, is_mostly
+from zoo.readers.tables.raw import NoRowsError, RawBatch, RawTable
 from zoo.readers.tables.sources import FileSource, describe_source, is_file_source
 from zoo.readers.tables.time import parser
 from zoo.readers.tables.time.time_columns import TimeColumns, use_as_time

@@ -13,7 +13,7 @@ from zoo.readers.images import grey
 from zoo.readers.images.listing import Listing, assemble, summarise_notes
 from zoo.readers.images.pixels import PackedPixels, make_slot
 from zoo.readers.tables.formats.dataframes import open_dataframe
-from zoo.readers.tables.named_columns import Columns, load_columns
+from zoo.readers.tables.named_columns import Columns
 from zoo.readers.tables.options import DEFAULT_OPTIONS, TableOptions
 
 _SOURCE = "the data"
@@ -49,7 +49,7 @@ def from_arrays(
     paths = [str(i) for i in range(len(frames))]
 
     def load(name: str, values: npt.ArrayLike) -> Columns:
-        return load_columns(open_dataframe(_to_dataframe(name, values, len(paths))), options)
+        return Columns(open_dataframe(_to_dataframe(name, values, len(paths))), options)
 
     def load_text(name: str, values: npt.ArrayLike | None) -> list[str] | None:
         return None if values is None else load(name, values).get_text(name)

@@ -18,6 +18,7 @@ from zoo.errors import InputError
 from zoo.readers.images.decoding import STACK_SUFFIXES
 from zoo.readers.images.limits import UnreadableError, check_bytes, find_unpacking_problem
 from zoo.readers.tables.byte_source import ByteSource, to_byte_source
+from zoo.readers.tables.sources import expand_home  # noqa: F401 (zoo.cli.label imports it here.)
 from zoo.utils.text import compose_accents
 
 # zipfile raises RuntimeError for a password or an unknown version.
@@ -183,11 +184,6 @@ def _make_temporary_file() -> IO[bytes]:
     with contextlib.suppress(OSError):
         return tempfile.TemporaryFile(dir=make_cache_folder())
     return tempfile.TemporaryFile()
-
-
-def expand_home(path: str | os.PathLike[str]) -> Path:
-    """Expands a leading `~`. Unlike `Path.expanduser`, it accepts a name like `~$plant.csv`."""
-    return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def is_hidden(name: str) -> bool:

@@ -10,7 +10,7 @@ from zoo.readers.images.listing import Listing
 from zoo.readers.tables.byte_source import ByteSource, decompress
 from zoo.readers.tables.columns.vocabulary import LABEL_NAMES, is_time_name
 from zoo.readers.tables.formats.dataframes import open_dataframe, to_dataframe
-from zoo.readers.tables.named_columns import Columns, load_columns
+from zoo.readers.tables.named_columns import Columns
 from zoo.readers.tables.opening import open_file
 from zoo.readers.tables.options import TableOptions
 from zoo.readers.tables.raw import Notes, RawTable
@@ -31,7 +31,7 @@ def list_manifest(manifest: ByteSource | pd.DataFrame, options: TableOptions) ->
       InputError: If a column is repeated, or a path, time or label is blank or invalid.
     """
     raw = _open_manifest(manifest, options)
-    columns = load_columns(raw, options)
+    columns = Columns(raw, options)
     ignored = {raw.find(name, "ignore") for name in options.ignore}
     names = [name for column, name in enumerate(raw.names) if column not in ignored]
     for name in COLUMNS:

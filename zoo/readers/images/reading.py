@@ -17,7 +17,7 @@ from zoo.errors import InputError
 from zoo.readers.images.arrays import from_arrays
 from zoo.readers.images.cache import decode_cached
 from zoo.readers.images.decoding import is_image_name, is_text_name
-from zoo.readers.images.files import Files, Folder, expand_home, open_path
+from zoo.readers.images.files import Files, Folder, open_path
 from zoo.readers.images.folders import list_file, list_folder, list_paths, natural_sort_key
 from zoo.readers.images.grey import DecodedImage, normalise_unit
 from zoo.readers.images.listing import Listing, assemble, summarise_notes
@@ -26,6 +26,7 @@ from zoo.readers.images.pixels import NO_IMAGE, PackedPixels
 from zoo.readers.images.recognition import FilePath, expand_paths, find_images, is_manifest
 from zoo.readers.images.times import infer_times
 from zoo.readers.tables.options import DEFAULT_OPTIONS, TableOptions
+from zoo.readers.tables.sources import expand_home
 
 # Images in a minority unit count as unreadable. From this share on, the whole set is refused.
 _MAX_OTHER_UNIT_SHARE = 0.1

@@ -15,16 +15,10 @@ import pandas as pd
 
 from zoo.errors import InputError
 from zoo.readers.images.decoding import is_image_name, is_text_name
-from zoo.readers.images.files import (
-    Files,
-    Folder,
-    expand_home,
-    find_enclosing_zip,
-    is_hidden,
-    open_path,
-)
+from zoo.readers.images.files import Files, Folder, find_enclosing_zip, is_hidden, open_path
 from zoo.readers.images.formats.matrices import is_matrix
 from zoo.readers.images.manifest import COLUMNS, PATH_NAMES, find_path_column
+from zoo.readers.tables.arrays import strip_cells
 from zoo.readers.tables.byte_source import ByteSource, decompress
 from zoo.readers.tables.columns.numbers import looks_like_number
 from zoo.readers.tables.columns.vocabulary import LABEL_NAMES
@@ -32,7 +26,8 @@ from zoo.readers.tables.formats.dataframes import is_fleet_of_dataframes
 from zoo.readers.tables.formats.layout import find_layout, split_rows
 from zoo.readers.tables.opening import open_file
 from zoo.readers.tables.options import DEFAULT_OPTIONS, TableOptions
-from zoo.readers.tables.raw import Notes, strip_cells
+from zoo.readers.tables.raw import Notes
+from zoo.readers.tables.sources import expand_home
 
 FilePath = str | os.PathLike
 

@@ -9,7 +9,7 @@ import pandas as pd
 from zoo.errors import InputError
 from zoo.readers.images.decoding import is_pickle_name
 from zoo.readers.tables.formats.dataframes import open_dataframe
-from zoo.readers.tables.named_columns import load_columns
+from zoo.readers.tables.named_columns import Columns
 from zoo.readers.tables.options import TableOptions
 
 _YEAR, _MONTH_NAME = r"(?:19|20)\d\d", "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -58,7 +58,7 @@ def infer_times(
             continue
         try:
             table = open_dataframe(pd.DataFrame({"time": texts.where(given).ffill().bfill()}))
-            return load_columns(table, options).parse_times("time"), ""
+            return Columns(table, options).parse_times("time"), ""
         except InputError as error:
             reason = reason or str(error).partition(": ")[2].partition(";")[0]
             reason += " (see --dayfirst)" if "the day" in reason else ""

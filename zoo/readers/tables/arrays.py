@@ -1,5 +1,7 @@
 """Array types, and operations on the Arrow arrays that hold a column's cells."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -63,3 +65,8 @@ def try_cast(cells: pa.Array, to: pa.DataType) -> pa.Array | None:
 def spread_indices(length: int, count: int) -> Ints:
     """Returns about `count` evenly spaced indices below `length`."""
     return np.arange(0, length, max(1, length // count))
+
+
+def is_mostly(test: Callable[[str], bool], cells: Sequence[str]) -> bool:
+    """Returns whether there are cells, and at least half of them pass the test."""
+    return 2 * sum(map(test, cells)) >= len(cells) > 0

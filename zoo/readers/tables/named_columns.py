@@ -99,8 +99,3 @@ def read_columns(
         problem = f"has other columns or another format than {raw.source}"
         raise InputError(f"{others[0].source} {problem}; give files that are alike.")
     return Columns(raw, options)
-
-
-def load_columns(raw: RawTable, options: TableOptions) -> Columns:
-    """Reads a table that is already open into memory."""
-    return Columns(raw, options)

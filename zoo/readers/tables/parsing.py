@@ -1,7 +1,7 @@
 """Turns a `RawTable` into signals: assigns roles, reshapes, parses the cells and checks them."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, pairwise
 
 import numpy as np
@@ -110,17 +110,20 @@ def strip_unit_suffixes(raw: RawTable, suffixes: Mapping[int, str]) -> RawTable:
         later read as missing, with a warning.
     """
 
-    def strip(batch: RawBatch) -> RawBatch:
-        columns = list(batch.columns)
-        for j, unit in suffixes.items():
-            pattern = rf"(\d) ?\Q{unit}\E$"
-            columns[j] = pc.replace_substring_regex(strip_cells(columns[j]), pattern, r"\1")
-        return RawBatch(columns, batch.positions)
+    def read_batches() -> Iterator[RawBatch]:
+        return (strip_batch_units(batch, suffixes) for batch in raw.batches())
 
     units = {**raw.units, **{raw.names[j]: unit for j, unit in suffixes.items()}}
-    return dataclasses.replace(
-        raw, batches=lambda: map(strip, raw.batches()), units=units, resume_typed=None
-    )
+    return dataclasses.replace(raw, batches=read_batches, units=units, resume_typed=None)
+
+
+def strip_batch_units(batch: RawBatch, suffixes: Mapping[int, str]) -> RawBatch:
+    """Returns one batch without the units in its cells. See `strip_unit_suffixes`."""
+    columns = list(batch.columns)
+    for j, unit in suffixes.items():
+        pattern = rf"(\d) ?\Q{unit}\E$"
+        columns[j] = pc.replace_substring_regex(strip_cells(columns[j]), pattern, r"\1")
+    return RawBatch(columns, batch.positions)
 
 
 def parse_batches(

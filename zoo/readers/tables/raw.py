@@ -179,8 +179,3 @@ def deduplicate_names(header: Iterable[str]) -> tuple[str, ...]:
             candidate = f"{name} ({copies[name]})"
         names[candidate] = None
     return tuple(names)
-
-
-def is_mostly(test: Callable[[str], bool], cells: Sequence[str]) -> bool:
-    """Returns whether there are cells, and at least half of them pass the test."""
-    return 2 * sum(map(test, cells)) >= len(cells) > 0

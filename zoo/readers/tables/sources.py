@@ -79,6 +79,11 @@ def find_files(source: FileSource, notes: Notes) -> list[InputFile]:
     return [member for file in found.values() for member in _unpack(file)]
 
 
+def expand_home(path: str | os.PathLike[str]) -> Path:
+    """Expands a leading `~`. Unlike `Path.expanduser`, it accepts a name like `~$plant.csv`."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 def _copy_input(name: str, stream: IO[bytes] | IO[str] | None) -> byte_source.ByteSource:
     if stream is None or stream.isatty():
         raise InputError("nothing is piped to standard input; pipe a table in, or give a path.")
@@ -94,8 +99,7 @@ def _expand_path(given: str, notes: Notes) -> tuple[list[Path], bool]:
     """Returns the files of a path, a folder or a pattern, and whether it was a file's own path."""
     if not given or "\0" in given:
         raise InputError(f"{given!r} is no path; give the path of a table.")
-    # Unlike Path.expanduser, this accepts a name like ~$plant.csv.
-    path = Path(os.path.expanduser(given))  # noqa: PTH111
+    path = expand_home(given)
     if path.is_dir():
         return [path / name for name in _list_folder(path, notes)], False
     if os.path.lexists(path) or not re.search(r"[*?\[]", given):

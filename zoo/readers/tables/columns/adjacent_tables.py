@@ -5,12 +5,11 @@ import re
 import numpy as np
 
 from zoo.errors import InputError
-from zoo.readers.tables.arrays import is_blank, strip_cells
+from zoo.readers.tables.arrays import is_blank, is_mostly, strip_cells
 from zoo.readers.tables.columns.numbers import looks_like_number
 from zoo.readers.tables.columns.preview import Preview
 from zoo.readers.tables.columns.vocabulary import is_time_name, mentions_time
 from zoo.readers.tables.options import TableOptions
-from zoo.readers.tables.raw import is_mostly
 from zoo.readers.tables.time.date_order import DateOrderCheck
 from zoo.readers.tables.time.time_columns import TimeColumns, find_time
 from zoo.utils.text import find_name

@@ -2,8 +2,8 @@
 
 import pyarrow as pa
 
-from zoo.readers.tables.arrays import spread_indices, strip_cells
-from zoo.readers.tables.raw import RawBatch, RawTable, is_mostly
+from zoo.readers.tables.arrays import is_mostly, spread_indices, strip_cells
+from zoo.readers.tables.raw import RawBatch, RawTable
 from zoo.readers.tables.time.timestamps import looks_like_timestamp
 
 _SAMPLE_CELLS = 24

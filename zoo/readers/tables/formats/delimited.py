@@ -4,6 +4,7 @@ import codecs
 import collections
 import contextlib
 import csv
+import dataclasses
 import functools
 import io
 import itertools
@@ -21,14 +22,7 @@ from zoo.readers.tables.formats.encoding import detect_encoding, strip_bom_and_p
 from zoo.readers.tables.formats.layout import find_layout
 from zoo.readers.tables.formats.normalising import LineNormaliser, detect_normaliser
 from zoo.readers.tables.limits import check_columns, iter_lines
-from zoo.readers.tables.raw import (
-    ColumnTypes,
-    NoRowsError,
-    Notes,
-    RawBatch,
-    RawTable,
-    deduplicate_names,
-)
+from zoo.readers.tables.raw import ColumnTypes, NoRowsError, Notes, RawBatch
 from zoo.readers.tables.row_filters import drop_non_data_rows, find_footer_start, get_row
 from zoo.utils.text import quote
 
@@ -91,19 +85,14 @@ class DelimitedReader:
         if not encoding and codec.startswith(("cp", "gb", "big")):
             remedy = "if names look wrong, give --encoding."
             notes.add("encoding", f"{file} is read as {codec}; {remedy}")
-        self._layout, names = layout, deduplicate_names(layout.header)
+        self._layout = layout
         # Each column of a batch has a fixed cost, so a wide table takes longer blocks.
-        self._block_size = BLOCK_CHARS * (1 + len(names) // 250)
+        self._block_size = BLOCK_CHARS * (1 + len(layout.header) // 250)
         self._lines_read = 0
-        self.table = RawTable(
-            source=file.name,
-            names=names,
-            batches=self._read_batches,
+        self.table = dataclasses.replace(
+            layout.make_table(file.name, lines, self._read_batches),
             resume_typed=self._resume_typed if splitting.HAS_FAST_PATH else None,
-            units={n: u for n, u in zip(names, layout.units, strict=False) if u.strip("-")},
             position_word=self._position_word,
-            delimiter=layout.delimiter,
-            heading="".join(line[:200] for line in lines[: layout.skipped_lines]),
             is_prose=not layout.has_values,
             notes=notes,
         )

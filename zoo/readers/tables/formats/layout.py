@@ -10,12 +10,13 @@ import dataclasses
 import itertools
 import re
 import statistics
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
+from zoo.readers.tables.arrays import is_mostly
 from zoo.readers.tables.columns import vocabulary
 from zoo.readers.tables.columns.numbers import MISSING_PATTERN, looks_like_number
 from zoo.readers.tables.columns.vocabulary import is_time_name, looks_like_status, looks_like_unit
-from zoo.readers.tables.raw import is_mostly
+from zoo.readers.tables.raw import RawBatch, RawTable, deduplicate_names
 from zoo.readers.tables.time.timestamps import looks_like_time_of_day, looks_like_timestamp
 
 Row = list[str]
@@ -44,6 +45,27 @@ class Layout:
     skipped_lines: int
     time_column: int | None
     has_values: bool = True
+
+    def make_table(
+        self, source: str, lines: Sequence[str], batches: Callable[[], Iterator[RawBatch]]
+    ) -> RawTable:
+        """Returns the table that has this layout.
+
+        Args:
+          source: The name of the text in messages.
+          lines: The first lines, in which the layout was found.
+          batches: Yields the rows below the header.
+        """
+        names = deduplicate_names(self.header)
+        return RawTable(
+            source,
+            names,
+            batches,
+            units={n: unit for n, unit in zip(names, self.units, strict=False) if unit.strip("-")},
+            position_word="line",
+            delimiter=self.delimiter,
+            heading="".join(line[:200] for line in lines[: self.skipped_lines]),
+        )
 
 
 def is_comment(row: Row) -> bool:

@@ -10,6 +10,7 @@ import pyarrow as pa
 from zoo.data.table import UNLABELLED, SignalTable, concatenate_tables
 from zoo.errors import InputError, warn
 from zoo.readers.tables import parsing, row_filters
+from zoo.readers.tables.arrays import fullmatch_cells, strip_cells
 from zoo.readers.tables.columns import numbers, quality, vocabulary
 from zoo.readers.tables.columns.numbers import ColumnStats, parse_numbers
 from zoo.readers.tables.columns.roles import assign_roles, explain_non_signal, select_wide_columns
@@ -20,13 +21,7 @@ from zoo.readers.tables.incremental.context import ParseContext, Skip
 from zoo.readers.tables.incremental.scans import Sample
 from zoo.readers.tables.long.long_format import LongLayout, find_long_layout
 from zoo.readers.tables.long.pivoting import MARKER_PATTERN
-from zoo.readers.tables.raw import (
-    RawBatch,
-    RawTable,
-    deduplicate_names,
-    fullmatch_cells,
-    strip_cells,
-)
+from zoo.readers.tables.raw import RawBatch
 from zoo.readers.tables.time.parser import TimeParser
 from zoo.readers.tables.time.timestamps import looks_like_timestamp
 from zoo.utils.files import JsonDict
@@ -80,15 +75,11 @@ class DelimitedParser:
         assert layout is not None
         self._layout, self._normalise = layout, detect_normaliser(head)
         self._source, self._options, self._skip = source, options, context.skip
-        self.header_lines, names = layout.skipped_lines, deduplicate_names(layout.header)
+        self.header_lines = layout.skipped_lines
         first = self._split(head[self.header_lines :], self.header_lines + 1, _skip_silently)
         if not first.num_rows:
             raise InputError(f"{source} has no row as wide as its header; name every column.")
-        units = {n: unit for n, unit in zip(names, layout.units, strict=False) if unit.strip("-")}
-        heading = "".join(line[:200] for line in head[: self.header_lines])
-        self._raw = RawTable(
-            source, names, lambda: iter([first]), units, "line", layout.delimiter, heading
-        )
+        self._raw = layout.make_table(source, head, lambda: iter([first]))
         self._roles = assign_roles(self._raw, first, options)
         first = self._strip_units(first)
         self._long = find_long_layout(self._raw, first, self._roles, options)
@@ -244,8 +235,7 @@ class DelimitedParser:
         return row_filters.drop_non_data_rows(batch, self._layout)[0] if rows else batch
 
     def _strip_units(self, batch: RawBatch) -> RawBatch:
-        raw = dataclasses.replace(self._raw, batches=lambda: iter([batch]))
-        return next(parsing.strip_unit_suffixes(raw, self._roles.unit_suffixes).batches())
+        return parsing.strip_batch_units(batch, self._roles.unit_suffixes)
 
     def _parse_good_rows(
         self, batch: RawBatch, skip: Skip

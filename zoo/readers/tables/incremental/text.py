@@ -5,13 +5,13 @@ import re
 
 from zoo.data.table import SignalTable
 from zoo.errors import InputError, warn
+from zoo.readers.tables.arrays import is_mostly
 from zoo.readers.tables.byte_source import ZIP_SIGNATURE, wrap_bytes
 from zoo.readers.tables.formats.encoding import detect_encoding, strip_bom_and_padding
 from zoo.readers.tables.incremental.assembly import RowAssembler
 from zoo.readers.tables.incremental.context import ParseContext
 from zoo.readers.tables.incremental.delimited import DelimitedParser, count_data_rows
 from zoo.readers.tables.incremental.json_rows import JsonRowParser
-from zoo.readers.tables.raw import is_mostly
 from zoo.utils.files import JsonDict
 from zoo.utils.text import quote_names
 

@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from zoo.data.nanoseconds import DAY, NO_TIME
-from zoo.readers.tables.arrays import Floats, format_cells, to_mask
+from zoo.readers.tables.arrays import Floats, format_cells, is_mostly, to_mask
 from zoo.readers.tables.columns.numbers import looks_like_number, parse_numbers
 from zoo.readers.tables.columns.preview import Preview, sample_cells
 from zoo.readers.tables.columns.vocabulary import is_time_name, match_date_part, mentions_time
-from zoo.readers.tables.raw import RawBatch, is_mostly
+from zoo.readers.tables.raw import RawBatch
 from zoo.readers.tables.time import timestamps
 from zoo.readers.tables.time.timestamps import DATE_ORDERS, ParsedTimes, replace_all
 
