@@ -101,6 +101,20 @@ def unshard(detector: Detector, state: State) -> State:
     return method(state) if method else state
 
 
+def freeze(detector: Detector, state: State) -> State:
+    """Returns the state without what only learning needs. By default it is the same state."""
+    method = getattr(detector, "frozen", None)
+    return method(state) if method else state
+
+
+def get_moments(
+    detector: Detector, state: State
+) -> tuple[Float[Array, " k"], Float[Array, "k k"]] | None:
+    """Returns the signals' mean and covariance, or None if the detector has no `moments`."""
+    method = getattr(detector, "moments", None)
+    return method(state) if method else None
+
+
 def get_similar_method(
     detector: Detector,
 ) -> Callable[[State, Frames], tuple[UInt8[Array, "..."], Int[Array, "..."]]] | None:

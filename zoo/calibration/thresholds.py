@@ -57,6 +57,11 @@ class Thresholds:
         """Whether calibration succeeded, so that the thresholds come with a guarantee."""
         return bool(self.risks) and math.isfinite(self.high)
 
+    @property
+    def has_review_band(self) -> bool:
+        """Whether any score lies between the two thresholds."""
+        return self.high > math.nextafter(self.low, math.inf)
+
     def decide(self, scores: ArrayLike) -> Int8[np.ndarray, "*n"]:
         """Turns scores into decisions.
 

@@ -9,7 +9,6 @@ from zoo.calibration.drift import Reference
 from zoo.calibration.thresholds import Thresholds
 from zoo.report.page import Section, render_section
 from zoo.report.plots import ALARM, INK, MUTED
-from zoo.report.sections import has_review_band
 
 _BINS = 40
 
@@ -27,7 +26,7 @@ def render_calibration(thresholds: Thresholds, histogram: np.ndarray | None) -> 
         drift = reference.drift(histogram)
         if len(reference.edges) > 1:
             figures = [_plot_distributions(thresholds, reference, histogram)]
-    context = {"thresholds": thresholds, "drift": drift, "has_band": has_review_band(thresholds)}
+    context = {"thresholds": thresholds, "drift": drift, "has_band": thresholds.has_review_band}
     return render_section("Thresholds", "calibration.html", figures, **context)
 
 
@@ -75,6 +74,6 @@ def _plot_distributions(
         fill_color="#f0a020",
         fill_alpha=0.2,
         line_color="#a0612b",
-        legend_label="review" if has_review_band(thresholds) else "threshold",
+        legend_label="review" if thresholds.has_review_band else "threshold",
     )
     return plot

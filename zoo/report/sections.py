@@ -1,11 +1,9 @@
 """Small sections and checks that several kinds of report share."""
 
-import math
 from collections.abc import Sized
 
 import pandas as pd
 
-from zoo.calibration.thresholds import Thresholds
 from zoo.report.page import Section, render_section
 from zoo.utils.files import JsonDict
 
@@ -41,8 +39,3 @@ def check_lengths(data: Sized, table: pd.DataFrame, noun: str) -> None:
     """Raises ValueError unless each sample has one row of scores. `noun` names the samples."""
     if len(data) != len(table):
         raise ValueError(f"Got {len(data)} {noun} but {len(table)} rows of scores.")
-
-
-def has_review_band(thresholds: Thresholds) -> bool:
-    """Returns whether any score lies between the two thresholds."""
-    return thresholds.high > math.nextafter(thresholds.low, math.inf)

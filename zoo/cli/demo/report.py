@@ -10,7 +10,6 @@ from zoo.cli.demo.evaluation import evaluate, format_time
 from zoo.cli.demo.runs import Run
 from zoo.report import svg
 from zoo.report.page import Context, render_page, render_section
-from zoo.report.sections import has_review_band
 
 
 def render(runs: Sequence[Run], seed: int) -> str:
@@ -47,7 +46,7 @@ def _describe_detector(run: Run) -> Context:
     return {
         "name": run.name,
         "thresholds": run.thresholds,
-        "has_band": has_review_band(run.thresholds),
+        "has_band": run.thresholds.has_review_band,
         "evaluation": evaluate(run),
         "timeline": None if run.asset.planted is None else _draw_timeline(run),
     }

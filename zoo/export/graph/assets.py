@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from zoo import hooks
 from zoo.data.fleet_preprocessing import FleetPreprocessing
 from zoo.detector import Detector, Signals, State, Verdict
 from zoo.errors import InputError
@@ -144,13 +145,12 @@ def stack_constants(
 )
 def _freeze(detector: Detector, states: State) -> tuple[State, tuple[Array, ...]]:
     """Calls the detector's optional `frozen` and `moments` on each of some stacked states."""
-    frozen, moments = getattr(detector, "frozen", None), getattr(detector, "moments", None)
 
     def freeze(state: State) -> tuple[State, tuple[Array, ...]]:
-        kept = frozen(state) if frozen else state
-        if not moments:
+        kept = hooks.freeze(detector, state)
+        if (moments := hooks.get_moments(detector, state)) is None:
             return kept, ()
-        mean, covariance = moments(state)
+        mean, covariance = moments
         return kept, (mean, covariance.diagonal())
 
     return jax.lax.map(freeze, states)
