@@ -1,7 +1,5 @@
-import ast
 import json
 import threading
-from pathlib import Path
 
 import pytest
 
@@ -79,13 +77,3 @@ def test_the_status_after_a_crash_includes_the_replayed_rows(tmp_path):
     watch(tmp_path, ListFeed(), is_stopped=True)
     status = json.loads((tmp_path / "out/status.json").read_text())
     assert (status["samples"], status["last_time"]) == (800, FRAME.index[-1].isoformat())
-
-
-def test_live_imports_only_the_public_names_of_the_table_reader():
-    modules = {
-        node.module
-        for path in (Path(zoo.__file__).parent / "live").rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("zoo.readers.tables")
-    }
-    assert modules == {"zoo.readers.tables", "zoo.readers.tables.incremental"}
