@@ -62,7 +62,6 @@ class Layout:
             names,
             batches,
             units={n: unit for n, unit in zip(names, self.units, strict=False) if unit.strip("-")},
-            position_word="line",
             delimiter=self.delimiter,
             heading="".join(line[:200] for line in lines[: self.skipped_lines]),
         )

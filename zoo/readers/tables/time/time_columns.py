@@ -58,7 +58,7 @@ class TimeColumns(NamedTuple):
         return tuple(column for column in columns if column is not None)
 
     def parse(self, batch: RawBatch, orders: Sequence[str] = DATE_ORDERS) -> ParsedTimes:
-        """Parses a batch's times in each of `orders`. A cell that does not parse becomes `NO_TIME`."""
+        """Parses a batch's times in each of `orders`. An invalid cell becomes `NO_TIME`."""
         if self.millis is not None:
             by_order, zoned = self._replace(millis=None).parse(batch, orders)
             millis = np.nan_to_num(parse_numbers(batch.columns[self.millis])[0]).clip(0, 999)
