@@ -87,10 +87,10 @@ def stack(server):
 
 @pytest.fixture
 def read(server, stack):
-    def read(*nodes, position=None, signals=None, **settings):
+    def read(*nodes, position=None, signals=None, label_column=None, **settings):
         target = ServerOptions(parse_address(server.url), 30, **settings)
         nodes = [node if "=" in node else f"ns=2;s={node}" for node in nodes]
-        source = feed.OpcUaFeed(target, nodes, TableOptions())
+        source = feed.OpcUaFeed(target, nodes, TableOptions(label_column=label_column))
         stack.callback(source.close)
         reader = FeedReader(source, position, signals)
         # The values at the subscription come first.
@@ -127,6 +127,13 @@ def test_rows_have_source_times_and_a_static_node_holds(server, read):
     assert reader.tables[0].names == ("flow", "T", "setpoint")
     assert reader.tables[0].times[0] == START
     assert not reader.skipped
+
+
+def test_a_node_named_as_the_label_column_is_no_signal(server, read):
+    reader = read("flow", "heat", label_column="heat")
+    server.set(0, flow=2.0, heat=1.0)
+    assert reader.read_rows(1).tolist() == [[2]]
+    assert reader.tables[0].names == ("flow",)
 
 
 def test_bad_and_uncertain_are_missing_until_the_next_good_value(server, read):

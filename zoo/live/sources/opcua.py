@@ -63,7 +63,7 @@ class OpcUaFeed(OpcUaLink, Feed):
         self._context = context = ParseContext(self.name, self._options, signals, skip)
         self.start()
         tags = [tag for tag in self._tags.values() if find_name(self._options.ignore, tag) is None]
-        signals = context.given_signals or tuple(tag for tag in tags if not context.is_ignored(tag))
+        signals = context.given_signals or tuple(filter(context.may_be_signal, tags))
         if missing := [signal for signal in signals if find_name(tags, signal) is None]:
             self.close()
             raise InputError(

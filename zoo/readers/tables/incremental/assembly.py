@@ -84,7 +84,7 @@ class RowAssembler:
         values = self._scans[asset].values
         if (found := find_name(self.signals, tag)) is not None:
             values[self.signals[found]] = self._clean_value(value)
-        elif not self.signals and len(values) < MAX_SIGNALS and self._is_wanted(tag):
+        elif not self.signals and len(values) < MAX_SIGNALS and self._context.may_be_signal(tag):
             values[tag] = self._clean_value(value)
 
     def add(self, samples: Iterable[Sample]) -> None:
@@ -93,7 +93,7 @@ class RowAssembler:
         self._buffer += [
             (sample._replace(value=self._clean_value(sample.value)), now)
             for sample in samples
-            if self._is_wanted(sample.tag)
+            if self._context.may_be_signal(sample.tag)
         ]
 
     def pop_rows(self, flush: bool = False) -> SignalTable | None:
@@ -122,9 +122,6 @@ class RowAssembler:
         if not rows:
             return None
         return self._context.make_table(self.signals, rows, self.is_utc, self.has_labels)
-
-    def _is_wanted(self, tag: str) -> bool:
-        return tag != self._context.options.label_column and not self._context.is_ignored(tag)
 
     def _clean_value(self, value: float | None) -> float | None:
         """Returns None for a missing value, since JSON has no NaN."""

@@ -65,6 +65,10 @@ class ParseContext:
         is_truth = match_truth_name(name) is not None
         return is_truth or find_name(self.options.ignore, name) is not None
 
+    def may_be_signal(self, tag: str) -> bool:
+        """Returns whether a tag is neither ignored nor named by --label_column."""
+        return tag != self.options.label_column and not self.is_ignored(tag)
+
     def report(self, kind: str, reason: object) -> None:
         """Calls `skip`, with the name of the source before the reason."""
         self.skip(kind, f"{self.source}: {reason}")
