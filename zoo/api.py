@@ -35,10 +35,11 @@ from zoo.model import FleetState, Model
 from zoo.readers.images import holds_images, read_images
 from zoo.readers.tables import TableOptions, read_table
 from zoo.training import checkpointing
-from zoo.training.fitting import FitOptions, fit_offline
+from zoo.training.fitting import fit_offline
 from zoo.training.fleet import fit_fleet_offline
 from zoo.training.history import fit_history
 from zoo.training.one_pass import fit_online
+from zoo.training.progress import FitOptions
 
 Source: TypeAlias = (
     Data | str | os.PathLike | Sequence[str | os.PathLike] | pd.DataFrame | ArrayLike
@@ -49,7 +50,7 @@ _CHUNK_ROWS = 65536
 _FLEET_CHUNK_ROWS = 128_000  # A fleet's assets share the rows of a chunk.
 
 
-def read(source: Any, **options: Any) -> Data:
+def read(source: Source, **options: Any) -> Data:
     """Reads a table of signals or a set of images.
 
     Args:
@@ -169,7 +170,7 @@ def fit(
 
     Args:
       detector: The method and its settings, such as `zoo.AID()`.
-      data: Sourcething that `read` takes.
+      data: Anything that `read` takes.
       seed: The seed of the initial state, the validation split and the order of batches.
       limits: Physical limits, as {signal: (low, high)}. The learned limits stay within them.
       max_minutes: A time budget. The training schedule is shortened to fit into about this time.
@@ -231,7 +232,7 @@ def score(model: Model, data: Source) -> pd.DataFrame:
 
     Args:
       model: A result of `fit`, `scan`, `watch` or `load`.
-      data: Sourcething that `read` takes. Columns are matched to the model's signals by name.
+      data: Anything that `read` takes. Columns are matched to the model's signals by name.
 
     Returns:
       The table of scores.csv, with a row for each sample: its `time` or `path`, `score` and
@@ -259,7 +260,7 @@ def watch(
 
     Args:
       model: A model, or an `Online` detector, which then starts untrained.
-      data: Sourcething that `read` takes.
+      data: Anything that `read` takes.
       asset_column: The column that names each row's asset. A fleet's model remembers it.
 
     Returns:

@@ -48,7 +48,8 @@ class Signals(NamedTuple):
     """A batch of consecutive rows of sensor readings.
 
     Attributes:
-      values: Readings, centred so that float32 holds their variation. NaN is missing.
+      values: Each reading minus its signal's first one, so that float32 holds the variation.
+        NaN is missing.
       gaps: Seconds since the row before, NaN where unknown. None if the rows have no times.
       valid: False for padding, which a detector ignores. None means that all rows count.
       bounds: Physical low and high limits, centred like `values`. None, or infinite, for none.

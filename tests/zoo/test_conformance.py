@@ -58,6 +58,34 @@ def test_the_suite_catches_a_broken_promise(check):
         check(Harness(Peeking()))
 
 
+class LearnsPadding(Peeking):
+    """Keeps each signal's largest reading. It skips NaN, but not the rows that are not valid."""
+
+    def init(self, key, example):
+        return jnp.ones(example.values.shape[1], jnp.float32)
+
+    def update(self, state, batch):
+        return jnp.fmax(state, jnp.nanmax(jnp.abs(batch.values), 0)), {}
+
+    def score(self, state, batch):
+        return (jnp.abs(batch.values) / state).max(1)
+
+
+def test_the_suite_catches_a_detector_that_learns_finite_padding():
+    with pytest.raises(AssertionError):
+        checks.padding_does_not_matter(Harness(LearnsPadding()))
+
+
+class ExplainsOtherwise(LearnsPadding):
+    def explain(self, state, batch):
+        return state, zoo.SignalVerdict(self.score(state, batch) + 1)
+
+
+def test_the_suite_catches_an_explanation_with_other_scores():
+    with pytest.raises(AssertionError):
+        checks.verdicts_have_the_same_scores(Harness(ExplainsOtherwise()))
+
+
 def test_the_public_checker_names_the_failed_check(monkeypatch):
     monkeypatch.setattr(registry, "_CLASSES", dict(registry._CLASSES))
     zoo.register("peeking", Peeking)

@@ -14,9 +14,9 @@ def check_detector(detector: Detector) -> None:
     """Tests that a detector follows the protocol, on synthetic data.
 
     It checks that jit equals eager, vmap equals a loop, the state keeps its structure, nothing is
-    traced twice, scores are causal and independent of batching and padding, a seed repeats, a
-    saved model gives the same scores, a planted fault outscores normal data, and that the code
-    lowers for CUDA and TPU.
+    traced twice, scores are causal and independent of batching and padding, a seed repeats,
+    `judge`, `explain` and a saved model give the same scores as `score`, a planted fault outscores
+    normal data, and that the code lowers for CUDA and TPU.
 
     Args:
       detector: An instance of a class that was given to `register`.

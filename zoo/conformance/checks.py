@@ -14,6 +14,7 @@ from zoo import api, hooks, saving
 from zoo.conformance.harness import SAMPLES, Harness
 from zoo.data import batching
 from zoo.detector import Batch, Detector, State
+from zoo.inference.steps import select_step
 
 
 def _assert_close(left: Array | np.ndarray, right: Array | np.ndarray) -> None:
@@ -99,13 +100,14 @@ def batch_size_does_not_matter(harness: Harness) -> None:
 def padding_does_not_matter(harness: Harness) -> None:
     whole, real = harness.batch(harness.normal), np.arange(SAMPLES) < SAMPLES - 5
     zeros = batching.pad(batching.take(whole, real), SAMPLES)
-    samples = jnp.asarray(whole[0]).at[~real].set(jnp.nan)
-    with_nans = type(whole)(samples, *whole[1:])._replace(valid=jnp.asarray(real))
-    _assert_close(
-        harness.score(harness.state, with_nans)[real], harness.score(harness.state, whole)[real]
-    )
-    learned = [harness.update(harness.state, batch)[0] for batch in (zeros, with_nans)]
-    _assert_close(*(harness.score(state, whole) for state in learned))
+    expected = harness.score(harness.update(harness.state, zeros)[0], whole)
+    # A detector that skips NaN, but ignores `valid`, shows only with finite padding.
+    for filler in (jnp.nan, 100 * jnp.abs(whole[0]).max()):
+        samples = jnp.asarray(whole[0]).at[~real].set(filler)
+        padded = type(whole)(samples, *whole[1:])._replace(valid=jnp.asarray(real))
+        scores = harness.score(harness.state, padded)
+        _assert_close(scores[real], harness.score(harness.state, whole)[real])
+        _assert_close(harness.score(harness.update(harness.state, padded)[0], whole), expected)
 
 
 def scores_are_causal(harness: Harness) -> None:
@@ -113,6 +115,13 @@ def scores_are_causal(harness: Harness) -> None:
     samples = jnp.concatenate([batch[0][:half], harness.batch(harness.faulty)[0][half:]])
     changed = harness.score(harness.state, type(batch)(samples, *batch[1:]))
     _assert_close(changed[:half], harness.score(harness.state, batch)[:half])
+
+
+def verdicts_have_the_same_scores(harness: Harness) -> None:
+    """Thresholds are set on `score`, but results come from `judge` or `explain` if one exists."""
+    batch = harness.batch(harness.faulty)
+    verdict = jax.jit(select_step(harness.detector, learn=False))(harness.state, batch)[1]
+    _assert_close(verdict.score, harness.score(harness.state, batch))
 
 
 def a_saved_model_scores_the_same(harness: Harness) -> None:
@@ -148,6 +157,7 @@ CHECKS = (
     batch_size_does_not_matter,
     padding_does_not_matter,
     scores_are_causal,
+    verdicts_have_the_same_scores,
     a_saved_model_scores_the_same,
     a_fault_outscores_normal_data,
     code_lowers_for_accelerators,

@@ -15,7 +15,8 @@ from zoo.data.table import SignalTable
 from zoo.detector import Batch, Detector, Frames, State
 from zoo.model import Model
 from zoo.readers.images import from_arrays
-from zoo.training.fitting import FitOptions, fit_offline, is_supervised
+from zoo.training.fitting import fit_offline, is_supervised
+from zoo.training.progress import FitOptions
 
 SAMPLES = 16
 _TRAINING = 800

@@ -37,12 +37,13 @@ def select_step(detector: Detector, learn: bool) -> Step:
     """Returns the step that gives the most detailed verdict that the detector offers.
 
     Args:
-      detector: Any detector.
+      detector: The detector to run.
       learn: Whether an online detector learns each sample after scoring it. Others never do.
 
     Returns:
       The step, not yet jitted. Its verdict always has a `decision`. A detector with no rule of its
-      own calls every sample normal, which leaves the decision to the model's thresholds.
+      own calls a sample normal, which leaves the decision to the model's thresholds. Only a row
+      without any reading is for review.
     """
     return functools.partial(_step, detector, learn=learn)
 
@@ -59,8 +60,11 @@ def _step(
         verdict = FrameVerdict(scores) if isinstance(batch, Frames) else SignalVerdict(scores)
         state = hooks.advance(detector, state, batch)
     if verdict.decision is None:
-        normal = jnp.full(verdict.score.shape, Decision.NORMAL.value, jnp.int8)
-        verdict = verdict._replace(decision=normal)
+        decision = jnp.full(verdict.score.shape, Decision.NORMAL.value, jnp.int8)
+        if not isinstance(batch, Frames):
+            is_empty = jnp.isnan(batch.values).all(axis=1)
+            decision = jnp.where(is_empty, Decision.REVIEW.value, decision)
+        verdict = verdict._replace(decision=decision)
     return state, verdict
 
 

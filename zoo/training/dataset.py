@@ -115,9 +115,11 @@ def make_dataset(
     preprocessing, rows = preprocessing.restart().prepare(preprocessing.select(data))
     labels = np.full(len(data), UNLABELLED, np.int8) if data.labels is None else data.labels
     positions = np.arange(len(data))
-    return preprocessing, Dataset(
+    dataset = Dataset(
         lambda chosen, _: batching.take(rows, chosen), positions, labels, positions // _BLOCK_SIZE
     )
+    # Rows inside logged events are dropped here, so that a detector need not mask them.
+    return preprocessing, dataset if data.excluded is None else dataset[~data.excluded]
 
 
 def split_labelled(dataset: Dataset, seed: int) -> tuple[Dataset, Dataset]:
