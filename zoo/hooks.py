@@ -168,5 +168,5 @@ def learns_history(detector: Detector) -> bool:
 
 
 def learns_in_one_pass(detector: Detector) -> bool:
-    """Returns whether `fit` streams the data through `update`, in flat memory."""
+    """Returns whether `fit` streams the data through `update`, in constant memory."""
     return isinstance(detector, Online) and not isinstance(detector, Finishing)

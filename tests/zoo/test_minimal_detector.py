@@ -1,6 +1,7 @@
 """What the library does for a detector that has only `init`, `update` and `score`."""
 
 import dataclasses
+import json
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import pytest
 
 import zoo
 from tests.plants import make_readings
+from zoo.export import export
 
 pytestmark = pytest.mark.filterwarnings("ignore::zoo.InputWarning")
 
@@ -52,3 +54,11 @@ def test_a_row_without_readings_is_for_review():
     frame.iloc[-1] += 1000
     table = zoo.score(zoo.fit(Largest(), frame[:2000]), frame[2000:])
     assert table.decision.tolist() == ["normal", "review", "anomalous"]
+
+
+@pytest.mark.parametrize(("level", "inputs"), [(0, ["values"]), (1e9, ["values", "rest"])])
+def test_the_export_takes_more_bits_for_large_readings(level, inputs, tmp_path, monkeypatch):
+    monkeypatch.setitem(zoo.registry._CLASSES, "largest", Largest)
+    model = zoo.fit(Largest(), np.random.default_rng(0).normal(level, size=(2000, 2)))
+    description = export(model, "stablehlo", tmp_path / "scorer")[-1]
+    assert list(json.loads(description.read_text())["plain"]["inputs"]) == inputs

@@ -12,7 +12,7 @@ from zoo.cli import common_flags, inputs
 from zoo.cli.console import print_status
 from zoo.data.image_set import ImageSet
 from zoo.labelling import writing
-from zoo.readers.images.files import expand_home
+from zoo.readers.tables.sources import expand_home
 from zoo.settings import parse_settings, split_assignments
 
 ARGUMENT = "DATA"

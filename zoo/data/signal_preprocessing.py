@@ -144,7 +144,7 @@ class SignalPreprocessing:
         for name in absent:
             warn(f"{data.source}: {name!r} counts as missing ({data.ignored[name]})")
         if extra := _format_names([name for name in data.names if name not in self.names]):
-            warn(f"{data.source}: the model was not fitted on {extra}, left unjudged")
+            warn(f"{data.source}: the model was not fitted on {extra}, which it ignores")
         values = np.full((len(data), len(self.names)), np.nan)
         for column, name in enumerate(self.names):
             if name not in absent:

@@ -31,7 +31,7 @@ class Kind(enum.IntEnum):
     Attributes:
       LOW: A reading was below what was expected.
       HIGH: A reading was above what was expected.
-      ANOMALY: An alarm had no root cause, or nothing to compare the reading with.
+      ANOMALY: An alarm had no root cause, or the detector gave no expected value or limits.
       CHANGE: A lasting change was learned as the new normal.
       REVIEW: Samples were left for review.
       FROZEN: A reading, all readings or a camera stood still.

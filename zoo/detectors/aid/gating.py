@@ -39,7 +39,7 @@ class ChangePointState(NamedTuple):
     Attributes:
       recent: 1 for each row that an alarm kept from being learned, and 0 for each other.
       disturbed: The sum of `recent`.
-      clock: The time, in the adaptation period's ticks.
+      clock: The time, in rows if `adaptation` is a count, and else in the ticks of its `Span`.
       covered: The ticks seen so far, up to the length of the period.
     """
 

@@ -121,7 +121,8 @@ def stack_constants(
       The constants, and a mask of the signals that vary too little for float32 in any asset.
     """
     split, means, levels = DoubleFloat.from_float64, fleet.centres, None
-    too_fine = np.zeros(means.shape, bool)
+    # Without moments the variation is unknown, so this flags readings that lose whole units.
+    too_fine = np.spacing(np.abs(split(means).value)) > 1
     if len(moments):
         means, sigmas = means + moments[0], np.sqrt(np.abs(moments[1]))
         varies = sigmas > _MIN_RELATIVE_SIGMA * np.abs(moments[0]) + _MIN_SIGMA

@@ -18,7 +18,6 @@ from zoo.errors import InputError
 from zoo.readers.images.decoding import STACK_SUFFIXES
 from zoo.readers.images.limits import UnreadableError, check_bytes, find_unpacking_problem
 from zoo.readers.tables.byte_source import ByteSource, to_byte_source
-from zoo.readers.tables.sources import expand_home  # noqa: F401 (zoo.cli.label imports it here.)
 from zoo.utils.text import compose_accents
 
 # zipfile raises RuntimeError for a password or an unknown version.
