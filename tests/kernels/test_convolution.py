@@ -17,6 +17,17 @@ def reference(images, kernel, stride=1, padding=None):
     return lax.conv_general_dilated(images, kernel, (stride,) * 2, pads, dimension_numbers=layout)
 
 
+def sum_over_taps(images, kernel, stride, padding):
+    """The definition. XLA aborts on the gradient of `lax.conv` for some shapes."""
+    pads = [(size // 2 if padding is None else padding,) * 2 for size in kernel.shape[:2]]
+    padded = jnp.pad(images, [(0, 0), *pads, (0, 0)])
+    height, width = (padded.shape[1 + axis] - kernel.shape[axis] + 1 for axis in range(2))
+    return sum(
+        padded[:, i : i + height : stride, j : j + width : stride] @ kernel[i, j]
+        for i, j in np.ndindex(kernel.shape[:2])
+    )
+
+
 def draw_normal(*shapes):
     rng = np.random.default_rng(0)
     return [rng.standard_normal(shape, np.float32) for shape in shapes]
@@ -50,11 +61,12 @@ def assert_close(ours, expected, tolerance=2e-5):
 @example((2, 5, 3, 8), (1, 1), 2, None, False)
 @example((2, 10, 7, 16), (3, 3), 2, None, False)
 @example((2, 12, 9, 1), (7, 7), 2, None, False)
-def test_values_and_gradients_equal_lax(images, window, stride, padding, matmul_only):
+@example((3, 1, 6, 3), (4, 2), 2, None, True)
+def test_values_and_gradients_equal_a_sum_over_taps(images, window, stride, padding, matmul_only):
     assume(padding is None or all(images[1 + i] + 2 * padding >= window[i] for i in range(2)))
     arrays = draw_normal(images, (*window, images[3], 4))
     ours = functools.partial(convolve, stride=stride, padding=padding, matmul_only=matmul_only)
-    theirs = functools.partial(reference, stride=stride, padding=padding)
+    theirs = functools.partial(sum_over_taps, stride=stride, padding=padding)
     assert_close(value_and_gradients(ours, *arrays), value_and_gradients(theirs, *arrays))
 
 
