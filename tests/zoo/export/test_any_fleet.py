@@ -84,7 +84,8 @@ def test_a_fleet_takes_its_peers_medians(tmp_path, monkeypatch):
     model = zoo.watch(AgainstPeers(), read(frame))[0]
     path, table = export(model, "stablehlo", tmp_path / "fleet")[0], zoo.score(model, read(frame))
     names, selected = about(path)["signals"], frame["unit"] == 3
-    assert list(about(path)["plain"]["inputs"]) == ["values", "asset", "peers"]
+    # The levels are near 1e9, so the plain call takes what float32 leaves over too.
+    assert set(about(path)["plain"]["inputs"]) == {"values", "rest", "asset", "peers", "peers_rest"}
     medians = pd.DataFrame({name: by_pandas(frame, name) for name in names})
     values, peers = (part.loc[selected, names].to_numpy() for part in (frame, medians))
     inputs = dict(
