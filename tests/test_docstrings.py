@@ -35,6 +35,7 @@ def test_a_public_name_describes_its_arguments_or_fields(name):
     assert [key for key in missing if not key.startswith("_")] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
 def test_the_examples_run(module, quick_compiling):
     failed, attempted = doctest.testmod(importlib.import_module(module))

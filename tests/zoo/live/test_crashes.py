@@ -62,6 +62,7 @@ def kill_at_random(process, rng, in_checkpoint):
     return len(list_checkpoints()) > 1
 
 
+@pytest.mark.slow
 def test_a_file_survives_kills_at_random_moments():
     make_plant(330_000).to_csv("pump.csv")
     assert run("watch pump.csv --out=whole") == 0

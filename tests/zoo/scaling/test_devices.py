@@ -13,7 +13,7 @@ import pytest
 import zoo
 from tests.zoo.scaling.eight_devices import DETECTORS, make_images
 
-pytestmark = pytest.mark.xdist_group("devices")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("devices")]
 
 QUICK_COMPILING = "--xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__[:2] == (0, 10):  # XLA aborts on a flag that it does not know

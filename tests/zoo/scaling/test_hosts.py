@@ -21,7 +21,7 @@ from tests.zoo.training.toy import Toy
 from zoo import registry
 from zoo.cli.main import main
 
-pytestmark = pytest.mark.xdist_group("hosts")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("hosts")]
 
 ROOT = Path(__file__).parents[3]
 
