@@ -63,6 +63,7 @@ def watch(tmp_path, stack):
     return watch
 
 
+@pytest.mark.slow
 def test_mqtt_through_a_kill_and_a_broker_restart(tmp_path, stack, watch):
     broker, data = Mosquitto(tmp_path / "broker", users={"ann": SECRET}), make_plant(900)
     stack.callback(broker.stop)

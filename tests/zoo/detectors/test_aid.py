@@ -84,6 +84,7 @@ def test_a_stuck_or_identical_sensor_is_quiet_until_it_departs(twin):
 
 
 @pytest.mark.parametrize("signals", [128, 129])
+@pytest.mark.slow
 def test_many_signals_in_one_kernel_and_in_many(signals):
     values = np.random.default_rng(0).normal(size=(1001, signals))
     values[1000, 77] = 15

@@ -79,6 +79,7 @@ def test_a_fleet_equals_separate_runs_however_it_is_split(detector, tmp_path):
     assert_same(pd.concat([opening, *later], ignore_index=True), table)
 
 
+@pytest.mark.slow
 def test_assets_join_and_change_places_with_no_compiling_and_little_padding(monkeypatch):
     lengths = np.full(3 * program.get_block_width(None), 2)
     lengths[:: program.get_block_width(None)] = 900  # one long asset in each block
@@ -187,6 +188,7 @@ zoo.save(stream.to_model(), sys.argv[1] + "/model")
 """
 
 
+@pytest.mark.slow
 def test_eight_devices_equal_one_and_their_model_opens_on_one(tmp_path):
     frame = readings([50 + number % 20 for number in range(7 * program.get_block_width(None) + 3)])
     is_first = frame.groupby("unit").cumcount() < 48

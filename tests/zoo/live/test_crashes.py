@@ -116,6 +116,7 @@ def test_a_followed_file_survives_kills_and_rotation():
     assert_same("out", "whole")
 
 
+@pytest.mark.slow
 def test_a_followed_fleet_survives_kills_and_remembers_its_column():
     parts = [make_plant(900)[late:].assign(pump=name) for name, late in (("007", 0), ("7", 450))]
     fleet, rng = pd.concat(parts).sort_index(kind="stable"), np.random.default_rng(3)
@@ -134,6 +135,7 @@ def test_a_followed_fleet_survives_kills_and_remembers_its_column():
     assert zoo.load("m").assets == ("007", "7") and "007" in Path("out/ranking.csv").read_text()
 
 
+@pytest.mark.slow
 def test_a_folder_of_frames_survives_kills():
     images = np.concatenate([scenes.frames(130, 0.01), scenes.leaking(scenes.frames(20, 0.01, 1))])
     Path("camera").mkdir()
