@@ -18,11 +18,9 @@ COMPILING := tests/zoo/test_conformance.py tests/zoo/detectors/test_flow.py
 PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadgroup
 
 # For daily work: the tests that compile little. Add a detector's own while you change it.
-QUICK := tests/kernels tests/test_docs.py tests/test_docstrings.py $(addprefix tests/zoo/, \
-	readers findings report utils data/signals/test_recognition.py data/signals/test_transform.py \
-	live/test_alarms.py live/test_protocols.py calibration/test_calibrate.py test_api.py \
-	test_episodes.py test_labelling.py test_metrics.py test_minimal_detector.py test_model.py \
-	test_saving.py)
+QUICK := tests/kernels tests/test_docstrings.py $(addprefix tests/zoo/, \
+	readers findings utils data/signals/test_recognition.py data/signals/test_transform.py \
+	live/test_alarms.py test_api.py test_episodes.py test_metrics.py test_minimal_detector.py)
 
 test-quick: install
 	$(PYTEST) -m "not slow" $(QUICK)
